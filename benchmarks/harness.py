@@ -1,0 +1,45 @@
+"""Timing that the benchmarks share: contestants take turns, and only ratios count."""
+
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable, Iterable, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    cold: float
+    warm: float
+    value: Any
+
+
+def race(contestants: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, Timing]:
+    """Each contestant's first call, and the median of `rounds` more."""
+    seconds: dict[str, list[float]] = {name: [] for name in contestants}
+    values = {}
+    for _ in range(rounds + 1):
+        for name, contestant in contestants.items():
+            started = time.perf_counter()
+            values[name] = jax.block_until_ready(contestant())
+            seconds[name].append(time.perf_counter() - started)
+    return {
+        name: Timing(times[0], statistics.median(times[1:]), values[name])
+        for name, times in seconds.items()
+    }
+
+
+def describe_machine(packages: Iterable[str] = ()) -> str:
+    processor, info = platform.processor(), Path("/proc/cpuinfo")
+    for line in info.read_text().splitlines() if info.exists() else []:
+        if line.startswith("model name"):
+            processor = line.partition(":")[2].strip()
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", *packages))
+    return (
+        f"{processor}, {os.cpu_count()} cores, device {jax.devices()[0].device_kind}; "
+        f"Python {platform.python_version()}, {versions}"
+    )

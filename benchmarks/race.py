@@ -1,0 +1,164 @@
+"""Race the reference cell: 30 runs x 40 particles x D = 30 x 100,000 evaluations, in float64.
+
+pip install ".[bench]"
+python benchmarks/race.py
+"""
+
+import argparse
+import contextlib
+import functools
+import resource
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from harness import describe_machine, race
+
+import jaxpso
+
+RUNS, N, D, EVALS, EDGE = 30, 40, 30, 100_000, 5.12
+W, C = 0.729, 1.494
+GENERATIONS = EVALS // N
+
+Contestant = Callable[[], Any]
+
+
+def sphere(x: Any, xp: Any = jnp) -> Any:
+    return xp.sum(x**2, axis=-1)
+
+
+def rastrigin(x: Any, xp: Any = jnp) -> Any:
+    return xp.sum(x**2 - 10 * xp.cos(2 * xp.pi * x) + 10, axis=-1)
+
+
+def ours(f: Any) -> Contestant:
+    variant = jaxpso.pso(n_particles=N, inertia=W, c1=C, c2=C)
+    problem = jaxpso.Problem(f, -EDGE, EDGE, D)
+    return lambda: jaxpso.run(variant, problem, 0, RUNS, max_evals=EVALS).best_f
+
+
+def batched(one_run: Callable[[jax.Array], jax.Array]) -> Contestant:
+    return functools.partial(jax.jit(jax.vmap(one_run)), jax.random.split(jax.random.key(0), RUNS))
+
+
+def obvious_jax(f: Any) -> Contestant:
+    def one_run(key: jax.Array) -> jax.Array:
+        def step(swarm: Any, key: jax.Array) -> Any:
+            x, v, p, fp = swarm
+            r1, r2 = jax.random.uniform(key, (2, N, D))
+            v = jnp.clip(W * v + C * r1 * (p - x) + C * r2 * (p[fp.argmin()] - x), -EDGE, EDGE)
+            x = jnp.clip(x + v, -EDGE, EDGE)
+            fx = f(x)
+            return (x, v, jnp.where((fx < fp)[:, None], x, p), jnp.minimum(fx, fp)), None
+
+        keys = jax.random.split(key, GENERATIONS)
+        x, v = jax.random.uniform(keys[0], (2, N, D), minval=-EDGE, maxval=EDGE)
+        return jax.lax.scan(step, (x, v, x, f(x)), keys[1:])[0][-1].min()
+
+    return batched(one_run)
+
+
+def evosax(f: Any) -> Contestant:
+    from evosax.algorithms import PSO
+
+    pso = PSO(population_size=N, solution=jnp.zeros(D))
+    params = pso.default_params.replace(inertia_coeff=W, cognitive_coeff=C, social_coeff=C)
+
+    def one_run(key: jax.Array) -> jax.Array:
+        def step(state: Any, key: jax.Array) -> Any:
+            x, state = pso.ask(key, state, params)
+            x = jnp.clip(x, -EDGE, EDGE)
+            return pso.tell(key, x, f(x), state, params)[0], None
+
+        keys = jax.random.split(key, GENERATIONS)
+        x = jax.random.uniform(keys[0], (N, D), minval=-EDGE, maxval=EDGE)
+        return jax.lax.scan(step, pso.init(keys[0], x, f(x), params), keys[1:])[0].best_fitness
+
+    return batched(one_run)
+
+
+def pyswarms(f: Any, runs: int = RUNS) -> Contestant:
+    def one_run(seed: int) -> float:
+        from pyswarms.single import GlobalBestPSO
+
+        np.random.seed(seed)
+        box = (np.full(D, -EDGE), np.full(D, EDGE))
+        swarm = GlobalBestPSO(N, D, {"w": W, "c1": C, "c2": C}, bounds=box)
+        return swarm.optimize(lambda x: f(x, np), GENERATIONS, verbose=False)[0]
+
+    def all_runs() -> list[float]:
+        # pyswarms writes report.log into the working directory.
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            return [one_run(seed) for seed in range(runs)]
+
+    return all_runs
+
+
+def pygmo(f: Any) -> Contestant | None:
+    """pygmo at its best, with its own C++ objective. It has Rastrigin in this box but no Sphere."""
+    import pygmo as pg
+
+    def one_run(seed: int) -> float:
+        pso = pg.pso(GENERATIONS - 1, W, C, C, variant=1, neighb_type=1, seed=seed)
+        return pg.algorithm(pso).evolve(pg.population(pg.rastrigin(D), N, seed=seed)).champion_f[0]
+
+    return (lambda: [one_run(seed) for seed in range(RUNS)]) if f is rastrigin else None
+
+
+ENTRIES = {
+    "jaxpso": ours,
+    "evosax": evosax,
+    "obvious JAX": obvious_jax,
+    "pyswarms": pyswarms,
+    "pygmo": pygmo,
+}
+OBJECTIVES = {"Sphere": sphere, "Rastrigin": rastrigin}
+
+
+def peak_megabytes(entry: str, objective: str) -> str:
+    """The peak resident memory of a new process, JAX imported, that runs one contestant once."""
+    command = [sys.executable, __file__, "--alone", entry, objective]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=5, help="warm rounds (default 5)")
+    parser.add_argument("--only", nargs="+", choices=ENTRIES, default=ENTRIES, help="the peers")
+    parser.add_argument("--memory", action="store_true", help="also measure peak memory")
+    parser.add_argument("--alone", nargs=2, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    if arguments.alone:
+        entry, objective = arguments.alone
+        jax.block_until_ready(ENTRIES[entry](OBJECTIVES[objective])())
+        unit = 2**20 if sys.platform == "darwin" else 2**10
+        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // unit)
+        return
+
+    names = list(dict.fromkeys(["jaxpso", *arguments.only]))
+    print(describe_machine(name for name in names if name in ("evosax", "pyswarms", "pygmo")))
+    # Before the race: a child process inherits its parent's peak.
+    cases = [(n, o) for o in OBJECTIVES for n in names if (n, o) != ("pygmo", "Sphere")]
+    peaks = {case: peak_megabytes(*case) if arguments.memory else "" for case in cases}
+    print("\n| Objective | Library | Cold s | Warm s | Warm ratio | Median error | Peak MB |")
+    print("| --- " * 7 + "|")
+    for objective, f in OBJECTIVES.items():
+        field = {name: entry for name in names if (entry := ENTRIES[name](f))}
+        timings = race(field, arguments.rounds)
+        for name, (cold, warm, errors) in timings.items():
+            print(
+                f"| {objective} | {name} | {cold:.2f} | {warm:.2f} | "
+                f"{warm / timings['jaxpso'].warm:.1f} | {np.median(errors):.2g} | "
+                f"{peaks[name, objective]} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

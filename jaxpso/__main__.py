@@ -1,0 +1,3 @@
+from jaxpso.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,105 @@
+"""Checks on arguments, with messages that name the argument, the value and what would work."""
+
+import difflib
+import importlib
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+MAX_COUNT = 2**31 - 1  # counters are int32, so that they behave alike in both precisions
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf belongs to an enclosing JAX transformation, and so has no value to check."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _scalar(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and value.ndim == 0:
+        return value.item()
+    return value
+
+
+def whole(name: str, value: Any, least: int = 1, most: int = MAX_COUNT) -> int:
+    """Return `value` as an int. A float such as 1e5 will do."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets a size, so it cannot be traced; pass a Python int")
+    value = _scalar(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if not least <= float(value) <= most or value % 1:
+        raise ValueError(f"{name} must be a whole number from {least} to {most:,}, got {value!r}")
+    return int(float(value))
+
+
+def real(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> Any:
+    """Return `value` as a finite float, or unchanged if it is a traced scalar."""
+    if isinstance(value, jax.core.Tracer) and value.ndim == 0:
+        return value
+    if not is_traced(value):
+        value = _scalar(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a single number, got {value!r}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, got {value!r}")
+    if not least <= float(value) <= most:
+        span = f"at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
+        raise ValueError(f"{name} must be {span}, got {value!r}")
+    return float(value)
+
+
+def boolean(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def unknown(what: str, value: Any, known: Sequence[str]) -> str:
+    """A message about an unknown name, with the nearest known one."""
+    nearest = difflib.get_close_matches(str(value).lower(), known, n=1, cutoff=0.5)
+    hint = f"; did you mean {nearest[0]!r}?" if nearest else "."
+    return f"unknown {what} {value!r}{hint} Choose from: {', '.join(known)}"
+
+
+def one_of(what: str, value: Any, known: Iterable[str]) -> str:
+    """Return the known name that `value` spells, in any letter case."""
+    names = list(known)
+    typed = value.strip().lower().replace("-", "_") if isinstance(value, str) else None
+    if typed is None or typed not in names:
+        raise ValueError(unknown(what, value, names))
+    return typed
+
+
+def as_key(key: Any) -> jax.Array:
+    """Return a typed key, given a typed key, a legacy key or an int."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape == ():
+            return key
+    elif dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    elif isinstance(key, int | np.integer) and not isinstance(key, bool):
+        if not -(2**31) <= key < 2**32:  # without x64, JAX would silently drop the high bits
+            raise ValueError(f"key must fit in 32 bits when it is an int, got {key}")
+        return jax.random.key(int(key))
+    elif shape == () and np.issubdtype(dtype, np.integer):
+        return jax.random.key(key)
+    given = f"an array of shape {shape}" if shape else repr(key)
+    raise TypeError(f"key must be one JAX key, such as jax.random.key(0), or an int; got {given}")
+
+
+def missing_extra(module: str, extra: str) -> ImportError:
+    return ImportError(f'{module} is missing: in a clone of jaxpso, run pip install ".[{extra}]"')
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise missing_extra(module, extra) from error

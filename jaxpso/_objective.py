@@ -1,0 +1,66 @@
+"""Calling a problem's functions on many points, and checking what they return."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._trees import PyTree
+from jaxpso.problem import Problem
+
+
+def measure(
+    problem: Problem, x: Array, wanted: Array, key: Array | None
+) -> tuple[Array, Array | None]:
+    """The value and the constraint violation of each row of `x`. Only `wanted` rows are valid."""
+    points = problem.decode(x)
+    f = _values(problem, points, key, len(x)).astype(x.dtype)
+    if problem.constraints is None:
+        return f, None
+    return f, _violations(problem, points).astype(x.dtype)
+
+
+def _values(problem: Problem, points: PyTree, key: Array | None, n: int) -> Array:
+    def call(x: PyTree, key: Array | None) -> Array:
+        rest = problem.args if key is None else (key, *problem.args)
+        value = _real_array("f", problem.f(x, *rest))
+        if problem.batched and value.shape != (n,):
+            raise ValueError(
+                f"f is batched, so for {n} points it must return shape ({n},), got {value.shape}"
+            )
+        if not problem.batched and value.shape != ():
+            raise ValueError(
+                f"f must return a scalar, got shape {value.shape}; reduce it with jnp.sum, "
+                "or pass batched=True if f takes many points at once"
+            )
+        return value
+
+    if problem.batched:
+        return call(points, key)
+    return jax.vmap(call)(points, None if key is None else jax.random.split(key, n))
+
+
+def _violations(problem: Problem, points: PyTree) -> Array:
+    def call(x: PyTree) -> Array:
+        assert problem.constraints is not None
+        entries = jax.tree.leaves(problem.constraints(x), is_leaf=lambda node: node is None)
+        excesses = [jnp.maximum(_real_array("constraints", entry), 0).sum() for entry in entries]
+        return sum(excesses, jnp.zeros(()))
+
+    return jax.vmap(call)(points)
+
+
+def _real_array(name: str, value: Any) -> Array:
+    if not isinstance(value, int | float | complex) and not hasattr(value, "dtype"):
+        raise TypeError(f"{name} must return a real scalar or array, got {type(value).__name__}")
+    value = jnp.asarray(value)
+    if jnp.iscomplexobj(value):
+        raise TypeError(
+            f"{name} must return real numbers, got {value.dtype}; take jnp.abs or .real"
+        )
+    if name == "constraints" and value.dtype == bool:
+        raise TypeError(
+            "constraints must return numbers that are <= 0 where feasible, got booleans"
+        )
+    return value

@@ -1,0 +1,144 @@
+"""PyTree plumbing: points as flat vectors, Python objects as static nodes, a fusion fence."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+PyTree = Any
+
+
+@jax.tree_util.register_static
+class Static:
+    """Carries a Python object through `jit`: by value if it is hashable, or else by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        self._key = (type(value), value if is_hashable(value) else id(value))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and self._key == other._key
+
+
+def is_hashable(value: Any) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True
+
+
+def is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, jax.Array | bool | int | float | complex)
+
+
+def freeze(tree: PyTree) -> PyTree:
+    """Hide the leaves that JAX cannot trace, such as functions and strings."""
+    return jax.tree.map(lambda leaf: leaf if is_numeric(leaf) else Static(leaf), tree)
+
+
+def thaw(tree: PyTree) -> PyTree:
+    """Undo `freeze`."""
+    return jax.tree.map(
+        lambda node: node.value if isinstance(node, Static) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, Static),
+    )
+
+
+def _is_number_list(node: Any) -> bool:
+    return type(node) in (list, tuple, range) and all(
+        _is_number_list(item) or (is_numeric(item) and np.ndim(item) == 0) for item in node
+    )
+
+
+def as_arrays(name: str, tree: PyTree) -> PyTree:
+    """Make every leaf a real array. A plain list or tuple of numbers is one array, not a tree.
+
+    Concrete values become float64 NumPy arrays, so they serve whichever precision is on later.
+    """
+
+    def convert(leaf: Any) -> Any:
+        if any(isinstance(item, jax.core.Tracer) for item in jax.tree.leaves(leaf)):
+            return jnp.asarray(leaf, float)
+        try:
+            array = np.asarray(leaf)
+        except ValueError:
+            raise ValueError(f"{name} has rows of different lengths: {leaf!r}") from None
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"{name} must hold real numbers, got {leaf!r}")
+        return array.astype(np.float64)
+
+    return jax.tree.map(convert, tree, is_leaf=lambda node: node is None or _is_number_list(node))
+
+
+def materialize(value: PyTree) -> PyTree:
+    """Compute `value` once. XLA's CPU backend would otherwise redo it in every kernel reading it."""
+    return jax.lax.optimization_barrier(value) if jax.default_backend() == "cpu" else value
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How a point, which may be any PyTree of arrays, maps to a vector of `dim` numbers."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(np.shape(leaf) for leaf in leaves))
+
+    @property
+    def dim(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    def __str__(self) -> str:
+        return f"shape {self.structure.unflatten(self.shapes)}"
+
+    def ravel(self, tree: PyTree, xp: Any = jnp) -> Any:
+        """Flatten a point, keeping any leading batch axes."""
+        pieces = [
+            xp.reshape(leaf, (*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape)))
+            for leaf, shape in zip(jax.tree.leaves(tree), self.shapes, strict=True)
+        ]
+        return xp.concatenate(pieces, axis=-1)
+
+    def unravel(self, x: Any) -> PyTree:
+        """Undo `ravel`."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(x[..., start:stop].reshape((*x.shape[:-1], *shape)))
+            start = stop
+        return self.structure.unflatten(leaves)
+
+    def fill(self, name: str, tree: PyTree) -> PyTree:
+        """Give `tree` this layout. A scalar stands for all the coordinates beneath it."""
+        tree = as_arrays(name, tree)
+        error = ValueError(f"{name} has {Layout.of(tree)}, but x has {self}; match it, or a scalar")
+
+        def spread(value: Any, slot: Any) -> Any:
+            if value.shape not in ((), slot.shape):
+                raise error
+            xp = np if isinstance(value, np.ndarray) else jnp
+            return xp.broadcast_to(value, slot.shape).copy()
+
+        slots = self.structure.unflatten(jax.ShapeDtypeStruct(s, np.float32) for s in self.shapes)
+        try:
+            return jax.tree.map(
+                lambda value, below: jax.tree.map(lambda slot: spread(value, slot), below),
+                tree,
+                slots,
+            )
+        except ValueError:
+            raise error from None

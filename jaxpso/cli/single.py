@@ -1,0 +1,99 @@
+"""`jaxpso run`: one cell of a table."""
+
+import ast
+import json
+import math
+import sys
+import time
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+import typer
+
+import jaxpso
+from jaxpso import _checks as checks
+from jaxpso.functions.catalog import by_name
+from jaxpso.variants import REGISTRY
+
+
+def run_command(
+    variant: Annotated[str, typer.Argument(help="A variant from 'jaxpso list'.")],
+    function: Annotated[str, typer.Argument(help="A test function from 'jaxpso list'.")],
+    dim: Annotated[int, typer.Option(help="The number of coordinates.")] = 30,
+    runs: Annotated[int, typer.Option(help="The number of independent runs.")] = 30,
+    max_evals: Annotated[float, typer.Option(help="Evaluations per run.", metavar="N")] = 100_000,
+    seed: Annotated[int, typer.Option(help="The key of the runs, shift and rotation.")] = 0,
+    shifted: Annotated[bool, typer.Option("--shifted", help="Move the optimum.")] = False,
+    rotated: Annotated[bool, typer.Option("--rotated", help="Rotate the function.")] = False,
+    option: Annotated[
+        list[str] | None,
+        typer.Option("--option", "-o", metavar="NAME=VALUE", help="An option of the variant."),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Run a variant on a test function, and print statistics of the error."""
+    name = checks.one_of("variant", variant, REGISTRY)
+    configured = REGISTRY[name](**dict(map(_parse_option, option or [])))
+    runs, budget = checks.whole("--runs", runs), checks.whole("--max-evals", max_evals)
+    key = checks.as_key(checks.whole("--seed", seed, least=0, most=2**32 - 1))
+    problem = by_name(function, checks.whole("--dim", dim))
+    # Run i takes the key folded with i, so these two are out of every run's reach.
+    if rotated:
+        problem = jaxpso.functions.rotated(problem, jax.random.fold_in(key, 2**31))
+    if shifted:
+        problem = jaxpso.functions.shifted(problem, jax.random.fold_in(key, 2**31 + 1))
+
+    started = time.perf_counter()
+    result = jaxpso.run(
+        configured, problem, key, runs, max_evals=budget, progress=sys.stderr.isatty()
+    )
+    errors = np.asarray(result.best_f) - (problem.f_opt or 0.0)
+    with np.errstate(invalid="ignore", over="ignore"):
+        report = {
+            "variant": name,
+            "function": function.lower(),
+            "dim": dim,
+            "runs": runs,
+            "seed": seed,
+            "shifted": shifted,
+            "rotated": rotated,
+            "mean": float(errors.mean()),
+            "std": float(errors.std(ddof=1)) if runs > 1 else math.nan,
+            "median": float(np.median(errors)),
+            "best": float(errors.min()),
+            "n_evals": int(result.n_evals.max()),
+            "seconds": time.perf_counter() - started,
+            "device": jax.devices()[0].device_kind,
+            "errors": errors.tolist(),
+        }
+    print(json.dumps(jax.tree.map(_finite_or_none, report)) if as_json else _as_text(report))
+    if (result.status == jaxpso.Status.INTERRUPTED).any():
+        raise typer.Exit(130)
+
+
+def _parse_option(text: str) -> tuple[str, Any]:
+    name, equals, value = (piece.strip() for piece in text.partition("="))
+    if not equals:
+        raise ValueError(f"--option takes NAME=VALUE, such as n_particles=60; got {text!r}")
+    name = name.lower().replace("-", "_")
+    try:
+        return name, ast.literal_eval(value.capitalize())  # so that false and none will do
+    except (ValueError, SyntaxError):
+        return name, value
+
+
+def _finite_or_none(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _as_text(report: dict[str, Any]) -> str:
+    function = " ".join([*(k for k in ("shifted", "rotated") if report[k]), report["function"]])
+    rows = {name: f"{report[name]:.4g}" for name in ("mean", "std", "median", "best")}
+    rows["evaluations"] = f"{report['n_evals']:,} per run"
+    rows["time"] = f"{report['seconds']:.2f} s, compilation included"
+    rows["device"] = report["device"]
+    title = (
+        f"{report['variant']} on {function}, D = {report['dim']}, runs = {report['runs']}: error"
+    )
+    return "\n".join([title, *(f"  {name:12}{value}" for name, value in rows.items())])

@@ -1,0 +1,1 @@
+"""The loop, batching and stopping; and the Result."""

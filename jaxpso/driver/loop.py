@@ -1,0 +1,148 @@
+"""The loop of one run, with its stops and its history, and the same batched over runs."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpso._trees import PyTree, thaw
+from jaxpso.driver.result import History, Result, Status
+from jaxpso.parts import Variant, select, when
+from jaxpso.parts.control import in_any_run
+from jaxpso.parts.variant import start
+from jaxpso.problem import Problem
+
+# The bound on the loop: a run that evaluates nothing for this many generations is given up.
+_MAX_IDLE = 10_000
+
+
+class Job(NamedTuple):
+    """All that the runs of one call have in common."""
+
+    variant: Variant
+    problem: Problem
+    key: Array
+    max_evals: Any
+    x0: Array | None
+    target: Any  # NaN when off
+    patience: Any
+    marks: Array  # the shares of the budget at which snapshots are due
+    record: PyTree  # a frozen function of the state, or None
+
+
+@chex.dataclass(frozen=True, mappable_dataclass=False)
+class Run:
+    """A run in flight."""
+
+    state: Any
+    history: History
+    status: Array
+    idle: Array  # generations since the last evaluation
+
+
+def begin(job: Job, index: Array, n_runs: Any) -> Run:
+    """Start the runs numbered `index`. Those from `n_runs` on are padding, and evaluate nothing."""
+
+    def begin_one(i: Array) -> Run:
+        key, budget = jax.random.fold_in(job.key, i), jnp.where(i < n_runs, job.max_evals, 0)
+        state = start(job.variant, key, job.problem, budget, job.x0)
+        history = jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf, (len(job.marks), *leaf.shape)),
+            _snapshot(job, state),
+        )
+        running, zero = jnp.int32(Status.RUNNING), jnp.int32(0)
+        return _stop_if_due(job, Run(state=state, history=history, status=running, idle=zero))
+
+    return jax.vmap(begin_one)(index)
+
+
+def advance(job: Job, runs: Run, generations: Any = None) -> Run:
+    """Step a batch of runs until all have stopped, or for at most `generations`.
+
+    The loop's condition is shared by the batch, which spares a select over the whole state in each
+    generation. The particles of a stopped run coast on, but its closed ledger changes no more.
+    """
+
+    def going(carry: tuple[Array, Run]) -> Array:
+        done, run = carry
+        live = in_any_run(run.status == Status.RUNNING)
+        return live if generations is None else live & (done < generations)
+
+    def step(carry: tuple[Array, Run]) -> tuple[Array, Run]:
+        done, run = carry
+        state = job.variant.step(run.state, job.problem)
+        idle = jnp.where(state.n_evals > run.state.n_evals, 0, run.idle + 1)
+        stepped = _stop_if_due(job, replace(run, state=state, idle=idle))
+        return done + 1, replace(stepped, history=_record(job, run, stepped))
+
+    return jax.vmap(lambda run: lax.while_loop(going, step, (jnp.int32(0), run))[1])(runs)
+
+
+@functools.partial(jax.jit, static_argnames="n_runs")
+def complete(job: Job, n_runs: int) -> Run:
+    """All runs from start to end, as one batched program."""
+    return advance(job, begin(job, jnp.arange(n_runs), n_runs))
+
+
+def to_result(runs: Run) -> Result:
+    state = runs.state
+    violation = state.ledger.fg.violation
+    return Result(
+        best_x=state.best_x,
+        best_f=state.best_f,
+        n_evals=state.n_evals,
+        n_gradients=state.ledger.n_gradients,
+        status=runs.status,
+        violation=jnp.zeros_like(state.best_f) if violation is None else violation,
+        history=runs.history,
+        state=state,
+    )
+
+
+def _stop_if_due(job: Job, run: Run) -> Run:
+    state, status = run.state, jnp.int32(Status.RUNNING)
+    for reason, due in (  # a later reason overrides an earlier one
+        (Status.IDLE, run.idle >= _MAX_IDLE),
+        (Status.PATIENCE, state.stall >= job.patience),
+        (Status.BUDGET, state.n_evals >= state.ledger.max_evals),
+        (Status.TARGET, (state.best_f <= job.target) & state.ledger.fg.feasible),
+    ):
+        status = jnp.where(due, jnp.int32(reason), status)
+    failed = (status != Status.RUNNING) & (state.best_f == jnp.inf)
+    status = jnp.where(failed, jnp.int32(Status.NO_FINITE_VALUE), status)
+    status = jnp.where(run.status == Status.RUNNING, status, run.status)
+    ledger = state.ledger.gate(status == Status.RUNNING)
+    return replace(run, state=replace(state, ledger=ledger), status=status)
+
+
+def _snapshot(job: Job, state: Any) -> History:
+    record: Callable[[Any], PyTree] | None = thaw(job.record)
+    return History(
+        evals=state.n_evals,
+        best_f=jnp.where(state.ledger.fg.feasible, state.best_f, jnp.inf),
+        recorded=None if record is None else jax.tree.map(jnp.asarray, record(state)),
+    )
+
+
+def _record(job: Job, before: Run, after: Run) -> History:
+    """Write the present into every snapshot that had not fallen due before this generation."""
+    last = jnp.arange(len(job.marks)) == len(job.marks) - 1  # float32 may round progress up to 1
+    pending = ((job.marks > before.state.progress) | last) & (before.status == Status.RUNNING)
+
+    def write(old: PyTree, new: PyTree) -> PyTree:
+        return select(pending, jax.tree.map(lambda leaf: leaf[None], new), old)
+
+    history, now = before.history, _snapshot(job, after.state)
+    evals, best_f = write((history.evals, history.best_f), (now.evals, now.best_f))
+    recorded = history.recorded
+    if recorded is not None:  # it may be large, so it is written only when a snapshot falls due
+        due = pending & ((job.marks <= after.state.progress) | (after.status != Status.RUNNING))
+        recorded = when(
+            due.any(), lambda old: write(old, _snapshot(job, after.state).recorded), recorded
+        )
+    return History(evals=evals, best_f=best_f, recorded=recorded)

@@ -1,0 +1,105 @@
+"""What `run` returns."""
+
+import enum
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso import _checks as checks
+from jaxpso._trees import PyTree
+from jaxpso.driver.curves import draw_curves
+from jaxpso.parts.score import Score
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. `Result.status` holds these numbers."""
+
+    RUNNING = -1
+    BUDGET = 0  # it spent max_evals
+    TARGET = 1
+    PATIENCE = 2
+    NO_FINITE_VALUE = 3  # every value was NaN or +inf
+    INTERRUPTED = 4  # by Ctrl-C
+    IDLE = 5  # a variant of the user's own stopped evaluating
+
+
+@chex.dataclass(frozen=True, mappable_dataclass=False)
+class History:
+    """Snapshots at even steps of the budget. A run that stopped early repeats its last one."""
+
+    evals: Array
+    best_f: Array  # the best feasible value so far; +inf before there is one
+    recorded: PyTree  # what `record` asked for
+
+
+@chex.dataclass(frozen=True, mappable_dataclass=False, repr=False)
+class Result:
+    """The outcome of `run`. Each field has one entry per run; `x` and `fun` are the best of all."""
+
+    best_x: PyTree
+    best_f: Array
+    n_evals: Array
+    n_gradients: Array
+    status: Array
+    violation: Array
+    history: History
+    state: Any
+
+    @property
+    def x(self) -> PyTree:
+        """The best point of all runs. Feasible runs come first."""
+        return jax.tree.map(self._of_best_run, self.best_x)
+
+    @property
+    def fun(self) -> Array:
+        """The value at `x`."""
+        return self._of_best_run(self.best_f)
+
+    def plot(self, ax: Any = None, *, f_opt: float = 0.0, **style: Any) -> Any:
+        """Draw the median of `history.best_f - f_opt` with its quartiles, and return the axes.
+
+        The scale is logarithmic unless a value is negative. `style` goes to Matplotlib's `plot`.
+        """
+        if ax is None:
+            ax = checks.import_extra("matplotlib.pyplot", "study").subplots()[1]
+        evals, best_f = (
+            np.reshape(np.asarray(leaf), (-1, leaf.shape[-1]))
+            for leaf in (self.history.evals, self.history.best_f)
+        )
+        errors = best_f - f_opt
+        draw_curves(ax, evals, errors, **style)
+        if errors.min() >= 0 and ((errors > 0) & (errors < np.inf)).any():
+            ax.set_yscale("log")
+        ax.set_ylabel("error" if f_opt else "best value")
+        return ax
+
+    def _of_best_run(self, values: Array) -> Array:
+        # The run axis is the last of best_f: a caller's vmap puts its own axes in front.
+        best = Score.of(self.best_f, self.violation, valid=jnp.ones((), bool)).argmin()
+        index = best.reshape(best.shape + (1,) * (values.ndim - best.ndim))
+        return jnp.take_along_axis(values, index, axis=best.ndim).squeeze(best.ndim)
+
+    def __repr__(self) -> str:
+        if checks.is_traced(self) or not isinstance(self.best_f, jax.Array | np.ndarray):
+            return f"Result(best_f={self.best_f!r})"
+        f, evals = np.asarray(self.best_f, float), np.asarray(self.n_evals)
+        spent = sorted({int(evals.min()), int(evals.max())})
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        reasons = [
+            f"{n} {Status(code).name.lower()}" for code, n in zip(codes, counts, strict=True)
+        ]
+        with np.errstate(invalid="ignore", over="ignore"):
+            lines = [
+                f"Result of {' x '.join(map(str, f.shape))} run{'s' * (f.size != 1)}",
+                f"  fun          {float(self.fun.min()):.6g}",
+                f"  best_f       median {np.median(f):.6g}, mean {f.mean():.6g}, max {f.max():.6g}",
+                f"  n_evals      {' to '.join(f'{n:,}' for n in spent)}",
+                f"  status       {', '.join(reasons)}",
+            ]
+        if infeasible := np.count_nonzero(self.violation):
+            lines.append(f"  infeasible   {infeasible} of {f.size}")
+        return "\n".join(lines)

@@ -1,0 +1,106 @@
+"""The classic test functions, in the boxes that the papers use. Every minimum is 0."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._trees import materialize
+from jaxpso.functions._kernels import cos_turns, root, total
+from jaxpso.problem import Problem
+
+SCHWEFEL_OPTIMUM = 420.9687462275036
+SCHWEFEL_DEPTH = 418.9828872724338
+
+CLASSIC: dict[str, Callable[[int], Problem]] = {}
+
+
+def _test_problem(
+    half_width: float, optimum: float = 0.0, **keywords: Any
+) -> Callable[[Callable[..., Array]], Callable[[int], Problem]]:
+    """Turn a formula into a function from the dimension to its Problem."""
+
+    def register(formula: Callable[..., Array]) -> Callable[[int], Problem]:
+        def build(dim: int) -> Problem:
+            return Problem(
+                formula, -half_width, half_width, dim, f_opt=0.0, x_opt=optimum, **keywords
+            )
+
+        build.__name__ = build.__qualname__ = formula.__name__
+        build.__doc__ = f"{formula.__doc__} Box +-{half_width:g}."
+        CLASSIC[formula.__name__] = build
+        return build
+
+    return register
+
+
+def _index(x: Array) -> Array:
+    return jnp.arange(1, len(x) + 1, dtype=x.dtype)
+
+
+@_test_problem(100)
+def sphere(x: Array) -> Array:
+    """The sum of squares."""
+    return jnp.sum(x**2)
+
+
+@_test_problem(30, optimum=1.0)
+def rosenbrock(x: Array) -> Array:
+    """A narrow curved valley, with its optimum at 1."""
+    return total(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+@_test_problem(10)
+def schwefel_2_22(x: Array) -> Array:
+    """The sum plus the product of the magnitudes."""
+    return jnp.sum(jnp.abs(x)) + jnp.prod(jnp.abs(x))
+
+
+@_test_problem(1)
+def different_powers(x: Array) -> Array:
+    """The sum of |x_i|^(i + 1)."""
+    return jnp.sum(jnp.abs(x) ** (_index(x) + 1))
+
+
+@_test_problem(5.12)
+def rastrigin(x: Array) -> Array:
+    """A bowl with a local minimum near every integer point."""
+    return total(x**2 + 10 * (1 - cos_turns(x)))
+
+
+@_test_problem(32)
+def ackley(x: Array) -> Array:
+    """A rippled plateau with one deep funnel."""
+    funnel = 20 - 20 * jnp.exp(-0.2 * root(jnp.mean(x**2)))
+    return funnel - math.e * jnp.expm1(total(cos_turns(x) - 1) / len(x))
+
+
+@_test_problem(600)
+def griewank(x: Array) -> Array:
+    """A wide bowl with fine, coupled ripples."""
+    ripples = materialize(cos_turns(x / (2 * math.pi * jnp.sqrt(_index(x)))))
+    return jnp.sum(x**2) / 4000 - jnp.prod(ripples) + 1
+
+
+@_test_problem(10)
+def alpine(x: Array) -> Array:
+    """The sum of |x sin x + 0.1 x|."""
+    return jnp.sum(jnp.abs(x * jnp.sin(x) + 0.1 * x))
+
+
+@_test_problem(100)
+def salomon(x: Array) -> Array:
+    """Concentric ridges around the optimum."""
+    radius = root(jnp.sum(x**2))
+    return 1 - cos_turns(radius) + 0.1 * radius
+
+
+@_test_problem(500, optimum=SCHWEFEL_OPTIMUM)
+def schwefel(x: Array) -> Array:
+    """Schwefel 2.26: the optimum is near a corner, far from the next best."""
+    # Beyond 500 the plain formula falls without limit, which a shift or rotation would expose.
+    size = jnp.abs(x)
+    height = jnp.where(size <= 500, x * jnp.sin(root(size)), -0.001 * (size - 500) ** 2)
+    return total(SCHWEFEL_DEPTH - height)

@@ -1,0 +1,8 @@
+"""The parts from which variants are assembled."""
+
+from jaxpso.parts import bounds, options
+from jaxpso.parts.control import repeat, select, when
+from jaxpso.parts.swarm import Swarm
+from jaxpso.parts.variant import Variant
+
+__all__ = ["Swarm", "Variant", "bounds", "options", "repeat", "select", "when"]

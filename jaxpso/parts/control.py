@@ -1,0 +1,71 @@
+"""Control flow that stays real under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def in_any_run(flag: Array) -> Array:
+    """Whether `flag` holds in any run of the enclosing `vmap`s.
+
+    The answer is not batched, so a `cond` on it stays a branch and a `while` needs no select.
+    """
+    return jnp.any(flag)
+
+
+@in_any_run.def_vmap
+def _in_any_run_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return in_any_run(jnp.any(flag)), False
+
+
+def select(condition: Array, chosen: T, other: T) -> T:
+    """`jnp.where` over PyTrees, with `condition` aligned to the leading axes of each leaf."""
+
+    def choose(a: Array, b: Array) -> Array:
+        if a is b:
+            return a
+        trailing = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * trailing), a, b)
+
+    return jax.tree.map(choose, chosen, other)
+
+
+def when(condition: Array, branch: Callable[[T], T], operand: T) -> T:
+    """`branch(operand)` where `condition` holds. If it holds in no run, the branch is skipped."""
+    return lax.cond(
+        in_any_run(condition),
+        lambda value: select(condition, branch(_gated(condition, value)), value),
+        lambda value: value,
+        operand,
+    )
+
+
+def repeat(condition: Callable[[T], Array], body: Callable[[T], T], operand: T) -> T:
+    """`lax.while_loop` for a body that evaluates points: runs that are done evaluate nothing."""
+
+    def iterate(value: T) -> T:
+        going = condition(value)
+        return select(going, body(_gated(going, value)), value)
+
+    return lax.while_loop(lambda value: in_any_run(condition(value)), iterate, operand)
+
+
+class Gated:
+    """A PyTree node with side effects, which `when` and `repeat` switch off in masked runs."""
+
+    def gate(self, is_open: Array) -> Any:
+        raise NotImplementedError
+
+
+def _gated(is_open: Array, tree: T) -> T:
+    return jax.tree.map(
+        lambda node: node.gate(is_open) if isinstance(node, Gated) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, Gated),
+    )

@@ -1,0 +1,105 @@
+"""Counted evaluation: the only road to the objective.
+
+It keeps the budget, refuses points outside the box, rounds integers, hands out noise keys, scores
+the values and remembers the best point, so that no variant has to.
+"""
+
+from dataclasses import replace
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._objective import measure
+from jaxpso._trees import PyTree
+from jaxpso.parts.control import Gated, select
+from jaxpso.parts.random import Rng
+from jaxpso.parts.score import ALL_PAIRS_LIMIT, Score
+from jaxpso.problem import Problem
+
+
+@chex.dataclass(frozen=True, mappable_dataclass=False)
+class Ledger(Gated):
+    """One run's account of its evaluations."""
+
+    g: Array  # the best position, flat and unrounded
+    fg: Score
+    best_x: PyTree  # g as the objective saw it
+    n_evals: Array
+    n_gradients: Array  # by autodiff
+    n_outside: Array  # points declined for lying outside the box; a float, as it has no limit
+    max_evals: Array
+    is_open: Array  # false once the run has stopped, and while it sits out a branch
+    noise: Array | None  # key data, for a noisy problem
+
+    @classmethod
+    def open(cls, problem: Problem, rng: Rng, x: Array, max_evals: Array | int) -> "Ledger":
+        """A ledger with nothing spent. Until a finite value is seen, its best point is `x`."""
+        zero, inf = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, x.dtype)
+        return cls(
+            g=x,
+            fg=Score(f=inf, violation=None if problem.constraints is None else inf),
+            best_x=problem.decode(x),
+            n_evals=zero,
+            n_gradients=zero,
+            n_outside=jnp.zeros((), x.dtype),
+            max_evals=jnp.asarray(max_evals).astype(jnp.int32),
+            is_open=jnp.ones((), bool),
+            noise=rng.bits("noise", (2,)) if problem.noisy else None,
+        )
+
+    @property
+    def left(self) -> Array:
+        """The evaluations that may still be spent."""
+        return jnp.where(self.is_open, self.max_evals - self.n_evals, 0)
+
+    def gate(self, is_open: Array) -> "Ledger":
+        return replace(self, is_open=self.is_open & is_open)
+
+    def noise_key(self) -> Array | None:
+        """A key that no earlier evaluation has used."""
+        if self.noise is None:
+            return None
+        key = jax.random.wrap_key_data(self.noise, impl="threefry2x32")
+        return jax.random.fold_in(key, self.n_evals)
+
+    def evaluate(
+        self, problem: Problem, x: Array, where: Array | None = None, *, inside: bool = False
+    ) -> tuple["Ledger", Score]:
+        """Score the rows of `x`, in order, as far as the budget goes.
+
+        Rows that `where` masks, that lie outside the box or that the budget does not cover cost
+        nothing and get the worst score. `inside=True` promises that no row is outside, which
+        saves a pass over `x`.
+        """
+        ledger = self
+        if not inside:
+            within = problem.box.contains(x)
+            declined = (~within if where is None else where & ~within) & (self.left > 0)
+            ledger = replace(self, n_outside=self.n_outside + declined.sum(dtype=x.dtype))
+            where = within if where is None else where & within
+            x = problem.box.clip(x)
+        counted = _first(self.left, where, len(x))
+        score = Score.of(*measure(problem, x, counted, self.noise_key()), valid=counted)
+
+        best = score.argmin()
+        g, fg = select(score[best] < self.fg, (x[best], score[best]), (self.g, self.fg))
+        n_evals = self.n_evals + counted.sum(dtype=jnp.int32)
+        return replace(ledger, g=g, fg=fg, best_x=problem.decode(g), n_evals=n_evals), score
+
+    def evaluate_one(self, problem: Problem, x: Array) -> tuple["Ledger", Score]:
+        """Score the point of the box nearest to `x`."""
+        ledger, score = self.evaluate(problem, problem.box.clip(x)[None], inside=True)
+        return ledger, score[0]
+
+
+def _first(count: Array, wanted: Array | None, n: int) -> Array:
+    """A mask of the first `count` wanted rows out of `n`."""
+    row = jnp.arange(n, dtype=jnp.int32)
+    if wanted is None:
+        return row < count
+    if n > ALL_PAIRS_LIMIT:
+        return wanted & (jnp.cumsum(wanted, dtype=jnp.int32) <= count)
+    earlier = (wanted[:, None] & (row[:, None] < row)).sum(axis=0, dtype=jnp.int32)
+    return wanted & (earlier < count)

@@ -1,0 +1,90 @@
+"""How points are compared: the one place that knows about NaN and constraints."""
+
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# Up to this size, comparing all pairs is faster than XLA's sort or running sum.
+ALL_PAIRS_LIMIT = 128
+
+
+@chex.dataclass(frozen=True, mappable_dataclass=False)
+class Score:
+    """The merit of an array of points. `a < b` means that a is strictly better than b.
+
+    The smaller constraint violation wins, and then the smaller value. A point that gave NaN or
+    +inf, or was not evaluated, holds +inf in both and so ranks worst.
+    """
+
+    f: Array
+    violation: Array | None  # None when the problem has no constraints
+
+    @classmethod
+    def of(cls, f: Array, violation: Array | None, valid: Array) -> "Score":
+        valid = valid & (f < jnp.inf)
+        if violation is not None:
+            violation = jnp.where(valid & (violation < jnp.inf), violation, jnp.inf)
+        return cls(f=jnp.where(valid, f, jnp.inf), violation=violation)
+
+    def __getitem__(self, index: Any) -> "Score":
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def __lt__(self, other: "Score") -> Array:
+        if self.violation is None:
+            return self.f < other.f
+        tied = self.violation == other.violation
+        return jnp.where(tied, self.f < other.f, self.violation < other.violation)
+
+    @property
+    def feasible(self) -> Array:
+        return jnp.ones(self.f.shape, bool) if self.violation is None else self.violation == 0
+
+    def worst(self) -> "Score":
+        """A score of the same shape that is better than no other."""
+        return jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.inf), self)
+
+    def argmin(self) -> Array:
+        """The index of the best along the last axis; the first, among equals."""
+        if self.violation is None:
+            return jnp.argmin(self.f, axis=-1).astype(jnp.int32)
+        least = self.violation == self.violation.min(axis=-1, keepdims=True)
+        f = jnp.where(least, jnp.minimum(self.f, jnp.finfo(self.f.dtype).max), jnp.inf)
+        return jnp.argmin(f, axis=-1).astype(jnp.int32)
+
+    def rank(self) -> Array:
+        """Each point's place in a vector of scores, 0 for the best. Ties go to the lower index."""
+        if len(self.f) > ALL_PAIRS_LIMIT:
+            return jnp.argsort(self.argsort()).astype(jnp.int32)
+        index = jnp.arange(len(self.f), dtype=jnp.int32)
+        rival, own = self[:, None], self[None, :]
+        ahead = jnp.where(index[:, None] < index, ~(own < rival), rival < own)
+        return ahead.sum(axis=0, dtype=jnp.int32)
+
+    def argsort(self) -> Array:
+        """The indices of a vector of scores, from the best to the worst."""
+        if len(self.f) > ALL_PAIRS_LIMIT:
+            return jnp.lexsort(jax.tree.leaves((self.f, self.violation))).astype(jnp.int32)
+        index = jnp.arange(len(self.f), dtype=jnp.int32)
+        places = jnp.where(self.rank()[:, None] == index, index[:, None], 0)
+        return places.sum(axis=0, dtype=jnp.int32)
+
+    def merit(self) -> Array:
+        """One finite number for each score of a vector, for rules that do arithmetic on values.
+
+        It is f where that is finite and feasible. An infeasible point gets the worst such value
+        plus its violation (Deb's rule), and a failed one the worst of all those.
+        """
+
+        def highest(values: Array, among: Array) -> Array:
+            return jnp.where(among.any(), values.max(where=among, initial=-jnp.inf), 0)
+
+        known = jnp.isfinite(self.f)
+        merit = self.f
+        if self.violation is not None:
+            known &= jnp.isfinite(self.violation)
+            floor = highest(self.f, known & self.feasible)
+            merit = jnp.where(self.feasible, self.f, floor + self.violation)
+        return jnp.where(known, merit, highest(merit, known))

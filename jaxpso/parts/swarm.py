@@ -1,0 +1,125 @@
+"""The state that all variants share, and the moves that they make on it."""
+
+from dataclasses import replace
+from typing import Any, Self, TypeVar
+
+import chex
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._trees import PyTree, materialize
+from jaxpso.parts import bounds
+from jaxpso.parts.control import select
+from jaxpso.parts.ledger import Ledger
+from jaxpso.parts.random import Rng
+from jaxpso.parts.schedules import Coefficient, value_at
+from jaxpso.parts.score import Score
+from jaxpso.problem import Box, Problem
+
+S = TypeVar("S", bound="Swarm")
+
+# A swarm under the "fly" rule may try this many outside points for each one that it evaluates,
+# after a grace period. Beyond that it is held in the box, so every run spends its budget.
+_OUTSIDE_PER_EVALUATION = 9
+_GRACE_GENERATIONS = 100
+
+
+@chex.dataclass(frozen=True, mappable_dataclass=False)
+class Swarm:
+    """N particles in D dimensions. A variant that remembers more adds fields in a subclass."""
+
+    x: Array  # positions, (N, D)
+    v: Array  # velocities
+    fx: Score
+    p: Array  # personal bests
+    fp: Score
+    stall: Array  # generations since g last improved
+    ledger: Ledger
+    rng: Rng
+
+    @property
+    def g(self) -> Array:
+        """The best position evaluated so far, as a flat vector."""
+        return self.ledger.g
+
+    @property
+    def best_x(self) -> PyTree:
+        return self.ledger.best_x
+
+    @property
+    def best_f(self) -> Array:
+        return self.ledger.fg.f
+
+    @property
+    def n_evals(self) -> Array:
+        return self.ledger.n_evals
+
+    @property
+    def progress(self) -> Array:
+        """The share of the budget spent: the papers' t/T."""
+        return self.n_evals.astype(float) / jnp.maximum(self.ledger.max_evals, 1).astype(float)
+
+    def now(self, coefficient: Coefficient) -> Array:
+        """The present value of a constant or a schedule."""
+        return value_at(coefficient, self.progress)
+
+    def extend(self, state_type: type[S], **fields: Any) -> S:
+        """This swarm as a variant's own state type."""
+        return state_type(**vars(self), **fields)
+
+    def velocity(self, w: Coefficient, c1: Coefficient, c2: Coefficient, guide: Array) -> Array:
+        """The textbook rule w v + c1 r1 (p - x) + c2 r2 (guide - x), r1 and r2 per coordinate."""
+        r1, r2 = self.rng.pair("r1 r2", self.x.shape)
+        w, c1, c2 = self.now(w), self.now(c1), self.now(c2)
+        return w * self.v + c1 * r1 * (self.p - self.x) + c2 * r2 * (guide - self.x)
+
+    def move(self, problem: Problem, v: Array, vmax: Any, rule: bounds.BoundRule) -> Self:
+        """Clamp `v` to `vmax` box widths, take that step under the bound rule, and `visit`."""
+        x, v = rule(self.x, clamp(v, vmax, problem), problem.box, self.rng)
+        inside = rule in bounds.CONFINING.values()
+        x = materialize(x if inside else self.tether(problem, x))
+        return replace(self, v=v).visit(problem, x, inside=inside)
+
+    def tether(self, problem: Problem, x: Array) -> Array:
+        """Mirror `x` into the box if the swarm has wasted too many tries outside it."""
+        allowed = _OUTSIDE_PER_EVALUATION * self.n_evals.astype(float)
+        held = self.ledger.n_outside > allowed + _GRACE_GENERATIONS * len(self.x)
+        pinned = problem.box.width == 0  # such a coordinate has no inside to come back to
+        return jnp.where(held | pinned, bounds.mirror(x, problem.box), x)
+
+    def visit(self, problem: Problem, x: Array, *, inside: bool = False) -> Self:
+        """Put the particles at `x`, evaluate them, and update the personal bests."""
+        ledger, fx = self.ledger.evaluate(problem, x, inside=inside)
+        return replace(self, x=x, fx=fx, ledger=ledger).remember(x, fx)
+
+    def remember(self, x: Array, fx: Score) -> Self:
+        """Let each row of `x` replace that particle's personal best if it is strictly better."""
+        p, fp = select(fx < self.fp, (x, fx), (self.p, self.fp))
+        return replace(self, p=p, fp=fp)
+
+    def offer(self, i: Array, x: Array, fx: Score) -> Self:
+        """Let the point `x` replace the personal best of particle `i` if it is strictly better."""
+        chosen = jnp.arange(len(self.x)) == i
+        return self.remember(x[None], select(chosen, fx[None], self.fp))
+
+
+def clamp(v: Array, vmax: Any, problem: Problem) -> Array:
+    """Limit each coordinate of `v` to `vmax` box widths. None sets no limit."""
+    if vmax is None:
+        return v
+    limit = jnp.asarray(vmax, v.dtype) * problem.box.width
+    return Box(-limit, limit).clip(v)
+
+
+def scatter(
+    problem: Problem, key: Array, n: int, max_evals: Array | int, speed: Any, x0: Array | None
+) -> Swarm:
+    """An evaluated swarm: x uniform in the start box, and v uniform within `speed` box widths."""
+    rng, shape = Rng.from_key(key), (n, problem.dim)
+    x = problem.start_box.at(rng.uniform("x", shape))
+    if x0 is not None:
+        x = x.at[: len(x0)].set(problem.box.clip(x0))
+    v = rng.signed("v", shape) * (jnp.asarray(speed, x.dtype) * problem.box.width)
+    ledger, fx = Ledger.open(problem, rng, x[0], max_evals).evaluate(problem, x, inside=True)
+    stall = jnp.zeros((), jnp.int32)
+    return Swarm(x=x, v=v, fx=fx, p=x, fp=fx, stall=stall, ledger=ledger, rng=rng)

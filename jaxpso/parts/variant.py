@@ -1,0 +1,165 @@
+"""The contract: a variant is a PyTree of options with a pure `init` and a pure `step`."""
+
+import dataclasses
+import functools
+from dataclasses import replace
+from typing import Any, ClassVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso import _checks as checks
+from jaxpso._trees import Layout, PyTree, as_arrays
+from jaxpso.parts import options
+from jaxpso.parts.swarm import Swarm, scatter
+from jaxpso.problem import Problem
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True)
+class _Options:
+    """Makes each subclass a frozen dataclass and a PyTree, with its options checked."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, frozen=True, kw_only=True, repr=False, eq=False)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        static = [field.name for field in fields if field.metadata.get("static")]
+        traced = [field.name for field in fields if field.name not in static]
+        assign = cls.__init__
+
+        @functools.wraps(assign)
+        def checked_init(self: Any, *args: Any, **given: Any) -> None:
+            if args:
+                raise TypeError(f"{self.name} takes options by name, such as n_particles={args[0]}")
+            for name in given.keys() - {*static, *traced}:
+                known = [field.name for field in fields]
+                raise TypeError(checks.unknown(f"{self.name} option", name, known))
+            assign(self, **given)
+            for field in fields:
+                if "check" in field.metadata:
+                    value = field.metadata["check"](field.name, getattr(self, field.name))
+                    object.__setattr__(self, field.name, value)
+            self.check()
+
+        def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in traced]
+            return children, tuple(getattr(self, name) for name in static)
+
+        def unflatten(sizes: tuple[Any, ...], numbers: Any) -> Any:
+            self = object.__new__(cls)  # JAX passes placeholders, which no check would accept
+            vars(self).update(zip([*static, *traced], [*sizes, *numbers], strict=True))
+            return self
+
+        cls.__init__ = checked_init  # type: ignore[method-assign]
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+class Variant(_Options):
+    """The base of all variants. A subclass declares its options and writes `generation`."""
+
+    name: ClassVar[str] = "variant"
+    n_particles: int = options.size(40)
+
+    def __init_subclass__(cls) -> None:
+        cls.name = vars(cls).get("name", cls.__name__.lower())
+        super().__init_subclass__()
+
+    def __repr__(self) -> str:
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        shown = (f"{name}={getattr(value, '__name__', value)!r}" for name, value in values.items())
+        return f"{self.name}({', '.join(shown)})"
+
+    def init(self, key: Any, problem: Problem, max_evals: Any = 100_000, x0: PyTree = None) -> Any:
+        """Scatter and evaluate the swarm. `x0` is one point, or several stacked, to start from."""
+        max_evals, x0 = check_start(self, problem, max_evals, x0)
+        return start(self, checks.as_key(key), problem, max_evals, x0)
+
+    def step(self, state: Any, problem: Problem) -> Any:
+        """Advance one generation. Once the budget is spent, nothing more is evaluated."""
+        after = self.generation(replace(state, rng=state.rng.next()), problem)
+        stall = jnp.where(after.ledger.fg < state.ledger.fg, 0, state.stall + 1)
+        return replace(after, stall=stall)
+
+    def generation(self, swarm: Any, problem: Problem) -> Any:
+        """The algorithm: one generation's moves and evaluations."""
+        raise NotImplementedError(f"{type(self).__name__} must define generation(swarm, problem)")
+
+    def prepare(self, swarm: Swarm, problem: Problem) -> Any:
+        """Turn the evaluated first swarm into this variant's state."""
+        return swarm
+
+    def swarm_size(self, dim: int) -> int:
+        """The number of particles in `dim` dimensions."""
+        return self.n_particles
+
+    def check(self) -> None:
+        """Raise if the options contradict each other."""
+
+
+def start(variant: Variant, key: Array, problem: Problem, max_evals: Any, x0: Array | None) -> Any:
+    """`init`, given arguments that have been through `check_start`."""
+    vmax = getattr(variant, "vmax", None)
+    n = variant.swarm_size(problem.dim)
+    swarm = scatter(problem, key, n, max_evals, 0.5 if vmax is None else vmax, x0)
+    return variant.prepare(swarm, problem)
+
+
+def check_start(variant: Variant, problem: Problem, max_evals: Any, x0: PyTree) -> tuple[Any, Any]:
+    """Check the arguments of `init`. Returns the budget, and `x0` as rows of flat points."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a jaxpso.Problem(f, lower, upper), got {problem!r}")
+    n = variant.swarm_size(problem.dim)
+    if n * problem.dim > checks.MAX_COUNT:
+        raise ValueError(
+            f"n_particles x dim must be at most {checks.MAX_COUNT:,}, got {n} x {problem.dim}"
+        )
+    if not checks.is_traced(max_evals):
+        max_evals = checks.whole("max_evals", max_evals)
+        if max_evals < n:
+            raise ValueError(
+                f"max_evals is {max_evals}, but the first swarm alone takes {n} evaluations; "
+                "raise max_evals or lower n_particles"
+            )
+    return max_evals, None if x0 is None else _start_points(problem, x0, n)
+
+
+def _start_points(problem: Problem, x0: PyTree, n_particles: int) -> Any:
+    layout, x0 = problem.layout, as_arrays("x0", x0)
+    if isinstance(x0, list | tuple) and jax.tree.structure(x0) != layout.structure:
+        return _start_points(problem, _stack(x0, layout), n_particles)
+    given = Layout.of(x0)
+    leading = given.shapes[0][:1] if given != layout and given.shapes else ()
+    if given != Layout(layout.structure, tuple(leading + shape for shape in layout.shapes)):
+        raise ValueError(f"x0 has {given}; give one point of {layout}, or several stacked")
+    concrete = not checks.is_traced(x0)
+    rows = layout.ravel(x0, np if concrete else jnp).reshape(-1, layout.dim)
+    if len(rows) > n_particles:
+        raise ValueError(f"x0 has {len(rows)} points, but n_particles is only {n_particles}")
+    if concrete and not checks.is_traced((problem.lower, problem.upper, problem.integrality)):
+        _check_inside(problem, rows)
+    return rows
+
+
+def _stack(points: Any, layout: Layout) -> PyTree:
+    if not points or any(Layout.of(point) != layout for point in points):
+        raise ValueError(f"x0 has {Layout.of(points)}, but each point must have {layout}")
+    xp = jnp if checks.is_traced(points) else np
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *points)
+
+
+def _check_inside(problem: Problem, rows: np.ndarray) -> None:
+    dtype = jnp.result_type(float)  # a float32 result may sit a rounding error beyond a bound
+    lower, upper = (
+        problem.layout.ravel(b, np).astype(dtype) for b in (problem.lower, problem.upper)
+    )
+    rows = rows.astype(dtype)
+    for i, d in np.argwhere(~((rows >= lower) & (rows <= upper)))[:1]:
+        raise ValueError(
+            f"x0 must lie in the box, but coordinate {d} is {rows[i, d]:g}, "
+            f"outside [{lower[d]:g}, {upper[d]:g}]"
+        )
+    if problem.integrality is not None:
+        integer = problem.layout.ravel(problem.integrality, np) != 0
+        for i, d in np.argwhere(integer & (rows % 1 != 0))[:1]:
+            raise ValueError(f"x0 must be whole at integer coordinate {d}, got {rows[i, d]:g}")

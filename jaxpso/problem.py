@@ -1,0 +1,248 @@
+"""What is minimised, and the checks on it."""
+
+import inspect
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso import _checks as checks
+from jaxpso._trees import Layout, PyTree, as_arrays, freeze, thaw
+
+
+class Box(NamedTuple):
+    """Bounds on flat points."""
+
+    lower: Array
+    upper: Array
+
+    @property
+    def width(self) -> Array:
+        return self.upper - self.lower
+
+    def contains(self, x: Array) -> Array:
+        return jnp.all((x >= self.lower) & (x <= self.upper), axis=-1)
+
+    def clip(self, x: Array) -> Array:
+        # Unlike jnp.clip, this also brings a NaN into the box.
+        x = jnp.where(x > self.lower, x, self.lower)
+        return jnp.where(x < self.upper, x, self.upper)
+
+    def at(self, fraction: Array) -> Array:
+        """The points that lie `fraction` of the way across the box."""
+        return self.clip(self.lower + fraction * self.width)
+
+
+@jax.tree_util.register_pytree_node_class
+class Problem:
+    """A function to minimise inside a box. It is a PyTree, and `problem(x)` evaluates it.
+
+    Args:
+        f: `f(x, *args)` takes one point and returns one real number.
+        lower, upper: Scalars (with `dim`), arrays, or PyTrees, which give `x` their structure.
+            Equal bounds pin a coordinate.
+        dim: The number of coordinates, when both bounds are scalars.
+        args: Further arguments of `f`. Arrays and numbers are traced, so new data compiles nothing.
+        constraints: `constraints(x)` returns a vector; `x` is feasible where all entries are <= 0.
+        integrality: A mask, shaped like `x`, of the coordinates that take whole numbers.
+        start_lower, start_upper: A box for the first positions, inside the search box.
+        noisy: `f` draws random numbers, and is called as `f(x, key, *args)`.
+        batched: `f` takes points stacked on a first axis, and returns one value for each.
+        f_opt, x_opt: The known optimum of a test problem. No variant reads them.
+    """
+
+    # All attributes but these are children of the PyTree node.
+    _STATIC = ("layout", "noisy", "batched")
+
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        lower: PyTree,
+        upper: PyTree,
+        dim: int | None = None,
+        args: Any = (),
+        constraints: Callable[[Any], Any] | None = None,
+        integrality: PyTree = None,
+        *,
+        start_lower: PyTree = None,
+        start_upper: PyTree = None,
+        noisy: bool = False,
+        batched: bool = False,
+        f_opt: Any = None,
+        x_opt: PyTree = None,
+    ) -> None:
+        if not callable(f):
+            raise TypeError(f"f must be a function of one point, got {f!r}")
+        if constraints is not None and not callable(constraints):
+            raise TypeError(
+                "constraints must be one function that returns a vector, feasible where all "
+                f"entries are <= 0; got {constraints!r}"
+            )
+        self.layout = layout = _layout(lower, upper, dim)
+        self.noisy = checks.boolean("noisy", noisy)
+        self.batched = checks.boolean("batched", batched)
+
+        def optional(name: str, value: PyTree) -> PyTree:
+            return None if value is None else layout.fill(name, value)
+
+        self.lower = layout.fill("lower", lower)
+        self.upper = layout.fill("upper", upper)
+        self.start_lower = optional("start_lower", start_lower)
+        self.start_upper = optional("start_upper", start_upper)
+        self.integrality = optional("integrality", integrality)
+        self.x_opt = optional("x_opt", x_opt)
+        self.f_opt = None if f_opt is None else checks.real("f_opt", f_opt)
+        self._f = freeze(f)
+        self._args = freeze(args if isinstance(args, tuple) else (args,))
+        self._constraints = freeze(constraints)
+        self._check_bounds()
+
+    @property
+    def f(self) -> Callable[..., Any]:
+        return thaw(self._f)
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        return thaw(self._args)
+
+    @property
+    def constraints(self) -> Callable[[Any], Any] | None:
+        return thaw(self._constraints)
+
+    @property
+    def dim(self) -> int:
+        return self.layout.dim
+
+    def __repr__(self) -> str:
+        return f"Problem({getattr(self.f, '__name__', type(self.f).__name__)}, dim={self.dim})"
+
+    def __call__(self, x: PyTree, key: Any = None) -> Array:
+        """The value at one point. A noisy problem needs `key`."""
+        if self.noisy and key is None:
+            raise TypeError("this problem is noisy, so it needs a key: call problem(x, key)")
+        x = jax.tree.map(jnp.asarray, as_arrays("x", x))
+        if Layout.of(x) != self.layout:
+            raise ValueError(f"x has {Layout.of(x)}, but this problem takes {self.layout}")
+        rest = (checks.as_key(key), *self.args) if self.noisy else self.args
+        if self.batched:
+            return self.f(jax.tree.map(lambda leaf: leaf[None], x), *rest)[0]
+        return self.f(x, *rest)
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some of the constructor's arguments changed."""
+        names = inspect.signature(Problem).parameters.keys() - {"dim"}
+        return Problem(**{name: getattr(self, name) for name in names} | changes)
+
+    @property
+    def box(self) -> Box:
+        """Where particles may fly, as flat vectors."""
+        return self._flight_box(self.lower, self.upper)
+
+    @property
+    def start_box(self) -> Box:
+        """Where particles start, as flat vectors."""
+        return self._flight_box(*self._start_bounds())
+
+    @property
+    def integer(self) -> Array | None:
+        """The flat mask of whole-number coordinates, if there is one."""
+        return None if self.integrality is None else self.layout.ravel(self.integrality) != 0
+
+    def decode(self, x: Array) -> PyTree:
+        """The points that the objective sees for the flat positions `x`."""
+        if self.integer is not None:
+            least = jnp.ceil(self.layout.ravel(self.lower))
+            most = jnp.floor(self.layout.ravel(self.upper))
+            x = jnp.where(self.integer, Box(least, most).clip(jnp.round(x)), x)
+        return self.layout.unravel(x)
+
+    def _start_bounds(self) -> tuple[PyTree, PyTree]:
+        return (
+            self.lower if self.start_lower is None else self.start_lower,
+            self.upper if self.start_upper is None else self.start_upper,
+        )
+
+    def _flight_box(self, lower: PyTree, upper: PyTree) -> Box:
+        lower, upper = self.layout.ravel(lower), self.layout.ravel(upper)
+        if self.integer is not None:
+            # Each whole number owns a cell of width 1, so the end values get a fair share.
+            lower = jnp.where(self.integer, jnp.ceil(lower) - 0.5, lower)
+            upper = jnp.where(self.integer, jnp.floor(upper) + 0.5, upper)
+        return Box(lower, upper)
+
+    def _check_bounds(self) -> None:
+        trees = (self.lower, *self._start_bounds(), self.upper)
+        if checks.is_traced((trees, self.integrality)):
+            return
+        names = ("lower", "start_lower", "start_upper", "upper")
+        flat = {name: self.layout.ravel(tree, np) for name, tree in zip(names, trees, strict=True)}
+        largest = float(jnp.finfo(jnp.result_type(float)).max) / 8  # room for sums of differences
+        for name in ("lower", "upper", "start_lower", "start_upper"):
+            for d in np.flatnonzero(~(np.abs(flat[name]) <= largest))[:1]:
+                raise ValueError(
+                    f"{name} must be finite and within +-{largest:.0e}, because the swarm starts "
+                    f"uniformly in the box; got {flat[name][d]} at coordinate {d}"
+                )
+        for below, above in (("lower", "upper"), *itertools.pairwise(names)):
+            for d in np.flatnonzero(flat[below] > flat[above])[:1]:
+                raise ValueError(
+                    f"{below} must not exceed {above}, but at coordinate {d} {below} is "
+                    f"{flat[below][d]:g} and {above} is {flat[above][d]:g}"
+                )
+        if self.integrality is not None:
+            _check_integers(self.layout.ravel(self.integrality, np), flat["lower"], flat["upper"])
+
+    def tree_flatten(self) -> tuple[tuple[dict[str, Any]], tuple[Any, ...]]:
+        children = dict(vars(self))
+        return (children,), tuple(children.pop(name) for name in self._STATIC)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], children: Any) -> "Problem":
+        problem = object.__new__(cls)
+        vars(problem).update(children[0], **dict(zip(cls._STATIC, static, strict=True)))
+        return problem
+
+
+def _layout(lower: PyTree, upper: PyTree, dim: int | None) -> Layout:
+    """The layout of x: that of the more detailed bound, or a vector of `dim` numbers."""
+    lower, upper = as_arrays("lower", lower), as_arrays("upper", upper)
+    scalar = Layout.of(0.0)
+    layouts = Layout.of(lower), Layout.of(upper)
+    if layouts == (scalar, scalar):
+        if dim is None:
+            raise ValueError("dim is needed when lower and upper are scalars, for example dim=10")
+        return Layout(scalar.structure, ((checks.whole("dim", dim),),))
+    if scalar in layouts:
+        layout = layouts[layouts[0] == scalar]
+    else:
+        pairs = list(zip(layouts[0].shapes, layouts[1].shapes, strict=False))
+        if layouts[0].structure != layouts[1].structure or any(
+            a and b and a != b for a, b in pairs
+        ):
+            raise ValueError(f"lower has {layouts[0]} but upper has {layouts[1]}; they must match")
+        layout = Layout(layouts[0].structure, tuple(a or b for a, b in pairs))
+    if layout.dim == 0:
+        raise ValueError("lower and upper are empty; a problem needs at least one coordinate")
+    if dim is not None and checks.whole("dim", dim) != layout.dim:
+        raise ValueError(f"dim is {dim}, but lower and upper have {layout.dim} coordinates")
+    return layout
+
+
+def _check_integers(mask: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+    for d in np.flatnonzero((mask != 0) & (mask != 1))[:1]:
+        raise ValueError(f"integrality must be a mask of True and False, got {mask[d]:g} at {d}")
+    for d in np.flatnonzero((mask == 1) & (np.ceil(lower) > np.floor(upper)))[:1]:
+        raise ValueError(
+            f"integrality marks coordinate {d}, but no whole number lies between its bounds "
+            f"{lower[d]:g} and {upper[d]:g}"
+        )
+    exact = 2 ** jnp.finfo(jnp.result_type(float)).nmant
+    for d in np.flatnonzero((mask == 1) & (np.maximum(-lower, upper) > exact))[:1]:
+        raise ValueError(
+            f"integrality marks coordinate {d}, but this precision holds whole numbers only up to "
+            f"{exact:,}; narrow its bounds or turn on jax_enable_x64"
+        )

@@ -1,0 +1,23 @@
+"""The algorithms, one to a file, and the registry of their names."""
+
+from typing import Any
+
+from jaxpso import _checks as checks
+from jaxpso.parts import Variant
+from jaxpso.variants.pso import PSO
+from jaxpso.variants.rlpso import RLPSO
+
+__all__ = ["REGISTRY"]
+
+REGISTRY: dict[str, type[Variant]] = {factory.name: factory for factory in (RLPSO, PSO)}
+
+
+def resolve(variant: Any) -> Variant:
+    """A variant, given itself, its factory or its name."""
+    if isinstance(variant, str):
+        variant = REGISTRY[checks.one_of("variant", variant, REGISTRY)]
+    if isinstance(variant, type) and issubclass(variant, Variant):
+        variant = variant()
+    if not isinstance(variant, Variant):
+        raise TypeError(f'variant must be a name such as "pso", or jaxpso.pso(); got {variant!r}')
+    return variant

@@ -1,0 +1,16 @@
+import pytest
+
+from jaxpso import cli
+
+
+@pytest.fixture
+def command(capsys, monkeypatch):
+    monkeypatch.setattr(cli, "_cache_compilations", lambda: None)  # it is a global setting
+
+    def call(*arguments, code=0):
+        returned = cli.main([str(argument) for argument in arguments])
+        captured = capsys.readouterr()
+        assert returned == code, captured.err
+        return captured
+
+    return call

@@ -1,0 +1,96 @@
+"""What the tests share: counting compilations, and stepping a variant beside a NumPy reading."""
+
+import contextlib
+import itertools
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jax import monitoring
+
+import jaxpso
+
+LOWER, UPPER = np.array([-5.0, -4.0, -3.0, -6.0]), np.array([5.0, 6.0, 2.0, 7.0])
+WIDTH = UPPER - LOWER
+CENTRE = np.array([1.0, -2.0, 1.5, 6.0])
+BUDGET = 1000
+
+
+def bowl(x):
+    """A coupled bowl, for NumPy and JAX, on one point or rows of them."""
+    return ((x - CENTRE) ** 2).sum(-1) + (x - CENTRE).sum(-1) ** 2 + 1
+
+
+BOWL = jaxpso.Problem(bowl, LOWER, UPPER)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gets an entry for each program that XLA compiles."""
+    seen = []
+
+    def listen(event, seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        monitoring.unregister_event_duration_listener(listen)
+
+
+class Draws:
+    """The random numbers of the generation after `state`, as NumPy arrays."""
+
+    def __init__(self, rng):
+        self._rng = rng
+
+    def fold(self, index):
+        return Draws(self._rng.fold(index))
+
+    def __getattr__(self, kind):
+        return lambda *args: jax.tree.map(np.array, getattr(self._rng, kind)(*args))
+
+
+_init = jax.jit(lambda variant, problem, budget: variant.init(0, problem, budget))
+_step = jax.jit(lambda variant, state, problem: variant.step(state, problem))
+
+
+def first_state(variant, problem=BOWL, budget=BUDGET):
+    return jax.tree.map(np.array, _init(variant, problem, budget))
+
+
+def steps(variant, count=12, problem=BOWL, budget=BUDGET, **overrides):
+    """Yield (state, the next generation's random numbers, the next state), all in NumPy."""
+    state = replace(first_state(variant, problem, budget), **overrides)
+    for _ in itertools.repeat(None, count):
+        after = jax.tree.map(np.array, _step(variant, state, problem))
+        yield state, Draws(state.rng.next()), after
+        state = after
+
+
+def ramp(start, end, state, budget=BUDGET):
+    return start + (end - start) * state.n_evals / budget
+
+
+def clamp(v, vmax):
+    return np.clip(v, -vmax * WIDTH, vmax * WIDTH)
+
+
+def inside(x):
+    return ((x >= LOWER) & (x <= UPPER)).all(-1)
+
+
+def textbook(state, draws, w, c1, c2, guide):
+    r1, r2 = draws.pair("r1 r2", state.x.shape)
+    return w * state.v + c1 * r1 * (state.p - state.x) + c2 * r2 * (guide - state.x)
+
+
+def close(actual, expected):
+    np.testing.assert_allclose(actual, expected, rtol=1e-10, atol=1e-12)
+
+
+def median_error(variant, problem, runs=10, max_evals=100_000):
+    result = jaxpso.run(variant, problem, 0, runs, max_evals=max_evals)
+    return float(np.median(result.best_f)) - problem.f_opt

@@ -1,0 +1,158 @@
+"""The ten rules of docs/architecture.md, for every variant in the registry and both precisions."""
+
+import dataclasses
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpso
+from jaxpso import Problem, Status
+from jaxpso.variants import REGISTRY
+from tests.helpers import compilations
+
+RUNS, BUDGET = 4, 1507  # a prime, so the last generation is cut short
+LOWER, UPPER = np.array([-5.0, -1.0, 0.0]), np.array([5.0, 4.0, 0.5])
+
+
+def terrain(x, centre, hole, filler):
+    """A bowl, with `filler` in place of its values wherever x[0] < hole."""
+    return jnp.where(x[0] < hole, filler, jnp.sum((x - centre) ** 2))
+
+
+def problem(centre=0.3, hole=-np.inf, filler=0.0, lower=LOWER, upper=UPPER, known=0.0):
+    return Problem(terrain, lower, upper, args=(centre, hole, filler), f_opt=known, x_opt=known)
+
+
+def solve(variant, task, key=0, runs=RUNS, budget=BUDGET):
+    return jax.device_get(jaxpso.run(variant, task, key, runs, max_evals=budget))
+
+
+def assert_sound(result, task, budget=BUDGET):
+    x, dtype = result.best_x, result.best_x.dtype
+    assert (result.n_evals == budget).all()
+    assert (result.status == Status.BUDGET).all()
+    assert ((x >= task.lower.astype(dtype)) & (x <= task.upper.astype(dtype))).all()
+    centre, hole, _ = task.args
+    assert (x[:, 0] >= hole).all()
+    expected = ((x - dtype.type(centre)) ** 2).sum(axis=1)
+    np.testing.assert_allclose(result.best_f, expected, rtol=8 * np.finfo(dtype).eps, atol=1e-37)
+    curve = result.history.best_f
+    assert (curve[:, 1:] <= curve[:, :-1]).all()
+    assert (curve[:, -1] == result.best_f).all()
+
+
+# One test for all the rules that share a compiled program, so that one worker compiles it.
+@pytest.mark.parametrize("name", REGISTRY)
+def test_rules_of_a_run(name, precision):
+    variant = REGISTRY[name]()
+    first = solve(variant, problem())
+    assert_sound(first, problem())
+    assert first.best_f.dtype == first.best_x.dtype == precision
+    assert (first.best_f < first.history.best_f[:, 0]).any()
+    assert len({x.tobytes() for x in first.history.best_f}) == RUNS
+
+    with compilations() as compiled:
+        chex.assert_trees_all_equal(first, solve(variant, problem()))
+        chex.assert_trees_all_equal(first, solve(variant, problem(known=0.25)))
+        assert (solve(variant, problem(), key=1).history.best_f != first.history.best_f).any()
+        fewer = solve(variant, problem(), runs=RUNS - 1)
+        chex.assert_trees_all_equal(fewer.history, jax.tree.map(lambda a: a[:-1], first.history))
+
+        nudged = jax.tree.map(lambda a: a * 0.9 if isinstance(a, float) else a, variant)
+        assert_sound(solve(nudged, problem()), problem())
+        smallest = variant.swarm_size(3)
+        for budget in (smallest, smallest + 1, 3 * smallest - 1):
+            assert_sound(solve(variant, problem(), budget=budget), problem(), budget)
+
+        pinned = np.array([-5.0, 4.0, 0.0])
+        for task in (
+            problem(centre=100.0),  # every point outside the box would be better
+            problem(lower=pinned),
+            problem(lower=UPPER),
+            problem(hole=1.0, filler=np.nan),
+            problem(hole=1.0, filler=np.inf),
+        ):
+            result = solve(variant, task)
+            assert_sound(result, task)
+            assert np.isfinite(result.state.x).all()
+
+        hopeless = solve(variant, problem(hole=np.inf, filler=np.nan))
+        assert (hopeless.status == Status.NO_FINITE_VALUE).all()
+        assert (hopeless.n_evals == BUDGET).all()
+        assert (hopeless.best_f == np.inf).all()
+        assert np.isfinite(hopeless.best_x).all()
+    assert not compiled
+
+
+@pytest.mark.parametrize("name", REGISTRY)
+def test_own_loop_in_one_dimension(name, precision):
+    """A sweep over coefficients and data under jit, vmap and scan, with one hopeless run."""
+
+    @jax.jit
+    @jax.vmap
+    def loop(variant, hole):
+        task = Problem(terrain, -5.0, 5.0, 1, args=(0.0, hole, np.nan))
+        state = variant.init(jax.random.key(0), task, max_evals=2000)
+        # scan refuses a state whose shapes or dtypes change.
+        return jax.lax.scan(lambda s, _: (variant.step(s, task), s.best_f), state, length=400)
+
+    def sweep(value):
+        return jnp.array([value, value, value * 0.9 if isinstance(value, float) else value])
+
+    variants = jax.tree.map(sweep, REGISTRY[name]())
+    state, curve = jax.device_get(loop(variants, jnp.array([-np.inf, np.inf, -np.inf])))
+    assert dataclasses.is_dataclass(state)
+    assert (state.n_evals == 2000).all()
+    assert (curve[:, 1:] <= curve[:, :-1]).all()
+    assert state.best_f[1] == np.inf
+    assert (state.best_f[::2] < 1e-3).all()
+
+
+def equations(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.tree.leaves(equation.params, is_leaf=lambda node: hasattr(node, "eqns")):
+            if hasattr(inner, "eqns"):
+                yield from equations(inner)
+
+
+TRIGGERED = {"rlpso"}
+
+
+@pytest.mark.parametrize("name", REGISTRY)
+def test_program(name, precision):
+    """It lowers for accelerators, calls no host, keeps its branches, and is linear in memory."""
+    dim, runs = 20_000, 2
+    call = functools.partial(jaxpso.run, name, n_runs=runs, max_evals=10**7)
+    task = Problem(lambda x: jnp.sum(x**2), -1.0, 1.0, dim)
+    traced = jax.jit(lambda task, key: call(task, key).best_x).trace(task, jax.random.key(0))
+    text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
+    assert "stablehlo.while" in text
+    assert "callback" not in text
+
+    program = list(equations(traced.jaxpr))
+    assert name not in TRIGGERED or any(e.primitive.name == "cond" for e in program)
+    largest = max(getattr(out.aval, "size", 0) for e in program for out in e.outvars)
+    assert largest <= 5 * runs * REGISTRY[name]().swarm_size(dim) * dim
+
+
+@pytest.mark.parametrize("name", REGISTRY)
+def test_wrong_options_fail_before_compiling(name):
+    factory = getattr(jaxpso, name)
+    assert factory is REGISTRY[name]
+    with compilations() as compiled:
+        for wrong in (0, -3, 2.5, "many"):
+            with pytest.raises((TypeError, ValueError), match=f"n_particles.*{wrong}"):
+                factory(n_particles=wrong)
+        with pytest.raises(TypeError, match=r"'n_particle'.*did you mean 'n_particles'"):
+            factory(n_particle=10)
+        for field in dataclasses.fields(factory):
+            with pytest.raises((TypeError, ValueError), match=field.name):
+                factory(**{field.name: "nonsense"})
+        with pytest.raises(ValueError, match=r"max_evals is 2.*raise max_evals"):
+            jaxpso.run(name, problem(), 0, max_evals=2)
+    assert not compiled
