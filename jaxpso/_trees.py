@@ -81,7 +81,7 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
 
 
 def materialize(value: PyTree) -> PyTree:
-    """Compute `value` once. XLA's CPU backend would otherwise redo it in every kernel reading it."""
+    """Compute `value` once. XLA on a CPU would otherwise redo it in every kernel reading it."""
     return jax.lax.optimization_barrier(value) if jax.default_backend() == "cpu" else value
 
 

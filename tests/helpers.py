@@ -29,9 +29,9 @@ def compilations():
     """A list that gets an entry for each program that XLA compiles."""
     seen = []
 
-    def listen(event, seconds, **_):
+    def listen(event, seconds, fun_name=None, **_):
         if event.endswith("backend_compile_duration"):
-            seen.append(event)
+            seen.append(fun_name)
 
     monitoring.register_event_duration_secs_listener(listen)
     try:

@@ -55,12 +55,13 @@ def test_rules_of_a_run(name, precision):
     assert (first.best_f < first.history.best_f[:, 0]).any()
     assert len({x.tobytes() for x in first.history.best_f}) == RUNS
 
+    fewer = solve(variant, problem(), runs=RUNS - 1)
+    chex.assert_trees_all_equal(fewer.history, jax.tree.map(lambda a: a[:-1], first.history))
+
     with compilations() as compiled:
         chex.assert_trees_all_equal(first, solve(variant, problem()))
         chex.assert_trees_all_equal(first, solve(variant, problem(known=0.25)))
         assert (solve(variant, problem(), key=1).history.best_f != first.history.best_f).any()
-        fewer = solve(variant, problem(), runs=RUNS - 1)
-        chex.assert_trees_all_equal(fewer.history, jax.tree.map(lambda a: a[:-1], first.history))
 
         nudged = jax.tree.map(lambda a: a * 0.9 if isinstance(a, float) else a, variant)
         assert_sound(solve(nudged, problem()), problem())
