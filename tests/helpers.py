@@ -94,3 +94,31 @@ def close(actual, expected):
 def median_error(variant, problem, runs=10, max_evals=100_000):
     result = jaxpso.run(variant, problem, 0, runs, max_evals=max_evals)
     return float(np.median(result.best_f)) - problem.f_opt
+
+
+def best_of(state, informants):
+    """For each particle, the index of the best personal best in its list of informants."""
+    return np.array([min(group, key=lambda j: state.fp.f[j]) for group in informants])
+
+
+def informants(links):
+    return [np.flatnonzero(row) for row in links]
+
+
+def remembered(state, x):
+    """The personal bests after evaluating those rows of `x` that lie in the box."""
+    return np.where(((bowl(x) < state.fp.f) & inside(x))[:, None], x, state.p)
+
+
+def check_flight(state, after, v):
+    """The step `v` was taken under the "fly" rule."""
+    close(after.v, v)
+    close(after.x, state.x + v)
+    close(after.p, remembered(state, state.x + v))
+    assert after.n_evals == state.n_evals + inside(state.x + v).sum()
+
+
+def at_walls(x, v, factor):
+    """The end of a step that stops at a wall and multiplies that velocity by `factor`."""
+    stopped = np.clip(x + v, LOWER, UPPER)
+    return stopped, np.where(stopped == x + v, v, factor * v)

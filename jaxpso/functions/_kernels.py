@@ -2,8 +2,10 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxpso._trees import materialize
 
@@ -11,16 +13,65 @@ from jaxpso._trees import materialize
 _SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 
 
-def cos_turns(x: Array) -> Array:
-    """cos(2 pi x), to within a few rounding errors of 1, however large x is.
-
-    XLA's own float64 cosine is scalar code in JAX 0.10.
-    """
-    r = x - jnp.round(x)  # exact
+def _sin_half_turns(r: Array) -> Array:
+    """sin(pi r) for |r| <= 1/2. XLA's own float64 sine and cosine are scalar code in JAX 0.10."""
     square, series = r * r, jnp.full_like(r, _SERIES[-1])
     for term in reversed(_SERIES[:-1]):
         series = series * square + term
-    return 1 - 2 * (r * series) ** 2
+    return r * series
+
+
+@jax.jit
+def haversine_turns(x: Array) -> Array:
+    """(1 - cos(2 pi x)) / 2, to within a few rounding errors, however large x is."""
+    return _sin_half_turns(x - jnp.round(x)) ** 2  # the subtraction is exact
+
+
+def cos_turns(x: Array) -> Array:
+    """cos(2 pi x)."""
+    return 1 - 2 * haversine_turns(x)
+
+
+@jax.jit
+def sin(x: Array) -> Array:
+    """sin(x), as if x had been off by a rounding error."""
+    half_turns = x / math.pi
+    whole = jnp.round(half_turns)
+    return jnp.where(jnp.round(whole / 2) * 2 == whole, 1, -1) * _sin_half_turns(half_turns - whole)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The logarithm of a positive, normal float64, to within a few rounding errors."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s, series = (mantissa - 1) / (mantissa + 1), jnp.zeros_like(x)
+    for k in range(10, -1, -1):  # of 2 artanh(s), with |s| < 0.172
+        series = series * (s * s) + 2 / (2 * k + 1)
+    return exponent * math.log(2) + s * series
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def rastrigin(x: Array) -> Array:
+    return total(x**2 + 10 * (1 - cos_turns(x)))
+
+
+def ackley(x: Array) -> Array:
+    funnel = 20 - 20 * jnp.exp(-0.2 * root(jnp.mean(x**2)))
+    return funnel - math.e * jnp.expm1(total(cos_turns(x) - 1) / len(x))
+
+
+def griewank(x: Array) -> Array:
+    frequency = 1 / (2 * math.pi * np.sqrt(np.arange(1, len(x) + 1)))
+    return jnp.sum(x**2) / 4000 - jnp.prod(materialize(cos_turns(x * frequency))) + 1
+
+
+def weierstrass(x: Array) -> Array:
+    """As 3^k is odd, each term 2^-k (cos(2 pi 3^k (x + 1/2)) + 1) is 2^-k (1 - cos(2 pi 3^k x))."""
+    return total(sum((2 * 0.5**k * haversine_turns(3.0**k * x) for k in range(21)), 0 * x))
 
 
 def total(terms: Array) -> Array:

@@ -1,14 +1,14 @@
 """The classic test functions, in the boxes that the papers use. Every minimum is 0."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxpso._trees import materialize
-from jaxpso.functions._kernels import cos_turns, root, total
+from jaxpso.functions import _kernels as kernels
+from jaxpso.functions._kernels import cos_turns, root, sin, total
 from jaxpso.problem import Problem
 
 SCHWEFEL_OPTIMUM = 420.9687462275036
@@ -67,27 +67,25 @@ def different_powers(x: Array) -> Array:
 @_test_problem(5.12)
 def rastrigin(x: Array) -> Array:
     """A bowl with a local minimum near every integer point."""
-    return total(x**2 + 10 * (1 - cos_turns(x)))
+    return kernels.rastrigin(x)
 
 
 @_test_problem(32)
 def ackley(x: Array) -> Array:
     """A rippled plateau with one deep funnel."""
-    funnel = 20 - 20 * jnp.exp(-0.2 * root(jnp.mean(x**2)))
-    return funnel - math.e * jnp.expm1(total(cos_turns(x) - 1) / len(x))
+    return kernels.ackley(x)
 
 
 @_test_problem(600)
 def griewank(x: Array) -> Array:
     """A wide bowl with fine, coupled ripples."""
-    ripples = materialize(cos_turns(x / (2 * math.pi * jnp.sqrt(_index(x)))))
-    return jnp.sum(x**2) / 4000 - jnp.prod(ripples) + 1
+    return kernels.griewank(x)
 
 
 @_test_problem(10)
 def alpine(x: Array) -> Array:
     """The sum of |x sin x + 0.1 x|."""
-    return jnp.sum(jnp.abs(x * jnp.sin(x) + 0.1 * x))
+    return total(jnp.abs(x * sin(x) + 0.1 * x))
 
 
 @_test_problem(100)
@@ -100,7 +98,42 @@ def salomon(x: Array) -> Array:
 @_test_problem(500, optimum=SCHWEFEL_OPTIMUM)
 def schwefel(x: Array) -> Array:
     """Schwefel 2.26: the optimum is near a corner, far from the next best."""
+    return _schwefel(x)
+
+
+def _schwefel(x: Array) -> Array:
     # Beyond 500 the plain formula falls without limit, which a shift or rotation would expose.
     size = jnp.abs(x)
-    height = jnp.where(size <= 500, x * jnp.sin(root(size)), -0.001 * (size - 500) ** 2)
+    height = jnp.where(size <= 500, x * sin(root(size)), -0.001 * (size - 500) ** 2)
     return total(SCHWEFEL_DEPTH - height)
+
+
+@_test_problem(100)
+def step(x: Array) -> Array:
+    """The sum of squares of the rounded coordinates: flat terraces."""
+    return jnp.sum(jnp.floor(x + 0.5) ** 2)
+
+
+@_test_problem(1.28, noisy=True)
+def quartic(x: Array, key: Array) -> Array:
+    """The sum of i x_i^4, plus noise from U(0, 1)."""
+    return jnp.sum(_index(x) * x**4) + jax.random.uniform(key, dtype=x.dtype)
+
+
+@_test_problem(500, optimum=SCHWEFEL_OPTIMUM)
+def normalized_schwefel(x: Array) -> Array:
+    """Schwefel 2.26 divided by D."""
+    return _schwefel(x) / len(x)
+
+
+@_test_problem(5.12)
+def noncontinuous_rastrigin(x: Array) -> Array:
+    """Rastrigin, with coordinates beyond 1/2 rounded to halves."""
+    rounded = lax.round(2 * x, lax.RoundingMethod.AWAY_FROM_ZERO) / 2
+    return kernels.rastrigin(jnp.where(jnp.abs(x) < 0.5, x, rounded))
+
+
+@_test_problem(0.5)
+def weierstrass(x: Array) -> Array:
+    """Ripples on 21 scales; it needs float64."""
+    return kernels.weierstrass(x)

@@ -9,34 +9,37 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxpso import _checks as checks
-from jaxpso.problem import Problem
+from jaxpso.problem import Box, Problem
 
 
-def shifted(problem: Problem, key: Any) -> Problem:
-    """f(x - o), with o uniform up to a quarter of the box's width in each coordinate.
+def shifted(problem: Problem, key: Any, *, least: float = -0.25, most: float = 0.25) -> Problem:
+    """f(x - o), with each coordinate of o uniform from `least` to `most` box widths.
 
     A known optimum stays inside the box, and `x_opt` moves with it.
     """
     _check_plain(problem, "shifted")
     box = problem.box
-    least, most = -box.width / 4, box.width / 4
+    least = checks.real("least", least)
+    span = Box(least * box.width, checks.real("most", most, least) * box.width)
     if problem.x_opt is not None:
-        least = jnp.maximum(least, box.lower - problem.x_opt)
-        most = jnp.minimum(most, box.upper - problem.x_opt)
+        span = Box(*map(Box(box.lower - problem.x_opt, box.upper - problem.x_opt).clip, span))
     # Drawn in float32, so that both precisions get the same problem.
     share = jax.random.uniform(checks.as_key(key), (problem.dim,), jnp.float32)
-    offset = least + (most - least) * share.astype(least.dtype)
+    offset = span.at(share.astype(float))
     x_opt = None if problem.x_opt is None else problem.x_opt + offset
     return problem.replace(f=Partial(_shifted, problem.f, offset), x_opt=x_opt)
 
 
-def rotated(problem: Problem, key: Any) -> Problem:
-    """f(M (x - c) + c) for a uniformly random rotation M. The box is unchanged.
+def rotated(problem: Problem, key: Any, *, method: str = "uniform") -> Problem:
+    """f(M (x - c) + c) for a random rotation M. The box is unchanged.
 
-    c is the optimum, or the centre of the box if the optimum is not known.
+    c is the optimum, or the centre of the box if the optimum is not known. `method` is "uniform",
+    over all rotations; "salomon", 2 D - 3 turns of up to 45 degrees in fixed planes; or "planes",
+    the CLPSO authors' D turns in random planes, which leave about 13% of the coordinates alone.
     """
     _check_plain(problem, "rotated")
-    matrix = _uniform_rotation(checks.as_key(key), problem.dim)
+    rotation = _ROTATIONS[checks.one_of("method", method, _ROTATIONS)]
+    matrix = rotation(checks.as_key(key), problem.dim) if problem.dim > 1 else jnp.eye(1)
     centre = problem.box.at(jnp.asarray(0.5)) if problem.x_opt is None else problem.x_opt
     return problem.replace(f=Partial(_rotated, problem.f, matrix, centre))
 
@@ -53,6 +56,32 @@ def _uniform_rotation(key: Array, dim: int) -> Array:
     q, r = jnp.linalg.qr(jax.random.normal(key, (dim, dim), jnp.float32).astype(float))
     q = q * jnp.sign(jnp.diag(r))
     return q.at[0].multiply(jnp.linalg.slogdet(q)[0])
+
+
+def _salomon_rotation(key: Array, dim: int) -> Array:
+    planes = [(0, j) for j in range(1, dim)] + [(i, dim - 1) for i in range(1, dim - 1)]
+    angles = jax.random.uniform(key, (len(planes),), jnp.float32, -jnp.pi / 4, jnp.pi / 4)
+    return _turns(dim, jnp.array(planes), angles)
+
+
+def _plane_rotation(key: Array, dim: int) -> Array:
+    i, step = jax.random.randint(key, (2, dim), 0, jnp.array([[dim], [dim - 1]]), jnp.int32)
+    angles = jax.random.uniform(jax.random.fold_in(key, 1), (dim,), jnp.float32, 0, jnp.pi / 2)
+    return _turns(dim, jnp.stack([i, (i + 1 + step) % dim], axis=1), angles)
+
+
+def _turns(dim: int, planes: Array, angles: Array) -> Array:
+    """The product of rotations in coordinate planes."""
+
+    def turn(matrix: Array, factor: tuple[Array, Array]) -> tuple[Array, None]:
+        plane, angle = factor
+        cos, sin, (a, b) = jnp.cos(angle), jnp.sin(angle), matrix[:, plane].T
+        return matrix.at[:, plane].set(jnp.stack([cos * a - sin * b, sin * a + cos * b], 1)), None
+
+    return jax.lax.scan(turn, jnp.eye(dim), (planes, angles.astype(float)))[0]
+
+
+_ROTATIONS = {"uniform": _uniform_rotation, "salomon": _salomon_rotation, "planes": _plane_rotation}
 
 
 def _check_plain(problem: Problem, name: str) -> None:

@@ -93,6 +93,23 @@ class Ledger(Gated):
         ledger, score = self.evaluate(problem, problem.box.clip(x)[None], inside=True)
         return ledger, score[0]
 
+    def differentiate(self, problem: Problem, x: Array, fx: Score) -> tuple["Ledger", Array]:
+        """The gradient of `fx.level` at an evaluated point, for the price of one evaluation."""
+        paid = self.left > 0
+
+        def level(x: Array) -> Array:
+            f, violation = measure(problem, x[None], paid[None], self.noise_key())
+            return Score(f=f, violation=violation).level(fx)[0]
+
+        try:
+            gradient = jax.grad(level)(x)
+        except (ValueError, NotImplementedError) as error:
+            raise TypeError(
+                f"JAX cannot differentiate f, so a local search needs gradient='finite': {error}"
+            ) from error
+        spent = replace(self, n_evals=self.n_evals + paid, n_gradients=self.n_gradients + paid)
+        return spent, jnp.where(paid, gradient, jnp.nan)
+
 
 def _first(count: Array, wanted: Array | None, n: int) -> Array:
     """A mask of the first `count` wanted rows out of `n`."""

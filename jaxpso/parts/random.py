@@ -61,6 +61,10 @@ class Rng:
     def next(self) -> "Rng":
         return replace(self, generation=self.generation + np.uint32(1))
 
+    def every(self, period: Array | int) -> Array:
+        """Whether this generation's number is a multiple of `period`."""
+        return self.generation % jnp.asarray(period, jnp.uint32) == 0
+
     def fold(self, index: Array | int) -> "Rng":
         """Separate numbers for pass number `index` of a loop within one generation."""
         turned = (self.k1 << np.uint32(13)) | (self.k1 >> np.uint32(19))  # so that folds can nest

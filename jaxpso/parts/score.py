@@ -42,6 +42,12 @@ class Score:
     def feasible(self) -> Array:
         return jnp.ones(self.f.shape, bool) if self.violation is None else self.violation == 0
 
+    def level(self, start: "Score") -> Array:
+        """What a descent from `start` should lower: f if it is feasible, or else the violation."""
+        if self.violation is None:
+            return self.f
+        return jnp.where(start.feasible, self.f, self.violation)
+
     def worst(self) -> "Score":
         """A score of the same shape that is better than no other."""
         return jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.inf), self)

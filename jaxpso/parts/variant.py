@@ -93,15 +93,19 @@ class Variant(_Options):
         """The number of particles in `dim` dimensions."""
         return self.n_particles
 
+    def start_speed(self) -> Any:
+        """The limit of the first velocities, in box widths."""
+        vmax = getattr(self, "vmax", None)
+        return 0.5 if vmax is None else vmax
+
     def check(self) -> None:
         """Raise if the options contradict each other."""
 
 
 def start(variant: Variant, key: Array, problem: Problem, max_evals: Any, x0: Array | None) -> Any:
     """`init`, given arguments that have been through `check_start`."""
-    vmax = getattr(variant, "vmax", None)
     n = variant.swarm_size(problem.dim)
-    swarm = scatter(problem, key, n, max_evals, 0.5 if vmax is None else vmax, x0)
+    swarm = scatter(problem, key, n, max_evals, variant.start_speed(), x0)
     return variant.prepare(swarm, problem)
 
 

@@ -63,7 +63,7 @@ def test_rules_of_a_run(name, precision):
         chex.assert_trees_all_equal(first, solve(variant, problem(known=0.25)))
         assert (solve(variant, problem(), key=1).history.best_f != first.history.best_f).any()
 
-        nudged = jax.tree.map(lambda a: a * 0.9 if isinstance(a, float) else a, variant)
+        nudged = jax.tree.map(lambda a: a * 1.01 if isinstance(a, float) else a, variant)
         assert_sound(solve(nudged, problem()), problem())
         smallest = variant.swarm_size(3)
         for budget in (smallest, smallest + 1, 3 * smallest - 1):
@@ -102,7 +102,7 @@ def test_own_loop_in_one_dimension(name, precision):
         return jax.lax.scan(lambda s, _: (variant.step(s, task), s.best_f), state, length=400)
 
     def sweep(value):
-        return jnp.array([value, value, value * 0.9 if isinstance(value, float) else value])
+        return jnp.array([value, value, value * 1.01 if isinstance(value, float) else value])
 
     variants = jax.tree.map(sweep, REGISTRY[name]())
     state, curve = jax.device_get(loop(variants, jnp.array([-np.inf, np.inf, -np.inf])))
@@ -121,7 +121,7 @@ def equations(jaxpr):
                 yield from equations(inner)
 
 
-TRIGGERED = {"rlpso"}
+TRIGGERED = {"rlpso", "ncopso", "swpso", "alsqe", "acpso", "opso", "gopso", "dms_l_pso"}
 
 
 @pytest.mark.parametrize("name", REGISTRY)

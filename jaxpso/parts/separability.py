@@ -1,0 +1,78 @@
+"""Finding the coordinates that can be improved alone (SwPSO's eq. 10), and improving them."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso.parts.control import repeat
+from jaxpso.parts.ledger import Ledger
+from jaxpso.parts.random import Rng
+from jaxpso.parts.swarm import S
+from jaxpso.problem import Box, Problem
+
+_CHUNK = 10  # the coordinates tested in one batch of evaluations
+
+
+def detect(
+    ledger: Ledger,
+    problem: Problem,
+    rng: Rng,
+    region: Box,
+    separable: Array,
+    first: Array,
+    count: Array,
+    trials: int,
+) -> tuple[Ledger, Array]:
+    """Test `count` coordinates from `first` on, at 4 evaluations for each trial of each.
+
+    A trial makes the same change to the coordinate in two random points of `region`. The coordinate
+    fails if f rises in one and falls in the other. Equal values do not count against it.
+    """
+    dim, chunk = problem.dim, min(_CHUNK, problem.dim)
+
+    def test(carry: Any) -> Any:
+        done, ledger, separable = carry
+        draws, number = rng.fold(done), done + jnp.arange(chunk, dtype=jnp.int32)
+        coordinate = (first + number) % dim
+        # Axes: the coordinate's value, the context, the trial, the coordinate under test.
+        contexts = draws.uniform("contexts", (1, 2, trials, chunk, dim))
+        values = draws.uniform("values", (2, 1, trials, chunk, 1))
+        shares = jnp.where(jnp.arange(dim) == coordinate[:, None], values, contexts)
+        wanted = jnp.tile(number < count, 4 * trials)
+        ledger, f = ledger.evaluate(
+            problem, region.at(shares).reshape(-1, dim), wanted, inside=True
+        )
+        f = f[jnp.arange(len(wanted)).reshape(2, 2, trials, chunk)]
+        falls, rises = f[1] < f[0], f[0] < f[1]
+        coupled = ((falls[0] & rises[1]) | (rises[0] & falls[1])).any(axis=0)
+        verdict = jnp.where(number < count, ~coupled, separable[coordinate])
+        return done + chunk, ledger, separable.at[coordinate].set(verdict)
+
+    start = (jnp.int32(0), ledger, separable)
+    return repeat(lambda carry: (carry[0] < count) & (carry[1].left > 0), test, start)[1:]
+
+
+def evaluate_stepwise(swarm: S, problem: Problem, separable: Array) -> S:
+    """Try each separable coordinate of x alone inside p, in turn; then the others together.
+
+    The loop has one pass for each separable coordinate, so a coupled problem pays for none.
+    """
+    count = separable.sum(dtype=jnp.int32)
+    turn = jnp.where(separable, jnp.cumsum(separable, dtype=jnp.int32) - 1, count)
+
+    def attempt(carry: Any) -> Any:
+        done, ledger, p, fp = carry
+        trial = jnp.where(turn == done, swarm.x, p)
+        ledger, f = ledger.evaluate(problem, trial)
+        better = replace(swarm, p=p, fp=fp).remember(trial, f)
+        return done + 1, ledger, better.p, better.fp
+
+    passes = count + (count < problem.dim)
+    _, ledger, p, fp = repeat(
+        lambda carry: (carry[0] < passes) & (carry[1].left > 0),
+        attempt,
+        (jnp.int32(0), swarm.ledger, swarm.p, swarm.fp),
+    )
+    return replace(swarm, ledger=ledger, p=p, fp=fp)

@@ -1,0 +1,76 @@
+"""Multi-ring PSO."""
+
+import math
+from dataclasses import replace
+
+import chex
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso.parts import Swarm, Variant, options
+from jaxpso.parts.bounds import RULES, BoundRule
+from jaxpso.parts.topologies import best_informant
+from jaxpso.problem import Problem
+from jaxpso.variants.constriction import constriction_factor
+
+
+@chex.dataclass(frozen=True, mappable_dataclass=False)
+class MTPSOState(Swarm):
+    slot: Array  # each particle's place on its ring
+    ring_stall: Array  # for each particle, the generations since its ring's best improved
+
+
+class MTPSO(Variant):
+    """A stack of rings, where a ring that stalls turns by half. Reconstructed.
+
+    Bastos-Filho, Caraciolo, Miranda and Carvalho (2008), from its abstract and the ACPSO paper. A
+    particle sees its two neighbours on the ring and those in its slot on the rings above and
+    below, and moves as in `constriction`. The numbers are our choices, and the "dispersed" form's
+    fitness grade is left out.
+
+    Args:
+        n_particles, phi, vmax, bounds: As in `constriction`.
+        n_rings: The rings; the last may be shorter.
+        turn_after: The generations without a better best after which a ring turns.
+        global_edges: Let the first and last rings follow g with w = 0.729 and c = 1.454, which is
+            how we read the ACPSO paper's version.
+    """
+
+    n_particles: int = options.size(50)
+    phi: float = options.number(4.1, least=4)
+    vmax: float | None = options.speed_limit(0.5)
+    bounds: BoundRule = options.part("absorb", RULES)
+    n_rings: int = options.size(5)
+    turn_after: int = options.count(20)
+    global_edges: bool = options.flag(False)
+
+    def prepare(self, swarm: Swarm, problem: Problem) -> MTPSOState:
+        slot = jnp.asarray(self._seats()[1])
+        return swarm.extend(MTPSOState, slot=slot, ring_stall=jnp.zeros_like(slot))
+
+    def generation(self, swarm: MTPSOState, problem: Problem) -> MTPSOState:
+        ring, first_slot = self._seats()
+        size, levels = np.bincount(ring)[ring].astype(np.int32), np.abs(ring[:, None] - ring)
+        steps = np.abs(first_slot[:, None] - first_slot)
+        beside = (levels == 0) & (np.minimum(steps, size - steps) <= 1)
+        links = beside | ((levels == 1) & (swarm.slot[:, None] == swarm.slot))
+
+        edge = (self.global_edges & ((ring == 0) | (ring == ring[-1])))[:, None]
+        chi = constriction_factor(self.phi)
+        w, c = jnp.where(edge, 0.729, chi), jnp.where(edge, 1.454, chi * self.phi / 2)
+        v = swarm.velocity(w, c, c, swarm.p[best_informant(links | edge, swarm.fp)])
+        moved = swarm.move(problem, v, self.vmax, self.bounds)
+
+        before, after = (
+            s.fp[best_informant(jnp.asarray(levels == 0), s.fp)] for s in (swarm, moved)
+        )
+        stall = jnp.where(after < before, 0, swarm.ring_stall + 1)
+        turns = stall >= self.turn_after
+        slot = jnp.where(turns, (swarm.slot + size // 2) % size, swarm.slot)
+        return replace(moved, slot=slot, ring_stall=jnp.where(turns, 0, stall))
+
+    def _seats(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each particle's ring and first slot."""
+        index = np.arange(self.n_particles, dtype=np.int32)
+        return np.divmod(index, math.ceil(self.n_particles / self.n_rings))

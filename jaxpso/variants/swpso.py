@@ -1,0 +1,106 @@
+"""SwPSO: stepwise learning and stepwise evaluation."""
+
+from dataclasses import replace
+from typing import Any
+
+import chex
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._trees import materialize
+from jaxpso.parts import Swarm, Variant, options, order, when
+from jaxpso.parts.opposition import extent
+from jaxpso.parts.separability import detect, evaluate_stepwise
+from jaxpso.parts.swarm import clamp
+from jaxpso.parts.topologies import best_informant, ring
+from jaxpso.problem import Problem
+from jaxpso.variants.constriction import constriction_factor
+
+
+@chex.dataclass(frozen=True, mappable_dataclass=False)
+class SwPSOState(Swarm):
+    separable: Array
+    period: Array  # the number of the period in which detection last ran
+    untested: Array  # the coordinate that detection takes next
+
+
+class SwPSO(Variant):
+    """Stepwise learning and evaluation. It excels where coordinates can be improved one by one.
+
+    Hu, Li, Ou and Luo, Journal of UESTC, 2009, doi:10.3969/j.issn.1001-0548.2009.03.028. A particle
+    has no velocity: it jumps to a Gaussian point around one good personal best (eq. 7). Each
+    separable coordinate of that point is then tried alone inside the particle's own best, and the
+    others together. A point outside the box is not evaluated.
+
+    Readings: the schedule's 50,000 and 250,000 evaluations are 1/6 and 5/6 of the budget. Equal
+    values do not count against separability (eq. 10). Detection spends at most a quarter of its
+    period, so above D = 156 each detection tests the next 156 coordinates.
+
+    Args:
+        n_particles: N.
+        stepwise_learning: False moves by the Bratton-Kennedy ring instead: the paper's SEPSO.
+        stepwise_evaluation: False evaluates whole points: the paper's SLPSO.
+        sequential: Move the particles in turn, as the paper does. It is many times slower.
+        detect_every: The evaluations between detections.
+        trials: The trials that a separable coordinate must pass; the N of eq. 10.
+    """
+
+    n_particles: int = options.size(50, least=2)
+    stepwise_learning: bool = options.flag(True)
+    stepwise_evaluation: bool = options.flag(True)
+    sequential: bool = options.flag(False)
+    detect_every: int = options.count(5000)
+    trials: int = options.size(2)
+
+    def start_speed(self) -> float:
+        return 0.0 if self.stepwise_learning else 1.0
+
+    def prepare(self, swarm: Swarm, problem: Problem) -> SwPSOState:
+        separable = jnp.zeros(problem.dim, bool)
+        return swarm.extend(
+            SwPSOState, separable=separable, period=jnp.int32(-1), untested=jnp.int32(0)
+        )
+
+    def generation(self, swarm: SwPSOState, problem: Problem) -> SwPSOState:
+        def move(movers: SwPSOState, everyone: SwPSOState, rows: Any) -> SwPSOState:
+            if self.stepwise_learning:
+                x = self._learn(movers, everyone)
+            else:
+                chi = constriction_factor(4.1)
+                informant = best_informant(ring(swarm.rng, self.n_particles), everyone.fp)[rows]
+                v = movers.velocity(chi, chi * 2.05, chi * 2.05, everyone.p[informant])  # eq. 1
+                movers = replace(movers, v=clamp(v, 1.0, problem))
+                x = movers.x + movers.v
+            x = materialize(everyone.tether(problem, x))
+            if not self.stepwise_evaluation:
+                return movers.visit(problem, x)
+            return evaluate_stepwise(replace(movers, x=x), problem, swarm.separable)
+
+        if self.stepwise_evaluation:
+            swarm = self._detect(swarm, problem)
+        return order.update(swarm, move, sequential=self.sequential)
+
+    def _learn(self, movers: Swarm, everyone: Swarm) -> Array:
+        knots, n = jnp.array([0, 1 / 6, 5 / 6, 1]), self.n_particles
+        m = jnp.interp(movers.progress, knots, jnp.array([n, 0.4 * n, 0.4 * n, 1]))
+        c = jnp.interp(movers.progress, knots, jnp.array([1.5, 0.5, 0.5, 0]))
+        place = movers.rng.integers("exemplar", (len(movers.x),), jnp.round(m))
+        exemplar = everyone.p[everyone.fp.argsort()[place]]
+        return exemplar + c * (exemplar - movers.x) * movers.rng.normal(
+            "z", movers.x.shape
+        )  # eq. 7
+
+    def _detect(self, swarm: SwPSOState, problem: Problem) -> SwPSOState:
+        period = (swarm.n_evals // self.detect_every).astype(jnp.int32)
+        count = jnp.clip(self.detect_every // (16 * self.trials), 1, problem.dim).astype(jnp.int32)
+
+        def test(carry: Any) -> Any:
+            ledger, separable, first = carry
+            region = extent(problem.box.clip(swarm.x))
+            found = detect(ledger, problem, swarm.rng, region, separable, first, count, self.trials)
+            return *found, (first + count) % problem.dim
+
+        ledger, separable, untested = when(
+            period > swarm.period, test, (swarm.ledger, swarm.separable, swarm.untested)
+        )
+        return replace(swarm, ledger=ledger, separable=separable, untested=untested, period=period)
