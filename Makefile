@@ -23,5 +23,5 @@ $(BIN)/pip:
 	touch $@
 
 .venv/dev.stamp: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[study,cec,dev]"
+	$(BIN)/pip install --quiet --editable ".[study,cec,checkpoint,dev]"
 	touch $@

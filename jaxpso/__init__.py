@@ -1,8 +1,13 @@
 """Particle swarm optimization in JAX."""
 
+import importlib
+from typing import Any
+
 from jaxpso import functions, local, parts, variants
+from jaxpso._host import from_python
 from jaxpso.driver.front import run
 from jaxpso.driver.result import Result, Status
+from jaxpso.driver.scipy_style import minimize
 from jaxpso.problem import Problem
 from jaxpso.variants.acpso import ACPSO as acpso
 from jaxpso.variants.acpso import spectral_radius
@@ -20,6 +25,7 @@ from jaxpso.variants.hclpso import HCLPSO as hclpso
 from jaxpso.variants.mtpso import MTPSO as mtpso
 from jaxpso.variants.ncopso import NCOPSO as ncopso
 from jaxpso.variants.opso import OPSO as opso
+from jaxpso.variants.polished import polish
 from jaxpso.variants.pso import PSO as pso
 from jaxpso.variants.rcpso import RCPSO as rcpso
 from jaxpso.variants.rlpso import RLPSO as rlpso
@@ -45,14 +51,17 @@ __all__ = [
     "dnlpso",
     "fdr",
     "fips",
+    "from_python",
     "functions",
     "gopso",
     "hclpso",
     "local",
+    "minimize",
     "mtpso",
     "ncopso",
     "opso",
     "parts",
+    "polish",
     "pso",
     "rcpso",
     "rlpso",
@@ -65,3 +74,9 @@ __all__ = [
     "upso",
     "variants",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "study":  # on first use, as it needs an extra
+        return importlib.import_module("jaxpso.study")
+    raise AttributeError(f"module 'jaxpso' has no attribute {name!r}")

@@ -1,24 +1,41 @@
 """Calling a problem's functions on many points, and checking what they return."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._trees import PyTree
+from jaxpso._host import call_host, is_host
+from jaxpso._trees import PyTree, thaw
 from jaxpso.problem import Problem
 
 
 def measure(
     problem: Problem, x: Array, wanted: Array, key: Array | None
-) -> tuple[Array, Array | None]:
-    """The value and the constraint violation of each row of `x`. Only `wanted` rows are valid."""
-    points = problem.decode(x)
-    f = _values(problem, points, key, len(x)).astype(x.dtype)
-    if problem.constraints is None:
-        return f, None
-    return f, _violations(problem, points).astype(x.dtype)
+) -> tuple[Array, Array | None, Array]:
+    """The value and the constraint violation of each row of `x`, and the rows that were evaluated.
+
+    Those are the `wanted` ones, unless a Python function was halted.
+    """
+    points, layout, violation = problem.decode(x), problem.layout, None
+    if is_host(problem.constraints):
+        violation, wanted = call_host(problem.constraints, layout, layout.ravel(points), wanted, ())
+    elif problem.constraints is not None:
+        violation = _violations(problem, points).astype(x.dtype)
+    if is_host(problem.f):
+        args = thaw(problem._args)
+        f, wanted = call_host(problem.f, layout, layout.ravel(points), wanted, args)
+    else:
+        f = _values(problem, points, key, len(x)).astype(x.dtype)
+    return f, violation, wanted
+
+
+def _map(problem: Problem, function: Callable[..., Array], *rows: Any) -> Array:
+    if problem.eval_chunk is None:
+        return jax.vmap(function)(*rows)
+    return jax.lax.map(lambda row: function(*row), rows, batch_size=problem.eval_chunk)
 
 
 def _values(problem: Problem, points: PyTree, key: Array | None, n: int) -> Array:
@@ -38,7 +55,7 @@ def _values(problem: Problem, points: PyTree, key: Array | None, n: int) -> Arra
 
     if problem.batched:
         return call(points, key)
-    return jax.vmap(call)(points, None if key is None else jax.random.split(key, n))
+    return _map(problem, call, points, None if key is None else jax.random.split(key, n))
 
 
 def _violations(problem: Problem, points: PyTree) -> Array:
@@ -48,7 +65,7 @@ def _violations(problem: Problem, points: PyTree) -> Array:
         excesses = [jnp.maximum(_real_array("constraints", entry), 0).sum() for entry in entries]
         return sum(excesses, jnp.zeros(()))
 
-    return jax.vmap(call)(points)
+    return _map(problem, call, points)
 
 
 def _real_array(name: str, value: Any) -> Array:

@@ -1,5 +1,6 @@
 """What is minimised, and the checks on it."""
 
+import copy
 import inspect
 import itertools
 from collections.abc import Callable
@@ -11,7 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxpso import _checks as checks
-from jaxpso._trees import Layout, PyTree, as_arrays, freeze, thaw
+from jaxpso import _memory
+from jaxpso._host import HostFunction, is_host
+from jaxpso._trees import Layout, PyTree, as_arrays, freeze, is_hashable, is_numeric, thaw
 
 
 class Box(NamedTuple):
@@ -52,11 +55,12 @@ class Problem:
         start_lower, start_upper: A box for the first positions, inside the search box.
         noisy: `f` draws random numbers, and is called as `f(x, key, *args)`.
         batched: `f` takes points stacked on a first axis, and returns one value for each.
+        eval_chunk: Evaluate this many points of a run at a time, for an `f` that needs much memory.
         f_opt, x_opt: The known optimum of a test problem. No variant reads them.
     """
 
     # All attributes but these are children of the PyTree node.
-    _STATIC = ("layout", "noisy", "batched")
+    _STATIC = ("layout", "noisy", "batched", "eval_chunk")
 
     def __init__(
         self,
@@ -72,6 +76,7 @@ class Problem:
         start_upper: PyTree = None,
         noisy: bool = False,
         batched: bool = False,
+        eval_chunk: int | None = None,
         f_opt: Any = None,
         x_opt: PyTree = None,
     ) -> None:
@@ -85,6 +90,10 @@ class Problem:
         self.layout = layout = _layout(lower, upper, dim)
         self.noisy = checks.boolean("noisy", noisy)
         self.batched = checks.boolean("batched", batched)
+        self.eval_chunk = None if eval_chunk is None else checks.whole("eval_chunk", eval_chunk)
+        if batched and eval_chunk:
+            raise ValueError("a batched f gets all points in one call, so eval_chunk must be None")
+        _memory.require(6 * 8 * layout.dim, f"a box of {layout.dim:,} coordinates", "lower dim")
 
         def optional(name: str, value: PyTree) -> PyTree:
             return None if value is None else layout.fill(name, value)
@@ -96,10 +105,23 @@ class Problem:
         self.integrality = optional("integrality", integrality)
         self.x_opt = optional("x_opt", x_opt)
         self.f_opt = None if f_opt is None else checks.real("f_opt", f_opt)
-        self._f = freeze(f)
-        self._args = freeze(args if isinstance(args, tuple) else (args,))
-        self._constraints = freeze(constraints)
         self._check_bounds()
+
+        args = args if isinstance(args, tuple) else (args,)
+        if isinstance(f, HostFunction):
+            if noisy or batched:
+                raise ValueError(
+                    "noisy and batched are for JAX functions; a from_python function draws its own "
+                    "random numbers, and takes vectorized=True"
+                )
+            # Concrete arguments go to a Python function as they are, and never through JAX.
+            own, args = ((), args) if checks.is_traced(args) else (args, ())
+            f = f.bind(args=own, limits=self._limits())
+        else:
+            _check_args(args)
+        if isinstance(constraints, HostFunction):
+            constraints = constraints.bind(args=(), limits=self._limits(), is_constraint=True)
+        self._f, self._args, self._constraints = freeze((f, args, constraints))
 
     @property
     def f(self) -> Callable[..., Any]:
@@ -107,7 +129,12 @@ class Problem:
 
     @property
     def args(self) -> tuple[Any, ...]:
-        return thaw(self._args)
+        return thaw(self._args) or (self.f.args if isinstance(self.f, HostFunction) else ())
+
+    @property
+    def on_host(self) -> bool:
+        """Whether `f` or `constraints` comes from `from_python`."""
+        return is_host(self.f) or is_host(self.constraints)
 
     @property
     def constraints(self) -> Callable[[Any], Any] | None:
@@ -124,7 +151,8 @@ class Problem:
         """The value at one point. A noisy problem needs `key`."""
         if self.noisy and key is None:
             raise TypeError("this problem is noisy, so it needs a key: call problem(x, key)")
-        x = jax.tree.map(jnp.asarray, as_arrays("x", x))
+        x = as_arrays("x", x)
+        x = x if is_host(self.f) else jax.tree.map(jnp.asarray, x)
         if Layout.of(x) != self.layout:
             raise ValueError(f"x has {Layout.of(x)}, but this problem takes {self.layout}")
         rest = (checks.as_key(key), *self.args) if self.noisy else self.args
@@ -159,6 +187,20 @@ class Problem:
             most = jnp.floor(self.layout.ravel(self.upper))
             x = jnp.where(self.integer, Box(least, most).clip(jnp.round(x)), x)
         return self.layout.unravel(x)
+
+    def _map_host_functions(self, change: Callable[[HostFunction], Any]) -> "Problem":
+        changed = copy.copy(self)
+        changed._f, changed._constraints = freeze(
+            tuple(
+                change(f) if isinstance(f, HostFunction) else f for f in (self.f, self.constraints)
+            )
+        )
+        return changed
+
+    def _limits(self) -> tuple[Any, Any]:
+        if checks.is_traced((self.lower, self.upper)):
+            return -np.inf, np.inf
+        return self.layout.ravel(self.lower, np), self.layout.ravel(self.upper, np)
 
     def _start_bounds(self) -> tuple[PyTree, PyTree]:
         return (
@@ -246,3 +288,12 @@ def _check_integers(mask: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> N
             f"integrality marks coordinate {d}, but this precision holds whole numbers only up to "
             f"{exact:,}; narrow its bounds or turn on jax_enable_x64"
         )
+
+
+def _check_args(args: tuple[Any, ...]) -> None:
+    for leaf in jax.tree.leaves(args):
+        if not is_numeric(leaf) and not is_hashable(leaf):
+            raise TypeError(
+                f"args holds a {type(leaf).__name__}, which JAX can neither trace nor hold "
+                "constant; pass arrays, or wrap f in jaxpso.from_python"
+            )

@@ -10,12 +10,16 @@ import typer
 
 from jaxpso.cli.listing import list_command
 from jaxpso.cli.single import run_command
+from jaxpso.cli.studies import report_command, reproduce_command, study_command
 
 app = typer.Typer(
     help="Particle swarm optimization in JAX.", add_completion=False, rich_markup_mode=None
 )
 app.command("run")(run_command)
 app.command("list")(list_command)
+app.command("study")(study_command)
+app.command("report")(report_command)
+app.command("reproduce")(reproduce_command)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

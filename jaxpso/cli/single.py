@@ -13,7 +13,7 @@ import typer
 
 import jaxpso
 from jaxpso import _checks as checks
-from jaxpso.functions.catalog import by_name
+from jaxpso.functions.catalog import by_name, transformed
 from jaxpso.variants import REGISTRY
 
 
@@ -36,17 +36,18 @@ def run_command(
     name = checks.one_of("variant", variant, REGISTRY)
     configured = REGISTRY[name](**dict(map(_parse_option, option or [])))
     runs, budget = checks.whole("--runs", runs), checks.whole("--max-evals", max_evals)
-    key = checks.as_key(checks.whole("--seed", seed, least=0, most=2**32 - 1))
-    problem = by_name(function, checks.whole("--dim", dim))
-    # Run i takes the key folded with i, so these two are out of every run's reach.
-    if rotated:
-        problem = jaxpso.functions.rotated(problem, jax.random.fold_in(key, 2**31))
-    if shifted:
-        problem = jaxpso.functions.shifted(problem, jax.random.fold_in(key, 2**31 + 1))
+    seed = checks.whole("--seed", seed, least=0, most=2**32 - 1)
+    problem = transformed(by_name(function, checks.whole("--dim", dim)), seed, shifted, rotated)
 
     started = time.perf_counter()
     result = jaxpso.run(
-        configured, problem, key, runs, max_evals=budget, progress=sys.stderr.isatty()
+        configured,
+        problem,
+        seed,
+        runs,
+        max_evals=budget,
+        keep_state=False,
+        progress=sys.stderr.isatty(),
     )
     errors = np.asarray(result.best_f) - (problem.f_opt or 0.0)
     with np.errstate(invalid="ignore", over="ignore"):

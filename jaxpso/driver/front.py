@@ -1,7 +1,9 @@
 """`run`: checks its arguments, then picks the way to execute."""
 
 import inspect
+import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,8 +15,10 @@ from jaxpso import _checks as checks
 from jaxpso._objective import measure
 from jaxpso._trees import PyTree, freeze
 from jaxpso.driver import loop
-from jaxpso.driver.blocks import run_blocks
+from jaxpso.driver.derivatives import differentiable
+from jaxpso.driver.placement import Sharded
 from jaxpso.driver.result import Result
+from jaxpso.driver.rounds import execute
 from jaxpso.parts.variant import check_start
 from jaxpso.problem import Problem
 from jaxpso.variants import resolve
@@ -33,9 +37,12 @@ def run(
     progress: bool = False,
     n_records: int = 101,
     record: str | Callable[[Any], PyTree] | None = None,
+    keep_state: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    mesh: jax.sharding.Mesh | None = None,
     **problem_keywords: Any,
 ) -> Result:
-    """Minimise `f` in `n_runs` independent runs. It also works under `jit` and `vmap`.
+    """Minimise `f` in `n_runs` independent runs. It also works under `jit`, `vmap` and `grad`.
 
     Args:
         variant: A variant such as `jaxpso.pso(c1=1.5)`, or a name such as "rlpso".
@@ -50,6 +57,11 @@ def run(
         n_records: The number of snapshots in `history`, evenly spaced over the budget.
         record: More to keep with each snapshot, in `history.recorded`: "positions", or a
             function of the state.
+        keep_state: False leaves `Result.state` out. Runs then go in chunks, in little memory.
+        checkpoint: A folder in which to save the runs as they go, and from which to resume them.
+        mesh: The devices to use. Its first axis divides the runs. A second divides the
+            coordinates, or the particles if it is named "particles". The default is all local
+            accelerators.
     """
     variant, problem = resolve(variant), _as_problem(f, problem_keywords)
     n_runs = checks.whole("n_runs", n_runs)
@@ -64,16 +76,22 @@ def run(
         x0=x0,
         target=float("nan") if target is None else checks.real("target", target),
         patience=patience,
-        marks=np.linspace(0, 1, checks.whole("n_records", n_records, least=2)),  # type: ignore[arg-type]
+        marks=np.linspace(0, 1, checks.whole("n_records", n_records, 2, 10**6)),  # type: ignore[arg-type]
         record=freeze(_recorder(record)),
     )
     progress = checks.boolean("progress", progress)
+    keep_state = checks.boolean("keep_state", keep_state)
     captured = _trace_objective(problem)
     if not checks.is_traced((job, captured, jax.device_put(0))):  # under jit, any result is traced
-        return loop.to_result(run_blocks(job, n_runs, progress))
-    if progress:
-        raise ValueError("progress=True needs the host, so it cannot be used under jit or vmap")
-    return loop.to_result(loop.complete(job, n_runs))
+        return execute(
+            job, n_runs, mesh=mesh, progress=progress, folder=checkpoint, keep_state=keep_state
+        )
+    if progress or checkpoint is not None:
+        name = "progress" if progress else "checkpoint"
+        raise ValueError(f"{name} needs the host, so it cannot be used under jit, vmap or grad")
+    complete = loop.complete if mesh is None else Sharded(job, n_runs, mesh).complete
+    result = differentiable(lambda job: loop.to_result(complete(job, n_runs)), job)
+    return result if keep_state else replace(result, state=None)
 
 
 def _as_problem(f: Any, keywords: dict[str, Any]) -> Problem:
@@ -116,4 +134,17 @@ def _probe(problem: Problem) -> Any:
 
 def _trace_objective(problem: Problem) -> list[Any]:
     """Trace the problem's functions, so that faults show early. Returns what they close over."""
-    return jax.make_jaxpr(_probe)(problem).consts
+    try:
+        return jax.make_jaxpr(_probe)(problem).consts
+    except Exception as error:
+        immutable = isinstance(error, TypeError) and "immutable" in str(error)
+        if not immutable and not isinstance(
+            error, jax.errors.JAXTypeError | jax.errors.JAXIndexError
+        ):
+            error.add_note("If f or constraints is not JAX code, wrap it in jaxpso.from_python.")
+            raise
+        raise TypeError(
+            "JAX cannot trace f or constraints. Wrap NumPy code or a simulator in "
+            "jaxpso.from_python(fn), or write it with jax.numpy, where x and the numbers in args "
+            f"have no concrete values. JAX said: {str(error).splitlines()[0]}"
+        ) from error

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpso._trees import PyTree, thaw
@@ -91,14 +92,16 @@ def complete(job: Job, n_runs: int) -> Run:
 
 def to_result(runs: Run) -> Result:
     state = runs.state
-    violation = state.ledger.fg.violation
+    violation: Any = state.ledger.fg.violation
+    if violation is None:
+        violation = np.zeros(state.best_f.shape, state.best_f.dtype)
     return Result(
         best_x=state.best_x,
         best_f=state.best_f,
         n_evals=state.n_evals,
         n_gradients=state.ledger.n_gradients,
         status=runs.status,
-        violation=jnp.zeros_like(state.best_f) if violation is None else violation,
+        violation=violation,
         history=runs.history,
         state=state,
     )

@@ -1,6 +1,7 @@
 """What `run` returns."""
 
 import enum
+import os
 from typing import Any
 
 import chex
@@ -11,7 +12,11 @@ from jax import Array
 
 from jaxpso import _checks as checks
 from jaxpso._trees import PyTree
+from jaxpso.driver import storage
 from jaxpso.driver.curves import draw_curves
+from jaxpso.parts import Swarm
+from jaxpso.parts.ledger import Ledger
+from jaxpso.parts.random import Rng
 from jaxpso.parts.score import Score
 
 
@@ -59,6 +64,14 @@ class Result:
         """The value at `x`."""
         return self._of_best_run(self.best_f)
 
+    @property
+    def best_run(self) -> Any:
+        """The index of the run that found `x`."""
+        if isinstance(self.best_f, np.ndarray):  # JAX might round it to float32
+            failed = self.best_f == np.inf
+            return np.lexsort((self.best_f, np.where(failed, np.inf, self.violation)))[..., 0]
+        return Score.of(self.best_f, self.violation, valid=jnp.ones((), bool)).argmin()
+
     def plot(self, ax: Any = None, *, f_opt: float = 0.0, **style: Any) -> Any:
         """Draw the median of `history.best_f - f_opt` with its quartiles, and return the axes.
 
@@ -77,11 +90,21 @@ class Result:
         ax.set_ylabel("error" if f_opt else "best value")
         return ax
 
-    def _of_best_run(self, values: Array) -> Array:
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole result to one file, in a versioned format without pickle."""
+        storage.save(path, self)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Result":
+        """Read what `save` wrote. The arrays are NumPy's, so they keep their precision."""
+        known = (Result, History, Score, Ledger, Rng, *storage.subclasses(Swarm))
+        return storage.load(path, {kind.__name__: kind for kind in known})
+
+    def _of_best_run(self, values: Any) -> Any:
         # The run axis is the last of best_f: a caller's vmap puts its own axes in front.
-        best = Score.of(self.best_f, self.violation, valid=jnp.ones((), bool)).argmin()
+        best, xp = self.best_run, np if isinstance(values, np.ndarray) else jnp
         index = best.reshape(best.shape + (1,) * (values.ndim - best.ndim))
-        return jnp.take_along_axis(values, index, axis=best.ndim).squeeze(best.ndim)
+        return xp.take_along_axis(values, index, axis=best.ndim).squeeze(best.ndim)
 
     def __repr__(self) -> str:
         if checks.is_traced(self) or not isinstance(self.best_f, jax.Array | np.ndarray):

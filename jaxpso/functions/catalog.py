@@ -1,8 +1,12 @@
 """Test problems by name, for the command and for studies."""
 
 from collections.abc import Callable
+from typing import Any
+
+import jax
 
 from jaxpso import _checks as checks
+from jaxpso.functions import transforms
 from jaxpso.functions.cec import cec2013
 from jaxpso.functions.classic import CLASSIC
 from jaxpso.functions.composition import cf1
@@ -18,9 +22,34 @@ def _cec(number: int) -> Callable[[int], Problem]:
     return build
 
 
+def _radar_report(dim: int) -> Problem:
+    """The radar problem with the objective of the competition's report."""
+    return radar(dim, "report")
+
+
 CEC2013 = {f"cec2013_f{number}": _cec(number) for number in range(1, 29)}
-CATALOG: dict[str, Callable[[int], Problem]] = {**CLASSIC, "cf1": cf1, "radar": radar, **CEC2013}
+CATALOG: dict[str, Callable[[int], Problem]] = {
+    **CLASSIC,
+    "cf1": cf1,
+    "radar": radar,
+    "radar_report": _radar_report,
+    **CEC2013,
+}
+SUITES = {"classic": list(CLASSIC), "cec2013": list(CEC2013)}
 
 
 def by_name(name: str, dim: int) -> Problem:
     return CATALOG[checks.one_of("function", name, CATALOG)](dim)
+
+
+def transformed(problem: Problem, seed: int, shifted: Any, rotated: Any) -> Problem:
+    """`shifted` is a flag or a (least, most) pair, and `rotated` is a flag or a method."""
+    # Run i takes the key folded with i, so these two keys are out of every run's reach.
+    if rotated:
+        key = jax.random.fold_in(checks.as_key(seed), 2**31)
+        problem = transforms.rotated(problem, key, method="uniform" if rotated is True else rotated)
+    if shifted:
+        key = jax.random.fold_in(checks.as_key(seed), 2**31 + 1)
+        span = {} if shifted is True else {"least": shifted[0], "most": shifted[1]}
+        problem = transforms.shifted(problem, key, **span)
+    return problem

@@ -20,7 +20,12 @@ _CHUNK = 32  # the points of a finite difference that are evaluated at once
 
 
 def autodiff(ledger: Ledger, problem: Problem, x: Array, fx: Score) -> tuple[Ledger, Array]:
-    """Reverse mode. It is charged one evaluation, and counted in `n_gradients`."""
+    """Reverse mode. It is charged one evaluation, and counted in `n_gradients`.
+
+    A `from_python` function gets finite differences instead.
+    """
+    if problem.on_host:
+        return finite(ledger, problem, x, fx)
     return ledger.differentiate(problem, x, fx)
 
 

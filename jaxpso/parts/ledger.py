@@ -4,6 +4,7 @@ It keeps the budget, refuses points outside the box, rounds integers, hands out 
 the values and remembers the best point, so that no variant has to.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import chex
@@ -81,7 +82,8 @@ class Ledger(Gated):
             where = within if where is None else where & within
             x = problem.box.clip(x)
         counted = _first(self.left, where, len(x))
-        score = Score.of(*measure(problem, x, counted, self.noise_key()), valid=counted)
+        f, violation, counted = measure(problem, x, counted, self.noise_key())
+        score = Score.of(f, violation, valid=counted)
 
         best = score.argmin()
         g, fg = select(score[best] < self.fg, (x[best], score[best]), (self.g, self.fg))
@@ -95,20 +97,26 @@ class Ledger(Gated):
 
     def differentiate(self, problem: Problem, x: Array, fx: Score) -> tuple["Ledger", Array]:
         """The gradient of `fx.level` at an evaluated point, for the price of one evaluation."""
-        paid = self.left > 0
-
-        def level(x: Array) -> Array:
-            f, violation = measure(problem, x[None], paid[None], self.noise_key())
-            return Score(f=f, violation=violation).level(fx)[0]
-
         try:
-            gradient = jax.grad(level)(x)
+            gradient = jax.grad(self.level_function(problem, fx))(x)
         except (ValueError, NotImplementedError) as error:
             raise TypeError(
                 f"JAX cannot differentiate f, so a local search needs gradient='finite': {error}"
             ) from error
-        spent = replace(self, n_evals=self.n_evals + paid, n_gradients=self.n_gradients + paid)
-        return spent, jnp.where(paid, gradient, jnp.nan)
+        return self.charge(1), jnp.where(self.left > 0, gradient, jnp.nan)
+
+    def level_function(self, problem: Problem, start: Score) -> Callable[[Array], Array]:
+        """What a descent from `start` lowers, for autodiff. Its calls must be paid by `charge`."""
+
+        def level(x: Array) -> Array:
+            f, violation, _ = measure(problem, x[None], jnp.ones(1, bool), self.noise_key())
+            return Score(f=f, violation=violation).level(start)[0]
+
+        return level
+
+    def charge(self, gradients: Array | int) -> "Ledger":
+        paid = jnp.minimum(self.left, gradients).astype(jnp.int32)
+        return replace(self, n_evals=self.n_evals + paid, n_gradients=self.n_gradients + paid)
 
 
 def _first(count: Array, wanted: Array | None, n: int) -> Array:

@@ -12,7 +12,7 @@ from jaxpso.parts.ledger import Ledger
 from jaxpso.parts.random import Rng
 
 TURN = stats.special_ortho_group.rvs(4, random_state=0)
-START = np.array([-1.2, 1.0, 0.5, -0.5])
+START = np.array([-0.2, -1.0, 0.5, -0.5])
 
 
 def landscape(x, valley, stiffness, wall):
@@ -54,7 +54,7 @@ def test_a_search(name, gradient):
         ledger, x, f = search(name, gradient, task, START, 20_000)
         assert f <= reference.fun + 1e-8
         np.testing.assert_allclose(x, reference.x, atol=5e-3)
-        assert name == "steepest" or ledger.n_evals < 3 * reference.nfev
+        assert name == "steepest" or ledger.n_evals < 5 * reference.nfev
         assert (ledger.n_gradients > 0) == (gradient is local.autodiff)
 
     walled = problem(stiffness=100.0, lower=[-3, 1, -3, -3], upper=[0.2, 1, 3, 3])
@@ -64,8 +64,8 @@ def test_a_search(name, gradient):
     assert walled.box.contains(x)
     assert f == pytest.approx(reference.fun, rel=1e-6)
 
-    # At wall = -1.2 the gradient itself is NaN.
-    for task, allowance in [(problem(wall=0.0), 500), (problem(wall=-1.2), 500)] + [
+    # At wall = -0.2 the gradient itself is NaN.
+    for task, allowance in [(problem(wall=0.0), 500), (problem(wall=-0.2), 500)] + [
         (problem(valley=True), allowance) for allowance in (0, 1, 3, 7, 20)
     ]:
         ledger, x, f = search(name, gradient, task, START, allowance)

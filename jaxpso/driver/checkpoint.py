@@ -1,0 +1,130 @@
+"""Checkpoints: a folder with `jaxpso.json`, which says whose runs these are, and Orbax's steps."""
+
+import json
+import os
+import shutil
+import time
+from pathlib import Path
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxpso import _checks as checks
+from jaxpso._files import check_version, write_text
+from jaxpso._trees import thaw
+from jaxpso.driver import identity
+from jaxpso.driver.loop import Job, Run
+
+FORMAT = 1
+_SECONDS_BETWEEN = 2.0  # at least; and saving takes at most a tenth of the time
+
+
+class Checkpoint:
+    """All runs as whole arrays, so that any number of devices can resume them."""
+
+    def __init__(self, folder: Any, job: Job, n_runs: int) -> None:
+        if not isinstance(folder, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a folder, got {folder!r}")
+        self._orbax = orbax = checks.import_extra("orbax.checkpoint", "checkpoint")
+        self._folder, self._writes = Path(folder).expanduser().absolute(), jax.process_index() == 0
+        self._claim(_describe(job, n_runs))
+        # Each process works alone, and only the first one writes.
+        me = jax.process_index()
+        alone = orbax.options.MultiprocessingOptions(me, {me}, f"jaxpso{me}")
+        self._checkpointer = orbax.Checkpointer(
+            orbax.PyTreeCheckpointHandler(multiprocessing_options=alone),
+            multiprocessing_options=alone,
+        )
+        self._next_time = 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._checkpointer.close()
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() >= self._next_time
+
+    def load(self, like: Run) -> Run | None:
+        """The latest whole step, if there is one."""
+        if not (steps := self._steps()):
+            return None
+        names = _names(like)
+        as_numpy = {name: self._orbax.RestoreArgs(restore_type=np.ndarray) for name in names}
+        try:
+            arrays = self._checkpointer.restore(
+                self._folder / str(steps[-1]), restore_args=as_numpy
+            )
+            return jax.tree.structure(like).unflatten(arrays[name] for name in names)
+        except Exception as error:  # Orbax and its storage layer raise many kinds
+            raise ValueError(
+                f"checkpoint {self._folder / str(steps[-1])} cannot be read ({error}); "
+                "move it away to resume from the step before"
+            ) from error
+
+    def save(self, runs: Run) -> None:
+        """Orbax renames a step into place once it is whole. The two latest are kept."""
+        started = time.monotonic()
+        if self._writes:
+            steps = self._steps()
+            arrays = dict(zip(_names(runs), jax.tree.leaves(runs), strict=True))
+            self._checkpointer.save(self._folder / str(steps[-1] + 1 if steps else 0), arrays)
+            for step in steps[:-1]:
+                shutil.rmtree(self._folder / str(step), ignore_errors=True)
+        self._next_time = started + max(_SECONDS_BETWEEN, 10 * (time.monotonic() - started))
+
+    def _steps(self) -> list[int]:
+        return sorted(int(path.name) for path in self._folder.glob("*") if path.name.isdigit())
+
+    def _claim(self, settings: dict[str, Any]) -> None:
+        manifest = self._folder / "jaxpso.json"
+        if self._folder.is_file():
+            raise ValueError(f"checkpoint must be a folder, but {self._folder} is a file")
+        if not manifest.exists():
+            if self._steps():
+                raise ValueError(f"checkpoint {self._folder} holds other data; name a new folder")
+            if self._writes:
+                write_text(manifest, json.dumps({"format": FORMAT, "settings": settings}, indent=1))
+            return
+        try:
+            stored = json.loads(manifest.read_text(encoding="utf-8"))
+        except ValueError as error:
+            raise ValueError(f"{manifest} is damaged ({error}); name a new folder") from None
+        check_version(manifest, stored.get("format"), FORMAT)
+        if difference := identity.difference(stored["settings"], settings):
+            raise ValueError(
+                f"checkpoint {self._folder} was written for another call: {difference}. "
+                "Repeat that call, or name a new folder"
+            )
+
+
+def _names(runs: Run) -> list[str]:
+    paths = [path for path, _ in jax.tree.leaves_with_path(runs)]
+    # best_x has the user's own keys, which may hold any character, so it goes by position.
+    names = [jax.tree_util.keystr(path, simple=True, separator="-") for path in paths]
+    seen: dict[str, int] = {}
+    for i, name in enumerate(names):
+        for stem in ("state-ledger-best_x", "history-recorded"):
+            if name.startswith(stem):
+                seen[stem] = seen.get(stem, -1) + 1
+                names[i] = f"{stem}-{seen[stem]}"
+    return names
+
+
+def _describe(job: Job, n_runs: int) -> dict[str, Any]:
+    return {
+        "variant": identity.of_variant(job.variant),
+        "problem": identity.of_problem(job.problem),
+        "precision": jax.numpy.result_type(float).name,
+        "key": np.asarray(jax.random.key_data(job.key)).tolist(),
+        "n_runs": n_runs,
+        "n_records": len(job.marks),
+        "record": identity.describe(thaw(job.record)),
+        **{
+            name: identity.describe(getattr(job, name))
+            for name in ("max_evals", "x0", "target", "patience")
+        },
+    }

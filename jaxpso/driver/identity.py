@@ -1,0 +1,125 @@
+"""Describing variants and problems as JSON, so that stored runs are never mixed with other ones.
+
+Functions are described by what they return where that is possible, because their code changes with
+the versions of Python, JAX and jaxpso.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxpso._host import HostFunction
+from jaxpso._objective import measure
+from jaxpso.parts import Variant
+from jaxpso.problem import Problem
+
+
+def of_variant(variant: Variant) -> dict[str, Any]:
+    fields = dataclasses.fields(variant)
+    return {"name": variant.name} | {f.name: describe(getattr(variant, f.name)) for f in fields}
+
+
+def of_problem(problem: Problem) -> dict[str, Any]:
+    names = ("lower", "upper", "start_lower", "start_upper", "integrality", "args")
+    found = {"dim": problem.dim} | {name: describe(getattr(problem, name)) for name in names}
+    if problem.on_host:  # it must be called exactly n_evals times
+        return found | {"f": describe(problem.f), "constraints": describe(problem.constraints)}
+    shares = np.random.RandomState(0).uniform(size=(4, problem.dim))
+    f, violation = jax.device_get(_sample(problem, shares))
+    return found | {"f": _measured(f), "constraints": _measured(violation)}
+
+
+@jax.jit
+def _sample(problem: Problem, shares: jax.Array) -> Any:
+    key = jax.random.key(0) if problem.noisy else None
+    return measure(problem, problem.box.at(shares), jnp.ones(len(shares), bool), key)[:2]
+
+
+def _measured(values: Any) -> dict[str, Any] | None:
+    """Numbers that may differ in their last bits from one machine to the next."""
+    if values is None:
+        return None
+    tolerance = 1e-9 if values.dtype == np.float64 else 1e-5
+    return {"about": [describe(value) for value in values.tolist()], "within": tolerance}
+
+
+def describe(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray | jax.Array):
+        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            return describe(jax.random.key_data(value))
+        array = np.asarray(value)
+        if array.size <= 4 or array.dtype == object:
+            return describe(array.tolist())
+        return f"{array.shape} array {digest(array.tobytes())}"
+    if value is None or isinstance(value, bool | int | float | str):
+        return repr(value) if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, Variant):
+        return of_variant(value)
+    if isinstance(value, optax.GradientTransformation):
+        return _measured(_first_steps(value))
+    if isinstance(value, jax.tree_util.Partial) and not value.args and not value.keywords:
+        return _measured(np.array([value(jnp.asarray(t)) for t in (0.0, 0.3, 0.7, 1.0)]))
+    if isinstance(value, functools.partial):
+        return describe([value.func, value.args, value.keywords])
+    if isinstance(value, HostFunction):
+        return describe(value.fn)
+    if isinstance(value, dict):
+        return [[str(key), describe(item)] for key, item in value.items()]
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    if callable(value):
+        return _function(value)
+    if dataclasses.is_dataclass(value):
+        return describe(vars(value))
+    if hasattr(value, "__array__"):
+        return describe(np.asarray(value))
+    text = repr(value)
+    return type(value).__name__ if " at 0x" in text else text
+
+
+def _function(function: Any) -> str:
+    function = function if inspect.isroutine(function) else type(function)
+    if (function.__module__ or "").startswith("jaxpso."):
+        return function.__name__
+    try:
+        return f"{function.__name__} {digest(inspect.getsource(function).strip().encode())}"
+    except (OSError, TypeError):
+        return function.__name__
+
+
+def _first_steps(optimizer: optax.GradientTransformation) -> np.ndarray | None:
+    rule, x = optax.with_extra_args_support(optimizer), jnp.array([1.0, -2.0])
+    try:
+        memory = rule.init(x)
+        for _ in range(2):
+            step, memory = rule.update(
+                2 * x, memory, x, value=x @ x, grad=2 * x, value_fn=lambda y: y @ y
+            )
+            x = x + jnp.asarray(step)
+    except (ValueError, TypeError):  # it is made for one structure of parameters
+        return None
+    return np.asarray(x)
+
+
+def digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+def difference(stored: Any, given: Any, name: str = "") -> str | None:
+    """The first difference, in words. A setting that only a later release has is ignored."""
+    if isinstance(stored, dict) and isinstance(given, dict):
+        if "about" in stored and "about" in given:
+            a, b = (np.array(side["about"], float) for side in (stored, given))
+            same = np.allclose(a, b, rtol=stored["within"], atol=0, equal_nan=True)
+            return None if same else f"{name} gives other values"
+        found = (difference(stored[key], given.get(key), f"{name} {key}".strip()) for key in stored)
+        return next(filter(None, found), None)
+    return None if stored == given else f"{name} was {stored}, but is now {given}"

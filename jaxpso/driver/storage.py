@@ -1,0 +1,95 @@
+"""The file of `Result.save`: a NumPy archive of arrays, and a JSON outline of their tree."""
+
+import collections
+import dataclasses
+import json
+import os
+import zipfile
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._files import check_version, replacing
+from jaxpso._trees import PyTree
+
+FORMAT = 1
+
+
+def save(path: str | os.PathLike[str], tree: PyTree) -> None:
+    arrays: dict[str, Any] = {}
+    outline = {"format": FORMAT, "tree": _outline(tree, arrays)}
+    with replacing(path) as file:
+        np.savez_compressed(file, allow_pickle=False, jaxpso=json.dumps(outline), **arrays)
+
+
+def load(path: str | os.PathLike[str], classes: Mapping[str, type]) -> PyTree:
+    """Rebuild the tree. A class that is not in `classes`, as it was, becomes a named tuple."""
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        outline = json.loads(arrays["jaxpso"].item())
+    except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
+        raise ValueError(f"{path} is not a whole file from Result.save") from error
+    check_version(path, outline.get("format"), FORMAT)
+    return _rebuild(outline["tree"], arrays, classes)
+
+
+def subclasses(base: type) -> Iterator[type]:
+    yield base
+    for child in base.__subclasses__():
+        yield from subclasses(child)
+
+
+def _outline(node: Any, arrays: dict[str, Any]) -> Any:
+    if node is None:
+        return None
+    if isinstance(node, dict):
+        return {"dict": [[key, _outline(item, arrays)] for key, item in node.items()]}
+    if type(node) in (list, tuple):
+        return {type(node).__name__: [_outline(item, arrays) for item in node]}
+    children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    if len(children) == 1 and not children[0][0]:
+        name = f"a{len(arrays)}"
+        arrays[name] = np.asarray(node)
+        return {"array": name}
+    if dataclasses.is_dataclass(node):
+        named = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
+    else:
+        named = {jax.tree_util.keystr(path, simple=True): child for path, child in children}
+    fields = {name: _field(child, arrays) for name, child in named.items()}
+    return {"class": type(node).__name__, "fields": fields}
+
+
+def _field(value: Any, arrays: dict[str, Any]) -> Any:
+    """A class may have static fields, which are not arrays."""
+    return (
+        {"text": str(value)}
+        if isinstance(value, str) or callable(value)
+        else _outline(value, arrays)
+    )
+
+
+def _rebuild(outline: Any, arrays: Mapping[str, Any], classes: Mapping[str, type]) -> Any:
+    def rebuild(child: Any) -> Any:
+        return _rebuild(child, arrays, classes)
+
+    match outline:
+        case {"array": name}:
+            return arrays[name]
+        case {"text": text}:
+            return text
+        case {"dict": items}:
+            return {key: rebuild(item) for key, item in items}
+        case {"list": items}:
+            return list(map(rebuild, items))
+        case {"tuple": items}:
+            return tuple(map(rebuild, items))
+        case {"class": name, "fields": fields}:
+            values, known = {key: rebuild(item) for key, item in fields.items()}, classes.get(name)
+            if known and {field.name for field in dataclasses.fields(known)} == values.keys():
+                return known(**values)
+            name = name if name.isidentifier() else "Record"
+            return collections.namedtuple(name, values, rename=True)(*values.values())  # type: ignore[call-arg]
+    return None

@@ -1,0 +1,58 @@
+"""Any optax optimizer as a local search."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxpso.local.descent import Found
+from jaxpso.local.gradients import Gradient
+from jaxpso.parts.control import repeat, select
+from jaxpso.parts.ledger import Ledger
+from jaxpso.parts.score import Score
+from jaxpso.problem import Problem
+
+# optax's line searches call f themselves. They are charged afterwards, so they need room to start.
+_LINE_SEARCH_ROOM = 32
+
+
+def follow(
+    optimizer: optax.GradientTransformation,
+    ledger: Ledger,
+    problem: Problem,
+    x: Array,
+    fx: Score,
+    gradient: Gradient,
+) -> Found:
+    """Take the optimizer's steps, each projected onto the box. It sees x as the objective does."""
+    rule, layout = optax.with_extra_args_support(optimizer), problem.layout
+    memory = rule.init(layout.unravel(x))
+    searches = bool(optax.tree.get_all_with_path(memory, "num_linesearch_steps"))
+    if searches and problem.on_host:
+        raise ValueError("an optimizer with a line search needs a JAX objective; use optax.adam")
+
+    def iterate(carry: Any) -> Any:
+        ledger, best, x, fx, memory = carry
+        ledger, g = gradient(ledger, problem, x, fx)
+        level = ledger.level_function(problem, fx)
+        updates, memory = rule.update(
+            layout.unravel(g),
+            memory,
+            layout.unravel(x),
+            value=fx.level(fx),
+            grad=layout.unravel(g),
+            value_fn=lambda point: level(problem.box.clip(layout.ravel(point))),
+        )
+        if searches:
+            ledger = ledger.charge(optax.tree.get(memory, "num_linesearch_steps"))
+        step = layout.ravel(updates).astype(x.dtype)
+        x = problem.box.clip(x + step)
+        ledger, f = ledger.evaluate(problem, x[None], jnp.isfinite(step).all()[None], inside=True)
+        return ledger, select(f[0] < best[1], (x, f[0]), best), x, f[0], memory
+
+    def going(carry: Any) -> Array:
+        return (carry[0].left > 1 + searches * _LINE_SEARCH_ROOM) & jnp.isfinite(carry[3].f)
+
+    ledger, (x, fx), *_ = repeat(going, iterate, (ledger, (x, fx), x, fx, memory))
+    return ledger, x, fx

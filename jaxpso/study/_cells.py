@@ -1,0 +1,105 @@
+"""A cell: one variant on one function in one dimension, as one batched run."""
+
+import dataclasses
+import functools
+import importlib
+import json
+import os
+import sys
+from typing import Any
+
+from jaxpso._host import from_python
+from jaxpso.driver import identity
+from jaxpso.functions import catalog
+from jaxpso.parts import Variant
+from jaxpso.problem import Problem
+from jaxpso.variants import REGISTRY
+
+
+@dataclasses.dataclass(frozen=True)
+class Function:
+    """A test function, or the user's `module:function`, and what to do to it."""
+
+    name: str
+    shifted: Any = False
+    rotated: Any = False
+    python: bool = False
+    keywords: dict[str, Any] = dataclasses.field(default_factory=dict)  # of Problem
+    folder: str = ""  # where the user's module may be
+
+    def build(self, dim: int, seed: int) -> Problem:
+        if ":" not in self.name:
+            problem = catalog.by_name(self.name, dim).replace(**self.keywords)
+        elif isinstance(found := self._import(), Problem):
+            problem = found.replace(**self.keywords)
+        elif {"lower", "upper"} <= self.keywords.keys():
+            problem = Problem(
+                from_python(found) if self.python else found, dim=dim, **self.keywords
+            )
+        else:
+            problem = self._call_factory(found, dim).replace(**self.keywords)
+        if problem.dim != dim:
+            raise ValueError(f"{self.name} has {problem.dim} coordinates, but dims asks for {dim}")
+        return catalog.transformed(problem, seed, self.shifted, self.rotated)
+
+    def _import(self) -> Any:
+        module, _, attribute = self.name.partition(":")
+        before = list(sys.path)
+        sys.path[:0] = [self.folder, os.getcwd()]
+        try:
+            importlib.invalidate_caches()
+            return getattr(importlib.import_module(module), attribute)
+        except Exception as error:  # the user's module may raise anything
+            raise ValueError(f"cannot load function {self.name!r}: {error}") from error
+        finally:
+            sys.path[:] = before
+
+    def _call_factory(self, factory: Any, dim: int) -> Problem:
+        advice = (
+            f"{self.name} is not a Problem or a function from dim to a Problem; if it is an "
+            f'objective, write {{name = "{self.name}", lower = -5, upper = 5}}'
+        )
+        try:
+            problem = factory(dim)
+        except Exception as error:
+            raise ValueError(f"{advice} (it raised {error!r})") from error
+        if not isinstance(problem, Problem):
+            raise ValueError(advice)
+        return problem
+
+
+@dataclasses.dataclass(frozen=True)
+class Cell:
+    variant_label: str
+    function_label: str
+    variant: Variant
+    function: Function
+    dim: int
+    runs: int
+    max_evals: int
+    seed: int
+    precision: str = "float64"
+    record: str | None = None  # a field of the state to keep with the history
+    sweep: str | None = None  # cells that share this, and a function, run under one vmap
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """All that decides the numbers. Labels do not, nor options that a later release adds."""
+        given = identity.of_variant(self.variant)
+        known = self.variant.name in REGISTRY
+        defaults = identity.of_variant(REGISTRY[self.variant.name]()) if known else {}
+        defaults.pop("name", None)
+        function = {k: v for k, v in vars(self.function).items() if v and k != "folder"}
+        sizes = ("dim", "runs", "max_evals", "seed", "precision", "record")
+        return {
+            "variant": {k: v for k, v in given.items() if k not in defaults or v != defaults[k]},
+            "function": {k: identity.describe(v) for k, v in function.items()},
+        } | {name: getattr(self, name) for name in sizes}
+
+    @functools.cached_property
+    def file_name(self) -> str:
+        settings = json.dumps(self.settings, sort_keys=True).encode()
+        return f"{identity.digest(settings)}.npz"
+
+    def __str__(self) -> str:
+        return f"{self.variant_label} on {self.function_label}, D = {self.dim}"

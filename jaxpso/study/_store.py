@@ -1,0 +1,137 @@
+"""A study's folder.
+
+`study.json` lists the cells of the latest spec. Each is one file in `cells/`, named by a digest of
+its settings, so a change of settings makes a new file and leaves the old one.
+"""
+
+import dataclasses
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpso._files import check_version, replacing, write_text
+from jaxpso.study._cells import Cell
+from jaxpso.study._formats import csv_text
+
+FORMAT = 1
+COLUMNS = ["variant", "function", "dim", "run", "best_f", "error", "n_evals"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Stored:
+    """A finished cell. The arrays have one row per run."""
+
+    variant: str
+    function: str
+    dim: int
+    about: dict[str, Any]  # settings, identity, f_opt, versions, device and seconds
+    arrays: dict[str, np.ndarray]
+
+    @property
+    def errors(self) -> np.ndarray:
+        """best_f - f_opt, or best_f where no optimum is known. An infeasible run has +inf."""
+        error = self.arrays["best_f"].astype(float) - (self.about["f_opt"] or 0.0)
+        return np.where(self.arrays["violation"] == 0, error, np.inf)
+
+    @property
+    def curves(self) -> np.ndarray:
+        return self.arrays["curve"].astype(float) - (self.about["f_opt"] or 0.0)
+
+
+def write_plan(folder: Path, cells: list[Cell], failures: dict[str, str]) -> None:
+    listed = [
+        {
+            "variant": cell.variant_label,
+            "function": cell.function_label,
+            "dim": cell.dim,
+            "file": cell.file_name,
+            "failure": failures.get(str(cell)),
+        }
+        for cell in cells
+    ]
+    write_text(folder / "study.json", json.dumps({"format": FORMAT, "cells": listed}, indent=1))
+
+
+def read_plan(folder: Path) -> list[dict[str, Any]]:
+    path = folder / "study.json"
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"{folder} holds no study; make one with jaxpso study SPEC --out DIR"
+        )
+    try:
+        plan = json.loads(path.read_text(encoding="utf-8"))
+        version = plan["format"]
+    except (ValueError, KeyError, TypeError):
+        raise ValueError(
+            f"{path} is damaged or not a study's; move it away and run again"
+        ) from None
+    check_version(path, version, FORMAT)
+    return plan["cells"]
+
+
+def write_cell(folder: Path, cell: Cell, about: dict[str, Any], arrays: dict[str, Any]) -> None:
+    header = json.dumps({"format": FORMAT, "settings": cell.settings} | about)
+    with replacing(folder / "cells" / cell.file_name) as file:
+        np.savez_compressed(file, allow_pickle=False, jaxpso=header, **arrays)
+
+
+def read_cell(folder: Path, file_name: str) -> tuple[dict[str, Any], dict[str, Any]] | None:
+    """None if the file is missing or damaged."""
+    path = folder / "cells" / Path(file_name).name
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        about = json.loads(arrays.pop("jaxpso").item())
+    except (FileNotFoundError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        return None
+    check_version(path, about.get("format"), FORMAT)
+    return about, arrays
+
+
+def set_aside(folder: Path, file_name: str) -> None:
+    """Keep an outdated file under another name."""
+    path = folder / "cells" / file_name
+    if path.exists():
+        path.rename(path.with_suffix(f".{path.stat().st_mtime_ns}.old"))
+
+
+def read(folder: Path) -> tuple[list[Stored], list[str]]:
+    """The finished cells, and a line on each of the others."""
+    finished, missing = [], []
+    for entry in read_plan(folder):
+        names = entry["variant"], entry["function"], entry["dim"]
+        if not entry["failure"] and (found := read_cell(folder, entry["file"])):
+            finished.append(Stored(*names, *found))
+        else:
+            missing.append(
+                "{} on {}, D = {}: ".format(*names) + (entry["failure"] or "not run yet")
+            )
+    return finished, missing
+
+
+def runs_table(cells: list[Stored]) -> pd.DataFrame:
+    rows = [
+        (cell.variant, cell.function, cell.dim, run, float(best_f), error, int(n_evals))
+        for cell in cells
+        for run, (best_f, error, n_evals) in enumerate(
+            zip(cell.arrays["best_f"], cell.errors, cell.arrays["n_evals"], strict=True)
+        )
+    ]
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def write_runs(folder: Path) -> None:
+    write_text(folder / "runs.csv", csv_text(load(folder)))
+
+
+def load(folder: str | os.PathLike[str]) -> pd.DataFrame:
+    """A study's runs, one to a row. `attrs["missing"]` lists the cells that have no result."""
+    finished, missing = read(Path(folder))
+    table = runs_table(finished)
+    table.attrs["missing"] = missing
+    return table

@@ -1,0 +1,85 @@
+"""Any variant, refined by an optax optimizer."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+
+from jaxpso.local import GRADIENTS, Gradient, refine
+from jaxpso.local.first_order import follow
+from jaxpso.parts import Swarm, Variant, options, when
+from jaxpso.problem import Problem
+from jaxpso.variants import resolve
+
+
+def polish(
+    variant: Any,
+    optimizer: optax.GradientTransformation,
+    *,
+    evals: int = 1000,
+    every: int | None = None,
+    gradient: str = "autodiff",
+) -> Variant:
+    """A variant that ends by refining its best point with an optax optimizer.
+
+    Args:
+        variant: A variant or its name.
+        optimizer: Such as `optax.adam(1e-2)` or `optax.lbfgs()`.
+        evals: The evaluations set aside for it, or half the budget if that is less. A step costs
+            one for the gradient and one for the value.
+        every: Also refine at this interval, in generations. Use it with `patience` or `target`,
+            which may stop a run before its end.
+        gradient: "autodiff", or "finite" at D evaluations each.
+    """
+    return Polished(
+        variant=variant, optimizer=optimizer, evals=evals, every=every, gradient=gradient
+    )  # type: ignore[arg-type]
+
+
+def _optimizer(name: str, value: Any) -> optax.GradientTransformation:
+    if not isinstance(value, optax.GradientTransformation):
+        raise TypeError(f"{name} must be an optax one, such as optax.adam(1e-2); got {value!r}")
+    return value
+
+
+class Polished(Variant):
+    name = "polish"
+
+    n_particles: int = options.size(None)  # the inner variant's counts
+    variant: Variant = options.option("pso", lambda _, value: resolve(value), static=False)
+    optimizer: Any = options.option(..., _optimizer, static=True)
+    evals: int = options.count(1000)
+    every: int | None = options.count(None)
+    gradient: Gradient = options.part("autodiff", GRADIENTS)
+
+    def swarm_size(self, dim: int) -> int:
+        return self.variant.swarm_size(dim)
+
+    def start_speed(self) -> Any:
+        return self.variant.start_speed()
+
+    def prepare(self, swarm: Swarm, problem: Problem) -> Any:
+        return self.variant.prepare(swarm, problem)
+
+    def generation(self, swarm: Any, problem: Problem) -> Any:
+        budget = swarm.ledger.max_evals
+        own = jnp.maximum(budget - jnp.minimum(self.evals, budget // 2), len(swarm.x) + 1)
+        early = swarm.n_evals < own
+        # Until then the variant sees the smaller budget, so that its schedules end in time.
+        limit = jnp.where(early, jnp.minimum(own, budget), budget).astype(jnp.int32)
+        swarm = replace(swarm, ledger=replace(swarm.ledger, max_evals=limit))
+        swarm = self.variant.generation(swarm, problem)
+        ledger = replace(swarm.ledger, max_evals=budget)
+
+        due = early & (swarm.n_evals >= own)
+        if self.every is not None:
+            due |= swarm.rng.every(self.every)
+        search = functools.partial(follow, self.optimizer)
+        ledger, _, _ = when(
+            due,
+            lambda start: refine(search, start, problem, self.evals, self.gradient),
+            (ledger, ledger.g, ledger.fg),
+        )
+        return replace(swarm.offer(swarm.fp.argmin(), ledger.g, ledger.fg), ledger=ledger)
