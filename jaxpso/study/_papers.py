@@ -25,7 +25,7 @@ class Exhibit(NamedTuple):
 
     title: str
     grids: list[Grid]
-    kind: str = "mean"  # or median, ttest, wilcoxon, ranks, curves, entropy
+    kind: str = "errors"  # or ttest, wilcoxon, ranks, curves, entropy
     published: dict[str, Any] | None = None
 
 
@@ -204,8 +204,8 @@ def _alsqe() -> Paper:
     exhibits = {
         "1": Exhibit("quasi-entropy on Rastrigin", [entropy], "entropy"),
         "2": Exhibit("D = 10", [family(10)]),
-        "3": Exhibit("the threshold lambda", [grid(10, lambdas)], "median"),
-        "4": Exhibit("the share beta", [grid(10, betas)], "median"),
+        "3": Exhibit("the threshold lambda", [grid(10, lambdas)]),
+        "4": Exhibit("the share beta", [grid(10, betas)]),
         "5": Exhibit("D = 20", [family(20)]),
         "6": Exhibit("ranks in Tables 2 and 5", [family(10), family(20)], "ranks", family_ranks),
         "7": Exhibit("against other variants", [field(10), field(20)]),

@@ -63,11 +63,12 @@ def provenance(cells: list[Stored]) -> Text:
             values = [value[key] for value in values]
         return " or ".join(f"{v:,}" if isinstance(v, int) else v for v in sorted(set(values)))  # type: ignore[type-var, misc]
 
+    seconds = sum(cell.about["seconds"] for cell in cells)
     return Text(
         f"{len(cells)} cells of {all_of('settings', 'runs')} runs, in "
         f"{all_of('settings', 'precision')} with seed {all_of('settings', 'seed')}; "
         f"jaxpso {all_of('versions', 'jaxpso')} and JAX {all_of('versions', 'jax')} on "
-        f"{all_of('device')}; {sum(cell.about['seconds'] for cell in cells):,.0f} s with compilation."
+        f"{all_of('device')}; {seconds:,.0f} s with compilation."
     )
 
 
@@ -121,9 +122,7 @@ def _ranks(runs: pd.DataFrame, zero: float) -> list[Block]:
     verdict = "needs three variants and two cases" if pd.isna(p) else f"gives p = {p:.2g}"
     return [
         Heading("Ranks"),
-        Text(
-            f"By mean error, over the {len(means)} cases that all have. Friedman's test {verdict}."
-        ),
+        Text(f"By mean error, over the {len(means)} common cases. Friedman's test {verdict}."),
         Table(table, "ranks"),
         Picture("ranks", "Mean ranks.", _plots.ranks(table)),
     ]

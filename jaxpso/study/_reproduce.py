@@ -66,8 +66,8 @@ def reproduce(
         if own := _select(stored, exhibit):
             word = "Figure" if exhibit.kind in ("curves", "entropy") else "Table"
             blocks.append(Heading(f"{word} {key}: {exhibit.title}"))
-            if exhibit.kind in ("mean", "median"):
-                found.append(_verdicts(name, key, exhibit.kind, own))
+            if exhibit.kind == "errors":
+                found.append(_verdicts(name, key, own))
                 blocks += _beside(found[-1])
             else:
                 blocks += _derived(key, exhibit, own)
@@ -129,16 +129,14 @@ def _select(stored: list[Stored], exhibit: Exhibit) -> list[Stored]:
     return [known[names] for names in wanted if names in known]
 
 
-def _verdicts(paper: str, table: str, statistic: str, cells: list[Stored]) -> pd.DataFrame:
+def _verdicts(paper: str, table: str, cells: list[Stored]) -> pd.DataFrame:
     with resources.files(__package__).joinpath("published.csv").open() as file:
         published = pd.read_csv(file, dtype={"table": str})
     published = published[(published["paper"] == paper) & (published["table"] == table)]
     published = published.rename(columns={"algorithm": "variant", "value": "published"})
     ours = _statistics.summary(_store.runs_table(cells))
-    statistics = dict.fromkeys(
-        [statistic, *(["median"] * published["statistic"].eq("median").any())]
-    )
-    ours = ours.melt(["function", "dim", "variant"], list(statistics), "statistic", "ours")
+    statistics = [name for name in ("mean", "median") if name in set(published["statistic"])]
+    ours = ours.melt(["function", "dim", "variant"], statistics, "statistic", "ours")
     both = ours.merge(published, how="left").assign(table=table)
     verdicts = [
         None if pd.isna(row.published) else verdict(row.ours, row.published)

@@ -129,7 +129,7 @@ def _solve(group: list[Cell], problem: Problem, mesh: Any) -> list[Result]:
         mesh=mesh,
     )
     if len(group) > 1 and not problem.on_host and jax.process_count() == 1:
-        # The whole sweep runs even if part of it is stored, so that a resumed one has the same bits.
+        # The whole sweep runs even if part of it is stored, so a resumed one has the same bits.
         stacked = jax.tree.map(lambda *values: np.array(values), *(c.variant for c in group))
         swept = jax.device_get(jax.vmap(solve)(stacked))
         return [jax.tree.map(lambda leaf, i=i: leaf[i], swept) for i in range(len(group))]
