@@ -12,6 +12,7 @@ from jaxpso.problem import Problem
 from jaxpso.variants.acpso import ACPSO as acpso
 from jaxpso.variants.acpso import spectral_radius
 from jaxpso.variants.alsqe import ALSQE as alsqe
+from jaxpso.variants.auto import Auto as auto
 from jaxpso.variants.clpso import CLPSO as clpso
 from jaxpso.variants.constriction import Constriction as constriction
 from jaxpso.variants.cpso import CPSO as cpso
@@ -43,6 +44,7 @@ __all__ = [
     "Status",
     "acpso",
     "alsqe",
+    "auto",
     "clpso",
     "constriction",
     "cpso",

@@ -24,7 +24,9 @@ from jaxpso.problem import Problem
 
 def of_variant(variant: Variant) -> dict[str, Any]:
     fields = dataclasses.fields(variant)
-    return {"name": variant.name} | {f.name: describe(getattr(variant, f.name)) for f in fields}
+    return {"name": variant.name, "revision": variant.revision} | {
+        f.name: describe(getattr(variant, f.name)) for f in fields
+    }
 
 
 def of_problem(problem: Problem) -> dict[str, Any]:

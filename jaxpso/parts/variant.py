@@ -59,6 +59,7 @@ class Variant(_Options):
     """The base of all variants. A subclass declares its options and writes `generation`."""
 
     name: ClassVar[str] = "variant"
+    revision: ClassVar[int] = 0  # of the algorithm
     n_particles: int = options.size(40)
 
     def __init_subclass__(cls) -> None:

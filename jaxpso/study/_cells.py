@@ -88,7 +88,7 @@ class Cell:
         given = identity.of_variant(self.variant)
         known = self.variant.name in REGISTRY
         defaults = identity.of_variant(REGISTRY[self.variant.name]()) if known else {}
-        defaults.pop("name", None)
+        defaults |= {"name": None, "revision": 0}
         function = {k: v for k, v in vars(self.function).items() if v and k != "folder"}
         sizes = ("dim", "runs", "max_evals", "seed", "precision", "record")
         return {

@@ -122,7 +122,7 @@ def _ranks(runs: pd.DataFrame, zero: float) -> list[Block]:
     verdict = "needs three variants and two cases" if pd.isna(p) else f"gives p = {p:.2g}"
     return [
         Heading("Ranks"),
-        Text(f"By mean error, over the {len(means)} common cases. Friedman's test {verdict}."),
+        Text(f"By mean error in {len(means)} common cases. Friedman's test {verdict}."),
         Table(table, "ranks"),
         Picture("ranks", "Mean ranks.", _plots.ranks(table)),
     ]

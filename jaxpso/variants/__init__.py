@@ -6,6 +6,7 @@ from jaxpso import _checks as checks
 from jaxpso.parts import Variant
 from jaxpso.variants.acpso import ACPSO
 from jaxpso.variants.alsqe import ALSQE
+from jaxpso.variants.auto import Auto
 from jaxpso.variants.clpso import CLPSO
 from jaxpso.variants.constriction import Constriction
 from jaxpso.variants.cpso import CPSO
@@ -52,7 +53,9 @@ _BASELINES = (
     MTPSO,
 )
 
-REGISTRY: dict[str, type[Variant]] = {factory.name: factory for factory in (*_PAPERS, *_BASELINES)}
+REGISTRY: dict[str, type[Variant]] = {
+    factory.name: factory for factory in (Auto, *_PAPERS, *_BASELINES)
+}
 
 
 def resolve(variant: Any) -> Variant:

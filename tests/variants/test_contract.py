@@ -121,7 +121,7 @@ def equations(jaxpr):
                 yield from equations(inner)
 
 
-TRIGGERED = {"rlpso", "ncopso", "swpso", "alsqe", "acpso", "opso", "gopso", "dms_l_pso"}
+TRIGGERED = {"auto", "rlpso", "ncopso", "swpso", "alsqe", "acpso", "opso", "gopso", "dms_l_pso"}
 
 
 @pytest.mark.parametrize("name", REGISTRY)

@@ -1,0 +1,83 @@
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import chex
+import jax.numpy as jnp
+import pytest
+
+import jaxpso
+from jaxpso import Status, functions
+
+FIXTURE = Path(__file__).parent.parent / "fixtures" / "checkpoint_v1"
+SCRIPT = """
+import jax, jaxpso, sys
+jax.config.update("jax_enable_x64", True)
+jaxpso.run("pso", jaxpso.functions.rastrigin(10), 0, 3, max_evals=10**6, checkpoint=sys.argv[1])
+"""
+
+
+def long_run(**keywords):
+    return jaxpso.run("pso", functions.rastrigin(10), 0, 3, **{"max_evals": 10**6} | keywords)
+
+
+def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
+    with subprocess.Popen([sys.executable, "-c", SCRIPT, tmp_path]) as process:
+        while not (tmp_path / "0").exists():
+            assert process.poll() is None
+            time.sleep(0.01)
+        process.kill()
+    # What a kill in the middle of the next write leaves behind.
+    (tmp_path / "1.orbax-checkpoint-tmp").mkdir(exist_ok=True)
+    (tmp_path / "1.orbax-checkpoint-tmp" / "_METADATA").write_text("{")
+    chex.assert_trees_all_equal(long_run(checkpoint=tmp_path), long_run())
+    assert 1 <= len([path for path in tmp_path.iterdir() if path.name.isdigit()]) <= 2
+
+
+def test_ctrl_c_returns_the_best_so_far():
+    long_run(max_evals=40)
+    threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+    with pytest.warns(UserWarning, match="interrupted"):
+        result = long_run(max_evals=2 * 10**9)
+    assert (result.status == Status.INTERRUPTED).all()
+    assert (result.best_f < result.history.best_f[:, 0]).all()
+
+
+def short_run(folder, variant=None, f=lambda x: jnp.sum(x**2), key=0, **keywords):
+    keywords = {"lower": -1, "upper": 1, "dim": 2, "max_evals": 400} | keywords
+    return jaxpso.run(
+        variant or jaxpso.pso(n_particles=4), f, key, 2, checkpoint=folder, **keywords
+    )
+
+
+def test_version_1_resumes(tmp_path):
+    """The fixture holds the runs after their second generation."""
+    resumed = short_run(shutil.copytree(FIXTURE, tmp_path / "runs"))
+    chex.assert_trees_all_close(resumed.history, short_run(None).history, rtol=1e-6)
+    assert (tmp_path / "runs" / "1").exists()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"variant": "rlpso"}, "variant name was pso, but is now rlpso"),
+        ({"variant": jaxpso.pso(n_particles=4, c1=1)}, "variant c1 was 2.0"),
+        ({"f": lambda x: jnp.sum(x**4)}, "problem f gives other values"),
+        ({"upper": 2}, "problem upper was"),
+        ({"key": 1}, "key was"),
+        ({"max_evals": 800}, "max_evals was 400"),
+    ],
+)
+def test_another_calls_folder_is_refused(tmp_path, change, message):
+    with pytest.raises(ValueError, match=message):
+        short_run(shutil.copytree(FIXTURE, tmp_path / "runs"), **change)
+
+
+def test_progress_counts_evaluations(capsys):
+    long_run(progress=True)
+    assert "/3.00M" in capsys.readouterr().err

@@ -1,0 +1,76 @@
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpso
+from jaxpso import _memory, functions
+from jaxpso.driver import placement
+from tests.helpers import compilations
+
+SCRIPT = Path(__file__).with_name("on_devices.py")
+
+
+def test_four_devices(tmp_path):
+    done = subprocess.run([sys.executable, SCRIPT, tmp_path], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_two_processes(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    processes = [
+        subprocess.Popen([sys.executable, SCRIPT, tmp_path, address, str(i)]) for i in (0, 1)
+    ]
+    try:
+        assert [process.wait(300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    assert (tmp_path / "study0" / "runs.csv").exists()
+    assert not (tmp_path / "study1").exists()
+    arguments = ("pso", functions.sphere(8), 0, 5)
+    saved = jaxpso.run(*arguments, max_evals=800, checkpoint=tmp_path / "runs")
+    np.testing.assert_allclose(
+        saved.best_f, jaxpso.run(*arguments, max_evals=800).best_f, rtol=1e-9
+    )
+
+
+def test_runs_and_evaluations_in_chunks_give_the_same_results(monkeypatch):
+    problem = functions.sphere(4)
+    whole = jaxpso.run("pso", problem, 0, 7, max_evals=800)
+    monkeypatch.setattr(placement, "_BLOCK_NUMBERS", 1)
+    chunked = jaxpso.run(
+        "pso", problem.replace(eval_chunk=7), 0, 7, max_evals=800, keep_state=False
+    )
+    assert chunked.state is None
+    np.testing.assert_allclose(chunked.history.best_f, whole.history.best_f, rtol=1e-9)
+
+
+def test_what_cannot_fit_is_refused_with_its_estimate(monkeypatch):
+    monkeypatch.setattr(_memory, "free_bytes", lambda device=None: 2e9)
+    with (
+        compilations() as compiled,
+        pytest.raises(MemoryError, match=r"about 4\d\.\d GB.*keep_state"),
+    ):
+        jaxpso.run("pso", functions.sphere(10**6), 0, 30)
+    assert not {"jit(begin)", "jit(advance)"} & set(compiled)
+    with pytest.raises(ValueError, match="2,000,000,000 runs"):
+        jaxpso.run("pso", functions.sphere(2), 0, 2 * 10**9)
+    with pytest.raises(ValueError, match="a box of 1,000,000,000 coordinates"):
+        functions.sphere(10**9)
+    with pytest.raises(MemoryError, match="eval_chunk"):  # the objective's own arrays
+        jaxpso.run(
+            "pso", lambda x: jnp.sort(jnp.outer(x, x))[0, 0], 0, 1, lower=0, upper=1, dim=5000
+        )
+
+
+def test_a_wrong_mesh():
+    with pytest.raises(TypeError, match="mesh must be a Mesh"):
+        jaxpso.run("pso", functions.sphere(2), 0, mesh=jax.devices())

@@ -1,0 +1,103 @@
+import json
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxpso
+from jaxpso import study
+from jaxpso.study import _runner
+from tests.helpers import compilations
+
+VARIANTS = ["pso", {"name": "pso", "label": "slow", "inertia": 0.95}]
+SPEC = {"variants": VARIANTS, "functions": "sphere", "dims": 2, "runs": 4, "max_evals": 400}
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The labels of the cells that get run."""
+    labels, solve = [], _runner._solve
+
+    def spy(group, *rest):
+        labels.extend(cell.variant_label for cell in group)
+        return solve(group, *rest)
+
+    monkeypatch.setattr(_runner, "_solve", spy)
+    return labels
+
+
+def direct(variant):
+    return jaxpso.run(variant, jaxpso.functions.sphere(2), 0, 4, max_evals=400).best_f
+
+
+def test_version_1_opens_and_is_not_run_again(stored, solved):
+    table = study.load(stored)
+    assert list(table) == ["variant", "function", "dim", "run", "best_f", "error", "n_evals"]
+    np.testing.assert_allclose(table["best_f"][:4], direct("pso"), rtol=1e-9)
+    pd.testing.assert_frame_equal(study.run(SPEC, stored), table)
+    pd.testing.assert_frame_equal(pd.read_csv(stored / "runs.csv"), table)
+    assert not solved
+
+
+def test_only_new_changed_or_damaged_cells_run(stored, solved):
+    before = study.load(stored)
+    study.run(SPEC | {"variants": [*VARIANTS, {"name": "pso", "c1": 1}]}, stored)
+    assert solved == ["pso(c1=1)"]
+    assert set(study.run(SPEC | {"max_evals": 800}, stored)["n_evals"]) == {800}
+    solved.clear()
+    study.run(SPEC, stored)
+    assert not solved
+
+    name = json.loads((stored / "study.json").read_text())["cells"][1]["file"]
+    (stored / "cells" / name).write_bytes(b"PK")
+    pd.testing.assert_frame_equal(study.run(SPEC, stored), before, rtol=1e-9)
+    assert solved == ["slow"]
+
+
+def test_an_interrupted_study_keeps_its_finished_cells(tmp_path, monkeypatch):
+    solve = _runner._solve
+
+    def interrupt_second(group, *rest):
+        if group[0].variant_label == "slow":
+            raise KeyboardInterrupt
+        return solve(group, *rest)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(_runner, "_solve", interrupt_second)
+        study.run(SPEC, tmp_path)
+    assert study.load(tmp_path).attrs["missing"] == ["slow on sphere, D = 2: not run yet"]
+    assert study.run(SPEC, tmp_path)["best_f"].tolist()[:4] == direct("pso").tolist()
+
+
+def test_a_sweep_is_one_program(tmp_path):
+    with compilations() as compiled:
+        table = study.run(
+            SPEC | {"variants": {"name": "pso", "sweep": {"c1": [0.5, 1, 1.5]}}}, tmp_path
+        )
+    assert compiled.count("jit(complete)") == 1
+    np.testing.assert_allclose(table["best_f"][4:8], direct(jaxpso.pso(c1=1)), rtol=1e-9)
+
+
+def test_the_users_function_may_fail_or_be_edited(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "spec.toml").write_text(
+        'variants = "pso"\ndims = 2\nruns = 2\nmax_evals = 80\nfunctions = [\n'
+        '{name = "own:broken", lower = 0, upper = 1, python = true},\n'
+        '{name = "own:flat", lower = 0, upper = 1, f_opt = 1}]'
+    )
+    for value in (3, 5):
+        source = f"def broken(x): return 1 / 0\ndef flat(x): return 0 * x[0] + {value}"
+        (tmp_path / "own.py").write_text(source)
+        sys.modules.pop("own", None)
+        with pytest.warns(UserWarning, match="own:broken, D = 2 failed: ZeroDivisionError"):
+            table = study.run(tmp_path / "spec.toml", tmp_path / "out")
+        assert table["error"].tolist() == [value - 1] * 2
+    assert len(list((tmp_path / "out" / "cells").glob("*.old"))) == 1
+
+
+def test_a_later_format_is_left_alone(stored):
+    (stored / "study.json").write_text('{"format": 2}')
+    with pytest.raises(ValueError, match="format version 2"):
+        study.run(SPEC, stored)
+    assert (stored / "study.json").read_text() == '{"format": 2}'
