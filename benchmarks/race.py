@@ -6,12 +6,16 @@ python benchmarks/race.py
 
 import argparse
 import contextlib
+import ctypes
 import functools
+import platform
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -110,12 +114,34 @@ def pygmo(f: Any) -> Contestant | None:
     return (lambda: [one_run(seed) for seed in range(RUNS)]) if f is rastrigin else None
 
 
+def c_loop(f: Any) -> Contestant | None:
+    """limit.c, built for this processor. It needs a C compiler with OpenMP."""
+    if not shutil.which("cc"):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        source, built = Path(__file__).with_name("limit.c"), Path(folder, "limit.so")
+        flags = ["-O3", "-ffast-math", "-march=native", "-fopenmp", "-fPIC"]
+        flags += ["-mprefer-vector-width=512"] * (platform.machine() == "x86_64")
+        # Linked without -ffast-math, which would switch off denormals for the whole process.
+        subprocess.run(["cc", *flags, "-c", source, "-o", f"{built}.o"], check=True)
+        subprocess.run(["cc", "-shared", "-fopenmp", f"{built}.o", "-o", built, "-lm"], check=True)
+        cell = ctypes.CDLL(str(built)).cell
+
+    def all_runs() -> np.ndarray:
+        best, w, c = np.empty(RUNS), ctypes.c_double(W), ctypes.c_double(C)
+        cell(RUNS, GENERATIONS, w, c, f is rastrigin, ctypes.c_void_p(best.ctypes.data))
+        return best
+
+    return all_runs
+
+
 ENTRIES = {
     "jaxpso": ours,
     "evosax": evosax,
     "obvious JAX": obvious_jax,
     "pyswarms": pyswarms,
     "pygmo": pygmo,
+    "C loop": c_loop,
 }
 OBJECTIVES = {"Sphere": sphere, "Rastrigin": rastrigin}
 
@@ -154,7 +180,7 @@ def main() -> None:
         for name, (cold, warm, errors) in timings.items():
             print(
                 f"| {objective} | {name} | {cold:.2f} | {warm:.2f} | "
-                f"{warm / timings['jaxpso'].warm:.1f} | {np.median(errors):.2g} | "
+                f"{warm / timings['jaxpso'].warm:.2f} | {np.median(errors):.2g} | "
                 f"{peaks[name, objective]} |",
                 flush=True,
             )

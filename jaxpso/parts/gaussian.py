@@ -12,37 +12,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpso._trees import materialize
+from jaxpso.parts.bounds import mirror
+from jaxpso.parts.control import select
 from jaxpso.problem import Box
 
 DENSE_LIMIT = 128  # above this D, only the variances are learnt
-_MARGIN = 0.05  # the share of the box, at each wall, in which `fold` bends
-
-
-def fold(t: Array, box: Box) -> Array:
-    """Map all of space smoothly onto the box, so that an optimum on a wall is a smooth one too."""
-    margin = _MARGIN * box.width
-    low, high = box.lower - margin, box.upper + margin
-    period = 2 * (high - low)
-    t = t - period * jnp.round((t - low) * jnp.where(period > 0, 1 / period, 0))
-    t = jnp.where(t < low, 2 * low - t, t)
-    bend = jnp.where(margin > 0, 0.25 / margin, 0)
-    t = jnp.where(t < box.lower + margin, box.lower + (t - low) * bend * (t - low), t)
-    return box.clip(
-        jnp.where(t > box.upper - margin, box.upper - (high - t) * bend * (high - t), t)
-    )
-
-
-def unfold(x: Array, box: Box) -> Array:
-    """A point that `fold` maps to `x`."""
-    margin = _MARGIN * box.width
-    low = box.lower - margin + 2 * jnp.sqrt(margin) * jnp.sqrt(x - box.lower)
-    high = box.upper + margin - 2 * jnp.sqrt(margin) * jnp.sqrt(box.upper - x)
-    return jnp.where(x < box.lower + margin, low, jnp.where(x > box.upper - margin, high, x))
 
 
 @chex.dataclass(frozen=True, mappable_dataclass=False)
 class Gaussian:
-    mean: Array  # before folding
+    mean: Array
     sigma: Array
     covariance: Array  # (D, D), or its diagonal
     factor: Array
@@ -51,10 +30,10 @@ class Gaussian:
     age: Array
 
     @classmethod
-    def at(cls, x: Array, sigma: Array | float, box: Box) -> Self:
+    def at(cls, x: Array, sigma: Array | float) -> Self:
         unit = jnp.eye(len(x), dtype=x.dtype) if len(x) <= DENSE_LIMIT else jnp.ones_like(x)
         return cls(
-            mean=unfold(x, box),
+            mean=x,
             sigma=jnp.asarray(sigma, x.dtype),
             covariance=unit,
             factor=unit,
@@ -78,12 +57,28 @@ class Gaussian:
         return jnp.matmul(z, self.factor.T, precision="highest") if self.dense else z * self.factor
 
     def points(self, y: Array, box: Box) -> Array:
-        return fold(self.mean + self.sigma * box.width * y, box)
+        """Where the steps lead, mirrored in the walls."""
+        return mirror(self.mean + self.sigma * box.width * y, box)
+
+    def _taken(self, z: Array, y: Array, box: Box) -> tuple[Array, Array]:
+        """z and y for the steps as the walls bent them, but not much longer than the Gaussian's."""
+        unit = self.sigma * jnp.where(box.width > 0, box.width, 1)
+        aimed = self.mean + self.sigma * box.width * y
+        y = y + (mirror(aimed, box) - aimed) / unit
+        if self.dense:
+            white = lax.linalg.triangular_solve(self.factor, y, lower=True, transpose_a=True)
+        else:
+            white = y / self.factor
+        limit = jnp.maximum(jnp.linalg.norm(z, axis=1), len(self.mean) ** 0.5 + 2)
+        shrink = materialize(jnp.minimum(1, limit / jnp.linalg.norm(white, axis=1)))[:, None]
+        return shrink * white, shrink * y
 
     def learn(self, z: Array, y: Array, rank: Array, count: Array, box: Box) -> Self:
         """Update from the rows whose `rank` is below `count`."""
         dim, size = len(self.mean), count.astype(y.dtype)
         raw = jnp.where(rank < count, jnp.log((size + 1) / (2 * (rank.astype(y.dtype) + 1))), 0)
+        # Bent steps all lean one way, so unlearning them would flatten the covariance.
+        z, y = select(raw > 0, self._taken(z, y, box), (z, y))
         good, bad = jnp.maximum(raw, 0), jnp.minimum(raw, 0)
         good, bad = good / good.sum(), bad / -bad.sum()
         mass = 1 / (good @ good)
@@ -118,7 +113,7 @@ class Gaussian:
             factor = jnp.sqrt(covariance)
         learnt = replace(
             self,
-            mean=self.mean + self.sigma * box.width * step,
+            mean=box.clip(self.mean + self.sigma * box.width * step),
             sigma=self.sigma * jnp.exp(jnp.minimum(c_s / damping * (length - 1), 1)),
             covariance=covariance,
             factor=factor,
@@ -126,5 +121,5 @@ class Gaussian:
             mean_path=mean_path,
             age=self.age + 1,
         )
-        # Wider than this, the folded samples would be uniform and teach nothing.
+        # Wider than this, the mirrored samples would be uniform and teach nothing.
         return replace(learnt, sigma=learnt.sigma * jnp.minimum(1, 0.4 / learnt.reach))

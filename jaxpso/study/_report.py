@@ -105,8 +105,8 @@ def _tests(runs: pd.DataFrame, reference: str, test: str, holm: bool, zero: floa
     return [
         Heading(f"{reference} against the others"),
         Text(
-            f"{TESTS[test]}, two-sided at {ALPHA}, with{'' if holm else 'out'} Holm's correction. A "
-            f"win means that {reference} has the lower error. Errors below {zero:g} count as 0. "
+            f"{TESTS[test]}, two-sided at {ALPHA}, with{'' if holm else 'out'} Holm's correction. "
+            f"A win means that {reference} has the lower error. Errors below {zero:g} count as 0. "
             "The p over cases is from a signed-rank test on the mean errors."
         ),
         Table(across(tests, outcomes), "tests", tests),
@@ -122,7 +122,7 @@ def _ranks(runs: pd.DataFrame, zero: float) -> list[Block]:
     verdict = "needs three variants and two cases" if pd.isna(p) else f"gives p = {p:.2g}"
     return [
         Heading("Ranks"),
-        Text(f"By mean error in {len(means)} common cases. Friedman's test {verdict}."),
+        Text(f"By mean error in {len(means)} cases. Friedman's test {verdict}."),
         Table(table, "ranks"),
         Picture("ranks", "Mean ranks.", _plots.ranks(table)),
     ]

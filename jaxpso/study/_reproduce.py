@@ -51,10 +51,7 @@ def reproduce(
         exhibits = {key: _cut(exhibit) for key, exhibit in list(exhibits.items())[:3]}
 
     cells = {str(c): c for e in exhibits.values() for g in e.grids for c in _cells(g, shifted)}
-    # Cells that share a function are adjacent, so that those which share a program compile once.
-    cases = list(dict.fromkeys((cell.function_label, cell.dim) for cell in cells.values()))
-    ordered = sorted(cells.values(), key=lambda cell: cases.index((cell.function_label, cell.dim)))
-    for cell, reason in run_cells(ordered, folder, progress).items():
+    for cell, reason in run_cells(list(cells.values()), folder, progress).items():
         warnings.warn(f"{cell} failed: {reason}", stacklevel=2)
 
     stored, missing = _store.read(folder)

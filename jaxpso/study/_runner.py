@@ -22,8 +22,9 @@ from jaxpso.driver.result import Result, Status
 from jaxpso.problem import Problem
 from jaxpso.study import _spec, _store
 from jaxpso.study._cells import Cell
+from jaxpso.study._programs import Programs
 
-_PROGRAMS_KEPT = 30  # some hundreds would exhaust the process's memory maps
+_PROGRAMS_KEPT = 10  # some hundreds would exhaust the process's memory maps
 
 
 def run(
@@ -43,21 +44,24 @@ def run_cells(cells: list[Cell], folder: Path, progress: bool, mesh: Any = None)
     """Returns the reason for each cell that failed."""
     if (folder / "study.json").exists():
         _store.read_plan(folder)  # refuses another program's file, or a later format
-    writes, failures, fresh, last = jax.process_index() == 0, {}, 0, None
+    failures: dict[str, str] = {}
+    writes, programs = jax.process_index() == 0, Programs(cells)
+    compiled, fresh, last = 0, 0, None
     if writes:
         _store.write_plan(folder, cells, failures)
     todo = sum(not (folder / "cells" / cell.file_name).exists() for cell in cells)
     try:
         with tqdm(total=todo, disable=not progress, unit="cell", smoothing=0.05) as bar:
-            for group in _groups(cells):
-                if fresh >= _PROGRAMS_KEPT and group[0].function != last:
-                    forget_programs()
-                    fresh = 0
-                last = group[0].function
+            for group in _groups(cells, programs):
+                if fresh and programs.key(group[0]) != last:
+                    compiled, fresh = compiled + 1, 0
+                    if compiled % _PROGRAMS_KEPT == 0:
+                        forget_programs()
+                last = programs.key(group[0])
                 bar.set_postfix_str(str(group[0]), refresh=False)
                 try:
                     with jax.enable_x64(group[0].precision == "float64"):
-                        done = _run_group(group, folder, mesh, writes)
+                        done = _run_group(group, programs, folder, mesh, writes)
                 except Exception as error:  # the user's objective may raise anything
                     reason = " ".join(f"{type(error).__name__}: {error}".split())
                     failures |= dict.fromkeys(map(str, group), reason)
@@ -74,16 +78,17 @@ def run_cells(cells: list[Cell], folder: Path, progress: bool, mesh: Any = None)
     return failures
 
 
-def _groups(cells: list[Cell]) -> Iterator[list[Cell]]:
-    """The cells of a sweep that differ only in numbers go together; the others go alone."""
-    groups: dict[Any, list[Cell]] = {}
+def _groups(cells: list[Cell], programs: Programs) -> Iterator[list[Cell]]:
+    """The cells of a sweep go together, and the others alone. Those of one program are adjacent."""
+    groups: dict[Any, dict[Any, list[Cell]]] = {}
     for i, cell in enumerate(cells):
-        shared = (cell.sweep, cell.function_label, cell.dim, jax.tree.structure(cell.variant))
-        groups.setdefault(shared if cell.sweep else i, []).append(cell)
-    yield from groups.values()
+        together = (cell.sweep, cell.function_label) if cell.sweep else i
+        groups.setdefault(programs.key(cell), {}).setdefault(together, []).append(cell)
+    for same_program in groups.values():
+        yield from same_program.values()
 
 
-def _run_group(group: list[Cell], folder: Path, mesh: Any, writes: bool) -> int:
+def _run_group(group: list[Cell], programs: Programs, folder: Path, mesh: Any, writes: bool) -> int:
     first = group[0]
     problem = first.function.build(first.dim, first.seed)
     # The settings name the user's function, but only its values can show that it was edited.
@@ -102,7 +107,7 @@ def _run_group(group: list[Cell], folder: Path, mesh: Any, writes: bool) -> int:
         if stale and writes:
             _store.set_aside(folder, cell.file_name)
     started = time.perf_counter()
-    results = _solve(group, problem, mesh)
+    results = _solve(group, programs.shared(first, problem), mesh)
     about = {
         "problem": made,
         "f_opt": problem.f_opt,

@@ -51,6 +51,8 @@ class Auto(Variant):
     _first_flights = 0.2  # the least share of the budget before the difference phase
     _phase_share = 0.85  # of what is left then
     _last_size = 0.15  # of the swarm's size at the start of the phase
+    _patience = 60  # a flight may idle for this x (1 + 2 D / size) generations
+    _generations = 20  # a flight's size leaves the budget this x D generations, if it can
     _hope = 30.0  # a flight ends when it trails g by this many times its own spread
 
     def swarm_size(self, dim: int) -> int:
@@ -63,7 +65,7 @@ class Auto(Variant):
         zero = jnp.zeros((), jnp.int32)
         return swarm.extend(
             AutoState,
-            cloud=Gaussian.at(swarm.g, _WIDE, problem.box),
+            cloud=Gaussian.at(swarm.g, _WIDE),
             f_flight=swarm.ledger.fg.worst(),
             idle=zero,
             successes=SuccessHistory.blank(),
@@ -75,7 +77,7 @@ class Auto(Variant):
     def generation(self, swarm: AutoState, problem: Problem) -> AutoState:
         # Runs in different phases choose their points apart, and evaluate them together.
         box, rng, (n, dim) = problem.box, swarm.rng, swarm.x.shape
-        flying, count = ~swarm.differing, _flight_size(swarm)
+        flying, count = ~swarm.differing, self._flight_size(swarm)
 
         def sample(_: Any) -> Any:
             z = rng.normal("z", (n, dim))
@@ -110,7 +112,11 @@ class Auto(Variant):
                 middling.level(best) - best.level(best),
                 f_flight.level(best) - ledger.fg.level(best),
             )
-            spent = converged | (idle > 40 + 80 * dim / count) | (self._hope * spread < gap)
+            spent = (
+                converged
+                | (idle > self._patience * (1 + 2 * dim / count))
+                | (self._hope * spread < gap)
+            )
             return cloud, f_flight, idle, spent
 
         def keep_better(phase: Any) -> Any:
@@ -134,7 +140,7 @@ class Auto(Variant):
         def take_off(_: Any) -> Any:
             anywhere = problem.start_box.at(swarm.rng.uniform("start", (problem.dim,)))
             start = select(swarm.differing, (swarm.g, _NARROW), (anywhere, _WIDE))
-            return Gaussian.at(*start, problem.box), swarm.f_flight.worst(), 0 * swarm.idle
+            return Gaussian.at(*start), swarm.f_flight.worst(), 0 * swarm.idle
 
         cloud, f_flight, idle = when(over, take_off, (swarm.cloud, swarm.f_flight, swarm.idle))
         begins = over & (swarm.phase_end == 0) & (swarm.progress >= self._first_flights)
@@ -158,8 +164,11 @@ class Auto(Variant):
         size = first + (last - first) * (swarm.n_evals - swarm.phase_start) / length
         return jnp.round(jnp.clip(size, 4, n)).astype(jnp.int32)
 
-
-def _flight_size(swarm: Swarm) -> Array:
-    """A small budget needs many generations more than it needs large ones."""
-    n, dim = swarm.x.shape
-    return jnp.clip(swarm.ledger.max_evals // dim // 40, min(4 + int(3 * math.log(dim)), n), n)
+    def _flight_size(self, swarm: Swarm) -> Array:
+        """A small budget needs many generations more than it needs large ones."""
+        n, dim = swarm.x.shape
+        return jnp.clip(
+            swarm.ledger.max_evals // dim // self._generations,
+            min(4 + int(3 * math.log(dim)), n),
+            n,
+        )

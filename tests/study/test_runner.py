@@ -101,3 +101,13 @@ def test_a_later_format_is_left_alone(stored):
     with pytest.raises(ValueError, match="format version 2"):
         study.run(SPEC, stored)
     assert (stored / "study.json").read_text() == '{"format": 2}'
+
+
+def test_many_test_functions_share_one_program(tmp_path):
+    names = ["ackley", "quartic", "step", "salomon", "cf1", "griewank", "sphere", "cec2013_f1"]
+    with compilations() as compiled, pytest.warns(UserWarning, match="cec2013_f1"):
+        table = study.run(SPEC | {"variants": "pso", "functions": names, "dims": 3}, tmp_path)
+    assert compiled.count("jit(advance)") == 2  # the noisy one has its own
+    for name in ("cf1", "sphere"):
+        alone = jaxpso.run("pso", getattr(jaxpso.functions, name)(3), 0, 4, max_evals=400)
+        np.testing.assert_allclose(table["error"][table["function"] == name], alone.best_f)
