@@ -8,7 +8,7 @@ demo: .venv/base.stamp
 	$(BIN)/jaxpso run rlpso rastrigin --dim 30 --runs 30
 
 test: .venv/dev.stamp
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest -n auto --dist worksteal --nbmake
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

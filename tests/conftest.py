@@ -1,6 +1,22 @@
+import os
+
 import jax
 import pytest
 from hypothesis import settings
+
+from jaxpso.driver import placement
+
+# Most tests compile for far longer than they run, so XLA is told not to optimise, which takes a
+# third of the time. Tests that use the `optimised` fixture get the programs that users get.
+HASTY = {
+    "xla_backend_optimization_level": (0, 3),
+    "xla_llvm_disable_expensive_passes": (True, False),
+}
+if jax.__version_info__ < (0, 11):
+    HASTY["xla_cpu_use_fusion_emitters"] = (False, True)
+FLAGS = [f"--{name}={str(value).lower()}" for name, (value, _) in HASTY.items()]
+os.environ["XLA_FLAGS"] = " ".join([*FLAGS, "--xla_cpu_parallel_codegen_split_count=1"])
+os.environ["JAXPSO_SMALL"] = "1"  # for the notebooks
 
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -29,3 +45,12 @@ def _free_programs():
     """Thousands of compiled programs would exhaust the process's memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    usual = placement._cpu_options() | {name: value for name, (_, value) in HASTY.items()}
+    monkeypatch.setattr(placement, "_cpu_options", lambda: usual)
+    placement.forget_programs()
+    yield
+    placement.forget_programs()

@@ -1,5 +1,10 @@
 import subprocess
 import sys
+from pathlib import Path
+
+import pytest
+
+import jaxpso
 
 SCRIPT = """
 import os, jax
@@ -17,3 +22,15 @@ def test_import_changes_prints_and_writes_nothing(tmp_path, monkeypatch):
     done = subprocess.run([sys.executable, "-c", SCRIPT], cwd=tmp_path, capture_output=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, b"", b"")
     assert not list(tmp_path.iterdir())
+
+
+def test_imports_run_one_way():
+    command = [Path(sys.executable).with_name("lint-imports"), "--no-cache"]
+    done = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True, text=True)
+    assert "2 kept, 0 broken" in done.stdout, done.stdout
+
+
+def test_a_missing_extra_gives_its_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "orbax.checkpoint", None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[checkpoint\]"'):
+        jaxpso.run("pso", lambda x: x[0], 0, lower=[0], upper=1, checkpoint="unused")

@@ -40,6 +40,7 @@ class Blocks:
         self.device = jax.config.jax_default_device or jax.local_devices()[0]
         if isinstance(self.device, str):
             self.device = jax.local_devices(backend=self.device)[0]
+        self._on_device = jax.device_put(np.int32(0), self.device).sharding
         on_cpu = self.device.platform == "cpu"
         # A Python objective is called from one thread, as it may not be safe in several.
         self.workers = cores() if on_cpu and not job.problem.on_host else 1
@@ -63,7 +64,7 @@ class Blocks:
         return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=self._sharding(leaf))
 
     def _sharding(self, leaf: Any) -> jax.sharding.Sharding:
-        return jax.sharding.SingleDeviceSharding(self.device)
+        return self._on_device
 
     def join(self, pieces: Sequence[Any], n_runs: int) -> jax.Array:
         """One array of the result from its blocks, without the padding."""

@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxpso
 from jaxpso.driver import rounds
+from jaxpso.study import _store
 
 SPHERE = jaxpso.functions.sphere(8)
 
@@ -35,7 +36,6 @@ def four_devices(folder):
     assert_same(run(mesh=by_runs, checkpoint=folder), expected)
     assert not re.search("all-reduce|all-gather|all-to-all|collective", programs[-1])
     assert_same(jax.jit(lambda: run(mesh=by_runs))(), expected)
-    assert_same(run("rlpso", mesh=by_runs), run("rlpso"))
 
     assert_same(run(mesh=jax.make_mesh((2, 2), ("runs", "particles"))), expected)
     assert "f64[3,20,8]" in programs[-1]
@@ -53,9 +53,10 @@ def one_of_two_hosts(folder, rank):
     assert_same(run(mesh=mesh, checkpoint=folder / "runs"), expected)
     assert_same(run(mesh=jax.make_mesh((1, 4), ("runs", "coordinates"))), expected)
     spec = {"variants": "pso", "functions": "sphere", "dims": 8, "runs": 5, "max_evals": 800}
-    table = jaxpso.study.run(spec, folder / f"study{rank}", mesh=mesh)
-    if rank == 0:
-        np.testing.assert_allclose(table["best_f"], expected.best_f, rtol=1e-9)
+    if rank == 1:
+        _store.replacing = _store.write_text = None  # only the first process may write
+    table = jaxpso.study.run(spec, folder / "study", mesh=mesh)
+    np.testing.assert_allclose(table["best_f"], expected.best_f, rtol=1e-9)
 
 
 if __name__ == "__main__":

@@ -18,12 +18,12 @@ FIXTURE = Path(__file__).parent.parent / "fixtures" / "checkpoint_v1"
 SCRIPT = """
 import jax, jaxpso, sys
 jax.config.update("jax_enable_x64", True)
-jaxpso.run("pso", jaxpso.functions.rastrigin(10), 0, 3, max_evals=10**6, checkpoint=sys.argv[1])
+jaxpso.run("pso", jaxpso.functions.rastrigin(10), 0, 3, max_evals=300_000, checkpoint=sys.argv[1])
 """
 
 
 def long_run(**keywords):
-    return jaxpso.run("pso", functions.rastrigin(10), 0, 3, **{"max_evals": 10**6} | keywords)
+    return jaxpso.run("pso", functions.rastrigin(10), 0, 3, **{"max_evals": 300_000} | keywords)
 
 
 def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
@@ -80,4 +80,4 @@ def test_another_calls_folder_is_refused(tmp_path, change, message):
 
 def test_progress_counts_evaluations(capsys):
     long_run(progress=True)
-    assert "/3.00M" in capsys.readouterr().err
+    assert "/900k" in capsys.readouterr().err

@@ -8,6 +8,7 @@ from jaxpso import Status, functions
 from tests.helpers import compilations
 
 
+@pytest.mark.usefixtures("optimised")
 def test_welded_beam():
     def cost(x):
         return 1.10471 * x[0] ** 2 * x[1] + 0.04811 * x[2] * x[3] * (14 + x[1])

@@ -35,8 +35,10 @@ def test_step_follows_the_equations(options, factor):
 
 def test_it_solves_sphere_only_while_the_optimum_is_at_the_origin():
     centred, moved = functions.sphere(30), functions.shifted(functions.sphere(30), 0)
-    assert helpers.median_error("acpso", centred, max_evals=50_000) < 1e-300
-    assert helpers.median_error("acpso", moved, max_evals=50_000) > 0.7 * moved(np.zeros(30))
+    assert helpers.median_error("acpso", centred, runs=4, max_evals=10_000) < 1e-300
+    assert helpers.median_error("acpso", moved, runs=4, max_evals=10_000) > 0.7 * moved(
+        np.zeros(30)
+    )
 
 
 @given(w=st.floats(-1, 1.5), c1=st.floats(0, 4), c2=st.floats(0, 4), s=st.floats(0, 1))

@@ -63,6 +63,7 @@ def test_entropy_is_never_nan(values):
         ("schwefel", 500, 20_000, 1e-9),
     ],
 )
+@pytest.mark.usefixtures("optimised")
 def test_table_2(name, start_upper, budget, most):
     problem = getattr(functions, name)(10).replace(start_upper=start_upper)
     assert helpers.median_error(jaxpso.alsqe(gradient="finite"), problem, 10, budget) < most

@@ -121,6 +121,7 @@ def test_it_solves_unlike_problems(which, budget, most):
     assert helpers.median_error("auto", problem, 6, budget) < most
 
 
+@pytest.mark.usefixtures("optimised")
 def test_in_many_dimensions_it_learns_only_variances():
     weights = np.logspace(0, 4, 200)
     result = jaxpso.run("auto", lambda x: weights @ (x - 1) ** 2, 0, 2, lower=-5, upper=5, dim=200)

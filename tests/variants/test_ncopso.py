@@ -38,5 +38,6 @@ def test_step_follows_the_equations(options):
     ("name", "least", "most"),
     [("sphere", 0, 1e-70), ("rosenbrock", 15, 30), ("rastrigin", 0, 1e-12)],
 )
+@pytest.mark.usefixtures("optimised")
 def test_table_1(name, least, most):
     assert least <= helpers.median_error("ncopso", getattr(functions, name)(30)) < most

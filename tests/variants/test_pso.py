@@ -29,6 +29,7 @@ def test_constant_and_scheduled_coefficients(inertia, expected):
         close(after.v, textbook(s, draws, expected(s.n_evals / 1000), ramp(2, 1, s), 2, s.g))
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_default_does_not_stick_to_walls_where_clip_does():
     problem = jaxpso.Problem(lambda x: jnp.sum((x - 50) ** 2), -100, 100, 30)
     assert jaxpso.run(jaxpso.pso(bounds="clip"), problem, 0, 6).best_f.max() >= 2500

@@ -56,10 +56,12 @@ def test_worst_set(radius):
     assert min(gaps) > 0.3 * np.linalg.norm(WIDTH)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_table_3():
     assert helpers.median_error("rlpso", functions.rastrigin(30), runs=30) < 5
     assert 4000 < jaxpso.run("rlpso", functions.schwefel(30), 0).best_f.mean() < 6000
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_moved_optimum_takes_the_advantage_away():
     assert helpers.median_error("rlpso", functions.shifted(functions.rastrigin(30), 1)) > 20

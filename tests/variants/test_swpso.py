@@ -67,6 +67,7 @@ def test_in_many_dimensions_detection_takes_the_coordinates_in_rotation():
 @pytest.mark.parametrize(
     ("name", "most"), [("sphere", 1e-50), ("ackley", 1e-12), ("rastrigin", 1e-12)]
 )
+@pytest.mark.usefixtures("optimised")
 def test_table_2(name, most):
     problem = getattr(functions, name)(30)
     problem = problem.replace(start_lower=problem.upper / 2)
