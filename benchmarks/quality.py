@@ -24,34 +24,30 @@ from scipy.optimize import differential_evolution
 
 import jaxpso
 from jaxpso.functions import cec2013
+from jaxpso.parts import options
 
 NUMBERS, FLOOR, CHUNK = range(1, 29), 1e-8, 16
 Objective = Callable[[Any], np.ndarray]
 
 
-class NoFlights(jaxpso.auto):
-    """The difference phase starts after one generation, and takes all the budget."""
+class Ablated(jaxpso.auto):
+    """`auto` with its constants as options, so that all ablations share one program."""
 
-    _first_flights, _phase_share, _patience = 0.0, 1.0, -1
-
-
-class NoPhase(jaxpso.auto):
-    _first_flights = 2.0
-
-
-class NoLastFlights(jaxpso.auto):
-    _phase_share = 1.0
+    _first_flights: float = options.number(jaxpso.auto._first_flights)
+    _phase_share: float = options.number(jaxpso.auto._phase_share)
+    _last_size: float = options.number(jaxpso.auto._last_size)
+    _patience: float = options.number(jaxpso.auto._patience, least=-1)
+    _hope: float = options.number(jaxpso.auto._hope)
 
 
-class NoShrinking(jaxpso.auto):
-    _last_size = 1.0
-
-
-class NoGivingUp(jaxpso.auto):
-    _hope = np.inf
-
-
-ABLATIONS = (jaxpso.auto, NoFlights, NoPhase, NoLastFlights, NoShrinking, NoGivingUp)
+ABLATIONS = {
+    "whole": Ablated(),
+    "no flights": Ablated(_first_flights=0, _phase_share=1, _patience=-1),
+    "no difference phase": Ablated(_first_flights=2),
+    "no last flights": Ablated(_phase_share=1),
+    "no shrinking": Ablated(_last_size=1),
+    "no giving up": Ablated(_hope=1e300),
+}
 
 
 def suite(dim: int) -> list[jaxpso.Problem]:
@@ -85,12 +81,17 @@ class Counted:
         return f
 
 
-def minion(algorithm: str, **options: Any) -> Callable[[Objective, int, int, int], None]:
+def minion(algorithm: str, **settings: Any) -> Callable[[Objective, int, int, int], None]:
     def solve(f: Objective, dim: int, budget: int, seed: int) -> None:
         import minionpy
 
         box = [(-100, 100)] * dim
-        keywords = {"algo": algorithm, "maxevals": budget, "seed": seed, "options": options or None}
+        keywords = {
+            "algo": algorithm,
+            "maxevals": budget,
+            "seed": seed,
+            "options": settings or None,
+        }
         minionpy.Minimizer(lambda x: f(x).tolist(), box, **keywords).optimize()
 
     return solve
@@ -129,7 +130,7 @@ def mean_error(name: str, problem: jaxpso.Problem, arguments: argparse.Namespace
             solve(log, problem.dim, arguments.max_evals, seed)
         best = np.array([log.best for log in logs])
     else:
-        variant = next(kind for kind in ABLATIONS if kind.name == name)
+        variant = ABLATIONS.get(name, name)
         best = jaxpso.run(variant, problem, 0, arguments.runs, max_evals=arguments.max_evals).best_f
     return float(np.maximum(np.asarray(best) - problem.f_opt, FLOOR).mean())
 
@@ -153,7 +154,7 @@ def main() -> None:
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
 
-    names = [kind.name for kind in ABLATIONS] if arguments.ablate else ["auto", *PEERS]
+    names = list(ABLATIONS) if arguments.ablate else ["auto", *PEERS]
     stored = json.loads(arguments.store.read_text()) if arguments.store.exists() else {}
     table, problems = pd.DataFrame(index=NUMBERS), suite(arguments.dim)
     for name in arguments.only or names:

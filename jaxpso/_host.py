@@ -93,7 +93,7 @@ class HostFunction:
 
     def _number(self, value: Any) -> float:
         entries = value if self.is_constraint and isinstance(value, list | tuple) else [value]
-        array = np.concatenate([np.ravel(entry) for entry in entries] or [[]])
+        array = np.concatenate([np.ravel(entry) for entry in entries] or [np.zeros(0)])
         if array.dtype.kind not in ("iuf" if self.is_constraint else "biuf"):
             raise TypeError(f"{self.__name__} must return real numbers, got {value!r}")
         if self.is_constraint:
@@ -155,7 +155,9 @@ def call_host(
             given = [np.asarray(arrays[i])[run] if i in arrays else a for i, a in enumerate(others)]
             if host.halted or not wanted[run].any():
                 continue
-            numbers = host.evaluate(layout, rows[run][wanted[run]], structure.unflatten(given))
+            numbers = host.evaluate(
+                layout, rows[run][wanted[run]], jax.tree.unflatten(structure, given)
+            )
             try:
                 for place, number in zip(np.argwhere(wanted[run]), numbers, strict=True):
                     if number is not None:

@@ -2,13 +2,25 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, TypeVar, dataclass_transform
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 PyTree = Any
+T = TypeVar("T")
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True)
+def pytree_dataclass(cls: type[T]) -> type[T]:
+    """A frozen `chex.dataclass` that type checkers understand."""
+    return chex.dataclass(cls, frozen=True, mappable_dataclass=False)
+
+
+def in_float64() -> bool:
+    return jnp.result_type(float) == np.float64
 
 
 @jax.tree_util.register_static

@@ -58,7 +58,7 @@ class Checkpoint:
             arrays = self._checkpointer.restore(
                 self._folder / str(steps[-1]), restore_args=as_numpy
             )
-            return jax.tree.structure(like).unflatten(arrays[name] for name in names)
+            return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in names])
         except Exception as error:  # Orbax and its storage layer raise many kinds
             raise ValueError(
                 f"checkpoint {self._folder / str(steps[-1])} cannot be read ({error}); "

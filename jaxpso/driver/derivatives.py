@@ -65,7 +65,7 @@ def _hoist(function: Callable[..., Any], *args: Any) -> tuple[list[Any], Callabl
 
     def call(closed: list[Any], *args: Any) -> Any:
         outputs = jax.core.eval_jaxpr(traced.jaxpr, closed, *jax.tree.leaves(args))
-        return jax.tree.structure(shapes).unflatten(outputs)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return list(traced.consts), call
 

@@ -55,7 +55,7 @@ def _measured(values: Any) -> dict[str, Any] | None:
 
 def describe(value: Any) -> Any:
     if isinstance(value, np.generic | np.ndarray | jax.Array):
-        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
             return describe(jax.random.key_data(value))
         array = np.asarray(value)
         if array.size <= 4 or array.dtype == object:

@@ -5,13 +5,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._trees import PyTree, thaw
+from jaxpso._trees import PyTree, pytree_dataclass, thaw
 from jaxpso.driver.result import History, Result, Status
 from jaxpso.parts import Variant, select, when
 from jaxpso.parts.control import in_any_run
@@ -36,7 +35,7 @@ class Job(NamedTuple):
     record: PyTree  # a frozen function of the state, or None
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class Run:
     """A run in flight."""
 

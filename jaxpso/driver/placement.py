@@ -37,7 +37,7 @@ class Blocks:
     shards = 1  # the devices over which a block is spread
 
     def __init__(self, job: Job, n_runs: int) -> None:
-        self.device = jax.config.jax_default_device or jax.local_devices()[0]
+        self.device = jax.config.values["jax_default_device"] or jax.local_devices()[0]
         if isinstance(self.device, str):
             self.device = jax.local_devices(backend=self.device)[0]
         self._on_device = jax.device_put(np.int32(0), self.device).sharding
@@ -46,7 +46,7 @@ class Blocks:
         self.workers = cores() if on_cpu and not job.problem.on_host else 1
         numbers = job.variant.swarm_size(job.problem.dim) * job.problem.dim
         if on_cpu and not job.problem.on_host:
-            largest = _BLOCK_NUMBERS // numbers
+            largest: float = _BLOCK_NUMBERS // numbers
         else:
             largest = min(n_runs, free_bytes(self.device) / (16 * 8 * numbers))
         n_blocks = self.workers * math.ceil(n_runs / (self.workers * max(1, int(largest))))
@@ -66,7 +66,7 @@ class Blocks:
     def _sharding(self, leaf: Any) -> jax.sharding.Sharding:
         return self._on_device
 
-    def join(self, pieces: Sequence[Any], n_runs: int) -> jax.Array:
+    def join(self, pieces: Sequence[Any], n_runs: int) -> Any:
         """One array of the result from its blocks, without the padding."""
         (first, *rest), whole = pieces, getattr(pieces[0], "is_fully_addressable", False)
         if whole and not rest and len(first) == n_runs:
@@ -163,7 +163,12 @@ def place(job: Job, n_runs: int, mesh: Any) -> Blocks:
     """By default, all local accelerators share the runs."""
     devices = jax.local_devices()[:n_runs]
     several = len(devices) > 1 and devices[0].platform != "cpu"
-    if mesh is None and several and not job.problem.on_host and not jax.config.jax_default_device:
+    if (
+        mesh is None
+        and several
+        and not job.problem.on_host
+        and not jax.config.values["jax_default_device"]
+    ):
         mesh = Mesh(np.array(devices), ("runs",))
     return Blocks(job, n_runs) if mesh is None else Sharded(job, n_runs, mesh)
 

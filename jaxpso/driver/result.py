@@ -4,14 +4,13 @@ import enum
 import os
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpso import _checks as checks
-from jaxpso._trees import PyTree
+from jaxpso._trees import PyTree, pytree_dataclass
 from jaxpso.driver import storage
 from jaxpso.driver.curves import draw_curves
 from jaxpso.parts import Swarm
@@ -32,7 +31,7 @@ class Status(enum.IntEnum):
     IDLE = 5  # a variant of the user's own stopped evaluating
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class History:
     """Snapshots at even steps of the budget. A run that stopped early repeats its last one."""
 
@@ -41,7 +40,7 @@ class History:
     recorded: PyTree  # what `record` asked for
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False, repr=False)
+@pytree_dataclass
 class Result:
     """The outcome of `run`. Each field has one entry per run; `x` and `fun` are the best of all."""
 

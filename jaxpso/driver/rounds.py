@@ -20,7 +20,7 @@ from tqdm.auto import tqdm
 from jaxpso import _memory
 from jaxpso._checks import MAX_COUNT
 from jaxpso._host import HostFunction, lend
-from jaxpso._trees import PyTree
+from jaxpso._trees import PyTree, in_float64
 from jaxpso.driver import loop
 from jaxpso.driver.checkpoint import Checkpoint
 from jaxpso.driver.loop import Job, Run
@@ -135,7 +135,7 @@ class _Batch:
         return self.where.put(np.arange(first, first + self.where.size, dtype=np.int32))
 
     def _in_parallel(self, work: Callable[[int], None], blocks: Iterable[int]) -> None:
-        x64, blocks = jax.config.jax_enable_x64, list(blocks)
+        x64, blocks = in_float64(), list(blocks)
 
         def share(worker: int) -> None:
             with jax.enable_x64(x64):
@@ -197,4 +197,4 @@ def _join(blocks: list[PyTree], n_runs: int, where: Blocks) -> PyTree:
     joined = []
     while columns:
         joined.append(where.join(columns.pop(), n_runs))
-    return structure.unflatten(joined)
+    return jax.tree.unflatten(structure, joined)

@@ -11,6 +11,7 @@ from scipy import optimize, sparse
 
 from jaxpso import _checks as checks
 from jaxpso._host import from_python
+from jaxpso._trees import in_float64
 from jaxpso.driver.front import run
 from jaxpso.driver.result import Result, Status
 from jaxpso.parts.variant import check_start
@@ -77,7 +78,7 @@ def minimize(
     for name in unknown:
         hint = f"; use {_INSTEAD[name]}" if name in _INSTEAD else ""
         raise TypeError(f"minimize has no keyword {name!r}{hint}")
-    with jax.enable_x64(jax.config.jax_enable_x64 or jax.default_backend() != "tpu"):
+    with jax.enable_x64(in_float64() or jax.default_backend() != "tpu"):
         variant, (lower, upper) = resolve(variant), _limits(bounds, x0)
         args = args if isinstance(args, tuple) else (args,)
         if integrality is not None and np.size(integrality) == 1:
@@ -194,7 +195,7 @@ def _key(rng: Any) -> Any:
 
 def _report(result: Result, first_calls: int) -> optimize.OptimizeResult:
     best = int(result.best_run)
-    status, violation = Status(result.status[best]), float(result.violation[best])
+    status, violation = Status(int(result.status[best])), float(result.violation[best])
     finite = bool(np.isfinite(result.best_f[best]))
     message = _MESSAGES[status]
     if finite and violation > 0:

@@ -38,7 +38,8 @@ def load(path: str | os.PathLike[str], classes: Mapping[str, type]) -> PyTree:
 
 def subclasses(base: type) -> Iterator[type]:
     yield base
-    for child in base.__subclasses__():
+    children: list[type] = base.__subclasses__()
+    for child in children:
         yield from subclasses(child)
 
 
@@ -91,5 +92,5 @@ def _rebuild(outline: Any, arrays: Mapping[str, Any], classes: Mapping[str, type
             if known and {field.name for field in dataclasses.fields(known)} == values.keys():
                 return known(**values)
             name = name if name.isidentifier() else "Record"
-            return collections.namedtuple(name, values, rename=True)(*values.values())  # type: ignore[call-arg]
+            return collections.namedtuple(name, values, rename=True)(*values.values())
     return None

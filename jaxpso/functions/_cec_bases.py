@@ -73,11 +73,11 @@ def elliptic(d: Array, frame: Frame) -> Array:
 
 
 def bent_cigar(d: Array, frame: Frame) -> Array:
-    return total(np.where(_ramp(d) == 0, 1, 1e6) * _skewed_twice(d, frame, 1) ** 2)
+    return total(jnp.where(_ramp(d) == 0, 1, 1e6) * _skewed_twice(d, frame, 1) ** 2)
 
 
 def discus(d: Array, frame: Frame) -> Array:
-    return total(np.where(_ramp(d) == 0, 1e6, 1) * _oscillate(_times(frame.a, d)) ** 2)
+    return total(jnp.where(_ramp(d) == 0, 1e6, 1) * _oscillate(_times(frame.a, d)) ** 2)
 
 
 def different_powers(d: Array, frame: Frame) -> Array:

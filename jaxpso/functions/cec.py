@@ -4,12 +4,12 @@ import dataclasses
 import os
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpso import _checks as checks
+from jaxpso._trees import in_float64
 from jaxpso.functions import _cec_bases as base
 from jaxpso.functions import _cec_data
 from jaxpso.functions._cec_bases import Frame
@@ -96,7 +96,7 @@ def cec2013(number: int, dim: int, *, data: str | os.PathLike[str] | None = None
 
 
 def _require_float64() -> None:
-    if not jax.config.jax_enable_x64:
+    if not in_float64():
         raise ValueError(
             "CEC 2013 needs float64, as float32 overflows and cannot resolve its errors: "
             'call jax.config.update("jax_enable_x64", True) first'

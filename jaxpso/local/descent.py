@@ -65,7 +65,7 @@ def _quasi_newton(formula: Callable[..., Array], dim: int) -> optax.GradientTran
         h = jnp.where((count > 0) & (s @ y > 0), formula(h, s, y), h)
         return (h * g).sum(axis=1), (h, x, g, count + 1)
 
-    return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformation(init, update)
 
 
 class _Descent(NamedTuple):

@@ -3,11 +3,10 @@
 from dataclasses import replace
 from typing import Self
 
-import chex
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._trees import materialize
+from jaxpso._trees import materialize, pytree_dataclass
 from jaxpso.parts.random import Rng
 from jaxpso.parts.swarm import Swarm
 from jaxpso.problem import Box
@@ -50,7 +49,7 @@ def towards_best(swarm: Swarm, box: Box, size: Array, weight: Array, rate: Array
     return jnp.where(crossover(rng, (n, p.shape[1]), rate[:, None]), mutant, p)
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class SuccessHistory:
     """The weights F and crossover rates CR that paid off lately (Tanabe and Fukunaga's SHADE)."""
 

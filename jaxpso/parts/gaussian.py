@@ -1,17 +1,16 @@
 """Sampling from a Gaussian that learns its shape from the best samples.
 
-This is CMA-ES with negative weights (Hansen's tutorial, arXiv:1604.00772), on a Cholesky factor in
+This is CMA-ES with negative weights (Hansen's method), on a Cholesky factor in
 place of an eigendecomposition. Lengths are in box widths, and only ranks are used.
 """
 
 from dataclasses import replace
 from typing import Self
 
-import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._trees import materialize
+from jaxpso._trees import materialize, pytree_dataclass
 from jaxpso.parts.bounds import mirror
 from jaxpso.parts.control import select
 from jaxpso.problem import Box
@@ -19,7 +18,7 @@ from jaxpso.problem import Box
 DENSE_LIMIT = 128  # above this D, only the variances are learnt
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class Gaussian:
     mean: Array
     sigma: Array

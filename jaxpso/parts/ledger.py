@@ -7,20 +7,19 @@ the values and remembers the best point, so that no variant has to.
 from collections.abc import Callable
 from dataclasses import replace
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._objective import measure
-from jaxpso._trees import PyTree
+from jaxpso._trees import PyTree, pytree_dataclass
 from jaxpso.parts.control import Gated, select
 from jaxpso.parts.random import Rng
 from jaxpso.parts.score import ALL_PAIRS_LIMIT, Score
 from jaxpso.problem import Problem
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class Ledger(Gated):
     """One run's account of its evaluations."""
 

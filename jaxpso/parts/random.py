@@ -9,13 +9,12 @@ import math
 import zlib
 from dataclasses import replace
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._trees import materialize
+from jaxpso._trees import materialize, pytree_dataclass
 
 Shape = tuple[int, ...]
 
@@ -45,7 +44,7 @@ def _fraction(word: Array, bits: int) -> Array:
     return (word.astype(jnp.int32).astype(float) + 0.5) * 2.0**-bits
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class Rng:
     """One run's random numbers. The same name gives the same numbers until the next generation."""
 

@@ -2,16 +2,17 @@
 
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jaxpso._trees import pytree_dataclass
 
 # Up to this size, comparing all pairs is faster than XLA's sort or running sum.
 ALL_PAIRS_LIMIT = 128
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class Score:
     """The merit of an array of points. `a < b` means that a is strictly better than b.
 
@@ -33,7 +34,7 @@ class Score:
         return jax.tree.map(lambda leaf: leaf[index], self)
 
     def __lt__(self, other: "Score") -> Array:
-        if self.violation is None:
+        if self.violation is None or other.violation is None:
             return self.f < other.f
         tied = self.violation == other.violation
         return jnp.where(tied, self.f < other.f, self.violation < other.violation)

@@ -3,11 +3,10 @@
 from dataclasses import replace
 from typing import Any, Self, TypeVar
 
-import chex
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._trees import PyTree, materialize
+from jaxpso._trees import PyTree, materialize, pytree_dataclass
 from jaxpso.parts import bounds
 from jaxpso.parts.control import select
 from jaxpso.parts.ledger import Ledger
@@ -24,7 +23,7 @@ _OUTSIDE_PER_EVALUATION = 9
 _GRACE_GENERATIONS = 100
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class Swarm:
     """N particles in D dimensions. A variant that remembers more adds fields in a subclass."""
 

@@ -8,11 +8,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
-import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpso._trees import pytree_dataclass
 from jaxpso.parts.random import Rng
 from jaxpso.parts.score import Score
 from jaxpso.parts.swarm import Swarm
@@ -69,7 +69,7 @@ def shuffle(rng: Rng, n: int) -> Array:
     return Score(f=rng.uniform("shuffle", (n,)), violation=None).rank()
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class LinkedSwarm(Swarm):
     """A swarm with a topology."""
 

@@ -39,7 +39,7 @@ def _of(name: str, **options: Any) -> Variant:
     return REGISTRY[name](**options)
 
 
-def _first(count: int, entries: dict[str, Any]) -> dict[str, Any]:
+def first(count: int, entries: dict[str, Any]) -> dict[str, Any]:
     return dict(list(entries.items())[:count])
 
 
@@ -75,7 +75,7 @@ def _rlpso() -> Paper:
         "4": Exhibit("D = 100, N = 30", [large]),
         "5": Exhibit("t-tests on Table 4", [large], "ttest", t_tests),
         "6": Exhibit(
-            "without reverse learning", [Grid(pair, _first(4, functions), 20, 30, 100_000)]
+            "without reverse learning", [Grid(pair, first(4, functions), 20, 30, 100_000)]
         ),
     }
     return Paper("RLPSO (Xia et al., 2015)", ("RLPSO",), exhibits)
@@ -100,7 +100,7 @@ def _ncopso() -> Paper:
 
     def beside(**others: Variant) -> list[Grid]:
         algorithms = {"NCOPSO": _of("ncopso")} | others
-        return [main._replace(algorithms=algorithms, functions=_first(28, functions))]
+        return [main._replace(algorithms=algorithms, functions=first(28, functions))]
 
     on_radar = {
         k: _of(v, n_particles=50) for k, v in (labels | {"DNLPSO": "dnlpso"}).items() if k != "PSO"
@@ -173,9 +173,9 @@ def _alsqe() -> Paper:
 
     def family(dim: int) -> Grid:
         searches = {"ACLdfp": "dfp", "ACLsd": "steepest", "ACLnelder": "nelder_mead"}
-        first = {"ACLbfgs": hybrid(dim), "CLPSO": _of("clpso", n_particles=4 * dim)}
+        pair = {"ACLbfgs": hybrid(dim), "CLPSO": _of("clpso", n_particles=4 * dim)}
         return grid(
-            dim, first | {label: hybrid(dim, local=name) for label, name in searches.items()}
+            dim, pair | {label: hybrid(dim, local=name) for label, name in searches.items()}
         )
 
     def field(dim: int) -> Grid:

@@ -5,6 +5,7 @@ import warnings
 from dataclasses import replace
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -12,7 +13,7 @@ from jaxpso import _checks as checks
 from jaxpso.study import _formats, _plots, _report, _statistics, _store
 from jaxpso.study._cells import Cell, Function
 from jaxpso.study._formats import Block, Heading, Picture, Table, Text, number
-from jaxpso.study._papers import PAPERS, Exhibit, Grid, Paper
+from jaxpso.study._papers import PAPERS, Exhibit, Grid, Paper, first
 from jaxpso.study._runner import run_cells
 from jaxpso.study._store import Stored
 
@@ -89,7 +90,7 @@ def _title(paper: Paper, quick: bool, shifted: bool) -> str:
 
 def _cut(exhibit: Exhibit) -> Exhibit:
     grid = exhibit.grids[0]
-    algorithms, functions = (dict(list(side.items())[:2]) for side in grid[:2])  # type: ignore[union-attr]
+    algorithms, functions = first(2, grid.algorithms), first(2, grid.functions)
     return exhibit._replace(
         grids=[grid._replace(algorithms=algorithms, functions=functions, runs=5)]
     )
@@ -156,7 +157,7 @@ def _beside(verdicts: pd.DataFrame) -> list[Block]:
 
 
 def _shares(verdicts: pd.DataFrame) -> list[Block]:
-    rows = []
+    rows: list[tuple[Any, ...]] = []
     for proposed, group in verdicts.dropna(subset="verdict").groupby("proposed"):
         counts = [int((group["verdict"] == word).sum()) for word in VERDICTS]
         share = f"{1 - counts[2] / sum(counts):.0%}"

@@ -167,7 +167,9 @@ def _variants(entry: Any) -> Iterator[tuple[str, Variant, str | None]]:
         suffix = ", ".join(f"{key}={value}" for key, value in shown.items())
         stem = name if label is None else str(label)
         # TOML has no None.
-        chosen = {k: None if str(v).lower() == "none" else v for k, v in (options | swept).items()}
+        chosen: dict[str, Any] = {
+            k: None if str(v).lower() == "none" else v for k, v in (options | swept).items()
+        }
         group = f"{stem} {options} {sweep}" if sweep else None
         yield stem + f"({suffix})" * bool(shown), REGISTRY[name](**chosen), group
 

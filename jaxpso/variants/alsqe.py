@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-import chex
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import entr
 
+from jaxpso._trees import pytree_dataclass
 from jaxpso.local import GRADIENTS, SEARCHES, Gradient, Search, refine
 from jaxpso.parts import Swarm, options, select, when
 from jaxpso.parts.score import Score
@@ -15,7 +15,7 @@ from jaxpso.problem import Problem
 from jaxpso.variants.clpso import CLPSO, CLPSOState
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class ALSQEState(CLPSOState):
     diversity: Array  # QE, or with invariant=True the spread of the best values
     first_diversity: Array
@@ -71,7 +71,7 @@ class ALSQE(CLPSO):
         share = self.spread_threshold if self.invariant else self.threshold
         gathered = diversity <= share * swarm.first_diversity  # eq. 10
 
-        allowance = self.search_evals
+        allowance: Any = self.search_evals
         if allowance is None:
             allowance = jnp.minimum(ledger.max_evals // 10, min(200 * problem.dim, 2**31 - 1))
         last_chance = ledger.left - self.n_particles < allowance

@@ -4,11 +4,10 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import chex
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._trees import materialize
+from jaxpso._trees import materialize, pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options, select, when
 from jaxpso.parts.differences import SuccessHistory, towards_best
 from jaxpso.parts.gaussian import Gaussian
@@ -18,7 +17,7 @@ from jaxpso.problem import Problem
 _WIDE, _NARROW = 0.25, 0.01  # a flight's first deviation, in box widths
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class AutoState(Swarm):
     """p and fp belong to the difference phase, and v is each particle's last successful step."""
 

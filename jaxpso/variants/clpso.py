@@ -4,17 +4,17 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
-import chex
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, exemplars, options, select
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.schedules import Coefficient
 from jaxpso.problem import Problem
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class CLPSOState(Swarm):
     exemplars: Array  # particle i learns coordinate d from particle exemplars[i, d]
     failures: Array

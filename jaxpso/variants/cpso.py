@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpso._trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options, repeat, select
 from jaxpso.parts.bounds import CONFINING, BoundRule
 from jaxpso.parts.schedules import Coefficient
@@ -17,7 +17,7 @@ from jaxpso.parts.swarm import clamp
 from jaxpso.problem import Problem
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class CPSOState(Swarm):
     """x, v and p hold the blocks' swarms side by side."""
 

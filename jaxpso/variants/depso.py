@@ -2,11 +2,10 @@
 
 from dataclasses import replace
 
-import chex
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._trees import materialize
+from jaxpso._trees import materialize, pytree_dataclass
 from jaxpso.parts import Swarm, Variant, bounds, options, select
 from jaxpso.parts.differences import crossover, partners
 from jaxpso.parts.swarm import clamp
@@ -15,7 +14,7 @@ from jaxpso.problem import Problem
 from jaxpso.variants.constriction import constriction_factor
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class DEPSOState(Swarm):
     pso_share: Array
     uses: Array  # of PSO and of DE, in this learning period

@@ -4,11 +4,10 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import chex
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._trees import materialize
+from jaxpso._trees import materialize, pytree_dataclass
 from jaxpso.local import GRADIENTS, Gradient, bfgs, refine
 from jaxpso.parts import Swarm, Variant, options, repeat, select, when
 from jaxpso.parts.schedules import Coefficient
@@ -19,7 +18,7 @@ from jaxpso.problem import Problem
 _LAST_PHASE = 0.95  # of the budget
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class DMSLPSOState(Swarm):
     group: Array
     merged: Array  # the last search has run, and all particles are one group

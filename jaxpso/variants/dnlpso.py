@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-import chex
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, exemplars, options, select
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.schedules import Coefficient
@@ -14,7 +14,7 @@ from jaxpso.problem import Problem
 from jaxpso.variants.clpso import CLPSOState
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class DNLPSOState(CLPSOState):
     seat: Array  # each particle's place on the ring
 

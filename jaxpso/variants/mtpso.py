@@ -3,11 +3,11 @@
 import math
 from dataclasses import replace
 
-import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpso._trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.topologies import best_informant
@@ -15,7 +15,7 @@ from jaxpso.problem import Problem
 from jaxpso.variants.constriction import constriction_factor
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class MTPSOState(Swarm):
     slot: Array  # each particle's place on its ring
     ring_stall: Array  # for each particle, the generations since its ring's best improved

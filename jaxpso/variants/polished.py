@@ -20,7 +20,7 @@ def polish(
     *,
     evals: int = 1000,
     every: int | None = None,
-    gradient: str = "autodiff",
+    gradient: Any = "autodiff",
 ) -> Variant:
     """A variant that ends by refining its best point with an optax optimizer.
 
@@ -35,7 +35,7 @@ def polish(
     """
     return Polished(
         variant=variant, optimizer=optimizer, evals=evals, every=every, gradient=gradient
-    )  # type: ignore[arg-type]
+    )
 
 
 def _optimizer(name: str, value: Any) -> optax.GradientTransformation:

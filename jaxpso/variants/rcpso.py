@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpso._trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options, select
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.schedules import Coefficient
@@ -15,7 +15,7 @@ from jaxpso.parts.score import Score
 from jaxpso.problem import Problem
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class RCPSOState(Swarm):
     elite: Array  # from the best to the worst
     f_elite: Score  # empty places hold the worst score

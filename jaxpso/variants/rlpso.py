@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpso._trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options, select, when
 from jaxpso.parts.bounds import CONFINING, BoundRule
 from jaxpso.parts.schedules import Coefficient
@@ -13,7 +13,7 @@ from jaxpso.parts.score import Score
 from jaxpso.problem import Problem
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class RLPSOState(Swarm):
     worst: Array  # each particle's worst position
     f_worst: Score

@@ -2,17 +2,17 @@
 
 from dataclasses import replace
 
-import chex
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.schedules import Coefficient
 from jaxpso.problem import Problem
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class SRPSOState(Swarm):
     inertia: Array  # each particle's own w
 

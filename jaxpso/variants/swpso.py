@@ -3,11 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
-import chex
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._trees import materialize
+from jaxpso._trees import materialize, pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options, order, when
 from jaxpso.parts.opposition import extent
 from jaxpso.parts.separability import detect, evaluate_stepwise
@@ -17,7 +16,7 @@ from jaxpso.problem import Problem
 from jaxpso.variants.constriction import constriction_factor
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class SwPSOState(Swarm):
     separable: Array
     period: Array  # the number of the period in which detection last ran
