@@ -1,4 +1,5 @@
 import os
+import signal
 
 import jax
 import pytest
@@ -54,3 +55,11 @@ def optimised(monkeypatch):
     placement.forget_programs()
     yield
     placement.forget_programs()
+
+
+@pytest.fixture
+def ctrl_c():
+    """A process that was started in the background ignores SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: os.kill(os.getpid(), signal.SIGINT)
+    signal.signal(signal.SIGINT, before)

@@ -17,7 +17,9 @@ def code(page):
 
 
 @pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=lambda page: page.name)
-def test_examples(page, tmp_path, monkeypatch):
+def test_examples(page, tmp_path, monkeypatch, request):
+    if page.name == "README.md":  # it runs at full size
+        request.getfixturevalue("optimised")
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(code(page)), page.name, "exec"), {"__name__": __name__})
 

@@ -1,5 +1,3 @@
-import os
-import signal
 import threading
 import time
 
@@ -102,12 +100,12 @@ def test_traced_arguments_under_jit_and_vmap():
     np.testing.assert_allclose(found, [[0, 0.5], [-0.5, 1.5]], atol=0.03)
 
 
-def test_ctrl_c_keeps_the_best_and_the_count():
+def test_ctrl_c_keeps_the_best_and_the_count(ctrl_c):
     values = []
 
     def f(x):
         if len(values) == 130:
-            os.kill(os.getpid(), signal.SIGINT)
+            ctrl_c()
         time.sleep(0.02 * (len(values) >= 130))
         values.append(x.sum())
         return values[-1]

@@ -1,6 +1,4 @@
-import os
 import shutil
-import signal
 import subprocess
 import sys
 import threading
@@ -39,11 +37,11 @@ def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
     assert 1 <= len([path for path in tmp_path.iterdir() if path.name.isdigit()]) <= 2
 
 
-def test_ctrl_c_returns_the_best_so_far():
+def test_ctrl_c_returns_the_best_so_far(ctrl_c):
     long_run(max_evals=40)
-    threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+    threading.Timer(3, ctrl_c).start()
     with pytest.warns(UserWarning, match="interrupted"):
-        result = long_run(max_evals=2 * 10**9)
+        result = long_run(max_evals=2 * 10**8)
     assert (result.status == Status.INTERRUPTED).all()
     assert (result.best_f < result.history.best_f[:, 0]).all()
 

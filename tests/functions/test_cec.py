@@ -42,7 +42,8 @@ def test_against_the_official_code(number, dim, value):
 
 
 def test_a_rotation_of_many_points_is_one_matrix_product():
-    program = jax.jit(jax.vmap(functions.cec2013(6, 10))).lower(np.zeros((40, 10))).as_text()
+    problem = functions.cec2013(6, 10)
+    program = jax.jit(lambda x: jax.vmap(problem)(x)).lower(np.zeros((40, 10))).as_text()
     (product,) = [line for line in program.splitlines() if "dot_general" in line]
     assert "(tensor<40x10xf64>, tensor<10x10xf64>)" in product
 

@@ -48,10 +48,11 @@ def test_a_search(name, gradient):
     tasks = [problem(stiffness=100.0)]
     if name != "steepest":
         tasks = [problem(stiffness=1e6), problem(valley=True)]
+    start = np.array([2.0, 0.5, 1.5, 2.5])  # Rosenbrock has a second minimum near x[0] = -1
     for task in tasks:
         method = "Nelder-Mead" if name == "nelder_mead" else "BFGS"
-        reference = optimize.minimize(jax.jit(task), START, method=method, tol=1e-9)
-        ledger, x, f = search(name, gradient, task, START, 20_000)
+        reference = optimize.minimize(jax.jit(task), start, method=method, tol=1e-9)
+        ledger, x, f = search(name, gradient, task, start, 20_000)
         assert f <= reference.fun + 1e-8
         np.testing.assert_allclose(x, reference.x, atol=5e-3)
         assert name == "steepest" or ledger.n_evals < 5 * reference.nfev
