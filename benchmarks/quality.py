@@ -9,6 +9,7 @@ Means are kept in the file of --store, so a stopped comparison resumes.
 
 import argparse
 import contextlib
+import functools
 import json
 import tempfile
 from collections.abc import Callable
@@ -26,7 +27,7 @@ import jaxpso
 from jaxpso.functions import cec2013
 from jaxpso.parts import options
 
-NUMBERS, FLOOR, CHUNK = range(1, 29), 1e-8, 16
+NUMBERS, FLOOR, CHUNK = range(1, 29), 1e-8, 40
 Objective = Callable[[Any], np.ndarray]
 
 
@@ -60,22 +61,22 @@ def suite(dim: int) -> list[jaxpso.Problem]:
     return [p.replace(f=any_of, args=(i, *p.args)) for i, p in enumerate(problems)]
 
 
-@jax.jit
-def _values(problem: jaxpso.Problem, x: jax.Array) -> jax.Array:
-    return jax.vmap(problem)(x)
+@functools.cache
+def compiled(number: int, dim: int) -> Objective:
+    problem = cec2013(number, dim)
+    return jax.jit(lambda x: jax.vmap(problem)(x))
 
 
 class Counted:
     """A problem for a peer. It keeps the best value within the budget, whatever the peer does."""
 
-    def __init__(self, problem: jaxpso.Problem, budget: int) -> None:
-        self.problem, self.left, self.best = jax.device_put(problem), budget, np.inf
+    def __init__(self, f: Objective, budget: int) -> None:
+        self.f, self.left, self.best = f, budget, np.inf
 
     def __call__(self, points: Any) -> np.ndarray:
         x = np.asarray(points, float)
-        size = CHUNK if len(x) <= 2 * CHUNK else 4 * CHUNK
-        chunks = np.resize(x, (-(-len(x) // size), size, x.shape[1]))
-        f = np.concatenate([np.asarray(_values(self.problem, c)) for c in chunks])[: len(x)]
+        chunks = np.resize(x, (-(-len(x) // CHUNK), CHUNK, x.shape[1]))
+        f = np.concatenate([np.asarray(self.f(c)) for c in chunks])[: len(x)]
         self.best = min(self.best, f[: max(self.left, 0)].min(initial=np.inf))
         self.left -= len(x)
         return f
@@ -115,17 +116,18 @@ def pyswarms(f: Objective, dim: int, budget: int, seed: int) -> None:
 
 # Each with its number of runs.
 PEERS = {
-    "L-SHADE": (minion("LSHADE"), 5),
-    "BIPOP-CMA-ES": (minion("BIPOP_aCMAES"), 3),
-    "SciPy DE": (scipy_de, 2),
-    "pyswarms": (pyswarms, 2),
+    "L-SHADE": (minion("LSHADE"), 3),
+    "BIPOP-CMA-ES": (minion("BIPOP_aCMAES"), 2),
+    "SciPy DE": (scipy_de, 1),
+    "pyswarms": (pyswarms, 1),
 }
 
 
 def mean_error(name: str, problem: jaxpso.Problem, arguments: argparse.Namespace) -> float:
     if name in PEERS:
         solve, runs = PEERS[name]
-        logs = [Counted(problem, arguments.max_evals) for _ in range(runs)]
+        f = compiled(NUMBERS[problem.args[0]], problem.dim)
+        logs = [Counted(f, arguments.max_evals) for _ in range(runs)]
         for seed, log in enumerate(logs, start=1):
             solve(log, problem.dim, arguments.max_evals, seed)
         best = np.array([log.best for log in logs])

@@ -101,7 +101,11 @@ def schaffer_f7(d: Array, frame: Frame) -> Array:
 
 
 def ackley(d: Array, frame: Frame) -> Array:
-    return kernels.ackley(_skewed_twice(d, frame, 10))
+    z = _skewed_twice(d, frame, 10)
+    # z can pass 2^53, where it is whole. The code's rounded 2 pi z still gives any cosine there,
+    # while cos_turns would give 1 and so dig a false valley.
+    ripples = total(jnp.cos(_TURN * z) - 1) / len(z)
+    return 20 - 20 * jnp.exp(-0.2 * root(jnp.mean(z**2))) - math.e * jnp.expm1(ripples)
 
 
 def weierstrass(d: Array, frame: Frame) -> Array:

@@ -59,11 +59,6 @@ def rastrigin(x: Array) -> Array:
     return total(x**2 + 10 * (1 - cos_turns(x)))
 
 
-def ackley(x: Array) -> Array:
-    funnel = 20 - 20 * jnp.exp(-0.2 * root(jnp.mean(x**2)))
-    return funnel - math.e * jnp.expm1(total(cos_turns(x) - 1) / len(x))
-
-
 def griewank(x: Array) -> Array:
     frequency = 1 / (2 * math.pi * np.sqrt(np.arange(1, len(x) + 1)))
     return jnp.sum(x**2) / 4000 - jnp.prod(materialize(cos_turns(x * frequency))) + 1

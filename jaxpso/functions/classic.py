@@ -1,5 +1,6 @@
 """The classic test functions, in the boxes that the papers use. Every minimum is 0."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -73,7 +74,8 @@ def rastrigin(x: Array) -> Array:
 @_test_problem(32)
 def ackley(x: Array) -> Array:
     """A rippled plateau with one deep funnel."""
-    return kernels.ackley(x)
+    funnel = 20 - 20 * jnp.exp(-0.2 * root(jnp.mean(x**2)))
+    return funnel - math.e * jnp.expm1(total(cos_turns(x) - 1) / len(x))
 
 
 @_test_problem(600)

@@ -17,13 +17,25 @@ _EDGE = 1e-3  # of the first simplex, in box widths
 
 
 def nelder_mead(ledger: Ledger, problem: Problem, x: Array, fx: Score, gradient: Gradient) -> Found:
-    """Reflect by 1, expand by 2, contract and shrink by 1/2. It uses no gradient."""
-    box, dim = problem.box, problem.dim
-    if dim > _MAX_DIM:
+    """Reflect by 1, expand by 2, contract and shrink by 1/2. It uses no gradient.
+
+    Clipping can flatten the simplex against a wall, so it starts again for as long as that helps.
+    """
+    if problem.dim > _MAX_DIM:
         raise ValueError(
             f"local='nelder_mead' holds D + 1 points, so it takes at most {_MAX_DIM} coordinates, "
-            f"got {dim}; use 'bfgs'"
+            f"got {problem.dim}; use 'bfgs'"
         )
+
+    def again(carry: Any) -> Any:
+        ledger, x, fx = _until_collapse(carry[0], problem, carry[1], carry[2])
+        return ledger, x, fx, fx < carry[2]
+
+    return repeat(lambda carry: carry[3], again, (ledger, x, fx, jnp.ones((), bool)))[:3]
+
+
+def _until_collapse(ledger: Ledger, problem: Problem, x: Array, fx: Score) -> Found:
+    box, dim = problem.box, problem.dim
     vertex = jnp.arange(dim + 1)
 
     def score_others(carry: Any) -> Any:

@@ -52,7 +52,7 @@ def _decode(data: bytes) -> str:
     if encoding == "utf-8-sig" and 0 in data[:2]:  # UTF-16 without its mark
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise ValueError(f"line {line} of the spec is not UTF-8; save the file as UTF-8") from None
@@ -86,7 +86,7 @@ def _count(name: str, value: Any, least: int = 1, most: int = checks.MAX_COUNT) 
 
 def _cells(given: Mapping[str, Any], folder: str) -> list[Cell]:
     spec = _DEFAULTS | _table("spec key", given, ["variants", "functions", *_DEFAULTS])
-    for name in {"variants", "functions"} - spec.keys():
+    for name in sorted({"variants", "functions"} - spec.keys(), reverse=True):
         raise ValueError(f'the spec has no {name}; add a line such as {name} = ["..."]')
     variants = [v for entry in _listed("variants", spec["variants"]) for v in _variants(entry)]
     functions = [f for e in _listed("functions", spec["functions"]) for f in _functions(e, folder)]

@@ -71,3 +71,14 @@ def test_unsupported_requests():
         functions.cec2013(29, 10)
     with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
         functions.cec2013(1, 10)
+
+
+def test_far_from_its_optimum_f8_has_the_official_spread_of_values():
+    pygmo = pytest.importorskip("pygmo")
+    problem, reference = functions.cec2013(8, 30), pygmo.problem(pygmo.cec2013(8, 30))
+    corners = np.random.default_rng(0).choice([-100.0, 100.0], (2000, 30))
+    expected = [reference.fitness(x)[0] for x in corners]
+    values, shares = jax.jit(jax.vmap(problem))(corners), [0.01, 0.5, 0.99]
+    np.testing.assert_allclose(
+        np.quantile(values, shares), np.quantile(expected, shares), atol=0.06
+    )

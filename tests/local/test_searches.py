@@ -52,10 +52,10 @@ def test_a_search(name, gradient):
     for task in tasks:
         method = "Nelder-Mead" if name == "nelder_mead" else "BFGS"
         reference = optimize.minimize(jax.jit(task), start, method=method, tol=1e-9)
-        ledger, x, f = search(name, gradient, task, start, 20_000)
+        allowance = 20_000 if name == "steepest" else 4 * reference.nfev
+        ledger, x, f = search(name, gradient, task, start, allowance)
         assert f <= reference.fun + 1e-8
         np.testing.assert_allclose(x, reference.x, atol=5e-3)
-        assert name == "steepest" or ledger.n_evals < 5 * reference.nfev
         assert (ledger.n_gradients > 0) == (gradient is local.autodiff)
 
     walled = problem(stiffness=100.0, lower=[-3, 1, -3, -3], upper=[0.2, 1, 3, 3])
