@@ -122,8 +122,10 @@ class _Batch:
             for host in self.hosts:
                 host.halted = True
             self.pool.shutdown(cancel_futures=True)
-            if any(block is None for block in self.blocks):
-                raise
+            if any(block is None for block in self.blocks):  # they had not all begun
+                if first == 0:
+                    raise
+                return []
         # A halted Python objective has skipped points, so that state must not be resumed.
         if checkpoint and not (self.interrupted and self.hosts):
             checkpoint.save(self._fetch_all())

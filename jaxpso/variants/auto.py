@@ -12,7 +12,7 @@ from jaxpso.parts import Swarm, Variant, options, select, when
 from jaxpso.parts.differences import SuccessHistory, towards_best
 from jaxpso.parts.gaussian import Gaussian
 from jaxpso.parts.score import Score
-from jaxpso.problem import Problem
+from jaxpso.problem import Box, Problem
 
 _WIDE, _NARROW = 0.25, 0.01  # a flight's first deviation, in box widths
 
@@ -76,7 +76,7 @@ class Auto(Variant):
     def generation(self, swarm: AutoState, problem: Problem) -> AutoState:
         # Runs in different phases choose their points apart, and evaluate them together.
         box, rng, (n, dim) = problem.box, swarm.rng, swarm.x.shape
-        flying, count = ~swarm.differing, self._flight_size(swarm)
+        flying = ~swarm.differing
 
         def sample(_: Any) -> Any:
             z = rng.normal("z", (n, dim))
@@ -85,53 +85,46 @@ class Auto(Variant):
 
         def differ(_: Any) -> Any:
             size, (weight, rate) = self._phase_size(swarm), swarm.successes.draw(rng, n)
-            return (
-                towards_best(swarm, box, size, weight, rate),
-                swarm.fp.rank() < size,
-                weight,
-                rate,
-            )
+            trials = towards_best(swarm, box, size, weight, rate)
+            return trials, swarm.fp.rank() < size, weight, rate
 
         x, z, y = when(flying, sample, (swarm.x, swarm.x, swarm.x))
-        unset = (x, jnp.arange(n) < count, swarm.fx.f, swarm.fx.f)
+        unset = (x, jnp.arange(n) < self._flight_size(swarm), swarm.fx.f, swarm.fx.f)
         x, wanted, weight, rate = when(swarm.differing, differ, unset)
         ledger, fx = swarm.ledger.evaluate(problem, materialize(x), wanted, inside=True)
-
-        def learn(flight: Any) -> Any:
-            cloud, f_flight, idle, _ = flight
-            rank = fx.rank()
-            best, middling = fx[fx.argmin()], fx[jnp.argmax(rank == 2 * count // 3)]
-            cloud, idle = (
-                cloud.learn(z, y, rank, count, box),
-                jnp.where(best < f_flight, 0, idle + 1),
-            )
-            f_flight = select(best < f_flight, best, f_flight)
-            converged = ~(cloud.reach > 1e-13) | ~(best < middling)
-            spread, gap = (
-                middling.level(best) - best.level(best),
-                f_flight.level(best) - ledger.fg.level(best),
-            )
-            spent = (
-                converged
-                | (idle > self._patience * (1 + 2 * dim / count))
-                | (self._hope * spread < gap)
-            )
-            return cloud, f_flight, idle, spent
-
-        def keep_better(phase: Any) -> Any:
-            p, fp, v, successes, _ = phase
-            gain = jnp.where(fx < fp, jnp.nan_to_num(fp.level(fp) - fx.level(fp), posinf=0), 0)
-            level = ~(wanted & (fp[fp.argmin()] < fp)).any() & (ledger.fg < fp.worst()[0])
-            p, fp, v = select(fx < fp, (x, fx, x - p), (p, fp, v))
-            over = level | (ledger.n_evals >= swarm.phase_end)
-            return p, fp, v, successes.learn(weight, rate, gain), over
+        swarm = replace(swarm, x=x, fx=fx, ledger=ledger)
 
         flight = (swarm.cloud, swarm.f_flight, swarm.idle, jnp.zeros((), bool))
-        cloud, f_flight, idle, over = when(flying, learn, flight)
+        cloud, f_flight, idle, over = when(flying, lambda _: self._fly(swarm, z, y, box), flight)
         phase = (swarm.p, swarm.fp, swarm.v, swarm.successes, over)
-        p, fp, v, successes, over = when(swarm.differing, keep_better, phase)
-        swarm = replace(swarm, x=x, fx=fx, p=p, fp=fp, v=v, ledger=ledger, successes=successes)
+        p, fp, v, successes, over = when(
+            swarm.differing, lambda _: self._keep_better(swarm, wanted, weight, rate), phase
+        )
+        swarm = replace(swarm, p=p, fp=fp, v=v, successes=successes)
         return self._go_on(replace(swarm, cloud=cloud, f_flight=f_flight, idle=idle), problem, over)
+
+    def _fly(self, swarm: AutoState, z: Array, y: Array, box: Box) -> Any:
+        """Learn from the samples, and judge whether the flight is spent."""
+        fx, rank, size = swarm.fx, swarm.fx.rank(), self._flight_size(swarm)
+        cloud = swarm.cloud.learn(z, y, rank, size, box)
+        best, middling = fx[fx.argmin()], fx[jnp.argmax(rank == 2 * size // 3)]
+        idle = jnp.where(best < swarm.f_flight, 0, swarm.idle + 1)
+        f_flight = select(best < swarm.f_flight, best, swarm.f_flight)
+
+        converged = ~(cloud.reach > 1e-13) | ~(best < middling)
+        stuck = idle > self._patience * (1 + 2 * len(swarm.g) / size)
+        spread = middling.level(best) - best.level(best)
+        hopeless = self._hope * spread < f_flight.level(best) - swarm.ledger.fg.level(best)
+        return cloud, f_flight, idle, converged | stuck | hopeless
+
+    def _keep_better(self, swarm: AutoState, tried: Array, weight: Array, rate: Array) -> Any:
+        """Keep the trials that beat their parents, and judge whether the phase is over."""
+        x, fx, p, fp = swarm.x, swarm.fx, swarm.p, swarm.fp
+        gain = jnp.where(fx < fp, jnp.nan_to_num(fp.level(fp) - fx.level(fp), posinf=0), 0)
+        all_equal = ~(tried & (fp[fp.argmin()] < fp)).any() & (swarm.best_f < jnp.inf)
+        over = all_equal | (swarm.n_evals >= swarm.phase_end)
+        p, fp, v = select(fx < fp, (x, fx, x - p), (p, fp, swarm.v))
+        return p, fp, v, swarm.successes.learn(weight, rate, gain), over
 
     def _go_on(self, swarm: AutoState, problem: Problem, over: Array) -> AutoState:
         """Where a flight or the phase is `over`, start what follows it."""
@@ -166,8 +159,5 @@ class Auto(Variant):
     def _flight_size(self, swarm: Swarm) -> Array:
         """A small budget needs many generations more than it needs large ones."""
         n, dim = swarm.x.shape
-        return jnp.clip(
-            swarm.ledger.max_evals // dim // self._generations,
-            min(4 + int(3 * math.log(dim)), n),
-            n,
-        )
+        least = min(4 + int(3 * math.log(dim)), n)
+        return jnp.clip(swarm.ledger.max_evals // dim // self._generations, least, n)
