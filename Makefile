@@ -1,6 +1,8 @@
 # Each target sets up what it needs in .venv, given Python 3.11 or later.
 PYTHON ?= python3
 BIN := .venv/bin
+# Installing skips byte-compilation, so let Python cache the modules that it does import.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint
 
@@ -19,9 +21,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/base.stamp: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --no-compile --editable .
 	touch $@
 
 .venv/dev.stamp: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[study,cec,checkpoint,dev]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[study,cec,checkpoint,dev]"
 	touch $@

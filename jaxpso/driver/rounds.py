@@ -86,7 +86,11 @@ class _Batch:
         self._check_memory(scratch=0)
         compiling = pool.submit(begin.lower().compile)
         shapes = jax.tree.map(where.describe, self.shapes)
-        self.advance = where.advance.lower(job, shapes, np.int32(1)).compile()
+        advance = where.advance.lower(job, shapes, np.int32(1))
+        # A batched LAPACK call holds one of XLA's threads while it waits for the others, so one
+        # such call on each core would wait for ever.
+        self.workers = 1 if "@lapack_" in advance.as_text() else where.workers
+        self.advance = advance.compile()
         self.begin = compiling.result()
         reports = [program.memory_analysis() for program in (self.begin, self.advance)]
         self._check_memory(max(getattr(report, "temp_size_in_bytes", 0) for report in reports))
@@ -141,12 +145,12 @@ class _Batch:
 
         def share(worker: int) -> None:
             with jax.enable_x64(x64):
-                for i in blocks[worker :: self.where.workers]:
+                for i in blocks[worker :: self.workers]:
                     if not self.interrupted:
                         work(i)
                         jax.block_until_ready(self.blocks[i].status)
 
-        list(self.pool.map(share, range(self.where.workers)))
+        list(self.pool.map(share, range(self.workers)))
         for host in self.hosts:
             if host.error is not None:
                 raise host.error

@@ -72,3 +72,8 @@ def test_what_cannot_fit_is_refused_with_its_estimate(monkeypatch):
 def test_a_wrong_mesh():
     with pytest.raises(TypeError, match="mesh must be a Mesh"):
         jaxpso.run("pso", functions.sphere(2), 0, mesh=jax.devices())
+
+
+def test_programs_with_lapack_calls_do_not_deadlock():
+    script = "import jaxpso; jaxpso.run('auto', jaxpso.functions.sphere(30), 0, max_evals=2000)"
+    assert subprocess.run([sys.executable, "-c", script], timeout=240).returncode == 0
