@@ -1,11 +1,18 @@
-"""Writing files so that a kill leaves either the old one or the new one."""
+"""Versioned files, written so that a kill leaves either the old one or the new one."""
 
 import contextlib
+import json
 import os
 import uuid
+import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
+
+import numpy as np
+
+Arrays = dict[str, Any]
 
 
 @contextlib.contextmanager
@@ -27,6 +34,25 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 def write_text(path: str | os.PathLike[str], text: str) -> None:
     with replacing(path) as file:
         file.write(text.encode())
+
+
+def write_archive(path: str | os.PathLike[str], header: dict[str, Any], arrays: Arrays) -> None:
+    """A NumPy archive without pickle, and with a JSON header that holds its "format"."""
+    with replacing(path) as file:
+        np.savez_compressed(file, allow_pickle=False, jaxpso=json.dumps(header), **arrays)
+
+
+def read_archive(path: str | os.PathLike[str], version: int) -> tuple[Any, Arrays] | None:
+    """The header and the arrays, or None if the file is damaged or another program's."""
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        header = json.loads(arrays.pop("jaxpso").item())
+        found = header["format"]
+    except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile, zlib.error):
+        return None
+    check_version(path, found, version)
+    return header, arrays
 
 
 def check_version(path: object, found: object, known: int) -> None:

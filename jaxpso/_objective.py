@@ -81,3 +81,10 @@ def _real_array(name: str, value: Any) -> Array:
             "constraints must return numbers that are <= 0 where feasible, got booleans"
         )
     return value
+
+
+@jax.jit
+def probe(problem: Problem) -> Any:
+    """`measure` on a few points, for learning about a problem by tracing it."""
+    key = jax.random.key(0) if problem.noisy else None
+    return measure(problem, jnp.zeros((3, problem.dim)), jnp.ones(3, bool), key)

@@ -28,7 +28,8 @@ class Box(NamedTuple):
         return self.upper - self.lower
 
     def contains(self, x: Array) -> Array:
-        return jnp.all((x >= self.lower) & (x <= self.upper), axis=-1)
+        # XLA on a CPU vectorises a count, but not jnp.all.
+        return jnp.sum(~((x >= self.lower) & (x <= self.upper)), axis=-1, dtype=jnp.int32) == 0
 
     def clip(self, x: Array) -> Array:
         # Unlike jnp.clip, this also brings a NaN into the box.

@@ -7,7 +7,10 @@ import pytest
 import jaxpso
 
 SCRIPT = """
-import os, jax
+import os, sys, types, jax
+# As in a notebook without widgets.
+shell = types.SimpleNamespace(get_ipython=object)
+sys.modules |= {"ipywidgets": None, "ipykernel.zmqshell": shell, "IPython": shell}
 before = dict(jax.config.values), dict(os.environ)
 import jaxpso, jaxpso.cli
 assert {name: jax.config.values[name] for name in before[0]} == before[0]

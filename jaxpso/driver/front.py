@@ -7,12 +7,11 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpso import _checks as checks
-from jaxpso._objective import measure
+from jaxpso._objective import probe
 from jaxpso._trees import PyTree, freeze
 from jaxpso.driver import loop
 from jaxpso.driver.derivatives import differentiable
@@ -126,16 +125,10 @@ def _recorder(record: Any) -> Callable[[Any], PyTree] | None:
     return _positions
 
 
-@jax.jit
-def _probe(problem: Problem) -> Any:
-    key = jax.random.key(0) if problem.noisy else None
-    return measure(problem, jnp.zeros((3, problem.dim)), jnp.ones(3, bool), key)
-
-
 def _trace_objective(problem: Problem) -> list[Any]:
     """Trace the problem's functions, so that faults show early. Returns what they close over."""
     try:
-        return jax.make_jaxpr(_probe)(problem).consts
+        return jax.make_jaxpr(probe)(problem).consts
     except Exception as error:
         immutable = isinstance(error, TypeError) and "immutable" in str(error)
         if not immutable and not isinstance(

@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from jaxpso._memory import free_bytes
 from jaxpso._trees import PyTree
 from jaxpso.driver import loop
 from jaxpso.driver.loop import Job, Run
+from jaxpso.driver.needs import objective_runs_alone
 
 _BLOCK_NUMBERS = 20_000  # runs x particles x D that keep a block's swarm in a core's L2 cache
 _SWARM_AXES = ("coordinates", "particles")
@@ -170,7 +172,17 @@ def place(job: Job, n_runs: int, mesh: Any) -> Blocks:
         and not jax.config.values["jax_default_device"]
     ):
         mesh = Mesh(np.array(devices), ("runs",))
-    return Blocks(job, n_runs) if mesh is None else Sharded(job, n_runs, mesh)
+    if mesh is None:
+        return Blocks(job, n_runs)
+    sharded = Sharded(job, n_runs, mesh)
+    crowded = sharded.device.platform == "cpu" and sharded.shards >= max(cores(), 2)
+    if crowded and not sharded.mesh.is_multi_process and objective_runs_alone(job.problem):
+        warnings.warn(
+            "mesh is not used: f calls LAPACK, which can deadlock with a CPU device on every core",
+            stacklevel=4,
+        )
+        return Blocks(job, n_runs)
+    return sharded
 
 
 def forget_programs() -> None:

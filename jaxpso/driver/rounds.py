@@ -15,15 +15,16 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from jaxpso import _memory
 from jaxpso._checks import MAX_COUNT
 from jaxpso._host import HostFunction, lend
+from jaxpso._progress import tqdm
 from jaxpso._trees import PyTree, in_float64
 from jaxpso.driver import loop
 from jaxpso.driver.checkpoint import Checkpoint
 from jaxpso.driver.loop import Job, Run
+from jaxpso.driver.needs import needs_of
 from jaxpso.driver.placement import Blocks, place
 from jaxpso.driver.result import Result, Status
 
@@ -86,14 +87,11 @@ class _Batch:
         self._check_memory(scratch=0)
         compiling = pool.submit(begin.lower().compile)
         shapes = jax.tree.map(where.describe, self.shapes)
-        advance = where.advance.lower(job, shapes, np.int32(1))
-        # A batched LAPACK call holds one of XLA's threads while it waits for the others, so one
-        # such call on each core would wait for ever.
-        self.workers = 1 if "@lapack_" in advance.as_text() else where.workers
-        self.advance = advance.compile()
-        self.begin = compiling.result()
-        reports = [program.memory_analysis() for program in (self.begin, self.advance)]
-        self._check_memory(max(getattr(report, "temp_size_in_bytes", 0) for report in reports))
+        advance = where.advance.trace(job, shapes, np.int32(1))
+        self.advance, self.begin = advance.lower().compile(), compiling.result()
+        needs = needs_of(advance, self.begin, self.advance)
+        self.workers = 1 if needs.to_run_alone else where.workers
+        self._check_memory(needs.scratch)
 
     def run_wave(self, first: int, bar: Any, checkpoint: Any, keep_state: bool) -> list[Result]:
         where, size, counted = self.where, self.where.size, bar.n

@@ -2,16 +2,14 @@
 
 import collections
 import dataclasses
-import json
 import os
-import zipfile
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpso._files import check_version, replacing
+from jaxpso._files import read_archive, write_archive
 from jaxpso._trees import PyTree
 
 FORMAT = 1
@@ -19,21 +17,15 @@ FORMAT = 1
 
 def save(path: str | os.PathLike[str], tree: PyTree) -> None:
     arrays: dict[str, Any] = {}
-    outline = {"format": FORMAT, "tree": _outline(tree, arrays)}
-    with replacing(path) as file:
-        np.savez_compressed(file, allow_pickle=False, jaxpso=json.dumps(outline), **arrays)
+    write_archive(path, {"format": FORMAT, "tree": _outline(tree, arrays)}, arrays)
 
 
 def load(path: str | os.PathLike[str], classes: Mapping[str, type]) -> PyTree:
     """Rebuild the tree. A class that is not in `classes`, as it was, becomes a named tuple."""
-    try:
-        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = dict(archive)
-        outline = json.loads(arrays["jaxpso"].item())
-    except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
-        raise ValueError(f"{path} is not a whole file from Result.save") from error
-    check_version(path, outline.get("format"), FORMAT)
-    return _rebuild(outline["tree"], arrays, classes)
+    if (found := read_archive(path, FORMAT)) is None or "tree" not in found[0]:
+        raise ValueError(f"{path} is not a whole file from Result.save")
+    header, arrays = found
+    return _rebuild(header["tree"], arrays, classes)
 
 
 def subclasses(base: type) -> Iterator[type]:

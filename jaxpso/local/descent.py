@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxpso._trees import materialize
 from jaxpso.local.gradients import Gradient
 from jaxpso.local.line_search import line_search
 from jaxpso.parts.control import repeat, select
@@ -28,7 +29,7 @@ def bfgs(ledger: Ledger, problem: Problem, x: Array, fx: Score, gradient: Gradie
     """The Broyden-Fletcher-Goldfarb-Shanno method."""
 
     def formula(h: Array, s: Array, y: Array) -> Array:
-        hy, sy = (h * y).sum(axis=1), s @ y
+        hy, sy = _times(h, y), s @ y
         cross = jnp.outer(hy, s / sy)
         return h - cross - cross.T + (1 + y @ hy / sy) * jnp.outer(s, s / sy)
 
@@ -39,7 +40,7 @@ def dfp(ledger: Ledger, problem: Problem, x: Array, fx: Score, gradient: Gradien
     """The Davidon-Fletcher-Powell method."""
 
     def formula(h: Array, s: Array, y: Array) -> Array:
-        hy = (h * y).sum(axis=1)
+        hy = _times(h, y)
         return h + jnp.outer(s, s / (s @ y)) - jnp.outer(hy, hy / (y @ hy))
 
     return _descend(_quasi_newton(formula, problem.dim), (ledger, x, fx), problem, gradient)
@@ -48,6 +49,10 @@ def dfp(ledger: Ledger, problem: Problem, x: Array, fx: Score, gradient: Gradien
 def steepest(ledger: Ledger, problem: Problem, x: Array, fx: Score, gradient: Gradient) -> Found:
     """Steepest descent."""
     return _descend(None, (ledger, x, fx), problem, gradient)
+
+
+def _times(h: Array, vector: Array) -> Array:
+    return jnp.matmul(*materialize((h, vector)), precision="highest")
 
 
 def _quasi_newton(formula: Callable[..., Array], dim: int) -> optax.GradientTransformation:
@@ -63,7 +68,7 @@ def _quasi_newton(formula: Callable[..., Array], dim: int) -> optax.GradientTran
         s, y = x - last_x, g - last_g
         h = jnp.where(count == 1, h * jnp.abs(s @ y) / (y @ y), h)  # now the scale is known
         h = jnp.where((count > 0) & (s @ y > 0), formula(h, s, y), h)
-        return (h * g).sum(axis=1), (h, x, g, count + 1)
+        return _times(h, g), (h, x, g, count + 1)
 
     return optax.GradientTransformation(init, update)
 

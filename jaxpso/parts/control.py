@@ -46,6 +46,11 @@ def when(condition: Array, branch: Callable[[T], T], operand: T) -> T:
     )
 
 
+def if_any(condition: Array, branch: Callable[[], T], otherwise: T) -> T:
+    """`when` without its select, for a result that is read only where `condition` holds."""
+    return lax.cond(in_any_run(condition), branch, lambda: otherwise)
+
+
 def repeat(condition: Callable[[T], Array], body: Callable[[T], T], operand: T) -> T:
     """`lax.while_loop` for a body that evaluates points: runs that are done evaluate nothing."""
 

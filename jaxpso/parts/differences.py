@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._trees import materialize, pytree_dataclass
+from jaxpso.parts.exemplars import lookup
 from jaxpso.parts.random import Rng
 from jaxpso.parts.swarm import Swarm
 from jaxpso.problem import Box
@@ -28,8 +29,9 @@ def partners(rng: Rng, n: int, count: int) -> list[Array]:
 
 def crossover(rng: Rng, shape: tuple[int, int], rate: Array | float) -> Array:
     """A mask that holds with chance `rate`, and in one random coordinate of each row."""
-    forced = rng.integers("forced", (shape[0], 1), shape[1])
-    return (rng.uniform("crossover", shape) < rate) | (jnp.arange(shape[1]) == forced)
+    forced = materialize(rng.integers("forced", (shape[0], 1), shape[1]))
+    coordinate = jnp.arange(shape[1], dtype=jnp.int32)
+    return (rng.uniform("crossover", shape) < rate) | (coordinate == forced)
 
 
 def towards_best(swarm: Swarm, box: Box, size: Array, weight: Array, rate: Array) -> Array:
@@ -41,10 +43,11 @@ def towards_best(swarm: Swarm, box: Box, size: Array, weight: Array, rate: Array
     rng, p, n, order = swarm.rng, swarm.p, len(swarm.p), swarm.fp.argsort()
     e = order[rng.integers("e", (n,), jnp.maximum(2, jnp.round(0.15 * size)))]
     first, second = rng.integers("a", (n,), size), rng.integers("b", (n,), size - 1)
-    a, b, earlier = materialize(
-        (order[first], order[second + (second >= first)], rng.uniform("earlier", (n, 1)) < 0.5)
-    )
-    mutant = p + weight[:, None] * (p[e] - p + p[a] - p[b] + earlier * swarm.v[b])
+    a, b = order[first], order[second + (second >= first)]
+    earlier = (rng.uniform("earlier", (n, 1)) < 0.5).astype(p.dtype)
+    e, a, b, earlier = materialize((e, a, b, earlier))
+    difference = lookup(p, a) - lookup(p, b) + earlier * lookup(swarm.v, b)
+    mutant = p + weight[:, None] * (lookup(p, e) - p + difference)
     mutant = jnp.where(box.clip(mutant) == mutant, mutant, (box.clip(mutant) + p) / 2)
     return jnp.where(crossover(rng, (n, p.shape[1]), rate[:, None]), mutant, p)
 
@@ -63,14 +66,16 @@ class SuccessHistory:
     def draw(self, rng: Rng, n: int) -> tuple[Array, Array]:
         """F from a Cauchy distribution cut to (0, 1], and CR from a normal one."""
         slot = rng.integers("slot", (n,), len(self.weight))
-        least = jnp.arctan(-10 * self.weight.astype(jnp.float32))[slot]
+        least = materialize(jnp.arctan(-10 * self.weight.astype(jnp.float32)))[slot]
         angle = least + (jnp.pi / 2 - least) * rng.uniform("weight", (n,)).astype(jnp.float32)
-        weight = jnp.minimum(jnp.abs(self.weight[slot] + 0.1 * jnp.tan(angle)), 1)
-        return weight, jnp.clip(self.rate[slot] + 0.1 * rng.normal("rate", (n,)), 0, 1)
+        tangent = jnp.sin(angle) / jnp.cos(angle)  # XLA's tan is not vectorised
+        weight = jnp.minimum(jnp.abs(self.weight[slot] + 0.1 * tangent), 1)
+        rate = jnp.clip(self.rate[slot] + 0.1 * rng.normal("rate", (n,)), 0, 1)
+        return materialize((weight, rate))
 
     def learn(self, weight: Array, rate: Array, gain: Array) -> Self:
         """Replace the oldest entry by the Lehmer means of the draws, weighted by their gains."""
-        share = gain / gain.max()
+        share = materialize(gain / gain.max())
 
         def pushed(history: Array, drawn: Array) -> Array:
             mean = jnp.nan_to_num((share * drawn**2).sum() / (share * drawn).sum())

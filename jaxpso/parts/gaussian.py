@@ -4,15 +4,17 @@ This is CMA-ES with negative weights (Hansen's method), on a Cholesky factor in
 place of an eigendecomposition. Lengths are in box widths, and only ranks are used.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpso._trees import materialize, pytree_dataclass
 from jaxpso.parts.bounds import mirror
-from jaxpso.parts.control import select
+from jaxpso.parts.control import if_any, select
 from jaxpso.problem import Box
 
 DENSE_LIMIT = 128  # above this D, only the variances are learnt
@@ -53,33 +55,36 @@ class Gaussian:
 
     def shape(self, z: Array) -> Array:
         """Turn rows of standard normal numbers into steps y."""
-        return jnp.matmul(z, self.factor.T, precision="highest") if self.dense else z * self.factor
+        return _product(z, self.factor.T) if self.dense else z * self.factor
 
     def points(self, y: Array, box: Box) -> Array:
         """Where the steps lead, mirrored in the walls."""
         return mirror(self.mean + self.sigma * box.width * y, box)
 
-    def _taken(self, z: Array, y: Array, box: Box) -> tuple[Array, Array]:
-        """z and y for the steps as the walls bent them, but not much longer than the Gaussian's."""
-        unit = self.sigma * jnp.where(box.width > 0, box.width, 1)
+    def _taken(self, z: Array, y: Array, rows: Array, box: Box) -> tuple[Array, Array]:
+        """z and y with `rows` as the walls bent them, but not much longer than the Gaussian's."""
         aimed = self.mean + self.sigma * box.width * y
-        y = y + (mirror(aimed, box) - aimed) / unit
-        if self.dense:
-            white = lax.linalg.triangular_solve(self.factor, y, lower=True, transpose_a=True)
-        else:
-            white = y / self.factor
-        limit = jnp.maximum(jnp.linalg.norm(z, axis=1), len(self.mean) ** 0.5 + 2)
-        shrink = materialize(jnp.minimum(1, limit / jnp.linalg.norm(white, axis=1)))[:, None]
-        return shrink * white, shrink * y
+        bent = rows & ~box.contains(aimed)
+
+        def bend() -> tuple[Array, Array]:
+            unit = self.sigma * jnp.where(box.width > 0, box.width, 1)
+            taken = y + (mirror(aimed, box) - aimed) / unit
+            white = materialize(_whiten(self.factor, taken) if self.dense else taken / self.factor)
+            limit = jnp.maximum(jnp.sqrt(_squares(z)), len(self.mean) ** 0.5 + 2)
+            shrink = materialize(jnp.minimum(1, limit / jnp.sqrt(_squares(white))))[:, None]
+            return select(bent, (shrink * white, shrink * taken), (z, y))
+
+        return if_any(bent.any(), bend, (z, y))
 
     def learn(self, z: Array, y: Array, rank: Array, count: Array, box: Box) -> Self:
         """Update from the rows whose `rank` is below `count`."""
         dim, size = len(self.mean), count.astype(y.dtype)
         raw = jnp.where(rank < count, jnp.log((size + 1) / (2 * (rank.astype(y.dtype) + 1))), 0)
+        raw = materialize(raw)
         # Bent steps all lean one way, so unlearning them would flatten the covariance.
-        z, y = select(raw > 0, self._taken(z, y, box), (z, y))
+        z, y = self._taken(z, y, raw > 0, box)
         good, bad = jnp.maximum(raw, 0), jnp.minimum(raw, 0)
-        good, bad = good / good.sum(), bad / -bad.sum()
+        good, bad = materialize((good / good.sum(), bad / -bad.sum()))
         mass = 1 / (good @ good)
 
         speed = 1 if self.dense else (dim + 2) / 3
@@ -91,7 +96,7 @@ class Gaussian:
         c_s = (mass + 2) / (dim + mass + 5)
         damping = 1 + c_s + 2 * jnp.maximum(0, jnp.sqrt((mass - 1) / (dim + 1)) - 1)
 
-        step, white = (jnp.matmul(good, rows, precision="highest") for rows in (y, z))
+        step, white = _product(good, y), _product(good, z)
         sigma_path = (1 - c_s) * self.sigma_path + jnp.sqrt(c_s * (2 - c_s) * mass) * white
         length = jnp.linalg.norm(sigma_path) / (
             dim**0.5 * (1 - 1 / (4 * dim) + 1 / (21.0 * dim**2))
@@ -101,14 +106,14 @@ class Gaussian:
 
         # The second limit keeps the covariance positive definite.
         bad *= jnp.minimum(1 + c_1 / c_mu, (1 - c_1 - c_mu) / (dim * c_mu))
-        weights = materialize(c_mu * (good + bad * dim / (z * z).sum(axis=1)))
+        weights = materialize(c_mu * (good + bad * dim / _squares(z)))
         covariance = (1 - c_1 - c_mu * (1 + bad.sum())) * self.covariance
         if self.dense:
             covariance += c_1 * jnp.outer(mean_path, mean_path)
-            covariance += jnp.matmul(y.T, weights[:, None] * y, precision="highest")
-            factor = lax.linalg.cholesky(covariance, symmetrize_input=False)
+            covariance += _product(weights * y.T, y)
+            factor = _cholesky(covariance)
         else:
-            covariance += c_1 * mean_path**2 + jnp.matmul(weights, y * y, precision="highest")
+            covariance += c_1 * mean_path**2 + _product(weights, y * y)
             factor = jnp.sqrt(covariance)
         learnt = replace(
             self,
@@ -122,3 +127,28 @@ class Gaussian:
         )
         # Wider than this, the mirrored samples would be uniform and teach nothing.
         return replace(learnt, sigma=learnt.sigma * jnp.minimum(1, 0.4 / learnt.reach))
+
+
+def _product(a: Array, b: Array) -> Array:
+    return materialize(jnp.matmul(*materialize((a, b)), precision="highest"))
+
+
+def _squares(rows: Array) -> Array:
+    return materialize((rows * rows).sum(axis=1))
+
+
+def _run_by_run(routine: Callable[..., Array]) -> Callable[..., Array]:
+    """On a CPU, a batched LAPACK call would make the driver take its blocks in turn."""
+    on_cpu = jax.default_backend() == "cpu"
+    return jax.custom_batching.sequential_vmap(routine) if on_cpu else routine
+
+
+def _cholesky(covariance: Array) -> Array:
+    return _run_by_run(lambda c: lax.linalg.cholesky(c, symmetrize_input=False))(covariance)
+
+
+def _whiten(factor: Array, y: Array) -> Array:
+    """Undo `Gaussian.shape`."""
+    return _run_by_run(
+        lambda a, b: lax.linalg.triangular_solve(a, b, lower=True, transpose_a=True)
+    )(factor, y)

@@ -15,7 +15,7 @@ from jaxpso._objective import measure
 from jaxpso._trees import PyTree, pytree_dataclass
 from jaxpso.parts.control import Gated, select
 from jaxpso.parts.random import Rng
-from jaxpso.parts.score import ALL_PAIRS_LIMIT, Score
+from jaxpso.parts.score import Score
 from jaxpso.problem import Problem
 
 
@@ -120,10 +120,6 @@ class Ledger(Gated):
 
 def _first(count: Array, wanted: Array | None, n: int) -> Array:
     """A mask of the first `count` wanted rows out of `n`."""
-    row = jnp.arange(n, dtype=jnp.int32)
     if wanted is None:
-        return row < count
-    if n > ALL_PAIRS_LIMIT:
-        return wanted & (jnp.cumsum(wanted, dtype=jnp.int32) <= count)
-    earlier = (wanted[:, None] & (row[:, None] < row)).sum(axis=0, dtype=jnp.int32)
-    return wanted & (earlier < count)
+        return jnp.arange(n, dtype=jnp.int32) < count
+    return wanted & (jnp.cumsum(wanted, dtype=jnp.int32) <= count)

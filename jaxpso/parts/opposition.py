@@ -3,15 +3,12 @@
 `links` gives each particle's neighbourhood. The rules that use the whole swarm ignore it.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._trees import materialize
 from jaxpso.parts.random import Rng
 from jaxpso.problem import Box
-
-Opposition = Callable[[Array, Array | None, Box, Rng], Array]
 
 
 def extent(x: Array) -> Box:
@@ -37,8 +34,9 @@ def centroid(x: Array, links: Array | None, box: Box, rng: Rng) -> Array:
     """2 k M - x, with M the neighbourhood's mean position and one k for each particle."""
     (a, b), mean = extent(x), x.mean(axis=0)  # NCOPSO's eq. 6
     if links is not None:
-        weights = links.astype(x.dtype)
-        mean = jnp.matmul(weights, x, precision="highest") / weights.sum(axis=1, keepdims=True)
+        weights = materialize(links.astype(x.dtype))
+        total = materialize(jnp.matmul(weights, x, precision="highest"))
+        mean = total / materialize(weights.sum(axis=1))[:, None]
     opposite = 2 * rng.uniform("k", (len(x), 1)) * mean - x  # eq. 8
     r = rng.uniform("opposite", x.shape)
     redrawn = jnp.where(opposite < a, a + r * (mean - a), mean + r * (b - mean))  # eq. 7

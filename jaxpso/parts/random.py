@@ -92,9 +92,9 @@ class Rng:
 
     def normal(self, name: str, shape: Shape = ()) -> Array:
         # float32 is ample for a random step, and its erf_inv is several times cheaper.
-        cell = (self.bits(name, shape) >> np.uint32(9)).astype(jnp.int32).astype(jnp.float32)
-        z = math.sqrt(2) * lax.erf_inv((cell + 0.5) * 2.0**-22 - 1)
-        return materialize(z).astype(float)
+        cell = (self.bits(name, (math.prod(shape),)) >> np.uint32(9)).astype(jnp.int32)
+        z = math.sqrt(2) * lax.erf_inv((cell.astype(jnp.float32) + 0.5) * 2.0**-22 - 1)
+        return materialize(z.astype(float)).reshape(shape)
 
     def integers(self, name: str, shape: Shape, count: Array | int) -> Array:
         """Uniform on 0 .. count - 1."""

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpso._trees import pytree_dataclass
 
-# Up to this size, comparing all pairs is faster than XLA's sort or running sum.
+# Up to this size, comparing all pairs is faster than XLA's sort.
 ALL_PAIRS_LIMIT = 128
 
 
@@ -75,8 +75,7 @@ class Score:
         if len(self.f) > ALL_PAIRS_LIMIT:
             return jnp.lexsort(jax.tree.leaves((self.f, self.violation))).astype(jnp.int32)
         index = jnp.arange(len(self.f), dtype=jnp.int32)
-        places = jnp.where(self.rank()[:, None] == index, index[:, None], 0)
-        return places.sum(axis=0, dtype=jnp.int32)
+        return index.at[self.rank()].set(index, mode="promise_in_bounds", unique_indices=True)
 
     def merit(self) -> Array:
         """One finite number for each score of a vector, for rules that do arithmetic on values.

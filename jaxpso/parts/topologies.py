@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._trees import pytree_dataclass
+from jaxpso._trees import materialize, pytree_dataclass
 from jaxpso.parts.random import Rng
 from jaxpso.parts.score import Score
 from jaxpso.parts.swarm import Swarm
@@ -39,9 +39,9 @@ def von_neumann(rng: Rng, n: int) -> Array:
 
 def adaptive_random(rng: Rng, n: int, k: int = 3) -> Array:
     """Clerc's rule: each particle informs `k` particles, drawn with replacement."""
-    index = jnp.arange(n)[:, None]
+    index = jnp.arange(n, dtype=jnp.int32)[:, None]
     links = index == index.T
-    for informed in rng.integers("links", (k, n), n):
+    for informed in materialize(rng.integers("links", (k, n), n)):
         links |= index == informed
     return links
 
@@ -61,7 +61,7 @@ def best_informant(links: Array, score: Score) -> Array:
     n = len(links)
     # Rank and index in one integer, because a plain minimum is much faster than an argmin.
     code = score.rank() * n + jnp.arange(n, dtype=jnp.int32)
-    return jnp.where(links, code, n * n).min(axis=1) % n
+    return materialize(jnp.where(links.T, code[:, None], n * n).min(axis=0) % n)
 
 
 def shuffle(rng: Rng, n: int) -> Array:

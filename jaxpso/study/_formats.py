@@ -44,6 +44,7 @@ _LATEX = {
     "|": r"\textbar{}",
     "±": r"$\pm$",
 }
+_LATEX_LINE = 180  # characters across a page
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 72rem; margin: 2rem auto;
   padding: 0 1rem }
@@ -120,11 +121,21 @@ def _latex_text(text: str) -> str:
     return "".join(_LATEX.get(mark, mark) for mark in number(text))
 
 
+def _columns(table: pd.DataFrame) -> str:
+    """A table that is too wide for the page gets columns that wrap."""
+    widths = [max(map(len, column)) + 3 for column in zip(*_rows(table, str), strict=True)]
+    if sum(widths) <= _LATEX_LINE:
+        return "l" * len(widths)
+    wrapped = r">{{\raggedright\arraybackslash}}p{{\dimexpr{:.3f}\linewidth-2\tabcolsep}}"
+    widths = [min(width, 18) for width in widths]  # so that the narrow ones keep their room
+    return "".join(wrapped.format(width / (1.01 * sum(widths))) for width in widths)
+
+
 def latex(title: str, blocks: list[Block]) -> str:
     parts = [
         r"\documentclass{article}",
         r"\usepackage[landscape,margin=15mm]{geometry}",
-        r"\usepackage{booktabs,longtable,graphicx}",
+        r"\usepackage{array,booktabs,longtable,graphicx}",
         r"\begin{document}",
         rf"\section*{{{_latex_text(title)}}}",
     ]
@@ -136,10 +147,7 @@ def latex(title: str, blocks: list[Block]) -> str:
                 parts.append(_latex_text(text) + "\n")
             case Table(shown):
                 head, *body = (" & ".join(row) + r" \\" for row in _rows(shown, _latex_text))
-                parts += [
-                    rf"{{\scriptsize\begin{{longtable}}{{{'l' * shown.shape[1]}}}",
-                    r"\toprule",
-                ]
+                parts += [rf"{{\scriptsize\begin{{longtable}}{{{_columns(shown)}}}", r"\toprule"]
                 parts += [head, r"\midrule\endhead", *body, r"\bottomrule", r"\end{longtable}}"]
             case Picture(name, caption):
                 size = r"width=\linewidth,height=0.8\textheight,keepaspectratio"

@@ -14,8 +14,8 @@ import jax
 import numpy as np
 import pandas as pd
 from jax.experimental import multihost_utils
-from tqdm.auto import tqdm
 
+from jaxpso._progress import tqdm
 from jaxpso.driver import front, identity
 from jaxpso.driver.placement import forget_programs
 from jaxpso.driver.result import Result, Status

@@ -7,14 +7,13 @@ its settings, so a change of settings makes a new file and leaves the old one.
 import dataclasses
 import json
 import os
-import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpso._files import check_version, replacing, write_text
+from jaxpso._files import check_version, read_archive, write_archive, write_text
 from jaxpso.study._cells import Cell
 from jaxpso.study._formats import csv_text
 
@@ -75,22 +74,14 @@ def read_plan(folder: Path) -> list[dict[str, Any]]:
 
 
 def write_cell(folder: Path, cell: Cell, about: dict[str, Any], arrays: dict[str, Any]) -> None:
-    header = json.dumps({"format": FORMAT, "settings": cell.settings} | about)
-    with replacing(folder / "cells" / cell.file_name) as file:
-        np.savez_compressed(file, allow_pickle=False, jaxpso=header, **arrays)
+    header = {"format": FORMAT, "settings": cell.settings} | about
+    write_archive(folder / "cells" / cell.file_name, header, arrays)
 
 
 def read_cell(folder: Path, file_name: str) -> tuple[dict[str, Any], dict[str, Any]] | None:
     """None if the file is missing or damaged."""
     path = folder / "cells" / Path(file_name).name
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = dict(archive)
-        about = json.loads(arrays.pop("jaxpso").item())
-    except (FileNotFoundError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        return None
-    check_version(path, about.get("format"), FORMAT)
-    return about, arrays
+    return read_archive(path, FORMAT) if path.exists() else None
 
 
 def set_aside(folder: Path, file_name: str) -> None:

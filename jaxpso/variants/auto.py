@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxpso._trees import materialize, pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options, select, when
+from jaxpso.parts.control import if_any
 from jaxpso.parts.differences import SuccessHistory, towards_best
 from jaxpso.parts.gaussian import Gaussian
 from jaxpso.parts.score import Score
@@ -76,9 +77,10 @@ class Auto(Variant):
     def generation(self, swarm: AutoState, problem: Problem) -> AutoState:
         # Runs in different phases choose their points apart, and evaluate them together.
         box, rng, (n, dim) = problem.box, swarm.rng, swarm.x.shape
-        flying = ~swarm.differing
+        live = swarm.ledger.left > 0
+        flying, differing = live & ~swarm.differing, live & swarm.differing
 
-        def sample(_: Any) -> Any:
+        def sample() -> Any:
             z = rng.normal("z", (n, dim))
             y = swarm.cloud.shape(z)
             return swarm.cloud.points(y, box), z, y
@@ -88,9 +90,9 @@ class Auto(Variant):
             trials = towards_best(swarm, box, size, weight, rate)
             return trials, swarm.fp.rank() < size, weight, rate
 
-        x, z, y = when(flying, sample, (swarm.x, swarm.x, swarm.x))
+        x, z, y = if_any(flying, sample, (swarm.x, swarm.x, swarm.x))
         unset = (x, jnp.arange(n) < self._flight_size(swarm), swarm.fx.f, swarm.fx.f)
-        x, wanted, weight, rate = when(swarm.differing, differ, unset)
+        x, wanted, weight, rate = when(differing, differ, unset)
         ledger, fx = swarm.ledger.evaluate(problem, materialize(x), wanted, inside=True)
         swarm = replace(swarm, x=x, fx=fx, ledger=ledger)
 
@@ -98,14 +100,14 @@ class Auto(Variant):
         cloud, f_flight, idle, over = when(flying, lambda _: self._fly(swarm, z, y, box), flight)
         phase = (swarm.p, swarm.fp, swarm.v, swarm.successes, over)
         p, fp, v, successes, over = when(
-            swarm.differing, lambda _: self._keep_better(swarm, wanted, weight, rate), phase
+            differing, lambda _: self._keep_better(swarm, wanted, weight, rate), phase
         )
         swarm = replace(swarm, p=p, fp=fp, v=v, successes=successes)
         return self._go_on(replace(swarm, cloud=cloud, f_flight=f_flight, idle=idle), problem, over)
 
     def _fly(self, swarm: AutoState, z: Array, y: Array, box: Box) -> Any:
         """Learn from the samples, and judge whether the flight is spent."""
-        fx, rank, size = swarm.fx, swarm.fx.rank(), self._flight_size(swarm)
+        fx, rank, size = swarm.fx, materialize(swarm.fx.rank()), self._flight_size(swarm)
         cloud = swarm.cloud.learn(z, y, rank, size, box)
         best, middling = fx[fx.argmin()], fx[jnp.argmax(rank == 2 * size // 3)]
         idle = jnp.where(best < swarm.f_flight, 0, swarm.idle + 1)

@@ -1,6 +1,5 @@
 """CLPSO: comprehensive learning."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
@@ -27,7 +26,7 @@ class _Preset(NamedTuple):
     inertia: tuple[float, float]
     gap: int
     chances: tuple[float, float, float]  # the first Pc, the last, and their growth
-    rule: Callable[..., Array]
+    rule: exemplars.Exemplars
     success_resets: bool
 
 

@@ -75,5 +75,15 @@ def test_a_wrong_mesh():
 
 
 def test_programs_with_lapack_calls_do_not_deadlock():
-    script = "import jaxpso; jaxpso.run('auto', jaxpso.functions.sphere(30), 0, max_evals=2000)"
+    script = """
+import os, jax, jax.numpy as jnp, jaxpso, pytest
+jax.config.update("jax_num_cpu_devices", max(os.cpu_count(), 2))
+def f(x):
+    return jnp.linalg.inv(jnp.outer(x, x) + jnp.eye(30)).sum()
+problem, mesh = jaxpso.Problem(f, -1, 1, 30), jax.make_mesh((jax.device_count(),), ("runs",))
+jaxpso.run("pso", problem, 0, max_evals=2000)
+with pytest.warns(UserWarning, match="mesh is not used"):
+    jaxpso.run("pso", problem, 0, max_evals=2000, mesh=mesh)
+jaxpso.run("auto", jaxpso.functions.sphere(30), 0, max_evals=2000)
+"""
     assert subprocess.run([sys.executable, "-c", script], timeout=240).returncode == 0

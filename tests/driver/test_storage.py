@@ -43,7 +43,8 @@ def test_the_users_own_containers_keep_their_fields(tmp_path):
 
 def test_other_files_are_refused(tmp_path):
     path = tmp_path / "result.npz"
-    for content in (b"", b"text", FIXTURE.read_bytes()[:-50]):
+    whole = FIXTURE.read_bytes()
+    for content in (b"", b"text", whole[:-50], whole[:70] + b"\xff" * 20 + whole[90:]):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=r"not a whole file from Result\.save"):
             Result.load(path)

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from jaxpso import study
-from jaxpso.study import _statistics
+from jaxpso.study import _formats, _statistics
 
 LABEL = "=1+1 <b>&</b> $x_1$ | 100% \\input{a}"
 
@@ -76,3 +76,11 @@ def test_a_label_stays_text_in_every_format(stored):
         summary.loc[1, ["mean", "std", "median"]].astype(float),
         [errors.mean(), errors.std(ddof=1), np.median(errors)],
     )
+
+
+def test_a_wide_table_wraps_in_latex():
+    def columns(count):
+        table = pd.DataFrame([["a cell of some length"] * count])
+        return _formats.latex("title", [_formats.Table(table)]).count(r"\raggedright")
+
+    assert (columns(3), columns(12)) == (0, 12)

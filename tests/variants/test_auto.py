@@ -87,7 +87,7 @@ def test_it_ignores_the_origin_the_units_and_the_offset_and_scale_of_f():
         problem = Problem(
             changed, origin - 5 * unit, origin + 4 * unit, args=(base, origin, unit, offset, scale)
         )
-        result = jaxpso.run("auto", problem, 0, 4, max_evals=6000, record="positions")
+        result = jaxpso.run("auto", problem, 0, 4, max_evals=9000, record="positions")
         return undo(result.history.recorded), result
 
     def changed(x, base, origin, unit, offset, scale):
