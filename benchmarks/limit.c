@@ -20,6 +20,14 @@ static inline uint32_t threefry(uint32_t k0, uint32_t k1, uint32_t a, uint32_t b
 
 static inline double clamp(double x) { return fmin(fmax(x, -EDGE), EDGE); }
 
+/* 10 - 10 cos(2 pi x) = 20 sin(pi x)^2, by the sine's series, since libm's cosine is scalar. */
+static inline __attribute__((always_inline)) double ripple(double x) {
+    double angle = M_PI * (x - rint(x)), series = 1;
+#pragma GCC unroll 10
+    for (int k = 20; k > 0; k -= 2) series = 1 - series * (angle * angle) * (1.0 / (k * (k + 1)));
+    return 20 * angle * series * angle * series;
+}
+
 static inline __attribute__((always_inline)) double one_run(
     uint32_t run, int generations, double w, double c, const int rastrigin) {
     _Alignas(64) double x[D][N], v[D][N], p[D][N], f[N], fp[N], g[D];
@@ -39,8 +47,10 @@ static inline __attribute__((always_inline)) double one_run(
                     step = to - from;
                 }
                 x[d][i] = to, v[d][i] = step;
-                f[i] += to * to + (rastrigin ? 10 - 10 * cos(2 * M_PI * to) : 0);
+                f[i] += to * to;
             }
+            if (rastrigin)
+                for (int i = 0; i < N; i++) f[i] += ripple(x[d][i]);
         }
         for (int d = 0; d < D; d++)
             for (int i = 0; i < N; i++) p[d][i] = f[i] < fp[i] ? x[d][i] : p[d][i];
