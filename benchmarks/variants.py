@@ -1,8 +1,8 @@
-"""What each variant costs beside `pso`, and other ratios on the reference cell's Sphere.
+"""What each variant costs beside `pso`, and other ratios, on the reference cell.
 
 pip install ".[bench]"
 python benchmarks/variants.py              # the five papers, clpso and auto
-python benchmarks/variants.py --all
+python benchmarks/variants.py --all --objective Rastrigin
 python benchmarks/variants.py --first-call # each in a new process, against evosax
 python benchmarks/variants.py --others     # one run, pypop7, an idle trigger, two cores
 """
@@ -25,15 +25,15 @@ from race import EDGE, EVALS, RUNS, D, N
 import jaxpso
 
 MAIN = ["pso", "rlpso", "ncopso", "swpso", "alsqe", "acpso", "clpso", "auto"]
-SPHERE = jaxpso.Problem(peers.sphere, -EDGE, EDGE, D)
 
 
-def cell(variant: Any, runs: int = RUNS, **keywords: Any) -> Any:
-    return lambda: jaxpso.run(variant, SPHERE, 0, runs, **{"max_evals": EVALS} | keywords)
+def cell(variant: Any, runs: int = RUNS, objective: str = "Sphere") -> Any:
+    problem = jaxpso.Problem(peers.OBJECTIVES[objective], -EDGE, EDGE, D)
+    return lambda: jaxpso.run(variant, problem, 0, runs, max_evals=EVALS)
 
 
-def against_pso(names: list[str], rounds: int) -> None:
-    timings = race({name: cell(name) for name in names}, rounds)
+def against_pso(names: list[str], rounds: int, objective: str) -> None:
+    timings = race({name: cell(name, objective=objective) for name in names}, rounds)
     print("| Variant | Warm s | Against `pso` |\n| --- | --- | --- |")
     for name, timing in timings.items():
         print(f"| `{name}` | {timing.warm:.2f} | {timing.warm / timings['pso'].warm:.1f} |")
@@ -101,6 +101,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     for flag in ("--all", "--first-call", "--others"):
         parser.add_argument(flag, action="store_true")
+    parser.add_argument("--objective", choices=peers.OBJECTIVES, default="Sphere")
     parser.add_argument("--alone", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -117,8 +118,10 @@ def main() -> None:
     names = list(jaxpso.variants.REGISTRY) if arguments.all else MAIN
     if arguments.others:
         others(arguments.rounds)
+    elif arguments.first_call:
+        first_calls(names, arguments.rounds)
     else:
-        (first_calls if arguments.first_call else against_pso)(names, arguments.rounds)
+        against_pso(names, arguments.rounds, arguments.objective)
 
 
 if __name__ == "__main__":

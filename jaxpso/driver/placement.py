@@ -51,8 +51,7 @@ class Blocks:
             largest: float = _BLOCK_NUMBERS // numbers
         else:
             largest = min(n_runs, free_bytes(self.device) / (16 * 8 * numbers))
-        n_blocks = self.workers * math.ceil(n_runs / (self.workers * max(1, int(largest))))
-        self.size = math.ceil(n_runs / n_blocks)
+        self.size = _block_size(n_runs, self.workers, max(1, int(largest)))
         self.begin, self.advance = _programs(on_cpu)
 
     def put_job(self, job: Job) -> Job:
@@ -193,6 +192,13 @@ def forget_programs() -> None:
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _block_size(n_runs: int, workers: int, largest: int) -> int:
+    """Each worker gets the fewest blocks that it can, or one more if that saves padding."""
+    fewest = math.ceil(n_runs / (workers * largest))
+    sizes = {count: math.ceil(n_runs / (workers * count)) for count in (fewest, fewest + 1)}
+    return sizes[min(sizes, key=lambda count: count * sizes[count])]
 
 
 def _sharding(mesh: Mesh, split: tuple[int, int], leaf: Any) -> NamedSharding:

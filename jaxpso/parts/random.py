@@ -94,7 +94,7 @@ class Rng:
         # float32 is ample for a random step, and its erf_inv is several times cheaper.
         cell = (self.bits(name, (math.prod(shape),)) >> np.uint32(9)).astype(jnp.int32)
         z = math.sqrt(2) * lax.erf_inv((cell.astype(jnp.float32) + 0.5) * 2.0**-22 - 1)
-        return materialize(z.astype(float)).reshape(shape)
+        return materialize(z).reshape(shape).astype(float)
 
     def integers(self, name: str, shape: Shape, count: Array | int) -> Array:
         """Uniform on 0 .. count - 1."""

@@ -87,3 +87,11 @@ with pytest.warns(UserWarning, match="mesh is not used"):
 jaxpso.run("auto", jaxpso.functions.sphere(30), 0, max_evals=2000)
 """
     assert subprocess.run([sys.executable, "-c", script], timeout=240).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("n_runs", "workers", "largest", "size"),
+    [(30, 2, 16, 15), (30, 2, 8, 5), (25, 2, 16, 13), (30, 1, 30, 30), (1, 8, 16, 1)],
+)
+def test_blocks_are_large_and_little_padded(n_runs, workers, largest, size):
+    assert placement._block_size(n_runs, workers, largest) == size
