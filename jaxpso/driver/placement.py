@@ -22,11 +22,12 @@ from jaxpso.driver.needs import objective_runs_alone
 _BLOCK_NUMBERS = 20_000  # runs x particles x D that keep a block's swarm in a core's L2 cache
 _SWARM_AXES = ("coordinates", "particles")
 
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    # JAX 0.10 would drop the fences of `materialize` before it fuses kernels.
-    "xla_disable_hlo_passes": "cse_barrier_expander",
-}
+# JAX 0.10 would drop the fences of `materialize` before it fuses kernels.
+_CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+# With 512-bit vectors JAX 0.10 gets arctan wrong, in the user's objective too. So they are only for
+# the versions that have passed test_objectives_are_compiled_faithfully with them.
+if jax.__version_info__[:2] == (0, 12):
+    _CPU_OPTIONS["xla_cpu_prefer_vector_width"] = 512
 
 
 class Blocks:

@@ -95,3 +95,18 @@ jaxpso.run("auto", jaxpso.functions.sphere(30), 0, max_evals=2000)
 )
 def test_blocks_are_large_and_little_padded(n_runs, workers, largest, size):
     assert placement._block_size(n_runs, workers, largest) == size
+
+
+@pytest.mark.usefixtures("optimised")
+def test_objectives_are_compiled_faithfully(precision):
+    """The compiler's options reach f, and one of them has made arctan wrong."""
+    names = "sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arctanh exp expm1 log log1p"
+    names = [*names.split(), "sqrt", "cbrt"]
+
+    def f(x):
+        # Fenced, so that each function gets a vectorised kernel of its own.
+        return sum(jax.lax.optimization_barrier(getattr(jnp, name)(x)).sum() for name in names)
+
+    state = jaxpso.run("pso", f, 0, 1, max_evals=80, lower=0.1, upper=0.9, dim=256).state
+    expected = sum(getattr(np, name)(np.asarray(state.x, float)).sum(axis=-1) for name in names)
+    np.testing.assert_allclose(state.fx.f, expected, rtol=100 * np.finfo(precision).eps)
