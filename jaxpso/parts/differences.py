@@ -6,8 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._trees import materialize, pytree_dataclass
-from jaxpso.parts.exemplars import lookup
+from jaxpso._trees import lookup, materialize, pytree_dataclass
 from jaxpso.parts.random import Rng
 from jaxpso.parts.swarm import Swarm
 from jaxpso.problem import Box

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._trees import materialize
+from jaxpso._trees import lookup, materialize
 from jaxpso.parts.random import Rng
 from jaxpso.parts.score import Score
 
@@ -49,10 +49,6 @@ def learning_chances(n: int, first: float, last: float, growth: float) -> Array:
     """Pc, which grows exponentially with the particle's index."""
     share = np.expm1(growth * np.linspace(0, 1, n)) / np.expm1(growth)
     return jnp.asarray(first + (last - first) * share)
-
-
-def lookup(table: Array, index: Array) -> Array:
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def guide(p: Array, exemplars: Array) -> Array:

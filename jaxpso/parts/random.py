@@ -73,8 +73,10 @@ class Rng:
         # One flat loop fills the SIMD lanes whatever the shape. Fused into a loop over rows of
         # D = 30 numbers, the hash would finish each row with scalar code.
         position = lax.iota(jnp.uint32, math.prod(shape))
-        k0 = self.k0 ^ np.uint32(zlib.crc32(name.encode()))
-        return materialize(threefry(k0, self.k1, position, self.generation)[0]).reshape(shape)
+        # Fenced with the generation, or XLA would keep position + k0 as an array outside the loop.
+        k0, k1, generation = materialize((self.k0, self.k1, self.generation))
+        k0 ^= np.uint32(zlib.crc32(name.encode()))
+        return materialize(threefry(k0, k1, position, generation)[0]).reshape(shape)
 
     def uniform(self, name: str, shape: Shape = ()) -> Array:
         """U(0, 1), never 0 or 1, with 23 random bits in float32 and 31 in float64."""
