@@ -60,21 +60,16 @@ def pypop7_clpso() -> float:
     return CLPSO(problem, options).optimize()["best_so_far_y"]
 
 
-def on_cores(count: int) -> Any:
-    """The reference cell with every thread of this process confined to `count` cores."""
-    everything = sorted(os.sched_getaffinity(0))
+def on_cores(count: int) -> float:
+    """The warm time of `pso` in a new process, since XLA sizes its thread pool at the start."""
+    cores = ",".join(map(str, sorted(os.sched_getaffinity(0))[:count]))
+    command = ["taskset", "-c", cores, sys.executable, __file__, "--warm"]
+    return float(subprocess.run(command, capture_output=True, check=True).stdout)
 
-    def confine(cores: list[int]) -> None:
-        for thread in os.listdir("/proc/self/task"):
-            os.sched_setaffinity(int(thread), cores)
 
-    def contestant() -> Any:
-        confine(everything[:count])
-        result = jax.block_until_ready(cell("pso")())
-        confine(everything)
-        return result
-
-    return contestant
+def two_cores(rounds: int) -> None:
+    one, two = np.median([(on_cores(1), on_cores(2)) for _ in range(rounds)], axis=0)
+    print(f"| One core against two | {one:.3f} | {two:.3f} | {one / two:.2f} |")
 
 
 def others(rounds: int) -> None:
@@ -93,7 +88,7 @@ def others(rounds: int) -> None:
     timings = ratio("`alsqe` before its trigger, against `clpso`", cell(idle), cell("clpso"))
     assert timings["slow"].value.n_gradients.max() == 0
     if sys.platform == "linux":
-        ratio("One core against two", on_cores(1), on_cores(2))
+        two_cores(rounds)
 
 
 def main() -> None:
@@ -102,9 +97,13 @@ def main() -> None:
     for flag in ("--all", "--first-call", "--others"):
         parser.add_argument(flag, action="store_true")
     parser.add_argument("--objective", choices=peers.OBJECTIVES, default="Sphere")
+    parser.add_argument("--warm", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--alone", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    if arguments.warm:
+        print(race({"pso": cell("pso")}, arguments.rounds)["pso"].warm)
+        return
     if arguments.alone:
         first = peers.evosax(peers.sphere) if arguments.alone == "evosax" else cell(arguments.alone)
         jax.block_until_ready(
