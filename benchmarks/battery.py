@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso.parts.random import Rng
+from jaxpso._core.random import Rng
 
 RUNS, STEPS, N, D = 30, 64, 40, 30
 AXES = ("runs", "steps", "particles", "coordinates")

@@ -12,7 +12,7 @@ import numpy as np
 import typer
 
 import jaxpso
-from jaxpso import _checks as checks
+from jaxpso._util import checks
 from jaxpso.functions.catalog import by_name, transformed
 from jaxpso.variants import REGISTRY
 

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from jaxpso._objective import measure
-from jaxpso._trees import PyTree
+from jaxpso._core.objective import measure
+from jaxpso._core.problem import Box, Problem
+from jaxpso._util.trees import PyTree
 from jaxpso.driver.loop import Job
 from jaxpso.driver.result import Result
-from jaxpso.problem import Box, Problem
 
 _DENSE_LIMIT = 500  # above this D, conjugate gradients replace the Hessian
 _NEAR = 0.05  # in box widths: a swarm may end this far from a wall that it is pressed against

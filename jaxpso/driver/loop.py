@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._trees import PyTree, pytree_dataclass, thaw
+from jaxpso._core.control import in_any_run
+from jaxpso._core.problem import Problem
+from jaxpso._core.variant import start
+from jaxpso._util.trees import PyTree, pytree_dataclass, thaw
 from jaxpso.driver.result import History, Result, Status
 from jaxpso.parts import Variant, select, when
-from jaxpso.parts.control import in_any_run
-from jaxpso.parts.variant import start
-from jaxpso.problem import Problem
 
 # The bound on the loop: a run that evaluates nothing for this many generations is given up.
 _MAX_IDLE = 10_000

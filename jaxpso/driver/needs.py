@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxpso._objective import probe
-from jaxpso.problem import Problem
+from jaxpso._core.objective import probe
+from jaxpso._core.problem import Problem
 
 # A batched LAPACK call holds one of XLA's threads while it waits for the others, so one such call
 # on each core would wait for ever.

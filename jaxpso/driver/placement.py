@@ -13,8 +13,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from jaxpso._memory import free_bytes
-from jaxpso._trees import PyTree
+from jaxpso._util.memory import free_bytes
+from jaxpso._util.trees import PyTree
 from jaxpso.driver import loop
 from jaxpso.driver.loop import Job, Run
 from jaxpso.driver.needs import objective_runs_alone

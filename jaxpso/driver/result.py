@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso import _checks as checks
-from jaxpso._trees import PyTree, pytree_dataclass
-from jaxpso.driver import storage
+from jaxpso._core.ledger import Ledger
+from jaxpso._core.random import Rng
+from jaxpso._core.score import Score
+from jaxpso._util import checks
+from jaxpso._util.trees import PyTree, pytree_dataclass
 from jaxpso.driver.curves import draw_curves
+from jaxpso.driver.store import results
 from jaxpso.parts import Swarm
-from jaxpso.parts.ledger import Ledger
-from jaxpso.parts.random import Rng
-from jaxpso.parts.score import Score
 
 
 class Status(enum.IntEnum):
@@ -91,13 +91,13 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to one file, in a versioned format without pickle."""
-        storage.save(path, self)
+        results.save(path, self)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Result":
         """Read what `save` wrote. The arrays are NumPy's, so they keep their precision."""
-        known = (Result, History, Score, Ledger, Rng, *storage.subclasses(Swarm))
-        return storage.load(path, {kind.__name__: kind for kind in known})
+        known = (Result, History, Score, Ledger, Rng, *results.subclasses(Swarm))
+        return results.load(path, {kind.__name__: kind for kind in known})
 
     def _of_best_run(self, values: Any) -> Any:
         # The run axis is the last of best_f: a caller's vmap puts its own axes in front.

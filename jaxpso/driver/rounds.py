@@ -16,17 +16,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso import _memory
-from jaxpso._checks import MAX_COUNT
-from jaxpso._host import HostFunction, lend
-from jaxpso._progress import tqdm
-from jaxpso._trees import PyTree, in_float64
+from jaxpso._core.host import HostFunction, lend
+from jaxpso._util import memory
+from jaxpso._util.checks import MAX_COUNT
+from jaxpso._util.progress import tqdm
+from jaxpso._util.trees import PyTree, in_float64
 from jaxpso.driver import loop
-from jaxpso.driver.checkpoint import Checkpoint
 from jaxpso.driver.loop import Job, Run
 from jaxpso.driver.needs import needs_of
 from jaxpso.driver.placement import Blocks, place
 from jaxpso.driver.result import Result, Status
+from jaxpso.driver.store.checkpoint import Checkpoint
 
 _ROUND_SECONDS = 0.4
 _REMEDY = "lower n_runs, n_particles or dim, or pass keep_state=False, eval_chunk= or mesh="
@@ -178,15 +178,15 @@ class _Batch:
     def _check_memory(self, scratch: int) -> None:
         """`scratch` is what a compiled program needs on one device beside its state."""
         where, state = self.where, self.shapes.state
-        block = _memory.bytes_of(self.shapes) / where.shards
+        block = memory.bytes_of(self.shapes) / where.shards
         blocks = math.ceil(min(self.wave, self.n_runs) / where.size)
-        kept = _memory.bytes_of((state.best_x, self.shapes.history)) / where.shards
+        kept = memory.bytes_of((state.best_x, self.shapes.history)) / where.shards
         # Joining blocks copies one array at a time, and none is more than a third of the state.
         needed = blocks * block * (4 / 3 if blocks > 1 else 1) + 2 * kept * self.n_runs / where.size
         needed += min(where.workers, blocks) * max(scratch, block / 3)
         _, n, dim = state.x.shape
         what = f"{self.n_runs:,} runs of {n:,} particles x {dim:,} coordinates"
-        _memory.require(needed, what, _REMEDY, where.device)
+        memory.require(needed, what, _REMEDY, where.device)
 
 
 def _block(runs: Run, first: int, size: int) -> Run:

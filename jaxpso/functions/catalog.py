@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 
-from jaxpso import _checks as checks
+from jaxpso._core.problem import Problem
+from jaxpso._util import checks
 from jaxpso.functions import transforms
 from jaxpso.functions.cec import cec2013
 from jaxpso.functions.classic import CLASSIC
 from jaxpso.functions.composition import cf1
 from jaxpso.functions.polyphase import radar
-from jaxpso.problem import Problem
 
 
 def _cec(number: int) -> Callable[[int], Problem]:

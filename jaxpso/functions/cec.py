@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso import _checks as checks
-from jaxpso._trees import in_float64
+from jaxpso._core.problem import Problem
+from jaxpso._util import checks
+from jaxpso._util.trees import in_float64
 from jaxpso.functions import _cec_bases as base
 from jaxpso.functions import _cec_data
 from jaxpso.functions._cec_bases import Frame
-from jaxpso.problem import Problem
 
 Base = Callable[[Array, Frame], Array]
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpso._core.problem import Problem
 from jaxpso.functions import _kernels as kernels
 from jaxpso.functions._kernels import cos_turns, root, sin, total
-from jaxpso.problem import Problem
 
 SCHWEFEL_OPTIMUM = 420.9687462275036
 SCHWEFEL_DEPTH = 418.9828872724338

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso import _checks as checks
-from jaxpso.problem import Problem
+from jaxpso._core.problem import Problem
+from jaxpso._util import checks
 
 
 def cf1(dim: int, seed: int = 0) -> Problem:

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso import _checks as checks
+from jaxpso._core.problem import Problem
+from jaxpso._util import checks
 from jaxpso.functions._kernels import cos_turns, total
-from jaxpso.problem import Problem
 
 
 def radar(dim: int, objective: str = "code") -> Problem:

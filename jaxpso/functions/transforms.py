@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxpso import _checks as checks
-from jaxpso.problem import Box, Problem
+from jaxpso._core.problem import Box, Problem
+from jaxpso._util import checks
 
 
 def shifted(problem: Problem, key: Any, *, least: float = -0.25, most: float = 0.25) -> Problem:

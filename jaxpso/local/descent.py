@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxpso._trees import materialize
+from jaxpso._core.control import repeat, select
+from jaxpso._core.ledger import Ledger
+from jaxpso._core.problem import Problem
+from jaxpso._core.score import Score
+from jaxpso._util.trees import materialize
 from jaxpso.local.gradients import Gradient
 from jaxpso.local.line_search import line_search
-from jaxpso.parts.control import repeat, select
-from jaxpso.parts.ledger import Ledger
-from jaxpso.parts.score import Score
-from jaxpso.problem import Problem
 
 Found = tuple[Ledger, Array, Score]
 

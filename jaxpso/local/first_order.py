@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxpso._core.control import repeat, select
+from jaxpso._core.ledger import Ledger
+from jaxpso._core.problem import Problem
+from jaxpso._core.score import Score
 from jaxpso.local.descent import Found
 from jaxpso.local.gradients import Gradient
-from jaxpso.parts.control import repeat, select
-from jaxpso.parts.ledger import Ledger
-from jaxpso.parts.score import Score
-from jaxpso.problem import Problem
 
 # optax's line searches call f themselves. They are charged afterwards, so they need room to start.
 _LINE_SEARCH_ROOM = 32

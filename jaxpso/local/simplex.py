@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._core.control import repeat, select, when
+from jaxpso._core.ledger import Ledger
+from jaxpso._core.problem import Problem
+from jaxpso._core.score import Score
 from jaxpso.local.descent import Found
 from jaxpso.local.gradients import Gradient
-from jaxpso.parts.control import repeat, select, when
-from jaxpso.parts.ledger import Ledger
-from jaxpso.parts.score import Score
-from jaxpso.problem import Problem
 
 _MAX_DIM = 1000
 _EDGE = 1e-3  # of the first simplex, in box widths

@@ -1,9 +1,9 @@
 """The parts from which variants are assembled."""
 
+from jaxpso._core.control import repeat, select, when
+from jaxpso._core.swarm import Swarm
+from jaxpso._core.variant import Variant
 from jaxpso.parts import bounds, exemplars, opposition, options, topologies
-from jaxpso.parts.control import repeat, select, when
-from jaxpso.parts.swarm import Swarm
-from jaxpso.parts.variant import Variant
 
 __all__ = [
     "Swarm",

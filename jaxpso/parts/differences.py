@@ -1,15 +1,10 @@
 """The moves of differential evolution."""
 
-from dataclasses import replace
-from typing import Self
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._trees import lookup, materialize, pytree_dataclass
-from jaxpso.parts.random import Rng
-from jaxpso.parts.swarm import Swarm
-from jaxpso.problem import Box
+from jaxpso._core.random import Rng
+from jaxpso._util.trees import materialize
 
 
 def partners(rng: Rng, n: int, count: int) -> list[Array]:
@@ -31,53 +26,3 @@ def crossover(rng: Rng, shape: tuple[int, int], rate: Array | float) -> Array:
     forced = materialize(rng.integers("forced", (shape[0], 1), shape[1]))
     coordinate = jnp.arange(shape[1], dtype=jnp.int32)
     return (rng.uniform("crossover", shape) < rate) | (coordinate == forced)
-
-
-def towards_best(swarm: Swarm, box: Box, size: Array, weight: Array, rate: Array) -> Array:
-    """Trial points p + F (p_e - p) + F (p_a - p_b), crossed with p, among the `size` best.
-
-    e is one of the best 15%. Half the time b stands where it was before its last step v, which
-    serves as JADE's archive. A coordinate that leaves the box stops halfway to the wall.
-    """
-    rng, p, n, order = swarm.rng, swarm.p, len(swarm.p), swarm.fp.argsort()
-    e = order[rng.integers("e", (n,), jnp.maximum(2, jnp.round(0.15 * size)))]
-    first, second = rng.integers("a", (n,), size), rng.integers("b", (n,), size - 1)
-    a, b = order[first], order[second + (second >= first)]
-    earlier = (rng.uniform("earlier", (n, 1)) < 0.5).astype(p.dtype)
-    e, a, b, earlier = materialize((e, a, b, earlier))
-    difference = lookup(p, a) - lookup(p, b) + earlier * lookup(swarm.v, b)
-    mutant = p + weight[:, None] * (lookup(p, e) - p + difference)
-    mutant = jnp.where(box.clip(mutant) == mutant, mutant, (box.clip(mutant) + p) / 2)
-    return jnp.where(crossover(rng, (n, p.shape[1]), rate[:, None]), mutant, p)
-
-
-@pytree_dataclass
-class SuccessHistory:
-    """The weights F and crossover rates CR that paid off lately (Tanabe and Fukunaga's SHADE)."""
-
-    weight: Array
-    rate: Array
-
-    @classmethod
-    def blank(cls) -> Self:
-        return cls(weight=jnp.full(6, 0.5, float), rate=jnp.full(6, 0.5, float))
-
-    def draw(self, rng: Rng, n: int) -> tuple[Array, Array]:
-        """F from a Cauchy distribution cut to (0, 1], and CR from a normal one."""
-        slot = rng.integers("slot", (n,), len(self.weight))
-        least = materialize(jnp.arctan(-10 * self.weight.astype(jnp.float32)))[slot]
-        angle = least + (jnp.pi / 2 - least) * rng.uniform("weight", (n,)).astype(jnp.float32)
-        tangent = jnp.sin(angle) / jnp.cos(angle)  # XLA's tan is not vectorised
-        weight = jnp.minimum(jnp.abs(self.weight[slot] + 0.1 * tangent), 1)
-        rate = jnp.clip(self.rate[slot] + 0.1 * rng.normal("rate", (n,)), 0, 1)
-        return materialize((weight, rate))
-
-    def learn(self, weight: Array, rate: Array, gain: Array) -> Self:
-        """Replace the oldest entry by the Lehmer means of the draws, weighted by their gains."""
-        share = materialize(gain / gain.max())
-
-        def pushed(history: Array, drawn: Array) -> Array:
-            mean = jnp.nan_to_num((share * drawn**2).sum() / (share * drawn).sum())
-            return jnp.where(gain.max() > 0, jnp.append(history[1:], mean), history)
-
-        return replace(self, weight=pushed(self.weight, weight), rate=pushed(self.rate, rate))

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._trees import lookup, materialize
-from jaxpso.parts.random import Rng
-from jaxpso.parts.score import Score
+from jaxpso._core.random import Rng
+from jaxpso._core.score import Score
+from jaxpso._util.trees import lookup, materialize
 
 Exemplars = Callable[[Rng, Score, Array, int], Array]
 

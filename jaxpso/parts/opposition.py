@@ -6,9 +6,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._trees import materialize
-from jaxpso.parts.random import Rng
-from jaxpso.problem import Box
+from jaxpso._core.problem import Box
+from jaxpso._core.random import Rng
+from jaxpso._util.trees import materialize
 
 
 def extent(x: Array) -> Box:

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._trees import materialize, pytree_dataclass
-from jaxpso.parts.random import Rng
-from jaxpso.parts.score import Score
-from jaxpso.parts.swarm import Swarm
+from jaxpso._core.random import Rng
+from jaxpso._core.score import Score
+from jaxpso._core.swarm import Swarm
+from jaxpso._util.trees import materialize, pytree_dataclass
 
 Topology = Callable[[Rng, int], Array]
 

@@ -8,11 +8,11 @@ import os
 import sys
 from typing import Any
 
-from jaxpso._host import from_python
-from jaxpso.driver import identity
+from jaxpso._core.host import from_python
+from jaxpso._core.problem import Problem
+from jaxpso.driver.store import identity
 from jaxpso.functions import catalog
 from jaxpso.parts import Variant
-from jaxpso.problem import Problem
 from jaxpso.variants import REGISTRY
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxpso._files import replacing, write_text
+from jaxpso._util.files import replacing, write_text
 
 
 class Heading(NamedTuple):

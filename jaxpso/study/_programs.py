@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxpso.problem import Problem
+from jaxpso._core.problem import Problem
 from jaxpso.study._cells import Cell, Function
 
 _FEWEST = 5  # with fewer test functions than this, each has its own program

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxpso import _checks as checks
+from jaxpso._util import checks
 from jaxpso.study import _formats, _plots, _statistics, _store
 from jaxpso.study._formats import Block, Heading, Picture, Table, Text, number
 from jaxpso.study._statistics import ALPHA, TESTS, wide

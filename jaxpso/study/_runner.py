@@ -15,11 +15,12 @@ import numpy as np
 import pandas as pd
 from jax.experimental import multihost_utils
 
-from jaxpso._progress import tqdm
-from jaxpso.driver import front, identity
+from jaxpso._core.problem import Problem
+from jaxpso._util.progress import tqdm
 from jaxpso.driver.placement import forget_programs
 from jaxpso.driver.result import Result, Status
-from jaxpso.problem import Problem
+from jaxpso.driver.run import run as run_cell
+from jaxpso.driver.store import identity
 from jaxpso.study import _spec, _store
 from jaxpso.study._cells import Cell
 from jaxpso.study._programs import Programs
@@ -124,7 +125,7 @@ def _run_group(group: list[Cell], programs: Programs, folder: Path, mesh: Any, w
 def _solve(group: list[Cell], problem: Problem, mesh: Any) -> list[Result]:
     cell = group[0]
     solve = functools.partial(
-        front.run,
+        run_cell,
         f=problem,
         key=cell.seed,
         n_runs=cell.runs,

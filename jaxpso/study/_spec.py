@@ -14,8 +14,7 @@ from typing import Any
 
 import jax
 
-from jaxpso import _checks as checks
-from jaxpso import _memory
+from jaxpso._util import checks, memory
 from jaxpso.functions.catalog import CATALOG, SUITES
 from jaxpso.parts import Variant
 from jaxpso.study._cells import Cell, Function
@@ -126,7 +125,7 @@ def _check_size(cell: Cell) -> None:
     if cell.max_evals < n:
         raise ValueError(f"max_evals is {cell.max_evals}, but the first swarm of {cell} takes {n}")
     needed = 8 * (cell.dim * (4 * n + 2 * cell.runs) + 400 * cell.runs)
-    _memory.require(needed, f"{cell.runs:,} runs of {cell}", "lower runs, dims or n_particles")
+    memory.require(needed, f"{cell.runs:,} runs of {cell}", "lower runs, dims or n_particles")
     if cell.runs * cell.max_evals * cell.dim > _MAX_NUMBERS:
         raise ValueError(
             f"runs x max_evals x dim is {cell.runs * cell.max_evals * cell.dim:.1e} for {cell}, "

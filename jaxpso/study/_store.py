@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpso._files import check_version, read_archive, write_archive, write_text
+from jaxpso._util.files import check_version, read_archive, write_archive, write_text
 from jaxpso.study._cells import Cell
 from jaxpso.study._formats import csv_text
 

@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._core.problem import Problem
+from jaxpso._core.schedules import Coefficient
 from jaxpso.parts import Swarm, Variant, options, when
 from jaxpso.parts.bounds import CONFINING, BoundRule
-from jaxpso.parts.schedules import Coefficient
-from jaxpso.problem import Problem
 
 
 class ACPSO(Variant):

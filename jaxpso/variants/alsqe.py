@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import entr
 
-from jaxpso._trees import pytree_dataclass
+from jaxpso._core.problem import Problem
+from jaxpso._core.score import Score
+from jaxpso._util.trees import pytree_dataclass
 from jaxpso.local import GRADIENTS, SEARCHES, Gradient, Search, refine
 from jaxpso.parts import Swarm, options, select, when
-from jaxpso.parts.score import Score
-from jaxpso.problem import Problem
 from jaxpso.variants.clpso import CLPSO, CLPSOState
 
 

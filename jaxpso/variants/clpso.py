@@ -6,11 +6,11 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._trees import pytree_dataclass
+from jaxpso._core.problem import Problem
+from jaxpso._core.schedules import Coefficient
+from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, exemplars, options, select
 from jaxpso.parts.bounds import RULES, BoundRule
-from jaxpso.parts.schedules import Coefficient
-from jaxpso.problem import Problem
 
 
 @pytree_dataclass

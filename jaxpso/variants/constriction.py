@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from jaxpso._core.problem import Problem
 from jaxpso.parts import Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.topologies import TOPOLOGIES, LinkedSwarm, Topology, link
-from jaxpso.problem import Problem
 
 
 def constriction_factor(phi: Any) -> Any:

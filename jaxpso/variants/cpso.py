@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._trees import pytree_dataclass
+from jaxpso._core.problem import Problem
+from jaxpso._core.schedules import Coefficient
+from jaxpso._core.score import Score
+from jaxpso._core.swarm import clamp
+from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options, repeat, select
 from jaxpso.parts.bounds import CONFINING, BoundRule
-from jaxpso.parts.schedules import Coefficient
-from jaxpso.parts.score import Score
-from jaxpso.parts.swarm import clamp
-from jaxpso.problem import Problem
 
 
 @pytree_dataclass

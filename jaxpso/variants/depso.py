@@ -5,12 +5,12 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._trees import materialize, pytree_dataclass
+from jaxpso._core.problem import Problem
+from jaxpso._core.swarm import clamp
+from jaxpso._util.trees import materialize, pytree_dataclass
 from jaxpso.parts import Swarm, Variant, bounds, options, select
 from jaxpso.parts.differences import crossover, partners
-from jaxpso.parts.swarm import clamp
 from jaxpso.parts.topologies import best_informant, von_neumann
-from jaxpso.problem import Problem
 from jaxpso.variants.constriction import constriction_factor
 
 

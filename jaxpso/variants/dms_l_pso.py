@@ -7,13 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._trees import materialize, pytree_dataclass
+from jaxpso._core.problem import Problem
+from jaxpso._core.schedules import Coefficient
+from jaxpso._core.swarm import clamp
+from jaxpso._util.trees import materialize, pytree_dataclass
 from jaxpso.local import GRADIENTS, Gradient, bfgs, refine
 from jaxpso.parts import Swarm, Variant, options, repeat, select, when
-from jaxpso.parts.schedules import Coefficient
-from jaxpso.parts.swarm import clamp
 from jaxpso.parts.topologies import best_informant, shuffle
-from jaxpso.problem import Problem
 
 _LAST_PHASE = 0.95  # of the budget
 

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpso._core.problem import Problem
+from jaxpso._core.schedules import Coefficient
 from jaxpso.parts import Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
-from jaxpso.parts.schedules import Coefficient
-from jaxpso.problem import Problem
 
 
 class FDR(Variant):

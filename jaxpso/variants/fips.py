@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
+from jaxpso._core.problem import Problem
 from jaxpso.parts import Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
-from jaxpso.problem import Problem
 from jaxpso.variants.constriction import constriction_factor
 
 

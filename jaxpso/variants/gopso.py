@@ -2,8 +2,8 @@
 
 from jax import Array
 
+from jaxpso._core.problem import Box
 from jaxpso.parts import Swarm, opposition
-from jaxpso.problem import Box
 from jaxpso.variants.opso import OPSO
 
 

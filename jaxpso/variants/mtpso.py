@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._trees import pytree_dataclass
+from jaxpso._core.problem import Problem
+from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.topologies import best_informant
-from jaxpso.problem import Problem
 from jaxpso.variants.constriction import constriction_factor
 
 

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-from jaxpso._trees import materialize
+from jaxpso._core.problem import Problem
+from jaxpso._core.schedules import Coefficient
+from jaxpso._core.swarm import clamp
+from jaxpso._util.trees import materialize
 from jaxpso.parts import Swarm, Variant, opposition, options, select, when
 from jaxpso.parts.bounds import CONFINING, BoundRule
-from jaxpso.parts.schedules import Coefficient
-from jaxpso.parts.swarm import clamp
 from jaxpso.parts.topologies import TOPOLOGIES, LinkedSwarm, Topology, link
-from jaxpso.problem import Problem
 
 
 class NCOPSO(Variant):

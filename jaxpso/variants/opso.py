@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._trees import materialize
+from jaxpso._core.problem import Box, Problem
+from jaxpso._core.schedules import Coefficient
+from jaxpso._core.swarm import clamp
+from jaxpso._util.trees import materialize
 from jaxpso.parts import Swarm, Variant, opposition, options, select, when
 from jaxpso.parts.bounds import CONFINING, BoundRule
-from jaxpso.parts.schedules import Coefficient
-from jaxpso.parts.swarm import clamp
-from jaxpso.problem import Box, Problem
 
 
 class OPSO(Variant):

@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import optax
 
+from jaxpso._core.problem import Problem
 from jaxpso.local import GRADIENTS, Gradient, refine
 from jaxpso.local.first_order import follow
 from jaxpso.parts import Swarm, Variant, options, when
-from jaxpso.problem import Problem
 from jaxpso.variants import resolve
 
 

@@ -1,9 +1,9 @@
 """Global-best PSO with an inertia weight."""
 
+from jaxpso._core.problem import Problem
+from jaxpso._core.schedules import Coefficient
 from jaxpso.parts import Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
-from jaxpso.parts.schedules import Coefficient
-from jaxpso.problem import Problem
 
 
 class PSO(Variant):

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._trees import pytree_dataclass
+from jaxpso._core.problem import Problem
+from jaxpso._core.schedules import Coefficient
+from jaxpso._core.score import Score
+from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options, select
 from jaxpso.parts.bounds import RULES, BoundRule
-from jaxpso.parts.schedules import Coefficient
-from jaxpso.parts.score import Score
-from jaxpso.problem import Problem
 
 
 @pytree_dataclass

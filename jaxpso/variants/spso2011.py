@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
+from jaxpso._core.problem import Problem
+from jaxpso._core.schedules import Coefficient
 from jaxpso.parts import Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
-from jaxpso.parts.schedules import Coefficient
 from jaxpso.parts.topologies import LinkedSwarm, adaptive_random, link
-from jaxpso.problem import Problem
 from jaxpso.variants.spso2007 import INERTIA, PULL
 
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
+from jaxpso._core.problem import Problem
+from jaxpso._core.schedules import Coefficient
 from jaxpso.parts import Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
-from jaxpso.parts.schedules import Coefficient
 from jaxpso.parts.topologies import best_informant, ring
-from jaxpso.problem import Problem
 
 
 class UPSO(Variant):

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import jaxpso
-from jaxpso import _memory, functions
+from jaxpso import functions
+from jaxpso._util import memory
 from jaxpso.driver import placement
 from tests.helpers import compilations
 
@@ -52,7 +53,7 @@ def test_runs_and_evaluations_in_chunks_give_the_same_results(monkeypatch):
 
 
 def test_what_cannot_fit_is_refused_with_its_estimate(monkeypatch):
-    monkeypatch.setattr(_memory, "free_bytes", lambda device=None: 2e9)
+    monkeypatch.setattr(memory, "free_bytes", lambda device=None: 2e9)
     with (
         compilations() as compiled,
         pytest.raises(MemoryError, match=r"about [34]\d\.\d GB.*keep_state"),

@@ -8,8 +8,8 @@ from scipy import optimize, stats
 
 import jaxpso
 from jaxpso import local
-from jaxpso.parts.ledger import Ledger
-from jaxpso.parts.random import Rng
+from jaxpso._core.ledger import Ledger
+from jaxpso._core.random import Rng
 
 TURN = stats.special_ortho_group.rvs(4, random_state=0)
 START = np.array([-0.2, -1.0, 0.5, -0.5])

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxpso._core.problem import Box
+from jaxpso._core.random import Rng
 from jaxpso.parts import bounds
-from jaxpso.parts.random import Rng
-from jaxpso.problem import Box
 
 BOX, RNG = Box(np.zeros(3), np.full(3, 8.0)), Rng.from_key(jax.random.key(0))
 X, V = np.array([[1.0, 4.0, 7.0]]), np.array([[-3.0, 1.0, 2.0]])

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pytest
 
+from jaxpso._core.random import Rng
+from jaxpso._core.score import Score
 from jaxpso.parts import exemplars
-from jaxpso.parts.random import Rng
-from jaxpso.parts.score import Score
 
 RNG, F = Rng.from_key(jax.random.key(0)), np.array([3.0, 1.0, 4.0, 0.0, 2.0])
 SCORE = Score(f=jax.numpy.asarray(F), violation=None)

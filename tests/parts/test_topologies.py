@@ -2,9 +2,9 @@ import jax
 import numpy as np
 import pytest
 
+from jaxpso._core.random import Rng
 from jaxpso.parts import topologies
 from jaxpso.parts.differences import partners
-from jaxpso.parts.random import Rng
 
 RNG = Rng.from_key(jax.random.key(0))
 

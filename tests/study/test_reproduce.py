@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 from jaxpso import study
-from jaxpso.study import _reproduce
-from jaxpso.study._papers import PAPERS
+from jaxpso.study.papers.protocols import PAPERS
+from jaxpso.study.papers.reproduce import verdict
 
 
 @pytest.mark.parametrize(
@@ -21,7 +21,7 @@ from jaxpso.study._papers import PAPERS
     ],
 )
 def test_verdict(ours, published, expected):
-    assert _reproduce.verdict(ours, published) == expected
+    assert verdict(ours, published) == expected
 
 
 def test_the_protocols_cover_every_published_figure():

@@ -6,14 +6,14 @@ from typing import Any, Self, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._trees import PyTree, materialize, pytree_dataclass
-from jaxpso.parts import bounds
-from jaxpso.parts.control import select
-from jaxpso.parts.ledger import Ledger
-from jaxpso.parts.random import Rng
-from jaxpso.parts.schedules import Coefficient, value_at
-from jaxpso.parts.score import Score
-from jaxpso.problem import Box, Problem
+from jaxpso._core import bounds
+from jaxpso._core.control import select
+from jaxpso._core.ledger import Ledger
+from jaxpso._core.problem import Box, Problem
+from jaxpso._core.random import Rng
+from jaxpso._core.schedules import Coefficient, value_at
+from jaxpso._core.score import Score
+from jaxpso._util.trees import PyTree, materialize, pytree_dataclass
 
 S = TypeVar("S", bound="Swarm")
 

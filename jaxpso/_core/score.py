@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._trees import pytree_dataclass
+from jaxpso._util.trees import pytree_dataclass
 
 # Up to this size, comparing all pairs is faster than XLA's sort.
 ALL_PAIRS_LIMIT = 128

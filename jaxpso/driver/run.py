@@ -10,16 +10,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpso import _checks as checks
-from jaxpso._objective import probe
-from jaxpso._trees import PyTree, freeze
+from jaxpso._core.objective import probe
+from jaxpso._core.problem import Problem
+from jaxpso._core.variant import check_start
+from jaxpso._util import checks
+from jaxpso._util.trees import PyTree, freeze
 from jaxpso.driver import loop
 from jaxpso.driver.derivatives import differentiable
 from jaxpso.driver.placement import Sharded
 from jaxpso.driver.result import Result
 from jaxpso.driver.rounds import execute
-from jaxpso.parts.variant import check_start
-from jaxpso.problem import Problem
 from jaxpso.variants import resolve
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._files import read_archive, write_archive
-from jaxpso._trees import PyTree
+from jaxpso._util.files import read_archive, write_archive
+from jaxpso._util.trees import PyTree
 
 FORMAT = 1
 

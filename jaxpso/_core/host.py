@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso import _checks as checks
-from jaxpso._trees import Layout, PyTree
+from jaxpso._util import checks
+from jaxpso._util.trees import Layout, PyTree
 
 
 def from_python(

@@ -7,13 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._trees import materialize, pytree_dataclass
+from jaxpso._core.control import if_any
+from jaxpso._core.problem import Box, Problem
+from jaxpso._core.score import Score
+from jaxpso._util.trees import materialize, pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options, select, when
-from jaxpso.parts.control import if_any
-from jaxpso.parts.differences import SuccessHistory, towards_best
-from jaxpso.parts.gaussian import Gaussian
-from jaxpso.parts.score import Score
-from jaxpso.problem import Box, Problem
+from jaxpso.variants.auto.cma import Gaussian
+from jaxpso.variants.auto.shade import SuccessHistory, towards_best
 
 _WIDE, _NARROW = 0.25, 0.01  # a flight's first deviation, in box widths
 

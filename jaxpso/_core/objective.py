@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._host import call_host, is_host
-from jaxpso._trees import PyTree, thaw
-from jaxpso.problem import Problem
+from jaxpso._core.host import call_host, is_host
+from jaxpso._core.problem import Problem
+from jaxpso._util.trees import PyTree, thaw
 
 
 def measure(

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jaxpso
-from jaxpso.parts.ledger import Ledger
-from jaxpso.parts.random import Rng
+from jaxpso._core.ledger import Ledger
+from jaxpso._core.random import Rng
 
 LINE = jaxpso.Problem(lambda x: x[0], 0, 10, 1)
 

@@ -10,11 +10,11 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxpso import _checks as checks
-from jaxpso._files import check_version, write_text
-from jaxpso._trees import thaw
-from jaxpso.driver import identity
+from jaxpso._util import checks
+from jaxpso._util.files import check_version, write_text
+from jaxpso._util.trees import thaw
 from jaxpso.driver.loop import Job, Run
+from jaxpso.driver.store import identity
 
 FORMAT = 1
 _SECONDS_BETWEEN = 2.0  # at least; and saving takes at most a tenth of the time

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._trees import materialize, pytree_dataclass
+from jaxpso._util.trees import materialize, pytree_dataclass
 
 Shape = tuple[int, ...]
 

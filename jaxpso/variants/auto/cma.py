@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._trees import materialize, pytree_dataclass
+from jaxpso._core.control import if_any, select
+from jaxpso._core.problem import Box
+from jaxpso._util.trees import materialize, pytree_dataclass
 from jaxpso.parts.bounds import mirror
-from jaxpso.parts.control import if_any, select
-from jaxpso.problem import Box
 
 DENSE_LIMIT = 128  # above this D, only the variances are learnt
 

@@ -5,7 +5,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxpso.parts.random import Rng, threefry
+from jaxpso._core.random import Rng, threefry
 
 N = 50_000
 

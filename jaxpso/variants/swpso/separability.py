@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso.parts.control import repeat
-from jaxpso.parts.ledger import Ledger
-from jaxpso.parts.random import Rng
-from jaxpso.parts.swarm import S
-from jaxpso.problem import Box, Problem
+from jaxpso._core.control import repeat
+from jaxpso._core.ledger import Ledger
+from jaxpso._core.problem import Box, Problem
+from jaxpso._core.random import Rng
+from jaxpso._core.swarm import S
 
 _CHUNK = 10  # the coordinates tested in one batch of evaluations
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxpso.parts.score import Score
+from jaxpso._core.score import Score
 
 VALUES = [np.nan, np.inf, -np.inf, -1.0, 0.0, 2.0]
 VIOLATIONS = [np.nan, np.inf, 0.0, 0.0, 1.0, 3.0]

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso import _checks as checks
-from jaxpso._trees import Layout, PyTree, as_arrays
-from jaxpso.parts import options
-from jaxpso.parts.swarm import Swarm, scatter
-from jaxpso.problem import Problem
+from jaxpso._core import options
+from jaxpso._core.problem import Problem
+from jaxpso._core.swarm import Swarm, scatter
+from jaxpso._util import checks
+from jaxpso._util.trees import Layout, PyTree, as_arrays
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)

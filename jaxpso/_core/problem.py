@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso import _checks as checks
-from jaxpso import _memory
-from jaxpso._host import HostFunction, is_host
-from jaxpso._trees import Layout, PyTree, as_arrays, freeze, is_hashable, is_numeric, thaw
+from jaxpso._core.host import HostFunction, is_host
+from jaxpso._util import checks, memory
+from jaxpso._util.trees import Layout, PyTree, as_arrays, freeze, is_hashable, is_numeric, thaw
 
 
 class Box(NamedTuple):
@@ -94,7 +93,7 @@ class Problem:
         self.eval_chunk = None if eval_chunk is None else checks.whole("eval_chunk", eval_chunk)
         if batched and eval_chunk:
             raise ValueError("a batched f gets all points in one call, so eval_chunk must be None")
-        _memory.require(6 * 8 * layout.dim, f"a box of {layout.dim:,} coordinates", "lower dim")
+        memory.require(6 * 8 * layout.dim, f"a box of {layout.dim:,} coordinates", "lower dim")
 
         def optional(name: str, value: PyTree) -> PyTree:
             return None if value is None else layout.fill(name, value)

@@ -9,13 +9,13 @@ from typing import Any
 
 import pandas as pd
 
-from jaxpso import _checks as checks
+from jaxpso._util import checks
 from jaxpso.study import _formats, _plots, _report, _statistics, _store
 from jaxpso.study._cells import Cell, Function
 from jaxpso.study._formats import Block, Heading, Picture, Table, Text, number
-from jaxpso.study._papers import PAPERS, Exhibit, Grid, Paper, first
 from jaxpso.study._runner import run_cells
 from jaxpso.study._store import Stored
+from jaxpso.study.papers.protocols import PAPERS, Exhibit, Grid, Paper, first
 
 VERDICTS = ["agrees", "better", "worse"]
 _ZERO = 1e-8

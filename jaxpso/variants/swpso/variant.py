@@ -6,14 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._trees import materialize, pytree_dataclass
-from jaxpso.parts import Swarm, Variant, options, order, when
+from jaxpso._core.problem import Problem
+from jaxpso._core.swarm import clamp
+from jaxpso._util.trees import materialize, pytree_dataclass
+from jaxpso.parts import Swarm, Variant, options, when
 from jaxpso.parts.opposition import extent
-from jaxpso.parts.separability import detect, evaluate_stepwise
-from jaxpso.parts.swarm import clamp
 from jaxpso.parts.topologies import best_informant, ring
-from jaxpso.problem import Problem
 from jaxpso.variants.constriction import constriction_factor
+from jaxpso.variants.swpso import order
+from jaxpso.variants.swpso.separability import detect, evaluate_stepwise
 
 
 @pytree_dataclass

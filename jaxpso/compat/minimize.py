@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, sparse
 
-from jaxpso import _checks as checks
-from jaxpso._host import from_python
-from jaxpso._trees import in_float64
-from jaxpso.driver.front import run
+from jaxpso._core.host import from_python
+from jaxpso._core.problem import Problem
+from jaxpso._core.variant import check_start
+from jaxpso._util import checks
+from jaxpso._util.trees import in_float64
 from jaxpso.driver.result import Result, Status
-from jaxpso.parts.variant import check_start
-from jaxpso.problem import Problem
+from jaxpso.driver.run import run
 from jaxpso.variants import resolve
 
 _MESSAGES = {

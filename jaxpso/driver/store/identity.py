@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxpso._host import HostFunction
-from jaxpso._objective import measure
+from jaxpso._core.host import HostFunction
+from jaxpso._core.objective import measure
+from jaxpso._core.problem import Problem
 from jaxpso.parts import Variant
-from jaxpso.problem import Problem
 
 
 def of_variant(variant: Variant) -> dict[str, Any]:

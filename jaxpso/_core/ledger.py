@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._objective import measure
-from jaxpso._trees import PyTree, pytree_dataclass
-from jaxpso.parts.control import Gated, select
-from jaxpso.parts.random import Rng
-from jaxpso.parts.score import Score
-from jaxpso.problem import Problem
+from jaxpso._core.control import Gated, select
+from jaxpso._core.objective import measure
+from jaxpso._core.problem import Problem
+from jaxpso._core.random import Rng
+from jaxpso._core.score import Score
+from jaxpso._util.trees import PyTree, pytree_dataclass
 
 
 @pytree_dataclass

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from jaxpso.parts.swarm import S
+from jaxpso._core.swarm import S
 
 _OWN = ("x", "v", "fx", "p", "fp")
 

@@ -1,0 +1,1 @@
+"""What every variant stands on. `jaxpso.parts` holds its public names."""

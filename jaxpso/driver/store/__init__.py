@@ -1,0 +1,1 @@
+"""The files of results, checkpoints and searches, and what identifies their runs."""

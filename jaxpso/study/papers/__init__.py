@@ -1,0 +1,1 @@
+"""The five papers' protocols, and their published figures."""

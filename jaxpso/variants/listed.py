@@ -1,0 +1,27 @@
+"""The one list of the variants, in the order shown: `auto`, the five papers', their baselines."""
+
+# ruff: noqa: F401, I001
+from jaxpso.variants.auto import Auto as auto
+from jaxpso.variants.rlpso import RLPSO as rlpso
+from jaxpso.variants.ncopso import NCOPSO as ncopso
+from jaxpso.variants.swpso import SwPSO as swpso
+from jaxpso.variants.alsqe import ALSQE as alsqe
+from jaxpso.variants.acpso import ACPSO as acpso
+from jaxpso.variants.pso import PSO as pso
+from jaxpso.variants.constriction import Constriction as constriction
+from jaxpso.variants.spso2007 import SPSO2007 as spso2007
+from jaxpso.variants.spso2011 import SPSO2011 as spso2011
+from jaxpso.variants.fips import FIPS as fips
+from jaxpso.variants.upso import UPSO as upso
+from jaxpso.variants.fdr import FDR as fdr
+from jaxpso.variants.clpso import CLPSO as clpso
+from jaxpso.variants.cpso import CPSO as cpso
+from jaxpso.variants.opso import OPSO as opso
+from jaxpso.variants.gopso import GOPSO as gopso
+from jaxpso.variants.depso import DEPSO as depso
+from jaxpso.variants.rcpso import RCPSO as rcpso
+from jaxpso.variants.dms_l_pso import DMSLPSO as dms_l_pso
+from jaxpso.variants.dnlpso import DNLPSO as dnlpso
+from jaxpso.variants.hclpso import HCLPSO as hclpso
+from jaxpso.variants.srpso import SRPSO as srpso
+from jaxpso.variants.mtpso import MTPSO as mtpso
