@@ -34,20 +34,20 @@ Objective = Callable[[Any], np.ndarray]
 class Ablated(jaxpso.auto):
     """`auto` with its constants as options, so that all ablations share one program."""
 
-    _first_flights: float = options.number(jaxpso.auto._first_flights)
+    _cma_share: float = options.number(jaxpso.auto._cma_share)
     _phase_share: float = options.number(jaxpso.auto._phase_share)
     _last_size: float = options.number(jaxpso.auto._last_size)
     _patience: float = options.number(jaxpso.auto._patience, least=-1)
-    _hope: float = options.number(jaxpso.auto._hope)
+    _max_lag: float = options.number(jaxpso.auto._max_lag)
 
 
 ABLATIONS = {
     "whole": Ablated(),
-    "no flights": Ablated(_first_flights=0, _phase_share=1, _patience=-1),
-    "no difference phase": Ablated(_first_flights=2),
-    "no last flights": Ablated(_phase_share=1),
+    "no CMA-ES": Ablated(_cma_share=0, _phase_share=1, _patience=-1),
+    "no L-SHADE": Ablated(_cma_share=2),
+    "no last restarts": Ablated(_phase_share=1),
     "no shrinking": Ablated(_last_size=1),
-    "no giving up": Ablated(_hope=1e300),
+    "no giving up": Ablated(_max_lag=1e300),
 }
 
 

@@ -167,13 +167,13 @@ class Problem:
 
     @property
     def box(self) -> Box:
-        """Where particles may fly, as flat vectors."""
-        return self._flight_box(self.lower, self.upper)
+        """Where particles may go, as flat vectors."""
+        return self._flat_box(self.lower, self.upper)
 
     @property
     def start_box(self) -> Box:
         """Where particles start, as flat vectors."""
-        return self._flight_box(*self._start_bounds())
+        return self._flat_box(*self._start_bounds())
 
     @property
     def integer(self) -> Array | None:
@@ -208,7 +208,7 @@ class Problem:
             self.upper if self.start_upper is None else self.start_upper,
         )
 
-    def _flight_box(self, lower: PyTree, upper: PyTree) -> Box:
+    def _flat_box(self, lower: PyTree, upper: PyTree) -> Box:
         lower, upper = self.layout.ravel(lower), self.layout.ravel(upper)
         if self.integer is not None:
             # Each whole number owns a cell of width 1, so the end values get a fair share.
@@ -224,13 +224,13 @@ class Problem:
         flat = {name: self.layout.ravel(tree, np) for name, tree in zip(names, trees, strict=True)}
         largest = float(jnp.finfo(jnp.result_type(float)).max) / 8  # room for sums of differences
         for name in ("lower", "upper", "start_lower", "start_upper"):
-            for d in np.flatnonzero(~(np.abs(flat[name]) <= largest))[:1]:
+            if (d := checks.first(~(np.abs(flat[name]) <= largest))) is not None:
                 raise ValueError(
                     f"{name} must be finite and within +-{largest:.0e}, because the swarm starts "
                     f"uniformly in the box; got {flat[name][d]} at coordinate {d}"
                 )
         for below, above in (("lower", "upper"), *itertools.pairwise(names)):
-            for d in np.flatnonzero(flat[below] > flat[above])[:1]:
+            if (d := checks.first(flat[below] > flat[above])) is not None:
                 raise ValueError(
                     f"{below} must not exceed {above}, but at coordinate {d} {below} is "
                     f"{flat[below][d]:g} and {above} is {flat[above][d]:g}"
@@ -275,15 +275,15 @@ def _layout(lower: PyTree, upper: PyTree, dim: int | None) -> Layout:
 
 
 def _check_integers(mask: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
-    for d in np.flatnonzero((mask != 0) & (mask != 1))[:1]:
+    if (d := checks.first((mask != 0) & (mask != 1))) is not None:
         raise ValueError(f"integrality must be a mask of True and False, got {mask[d]:g} at {d}")
-    for d in np.flatnonzero((mask == 1) & (np.ceil(lower) > np.floor(upper)))[:1]:
+    if (d := checks.first((mask == 1) & (np.ceil(lower) > np.floor(upper)))) is not None:
         raise ValueError(
             f"integrality marks coordinate {d}, but no whole number lies between its bounds "
             f"{lower[d]:g} and {upper[d]:g}"
         )
     exact = 2 ** jnp.finfo(jnp.result_type(float)).nmant
-    for d in np.flatnonzero((mask == 1) & (np.maximum(-lower, upper) > exact))[:1]:
+    if (d := checks.first((mask == 1) & (np.maximum(-lower, upper) > exact))) is not None:
         raise ValueError(
             f"integrality marks coordinate {d}, but this precision holds whole numbers only up to "
             f"{exact:,}; narrow its bounds or turn on jax_enable_x64"

@@ -72,24 +72,38 @@ class Swarm:
         w, c1, c2 = self.now(w), self.now(c1), self.now(c2)
         return w * self.v + c1 * r1 * (self.p - self.x) + c2 * r2 * (guide - self.x)
 
+    def stepped(
+        self, problem: Problem, v: Array, vmax: Any, rule: bounds.BoundRule
+    ) -> tuple[Array, Array]:
+        """x and v after the step `v`, clamped to `vmax` box widths, under the bound rule."""
+        return rule(self.x, clamp(v, vmax, problem), problem.box, self.rng)
+
     def move(self, problem: Problem, v: Array, vmax: Any, rule: bounds.BoundRule) -> Self:
-        """Clamp `v` to `vmax` box widths, take that step under the bound rule, and `visit`."""
-        x, v = rule(self.x, clamp(v, vmax, problem), problem.box, self.rng)
+        """Take the step of `stepped`, and `visit`."""
+        x, v = self.stepped(problem, v, vmax, rule)
         inside = rule in bounds.CONFINING.values()
-        x = materialize(x if inside else self.tether(problem, x))
+        x = x if inside else self.limit_outside(problem, x)
         return replace(self, v=v).visit(problem, x, inside=inside)
 
-    def tether(self, problem: Problem, x: Array) -> Array:
+    def limit_outside(self, problem: Problem, x: Array) -> Array:
         """Mirror `x` into the box if the swarm has wasted too many tries outside it."""
         allowed = _OUTSIDE_PER_EVALUATION * self.n_evals.astype(float)
         held = self.ledger.n_outside > allowed + _GRACE_GENERATIONS * len(self.x)
         pinned = problem.box.width == 0  # such a coordinate has no inside to come back to
         return jnp.where(held | pinned, bounds.mirror(x, problem.box), x)
 
+    def evaluate(
+        self, problem: Problem, x: Array, where: Array | None = None, *, inside: bool = False
+    ) -> Self:
+        """Put the particles at `x` and evaluate them, as `Ledger.evaluate` does."""
+        x = materialize(x)
+        ledger, fx = self.ledger.evaluate(problem, x, where, inside=inside)
+        return replace(self, x=x, fx=fx, ledger=ledger)
+
     def visit(self, problem: Problem, x: Array, *, inside: bool = False) -> Self:
         """Put the particles at `x`, evaluate them, and update the personal bests."""
-        ledger, fx = self.ledger.evaluate(problem, x, inside=inside)
-        return replace(self, x=x, fx=fx, ledger=ledger).remember(x, fx)
+        visited = self.evaluate(problem, x, inside=inside)
+        return visited.remember(visited.x, visited.fx)
 
     def remember(self, x: Array, fx: Score) -> Self:
         """Let each row of `x` replace that particle's personal best if it is strictly better."""

@@ -158,13 +158,14 @@ def _check_inside(problem: Problem, rows: np.ndarray) -> None:
     lower, upper = (
         problem.layout.ravel(b, np).astype(dtype) for b in (problem.lower, problem.upper)
     )
-    rows = rows.astype(dtype)
-    for i, d in np.argwhere(~((rows >= lower) & (rows <= upper)))[:1]:
-        raise ValueError(
-            f"x0 must lie in the box, but coordinate {d} is {rows[i, d]:g}, "
-            f"outside [{lower[d]:g}, {upper[d]:g}]"
-        )
+    integer = np.zeros(problem.dim, bool)
     if problem.integrality is not None:
         integer = problem.layout.ravel(problem.integrality, np) != 0
-        for i, d in np.argwhere(integer & (rows % 1 != 0))[:1]:
-            raise ValueError(f"x0 must be whole at integer coordinate {d}, got {rows[i, d]:g}")
+    for row in rows.astype(dtype):
+        if (d := checks.first(~((row >= lower) & (row <= upper)))) is not None:
+            raise ValueError(
+                f"x0 must lie in the box, but coordinate {d} is {row[d]:g}, "
+                f"outside [{lower[d]:g}, {upper[d]:g}]"
+            )
+        if (d := checks.first(integer & (row % 1 != 0))) is not None:
+            raise ValueError(f"x0 must be whole at integer coordinate {d}, got {row[d]:g}")

@@ -75,6 +75,11 @@ def one_of(what: str, value: Any, known: Iterable[str]) -> str:
     return typed
 
 
+def first(mask: np.ndarray) -> int | None:
+    """The first place in a vector where `mask` holds, if there is one."""
+    return int(mask.argmax()) if mask.any() else None
+
+
 def as_key(key: Any) -> jax.Array:
     """Return a typed key, given a typed key, a legacy key or an int."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)

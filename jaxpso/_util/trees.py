@@ -97,6 +97,11 @@ def materialize(value: PyTree) -> PyTree:
     return jax.lax.optimization_barrier(value) if jax.default_backend() == "cpu" else value
 
 
+def product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """`a @ b` at full precision, in a kernel of its own."""
+    return materialize(jnp.matmul(*materialize((a, b)), precision="highest"))
+
+
 def lookup(table: jax.Array, index: jax.Array) -> jax.Array:
     """`table[index]` for indices known to be in range, which XLA fuses into the reader."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -56,7 +56,8 @@ def reproduce_command(
     """Redo a paper's experiments, and set our figures beside the published ones."""
     from jaxpso import study
 
-    out = out or Path(f"reproduce-{paper.lower()}" + "-shifted" * shifted + "-quick" * quick)
+    flags = [name for name, given in (("shifted", shifted), ("quick", quick)) if given]
+    out = out or Path("-".join(["reproduce", paper.lower(), *flags]))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(?s).* failed: ")
         verdicts = study.reproduce(

@@ -116,7 +116,7 @@ class Result:
         ]
         with np.errstate(invalid="ignore", over="ignore"):
             lines = [
-                f"Result of {' x '.join(map(str, f.shape))} run{'s' * (f.size != 1)}",
+                f"Result of {' x '.join(map(str, f.shape))} {'run' if f.size == 1 else 'runs'}",
                 f"  fun          {float(self.fun.min()):.6g}",
                 f"  best_f       median {np.median(f):.6g}, mean {f.mean():.6g}, max {f.max():.6g}",
                 f"  n_evals      {' to '.join(f'{n:,}' for n in spent)}",

@@ -15,7 +15,7 @@ from jaxpso._core.control import repeat, select
 from jaxpso._core.ledger import Ledger
 from jaxpso._core.problem import Problem
 from jaxpso._core.score import Score
-from jaxpso._util.trees import materialize
+from jaxpso._util.trees import product
 from jaxpso.local.gradients import Gradient
 from jaxpso.local.line_search import line_search
 
@@ -29,7 +29,7 @@ def bfgs(ledger: Ledger, problem: Problem, x: Array, fx: Score, gradient: Gradie
     """The Broyden-Fletcher-Goldfarb-Shanno method."""
 
     def formula(h: Array, s: Array, y: Array) -> Array:
-        hy, sy = _times(h, y), s @ y
+        hy, sy = product(h, y), s @ y
         cross = jnp.outer(hy, s / sy)
         return h - cross - cross.T + (1 + y @ hy / sy) * jnp.outer(s, s / sy)
 
@@ -40,7 +40,7 @@ def dfp(ledger: Ledger, problem: Problem, x: Array, fx: Score, gradient: Gradien
     """The Davidon-Fletcher-Powell method."""
 
     def formula(h: Array, s: Array, y: Array) -> Array:
-        hy = _times(h, y)
+        hy = product(h, y)
         return h + jnp.outer(s, s / (s @ y)) - jnp.outer(hy, hy / (y @ hy))
 
     return _descend(_quasi_newton(formula, problem.dim), (ledger, x, fx), problem, gradient)
@@ -49,10 +49,6 @@ def dfp(ledger: Ledger, problem: Problem, x: Array, fx: Score, gradient: Gradien
 def steepest(ledger: Ledger, problem: Problem, x: Array, fx: Score, gradient: Gradient) -> Found:
     """Steepest descent."""
     return _descend(None, (ledger, x, fx), problem, gradient)
-
-
-def _times(h: Array, vector: Array) -> Array:
-    return jnp.matmul(*materialize((h, vector)), precision="highest")
 
 
 def _quasi_newton(formula: Callable[..., Array], dim: int) -> optax.GradientTransformation:
@@ -68,7 +64,7 @@ def _quasi_newton(formula: Callable[..., Array], dim: int) -> optax.GradientTran
         s, y = x - last_x, g - last_g
         h = jnp.where(count == 1, h * jnp.abs(s @ y) / (y @ y), h)  # now the scale is known
         h = jnp.where((count > 0) & (s @ y > 0), formula(h, s, y), h)
-        return _times(h, g), (h, x, g, count + 1)
+        return product(h, g), (h, x, g, count + 1)
 
     return optax.GradientTransformation(init, update)
 

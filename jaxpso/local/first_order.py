@@ -32,6 +32,8 @@ def follow(
     if searches and problem.on_host:
         raise ValueError("an optimizer with a line search needs a JAX objective; use optax.adam")
 
+    room = _LINE_SEARCH_ROOM if searches else 0
+
     def iterate(carry: Any) -> Any:
         ledger, best, x, fx, memory = carry
         ledger, g = gradient(ledger, problem, x, fx)
@@ -52,7 +54,7 @@ def follow(
         return ledger, select(f[0] < best[1], (x, f[0]), best), x, f[0], memory
 
     def going(carry: Any) -> Array:
-        return (carry[0].left > 1 + searches * _LINE_SEARCH_ROOM) & jnp.isfinite(carry[3].f)
+        return (carry[0].left > 1 + room) & jnp.isfinite(carry[3].f)
 
     ledger, (x, fx), *_ = repeat(going, iterate, (ledger, (x, fx), x, fx, memory))
     return ledger, x, fx

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpso._core.problem import Box
 from jaxpso._core.random import Rng
-from jaxpso._util.trees import materialize
+from jaxpso._util.trees import materialize, product
 
 
 def extent(x: Array) -> Box:
@@ -35,8 +35,7 @@ def centroid(x: Array, links: Array | None, box: Box, rng: Rng) -> Array:
     (a, b), mean = extent(x), x.mean(axis=0)  # NCOPSO's eq. 6
     if links is not None:
         weights = materialize(links.astype(x.dtype))
-        total = materialize(jnp.matmul(weights, x, precision="highest"))
-        mean = total / materialize(weights.sum(axis=1))[:, None]
+        mean = product(weights, x) / materialize(weights.sum(axis=1))[:, None]
     opposite = 2 * rng.uniform("k", (len(x), 1)) * mean - x  # eq. 8
     r = rng.uniform("opposite", x.shape)
     redrawn = jnp.where(opposite < a, a + r * (mean - a), mean + r * (b - mean))  # eq. 7

@@ -170,7 +170,7 @@ def _variants(entry: Any) -> Iterator[tuple[str, Variant, str | None]]:
             k: None if str(v).lower() == "none" else v for k, v in (options | swept).items()
         }
         group = f"{stem} {options} {sweep}" if sweep else None
-        yield stem + f"({suffix})" * bool(shown), REGISTRY[name](**chosen), group
+        yield f"{stem}({suffix})" if shown else stem, REGISTRY[name](**chosen), group
 
 
 def _functions(entry: Any, folder: str) -> Iterator[tuple[str, Function, int | None]]:
@@ -186,8 +186,9 @@ def _functions(entry: Any, folder: str) -> Iterator[tuple[str, Function, int | N
     python = checks.boolean("python", entry.get("python", False))
     keywords = {key: entry[key] for key in _PROBLEM_KEYS if key in entry}
     budget = _count("max_evals", entry["max_evals"]) if "max_evals" in entry else None
+    changes = [word for word, given in (("shifted", shifted), ("rotated", rotated)) if given]
     for member in SUITES.get(name, [name]):
-        label = "shifted " * bool(shifted) + "rotated " * bool(rotated) + member
+        label = " ".join([*changes, member])
         if "label" in entry:
-            label = str(entry["label"]) + f" {member}" * (name in SUITES)
+            label = f"{entry['label']} {member}" if name in SUITES else str(entry["label"])
         yield label, Function(member, shifted, rotated, python, keywords, folder), budget

@@ -11,7 +11,6 @@ from jax import Array
 from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
 from jaxpso._core.score import Score
-from jaxpso._core.swarm import clamp
 from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options, repeat, select
 from jaxpso.parts.bounds import CONFINING, BoundRule
@@ -85,7 +84,7 @@ class CPSO(Variant):
         p = jnp.where(better[block].T, swarm.x, swarm.p)
         f_pieces = select(better, scores, swarm.f_pieces)
         swarm = replace(swarm, ledger=ledger, p=p, f_pieces=f_pieces, context=b, f_context=fb)
-        swarm = self._fly(swarm, problem, guide=b)
+        swarm = self._move(swarm, problem, guide=b)
         return self._exchange(swarm, problem, block) if self.hybrid else swarm
 
     def _exchange(self, swarm: CPSOState, problem: Problem, block: np.ndarray) -> CPSOState:
@@ -100,16 +99,16 @@ class CPSO(Variant):
         x = jnp.where(particle == other_than(whole.fp.argmin(), "taker"), swarm.context, whole.x)
         whole = whole.visit(problem, x, inside=True)
         best = whole.p[whole.fp.argmin()]
-        whole = self._fly(whole, problem, guide=best)
+        whole = self._move(whole, problem, guide=best)
         x = jnp.where(
             particle == other_than(swarm.f_pieces.argmin(), "takers")[block], best, swarm.x
         )
         kept = {name: getattr(whole, name) for name in swarm.whole}
         return replace(swarm, x=x, ledger=whole.ledger, whole=kept)
 
-    def _fly(self, swarm: CPSOState, problem: Problem, guide: Array) -> CPSOState:
-        v = clamp(swarm.velocity(self.inertia, self.c1, self.c2, guide), self.vmax, problem)
-        x, v = self.bounds(swarm.x, v, problem.box, swarm.rng)
+    def _move(self, swarm: CPSOState, problem: Problem, guide: Array) -> CPSOState:
+        v = swarm.velocity(self.inertia, self.c1, self.c2, guide)
+        x, v = swarm.stepped(problem, v, self.vmax, self.bounds)
         return replace(swarm, x=problem.box.clip(x), v=v)
 
     def _blocks(self, dim: int) -> tuple[int, np.ndarray]:

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.problem import Problem
-from jaxpso._core.swarm import clamp
-from jaxpso._util.trees import materialize, pytree_dataclass
+from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, bounds, options, select
 from jaxpso.parts.differences import crossover, partners
 from jaxpso.parts.topologies import best_informant, von_neumann
@@ -51,14 +50,14 @@ class DEPSO(Variant):
         chi = constriction_factor(self.phi)
         guide = p[best_informant(von_neumann(rng, n), swarm.fp)]
         v = swarm.velocity(chi, chi * self.phi / 2, chi * self.phi / 2, guide)
-        flown, v = bounds.absorb(swarm.x, clamp(v, self.vmax, problem), box, rng)
+        flown, v = swarm.stepped(problem, v, self.vmax, bounds.absorb)
 
         a, b, c = partners(rng, n, 3)
         mutant, _ = bounds.redraw(p[a], self.weight * (p[b] - p[c]), box, rng)
         trial = jnp.where(crossover(rng, (n, problem.dim), self.crossover_rate), mutant, p)
 
         flies = rng.uniform("method", (n,)) < swarm.pso_share
-        tried = swarm.visit(problem, materialize(select(flies, flown, trial)), inside=True)
+        tried = swarm.visit(problem, select(flies, flown, trial), inside=True)
         success = tried.fp < swarm.fp
         x, fx = select(flies | success, (tried.x, tried.fx), (swarm.x, swarm.fx))
         swarm = replace(tried, x=x, fx=fx, v=select(flies, v, swarm.v))

@@ -9,10 +9,9 @@ from jax import Array
 
 from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
-from jaxpso._core.swarm import clamp
-from jaxpso._util.trees import materialize, pytree_dataclass
+from jaxpso._util.trees import pytree_dataclass
 from jaxpso.local import GRADIENTS, Gradient, bfgs, refine
-from jaxpso.parts import Swarm, Variant, options, repeat, select, when
+from jaxpso.parts import Swarm, Variant, bounds, options, repeat, select, when
 from jaxpso.parts.topologies import best_informant, shuffle
 
 _LAST_PHASE = 0.95  # of the budget
@@ -61,10 +60,10 @@ class DMSLPSO(Variant):
     def generation(self, swarm: DMSLPSOState, problem: Problem) -> DMSLPSOState:
         rng, links = swarm.rng, (swarm.group[:, None] == swarm.group) | swarm.merged
         v = swarm.velocity(self.inertia, self.c1, self.c2, swarm.p[best_informant(links, swarm.fp)])
-        v = materialize(clamp(v, self.vmax, problem))
+        x, v = swarm.stepped(problem, v, self.vmax, bounds.fly)
         returns = (rng.uniform("returns", v.shape) < 0.5) & ~swarm.merged
-        x = swarm.tether(problem, jnp.where(returns, swarm.p, swarm.x + v))
-        swarm = self._search(replace(swarm, v=v).visit(problem, materialize(x)), problem, links)
+        x = swarm.limit_outside(problem, jnp.where(returns, swarm.p, x))
+        swarm = self._search(replace(swarm, v=v).visit(problem, x), problem, links)
         shuffled = shuffle(rng, self.n_particles) // self.group_size
         return replace(swarm, group=jnp.where(rng.every(self.regroup_every), shuffled, swarm.group))
 

@@ -4,8 +4,6 @@ from dataclasses import replace
 
 from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
-from jaxpso._core.swarm import clamp
-from jaxpso._util.trees import materialize
 from jaxpso.parts import Swarm, Variant, opposition, options, select, when
 from jaxpso.parts.bounds import CONFINING, BoundRule
 from jaxpso.parts.topologies import TOPOLOGIES, LinkedSwarm, Topology, link
@@ -48,12 +46,12 @@ class NCOPSO(Variant):
     def generation(self, swarm: LinkedSwarm, problem: Problem) -> LinkedSwarm:
         swarm, box, rng = swarm.relink(self.topology), problem.box, swarm.rng
         v = swarm.velocity(self.inertia, self.c1, self.c2, guide=swarm.p[swarm.informant])  # eq. 1
-        x, v = self.bounds(swarm.x, clamp(v, self.vmax, problem), box, rng)  # eq. 2
+        x, v = swarm.stepped(problem, v, self.vmax, self.bounds)  # eq. 2
 
         jump = (rng.generation == 1) | (rng.uniform("jump") < self.jump_rate)
         oppose = opposition.invariant_centroid if self.invariant else opposition.centroid
         links = swarm.links if self.centroid == "neighbourhood" else None
         x = when(jump, lambda _: oppose(swarm.x, links, box, rng), x)  # eq. 6 to 8
-        tried = swarm.visit(problem, materialize(x), inside=True)
+        tried = swarm.visit(problem, x, inside=True)
         x, fx = select(jump & ~(tried.fx < swarm.fx), (swarm.x, swarm.fx), (tried.x, tried.fx))
         return replace(tried, x=x, fx=fx, v=select(jump, swarm.v, v))

@@ -9,8 +9,6 @@ from jax import Array
 
 from jaxpso._core.problem import Box, Problem
 from jaxpso._core.schedules import Coefficient
-from jaxpso._core.swarm import clamp
-from jaxpso._util.trees import materialize
 from jaxpso.parts import Swarm, Variant, opposition, options, select, when
 from jaxpso.parts.bounds import CONFINING, BoundRule
 
@@ -40,10 +38,11 @@ class OPSO(Variant):
     def generation(self, swarm: Swarm, problem: Problem) -> Swarm:
         box, rng, n = problem.box, swarm.rng, self.n_particles
         v = swarm.velocity(self.inertia, self.c1, self.c2, guide=swarm.g)
-        x, v = self.bounds(swarm.x, clamp(v, self.vmax, problem), box, rng)
+        x, v = swarm.stepped(problem, v, self.vmax, self.bounds)
         jump = (rng.generation == 1) | (rng.uniform("jump") < self.jump_rate)
-        x = materialize(when(jump, lambda _: self.opposite(swarm, box), x))
-        ledger, fx = swarm.ledger.evaluate(problem, x, inside=True)
+        x = when(jump, lambda _: self.opposite(swarm, box), x)
+        tried = swarm.evaluate(problem, x, inside=True)
+        x, fx, ledger = tried.x, tried.fx, tried.ledger
 
         def survivors(_: Any) -> Any:
             pool = jax.tree.map(lambda *two: jnp.concatenate(two), (swarm.x, swarm.fx), (x, fx))

@@ -11,7 +11,7 @@ from tests.helpers import LOWER, UPPER, WIDTH, bowl, close, steps
 N, D = 12, 4
 
 
-def test_a_flight_follows_the_equations():
+def test_cma_follows_the_equations():
     """CMA-ES, with a Cholesky factor as the square root of C."""
     raw = np.log((N + 1) / 2) - np.log(np.arange(1, N + 1))
     good, bad = raw.clip(0) / raw.clip(0).sum(), raw.clip(None, 0) / -raw.clip(None, 0).sum()

@@ -85,7 +85,8 @@ def verdict(ours: float, published: float) -> str:
 
 
 def _title(paper: Paper, quick: bool, shifted: bool) -> str:
-    return paper.title + ", with every optimum moved" * shifted + ", a quick sample" * quick
+    notes = (("with every optimum moved", shifted), ("a quick sample", quick))
+    return ", ".join([paper.title, *(note for note, applies in notes if applies)])
 
 
 def _cut(exhibit: Exhibit) -> Exhibit:

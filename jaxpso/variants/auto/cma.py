@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxpso._core.control import if_any, select
 from jaxpso._core.problem import Box
-from jaxpso._util.trees import materialize, pytree_dataclass
+from jaxpso._util.trees import materialize, product, pytree_dataclass
 from jaxpso.parts.bounds import mirror
 
 DENSE_LIMIT = 128  # above this D, only the variances are learnt
@@ -55,7 +55,7 @@ class Gaussian:
 
     def shape(self, z: Array) -> Array:
         """Turn rows of standard normal numbers into steps y."""
-        return _product(z, self.factor.T) if self.dense else z * self.factor
+        return product(z, self.factor.T) if self.dense else z * self.factor
 
     def points(self, y: Array, box: Box) -> Array:
         """Where the steps lead, mirrored in the walls."""
@@ -96,7 +96,7 @@ class Gaussian:
         c_s = (mass + 2) / (dim + mass + 5)
         damping = 1 + c_s + 2 * jnp.maximum(0, jnp.sqrt((mass - 1) / (dim + 1)) - 1)
 
-        step, white = _product(good, y), _product(good, z)
+        step, white = product(good, y), product(good, z)
         sigma_path = (1 - c_s) * self.sigma_path + jnp.sqrt(c_s * (2 - c_s) * mass) * white
         length = jnp.linalg.norm(sigma_path) / (
             dim**0.5 * (1 - 1 / (4 * dim) + 1 / (21.0 * dim**2))
@@ -110,10 +110,10 @@ class Gaussian:
         covariance = (1 - c_1 - c_mu * (1 + bad.sum())) * self.covariance
         if self.dense:
             covariance += c_1 * jnp.outer(mean_path, mean_path)
-            covariance += _product(weights * y.T, y)
+            covariance += product(weights * y.T, y)
             factor = _cholesky(covariance)
         else:
-            covariance += c_1 * mean_path**2 + _product(weights, y * y)
+            covariance += c_1 * mean_path**2 + product(weights, y * y)
             factor = jnp.sqrt(covariance)
         learnt = replace(
             self,
@@ -127,10 +127,6 @@ class Gaussian:
         )
         # Wider than this, the mirrored samples would be uniform and teach nothing.
         return replace(learnt, sigma=learnt.sigma * jnp.minimum(1, 0.4 / learnt.reach))
-
-
-def _product(a: Array, b: Array) -> Array:
-    return materialize(jnp.matmul(*materialize((a, b)), precision="highest"))
 
 
 def _squares(rows: Array) -> Array:

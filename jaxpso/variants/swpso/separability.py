@@ -11,6 +11,7 @@ from jaxpso._core.ledger import Ledger
 from jaxpso._core.problem import Box, Problem
 from jaxpso._core.random import Rng
 from jaxpso._core.swarm import S
+from jaxpso._util.trees import materialize
 
 _CHUNK = 10  # the coordinates tested in one batch of evaluations
 
@@ -59,6 +60,7 @@ def evaluate_stepwise(swarm: S, problem: Problem, separable: Array) -> S:
 
     The loop has one pass for each separable coordinate, so a coupled problem pays for none.
     """
+    swarm = replace(swarm, x=materialize(swarm.x))
     count = separable.sum(dtype=jnp.int32)
     turn = jnp.where(separable, jnp.cumsum(separable, dtype=jnp.int32) - 1, count)
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpso._core.problem import Problem
 from jaxpso._core.swarm import clamp
-from jaxpso._util.trees import materialize, pytree_dataclass
+from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options, when
 from jaxpso.parts.opposition import extent
 from jaxpso.parts.topologies import best_informant, ring
@@ -71,7 +71,7 @@ class SwPSO(Variant):
                 v = movers.velocity(chi, chi * 2.05, chi * 2.05, everyone.p[informant])  # eq. 1
                 movers = replace(movers, v=clamp(v, 1.0, problem))
                 x = movers.x + movers.v
-            x = materialize(everyone.tether(problem, x))
+            x = everyone.limit_outside(problem, x)
             if not self.stepwise_evaluation:
                 return movers.visit(problem, x)
             return evaluate_stepwise(replace(movers, x=x), problem, swarm.separable)
