@@ -8,6 +8,7 @@ from jaxpso._core.host import from_python
 from jaxpso._core.problem import Problem
 from jaxpso.driver.result import Result, Status
 from jaxpso.driver.run import run
+from jaxpso.driver.search import Search
 from jaxpso.variants.acpso import spectral_radius
 from jaxpso.variants.listed import *  # noqa: F403
 from jaxpso.variants.polished import polish
@@ -20,6 +21,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Problem",
     "Result",
+    "Search",
     "Status",
     "from_python",
     "functions",

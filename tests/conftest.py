@@ -5,7 +5,8 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxpso.driver import placement
+from jaxpso._util.programs import cache, options
+from jaxpso.driver import rounds
 
 # Most tests compile for far longer than they run, so XLA is told not to optimise, which takes a
 # third of the time. Tests that use the `optimised` fixture get the programs that users get.
@@ -32,12 +33,15 @@ def precision(request):
 
 @pytest.fixture(scope="session")
 def _home(tmp_path_factory):
-    return tmp_path_factory.mktemp("cache")
+    """One folder for all workers, which so share their compiled programs."""
+    own = tmp_path_factory.getbasetemp()
+    return (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "cache"
 
 
 @pytest.fixture(autouse=True)
 def _private_cache(_home, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(_home))
+    monkeypatch.setenv("JAXPSO_CACHE", str(_home / "jaxpso"))
     monkeypatch.setenv("MPLBACKEND", "agg")
 
 
@@ -45,16 +49,25 @@ def _private_cache(_home, monkeypatch):
 def _free_programs():
     """Thousands of compiled programs would exhaust the process's memory maps."""
     yield
+    cache.clear()
     jax.clear_caches()
 
 
 @pytest.fixture
 def optimised(monkeypatch):
-    usual = placement._cpu_options() | {name: value for name, (_, value) in HASTY.items()}
-    monkeypatch.setattr(placement, "_cpu_options", lambda: usual)
-    placement.forget_programs()
-    yield
-    placement.forget_programs()
+    usual = options._FOR_CPU | {name: value for name, (_, value) in HASTY.items()}
+    monkeypatch.setattr(options, "_FOR_CPU", usual)
+
+
+@pytest.fixture(params=["apart", "fused"])
+def either_loop(request, monkeypatch):
+    """Short jobs compile the optimizer apart from the objective. This tests the other way too."""
+    monkeypatch.setattr(rounds, "is_short", lambda *_: request.param == "apart")
+
+
+@pytest.fixture
+def fused(monkeypatch):
+    monkeypatch.setattr(rounds, "is_short", lambda *_: False)
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.control import Gated, select
-from jaxpso._core.objective import measure
+from jaxpso._core.objective import level, level_gradient, measure
 from jaxpso._core.problem import Problem
 from jaxpso._core.random import Rng
 from jaxpso._core.score import Score
@@ -81,7 +81,7 @@ class Ledger(Gated):
             where = within if where is None else where & within
             x = problem.box.clip(x)
         counted = _first(self.left, where, len(x))
-        f, violation, counted = measure(problem, x, counted, self.noise_key())
+        f, violation = measure(problem, x, counted, self.noise_key())
         score = Score.of(f, violation, valid=counted)
 
         best = score.argmin()
@@ -96,22 +96,12 @@ class Ledger(Gated):
 
     def differentiate(self, problem: Problem, x: Array, fx: Score) -> tuple["Ledger", Array]:
         """The gradient of `fx.level` at an evaluated point, for the price of one evaluation."""
-        try:
-            gradient = jax.grad(self.level_function(problem, fx))(x)
-        except (ValueError, NotImplementedError) as error:
-            raise TypeError(
-                f"JAX cannot differentiate f, so a local search needs gradient='finite': {error}"
-            ) from error
+        gradient = level_gradient(problem, x, fx.feasible, self.noise_key())
         return self.charge(1), jnp.where(self.left > 0, gradient, jnp.nan)
 
     def level_function(self, problem: Problem, start: Score) -> Callable[[Array], Array]:
         """What a descent from `start` lowers, for autodiff. Its calls must be paid by `charge`."""
-
-        def level(x: Array) -> Array:
-            f, violation, _ = measure(problem, x[None], jnp.ones(1, bool), self.noise_key())
-            return Score(f=f, violation=violation).level(start)[0]
-
-        return level
+        return lambda x: level(problem, x, start.feasible, self.noise_key())
 
     def charge(self, gradients: Array | int) -> "Ledger":
         paid = jnp.minimum(self.left, gradients).astype(jnp.int32)

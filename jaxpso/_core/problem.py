@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core.host import HostFunction, is_host
+from jaxpso._core.host import HostFunction, is_host, python_function
 from jaxpso._util import checks, memory
-from jaxpso._util.trees import Layout, PyTree, as_arrays, freeze, is_hashable, is_numeric, thaw
+from jaxpso._util.trees import Layout, PyTree, as_arrays, freeze, thaw
 
 
 class Box(NamedTuple):
@@ -60,7 +60,7 @@ class Problem:
     """
 
     # All attributes but these are children of the PyTree node.
-    _STATIC = ("layout", "noisy", "batched", "eval_chunk")
+    _STATIC = ("layout", "noisy", "batched", "eval_chunk", "asks")
 
     def __init__(
         self,
@@ -117,28 +117,33 @@ class Problem:
             # Concrete arguments go to a Python function as they are, and never through JAX.
             own, args = ((), args) if checks.is_traced(args) else (args, ())
             f = f.bind(args=own, limits=self._limits())
-        else:
-            _check_args(args)
         if isinstance(constraints, HostFunction):
             constraints = constraints.bind(args=(), limits=self._limits(), is_constraint=True)
-        self._f, self._args, self._constraints = freeze((f, args, constraints))
+        # As given, so that a later change inside them is seen. `tree_flatten` freezes them.
+        self._functions, self._frozen = (f, args, constraints), False
+        self.asks = False  # the optimizer pauses for its values, and does not call the functions
 
     @property
     def f(self) -> Callable[..., Any]:
-        return thaw(self._f)
+        return self._function(0)
 
     @property
     def args(self) -> tuple[Any, ...]:
-        return thaw(self._args) or (self.f.args if isinstance(self.f, HostFunction) else ())
+        return self.jax_args or (self.f.args if isinstance(self.f, HostFunction) else ())
+
+    @property
+    def jax_args(self) -> tuple[Any, ...]:
+        """The arguments that pass through JAX."""
+        return self._function(1)
+
+    @property
+    def constraints(self) -> Callable[[Any], Any] | None:
+        return self._function(2)
 
     @property
     def on_host(self) -> bool:
         """Whether `f` or `constraints` comes from `from_python`."""
         return is_host(self.f) or is_host(self.constraints)
-
-    @property
-    def constraints(self) -> Callable[[Any], Any] | None:
-        return thaw(self._constraints)
 
     @property
     def dim(self) -> int:
@@ -188,14 +193,33 @@ class Problem:
             x = jnp.where(self.integer, Box(least, most).clip(jnp.round(x)), x)
         return self.layout.unravel(x)
 
-    def _map_host_functions(self, change: Callable[[HostFunction], Any]) -> "Problem":
+    def with_functions(self, f: Any, args: tuple[Any, ...], constraints: Any) -> "Problem":
+        """As `replace`, without checks."""
         changed = copy.copy(self)
-        changed._f, changed._constraints = freeze(
-            tuple(
-                change(f) if isinstance(f, HostFunction) else f for f in (self.f, self.constraints)
-            )
-        )
+        changed._functions, changed._frozen = (f, args, constraints), False
         return changed
+
+    def without_python(self) -> "Problem":
+        f, constraints = (
+            python_function if is_host(each) else each for each in (self.f, self.constraints)
+        )
+        return self.with_functions(f, self.jax_args, constraints)
+
+    def without_functions(self, differentiated: bool) -> "Problem":
+        """Only what shapes an optimizer. Python functions matter to one that takes gradients."""
+        f = python_function if differentiated and self.on_host else _some_function
+        bare = self.with_functions(f, (), None if self.constraints is None else f)
+        bare.f_opt = bare.x_opt = bare.eval_chunk = None
+        bare.batched = False
+        return bare
+
+    def asking(self) -> "Problem":
+        changed = copy.copy(self)
+        changed.asks = True
+        return changed
+
+    def _function(self, index: int) -> Any:
+        return thaw(self._functions[index]) if self._frozen else self._functions[index]
 
     def _limits(self) -> tuple[Any, Any]:
         if checks.is_traced((self.lower, self.upper)):
@@ -240,12 +264,16 @@ class Problem:
 
     def tree_flatten(self) -> tuple[tuple[dict[str, Any]], tuple[Any, ...]]:
         children = dict(vars(self))
+        if not children.pop("_frozen"):
+            children["_functions"] = freeze(self._functions)
         return (children,), tuple(children.pop(name) for name in self._STATIC)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], children: Any) -> "Problem":
         problem = object.__new__(cls)
-        vars(problem).update(children[0], **dict(zip(cls._STATIC, static, strict=True)))
+        vars(problem).update(
+            children[0], _frozen=True, **dict(zip(cls._STATIC, static, strict=True))
+        )
         return problem
 
 
@@ -290,10 +318,5 @@ def _check_integers(mask: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> N
         )
 
 
-def _check_args(args: tuple[Any, ...]) -> None:
-    for leaf in jax.tree.leaves(args):
-        if not is_numeric(leaf) and not is_hashable(leaf):
-            raise TypeError(
-                f"args holds a {type(leaf).__name__}, which JAX can neither trace nor hold "
-                "constant; pass arrays, or wrap f in jaxpso.from_python"
-            )
+def _some_function(*_: Any) -> Any:
+    raise TypeError("this function is evaluated outside the compiled program")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core import options
+from jaxpso._core import eager, options
 from jaxpso._core.problem import Problem
 from jaxpso._core.swarm import Swarm, scatter
 from jaxpso._util import checks
@@ -74,13 +74,11 @@ class Variant(_Options):
     def init(self, key: Any, problem: Problem, max_evals: Any = 100_000, x0: PyTree = None) -> Any:
         """Scatter and evaluate the swarm. `x0` is one point, or several stacked, to start from."""
         max_evals, x0 = check_start(self, problem, max_evals, x0)
-        return start(self, checks.as_key(key), problem, max_evals, x0)
+        return eager.call(start, self, problem, checks.as_key(key), max_evals, x0)
 
     def step(self, state: Any, problem: Problem) -> Any:
         """Advance one generation. Once the budget is spent, nothing more is evaluated."""
-        after = self.generation(replace(state, rng=state.rng.next()), problem)
-        stall = jnp.where(after.ledger.fg < state.ledger.fg, 0, state.stall + 1)
-        return replace(after, stall=stall)
+        return eager.call(_step, self, problem, state)
 
     def generation(self, swarm: Any, problem: Problem) -> Any:
         """The algorithm: one generation's moves and evaluations."""
@@ -99,15 +97,26 @@ class Variant(_Options):
         vmax = getattr(self, "vmax", None)
         return 0.5 if vmax is None else vmax
 
+    @property
+    def takes_gradients(self) -> bool:
+        """Whether it has a local search, which may differentiate the objective."""
+        return hasattr(self, "gradient")
+
     def check(self) -> None:
         """Raise if the options contradict each other."""
 
 
-def start(variant: Variant, key: Array, problem: Problem, max_evals: Any, x0: Array | None) -> Any:
+def start(variant: Variant, problem: Problem, key: Array, max_evals: Any, x0: Array | None) -> Any:
     """`init`, given arguments that have been through `check_start`."""
     n = variant.swarm_size(problem.dim)
     swarm = scatter(problem, key, n, max_evals, variant.start_speed(), x0)
     return variant.prepare(swarm, problem)
+
+
+def _step(variant: Variant, problem: Problem, state: Any) -> Any:
+    after = variant.generation(replace(state, rng=state.rng.next()), problem)
+    stall = jnp.where(after.ledger.fg < state.ledger.fg, 0, state.stall + 1)
+    return replace(after, stall=stall)
 
 
 def check_start(variant: Variant, problem: Problem, max_evals: Any, x0: PyTree) -> tuple[Any, Any]:

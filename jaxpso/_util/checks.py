@@ -19,6 +19,16 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_under_jit() -> bool:
+    """Whether a program is being traced, in which even a constant has no value."""
+    return is_traced(jax.device_put(0))
+
+
+def add_note(error: BaseException, note: str) -> None:
+    """As `error.add_note`, which a frozen dataclass refuses."""
+    vars(error).setdefault("__notes__", []).append(note)
+
+
 def _scalar(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic | jax.Array) and value.ndim == 0:
         return value.item()

@@ -1,5 +1,6 @@
-"""`minimize`: the door for people who come from `scipy.optimize.differential_evolution`."""
+"""`minimize`: for people who come from `scipy.optimize.differential_evolution`."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,12 +12,12 @@ from scipy import optimize, sparse
 
 from jaxpso._core.host import from_python
 from jaxpso._core.problem import Problem
-from jaxpso._core.variant import check_start
-from jaxpso._util import checks
+from jaxpso._core.traced import Objective, trace_problem
+from jaxpso._util import checks, forks
 from jaxpso._util.trees import in_float64
 from jaxpso.driver.result import Result, Status
+from jaxpso.driver.rounds import attach
 from jaxpso.driver.run import run
-from jaxpso.variants import resolve
 
 _MESSAGES = {
     Status.BUDGET: "The budget of evaluations was spent.",
@@ -60,8 +61,10 @@ def minimize(
 ) -> optimize.OptimizeResult:
     """Minimise a NumPy or a JAX function, in float64 except on a TPU.
 
-    `fun` is called once first, and is compiled only if it returns a JAX array. `success` says that
-    the best point is finite and feasible; no swarm can tell whether it is the global optimum.
+    `fun` is called in Python, unless its first call returns a JAX array and it traces the same way
+    twice: then it is compiled. `success` says that the best point is finite and feasible; no swarm
+    can tell whether it is the global optimum. An exception of `fun` has the result so far in its
+    `result`.
 
     Args:
         fun: `fun(x, *args)`.
@@ -72,36 +75,84 @@ def minimize(
         equality_tolerance: How far an equality may be missed.
         rng: An int, a NumPy generator or a JAX key. None draws a new seed.
         vectorized: As in SciPy, `fun` takes an array of shape (D, S) and returns S values.
-        workers: As in `from_python`.
+        workers: As in `from_python`. They call the constraints too.
         args, variant, n_runs, x0, integrality, target, patience, progress: As in `run`.
     """
     for name in unknown:
         hint = f"; use {_INSTEAD[name]}" if name in _INSTEAD else ""
         raise TypeError(f"minimize has no keyword {name!r}{hint}")
+    forks.refuse_forked_child()
     with jax.enable_x64(in_float64() or jax.default_backend() != "tpu"):
-        variant, (lower, upper) = resolve(variant), _limits(bounds, x0)
-        args = args if isinstance(args, tuple) else (args,)
+        lower, upper = _limits(bounds, x0)
         if integrality is not None and np.size(integrality) == 1:
             integrality = np.ravel(integrality)[0]
         box = Problem(fun, lower, upper, integrality=integrality)
-        budget = checks.whole("max_evals", 10_000 * box.dim if max_evals is None else max_evals)
-        check_start(variant, box, budget, x0)
-        budget -= budget > variant.swarm_size(box.dim)  # the first call counts too
-        centre = np.array(box.decode((lower + upper) / 2), float)
         f = functools.partial(_on_columns, fun) if vectorized else fun
-        compiled = workers in (None, 1) and _is_jax(f, centre[None] if vectorized else centre, args)
         excess = _excess(constraints, checks.real("equality_tolerance", equality_tolerance, 0))
-        if excess is not None and not (compiled and _traces(excess, centre, ())):
-            excess = from_python(excess)
-        problem = box.replace(
-            f=f if compiled else from_python(f, vectorized, None if workers == 1 else workers),
+        in_jax = box.replace(f=f, args=args, batched=vectorized)
+        workers = None if workers == 1 else workers
+        in_python = box.replace(
+            f=from_python(f if workers else _Watched(f, in_jax), vectorized, workers),
             args=args,
-            batched=compiled and vectorized,
-            constraints=excess,
+            constraints=excess and from_python(excess),
         )
-        stops = {"max_evals": budget, "target": target, "patience": patience}
-        result = run(variant, problem, _key(rng), n_runs, x0=x0, progress=progress, **stops)
-        return _report(jax.device_get(result), first_calls=int(workers in (None, 1)))
+        solve = functools.partial(
+            run,
+            variant,
+            key=_key(rng),
+            n_runs=n_runs,
+            max_evals=10_000 * box.dim if max_evals is None else max_evals,
+            x0=x0,
+            target=target,
+            patience=patience,
+            progress=progress,
+        )
+        with contextlib.suppress(_IsJax):
+            return _reported(solve, in_python)
+        if excess and not _compiles(box.replace(f=from_python(f), constraints=excess)):
+            excess = from_python(excess)
+        return _reported(solve, in_jax.replace(constraints=excess))
+
+
+class _IsJax(BaseException):
+    """Ends the search in Python at its first point, which the compiled search also starts with."""
+
+
+class _Watched:
+    """`f`, whose first call tells whether it is a JAX function.
+
+    A NumPy function may well trace too, but its side effects would be lost.
+    """
+
+    def __init__(self, f: Callable[..., Any], compiled: Problem) -> None:
+        self.f, self.compiled, self.known = f, compiled, False
+        self.__name__ = getattr(f, "__name__", "fun")
+
+    def __call__(self, x: np.ndarray, *args: Any) -> Any:
+        if self.known:
+            return self.f(x, *args)
+        self.known = True
+        try:
+            value = self.f(x, *args)
+        except AttributeError as error:
+            if not hasattr(jax.Array, error.name or "") or not _traces(self.compiled):
+                raise
+            if _compiles(self.compiled):
+                raise _IsJax from None
+            self.f = functools.partial(_on_jax_array, self.f)  # it needs x.at or the like
+            return self.f(x, *args)
+        if isinstance(value, jax.Array) and _compiles(self.compiled):
+            raise _IsJax
+        return value
+
+
+def _reported(solve: Callable[..., Result], problem: Problem) -> optimize.OptimizeResult:
+    try:
+        return _report(solve(f=problem))
+    except BaseException as error:
+        if isinstance(so_far := getattr(error, "jaxpso_result", None), Result):
+            attach(error, _report(so_far))
+        raise
 
 
 def _limits(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -125,53 +176,57 @@ def _on_columns(fun: Callable[..., Any], x: Any, *args: Any) -> Any:
     return fun(x.T, *args)
 
 
-def _is_jax(fun: Callable[..., Any], x: np.ndarray, args: tuple[Any, ...]) -> bool:
-    """A NumPy function may well trace, but its random numbers and side effects would be frozen."""
-    try:
-        with np.errstate(all="ignore"):
-            value = fun(x.copy(), *args)
-    except AttributeError:  # such as x.at
-        if _traces(fun, x, args):
-            return True
-        raise
-    return isinstance(value, jax.Array) and _traces(fun, x, args)
+def _on_jax_array(fun: Callable[..., Any], x: np.ndarray, *args: Any) -> Any:
+    return fun(jnp.asarray(x), *args)
 
 
-def _traces(fun: Callable[..., Any], x: np.ndarray, args: tuple[Any, ...]) -> bool:
+def _traces(problem: Problem) -> Objective | None:
     try:
-        jax.eval_shape(lambda x, args: fun(x, *args), x, args)
-    except Exception:  # whatever it was, the host will call it, and report a real fault
-        return False
-    return True
+        return trace_problem(problem)
+    except Exception:  # whatever it was, Python will call it, and report a real fault
+        return None
+
+
+def _compiles(problem: Problem) -> bool:
+    objective = _traces(problem)
+    return objective is not None and objective.steady
 
 
 def _excess(constraints: Any, tolerance: float) -> Any:
-    """SciPy's constraints as one function that is <= 0 where they hold."""
+    """SciPy's constraints as one function that is <= 0 where they hold. It can be pickled."""
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
     ranges = [_as_range(constraint) for constraint in listed if constraint is not None]
+    return functools.partial(_beyond, ranges, tolerance) if ranges else None
 
-    def excess(x: Any) -> Any:
-        xp, sides = np if isinstance(x, np.ndarray) else jnp, []
-        for function, low, high in ranges:
-            value, slack = xp.ravel(xp.asarray(function(x))), tolerance * np.equal(low, high)
-            sides += [low - slack - value, value - high - slack]
-        return xp.concatenate(sides)
 
-    return excess if ranges else None
+def _beyond(ranges: list[Any], tolerance: float, x: Any) -> Any:
+    xp, sides = np if isinstance(x, np.ndarray) else jnp, []
+    for function, low, high in ranges:
+        value, slack = xp.ravel(xp.asarray(function(x.copy()))), tolerance * np.equal(low, high)
+        sides += [low - slack - value, value - high - slack]
+    return xp.concatenate(sides)
+
+
+def _with_args(function: Callable[..., Any], args: Any, x: Any) -> Any:
+    return function(x, *args)
+
+
+def _linear(matrix: np.ndarray | None, x: Any) -> Any:
+    return x if matrix is None else x @ matrix.T
 
 
 def _as_range(constraint: Any) -> tuple[Callable[[Any], Any], Any, Any]:
     match constraint:
         case {"type": "eq" | "ineq" as kind, "fun": function}:
-            args = constraint.get("args", ())
-            return lambda x: function(x, *args), 0.0, 0.0 if kind == "eq" else np.inf
+            function = functools.partial(_with_args, function, constraint.get("args", ()))
+            return function, 0.0, 0.0 if kind == "eq" else np.inf
         case optimize.NonlinearConstraint():
             function = constraint.fun
         case optimize.LinearConstraint(A=matrix):
             dense = matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
-            function = lambda x: x @ dense.T  # noqa: E731
+            function = functools.partial(_linear, dense)
         case optimize.Bounds():
-            function = lambda x: x  # noqa: E731
+            function = functools.partial(_linear, None)
         case _:
             raise TypeError(
                 "constraints must be NonlinearConstraint, LinearConstraint, Bounds or "
@@ -193,7 +248,8 @@ def _key(rng: Any) -> Any:
         ) from None
 
 
-def _report(result: Result, first_calls: int) -> optimize.OptimizeResult:
+def _report(result: Result) -> optimize.OptimizeResult:
+    result = jax.device_get(result)
     best = int(result.best_run)
     status, violation = Status(int(result.status[best])), float(result.violation[best])
     finite = bool(np.isfinite(result.best_f[best]))
@@ -208,7 +264,7 @@ def _report(result: Result, first_calls: int) -> optimize.OptimizeResult:
         success=finite and violation == 0 and status not in (Status.INTERRUPTED, Status.IDLE),
         status=int(status),
         message=message,
-        nfev=int(result.n_evals.sum(dtype=np.int64)) + first_calls,
+        nfev=int(result.n_evals.sum(dtype=np.int64)),
         nit=int(result.state.rng.generation[best]),
         constr_violation=violation,
     )

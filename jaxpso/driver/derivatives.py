@@ -24,16 +24,15 @@ _DENSE_LIMIT = 500  # above this D, conjugate gradients replace the Hessian
 _NEAR = 0.05  # in box widths: a swarm may end this far from a wall that it is pressed against
 
 
-def differentiable(solve: Callable[[Job], Result], job: Job) -> Result:
-    """`solve(job)`, with derivatives for whatever the problem holds or its functions close over."""
-    problem = job.problem
+def differentiable(solve: Callable[[Job], Result], job: Job, problem: Problem) -> Result:
+    """`solve(job)`, with derivatives for whatever `problem` holds or its functions close over."""
     job = job._replace(variant=_refuse("the variant's options", job.variant))
     closed, result = _hoist(solve, job)
     result = result(*lax.stop_gradient((closed, job)))
 
     def value(problem: Problem, x: Array) -> Any:
         key = jax.random.key(0) if problem.noisy else None
-        return measure(problem, x[None], jnp.ones(1, bool), key)[:2]
+        return measure(problem, x[None], jnp.ones(1, bool), key)
 
     g = result.state.ledger.g
     closed, evaluate = _hoist(value, problem, g[0])

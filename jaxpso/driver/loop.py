@@ -12,8 +12,9 @@ from jax import Array, lax
 
 from jaxpso._core.control import in_any_run
 from jaxpso._core.problem import Problem
-from jaxpso._core.variant import start
-from jaxpso._util.trees import PyTree, pytree_dataclass, thaw
+from jaxpso._core.variant import check_start, start
+from jaxpso._util import checks
+from jaxpso._util.trees import PyTree, freeze, pytree_dataclass, thaw
 from jaxpso.driver.result import History, Result, Status
 from jaxpso.parts import Variant, select, when
 
@@ -35,9 +36,37 @@ class Job(NamedTuple):
     record: PyTree  # a frozen function of the state, or None
 
 
+def checked_job(
+    variant: Variant,
+    problem: Problem,
+    key: Any,
+    max_evals: Any,
+    x0: PyTree,
+    target: Any,
+    patience: Any,
+    n_records: Any,
+    record: Callable[[Any], PyTree] | None = None,
+) -> Job:
+    """A Job from the user's arguments."""
+    max_evals, x0 = check_start(variant, problem, max_evals, x0)
+    if not checks.is_traced(patience):
+        patience = checks.MAX_COUNT if patience is None else checks.whole("patience", patience)
+    return Job(
+        variant=variant,
+        problem=problem,
+        key=checks.as_key(key),
+        max_evals=max_evals,
+        x0=x0,
+        target=float("nan") if target is None else checks.real("target", target),
+        patience=patience,
+        marks=np.linspace(0, 1, checks.whole("n_records", n_records, 2, 10**6)),  # type: ignore[arg-type]
+        record=freeze(record),
+    )
+
+
 @pytree_dataclass
 class Run:
-    """A run in flight."""
+    """A run in progress."""
 
     state: Any
     history: History
@@ -50,7 +79,7 @@ def begin(job: Job, index: Array, n_runs: Any) -> Run:
 
     def begin_one(i: Array) -> Run:
         key, budget = jax.random.fold_in(job.key, i), jnp.where(i < n_runs, job.max_evals, 0)
-        state = start(job.variant, key, job.problem, budget, job.x0)
+        state = start(job.variant, job.problem, key, budget, job.x0)
         history = jax.tree.map(
             lambda leaf: jnp.broadcast_to(leaf, (len(job.marks), *leaf.shape)),
             _snapshot(job, state),
@@ -73,18 +102,29 @@ def advance(job: Job, runs: Run, generations: Any = None) -> Run:
         live = in_any_run(run.status == Status.RUNNING)
         return live if generations is None else live & (done < generations)
 
-    def step(carry: tuple[Array, Run]) -> tuple[Array, Run]:
-        done, run = carry
-        state = job.variant.step(run.state, job.problem)
-        idle = jnp.where(state.n_evals > run.state.n_evals, 0, run.idle + 1)
-        stepped = _stop_if_due(job, replace(run, state=state, idle=idle))
-        return done + 1, replace(stepped, history=_record(job, run, stepped))
+    def count_and_step(carry: tuple[Array, Run]) -> tuple[Array, Run]:
+        return carry[0] + 1, _step_one(job, carry[1])
 
-    return jax.vmap(lambda run: lax.while_loop(going, step, (jnp.int32(0), run))[1])(runs)
+    return jax.vmap(lambda run: lax.while_loop(going, count_and_step, (jnp.int32(0), run))[1])(runs)
 
 
-@functools.partial(jax.jit, static_argnames="n_runs")
-def complete(job: Job, n_runs: int) -> Run:
+def step(job: Job, runs: Run) -> Run:
+    """One generation of a batch of runs."""
+    after = jax.vmap(functools.partial(_step_one, job))(runs)
+    old, new = (
+        {jax.tree_util.keystr(path): (leaf.dtype.name, leaf.shape[1:]) for path, leaf in leaves}
+        for leaves in map(jax.tree.leaves_with_path, (runs.state, after.state))
+    )
+    for name in old.keys() | new.keys():
+        if old.get(name) != new.get(name):
+            raise TypeError(
+                f"a generation must keep the state's shapes and dtypes, but {job.variant.name} "
+                f"turns state{name} from {old.get(name)} into {new.get(name)}"
+            )
+    return after
+
+
+def complete(n_runs: int, job: Job) -> Run:
     """All runs from start to end, as one batched program."""
     return advance(job, begin(job, jnp.arange(n_runs), n_runs))
 
@@ -104,6 +144,13 @@ def to_result(runs: Run) -> Result:
         history=runs.history,
         state=state,
     )
+
+
+def _step_one(job: Job, run: Run) -> Run:
+    state = job.variant.step(run.state, job.problem)
+    idle = jnp.where(state.n_evals > run.state.n_evals, 0, run.idle + 1)
+    stepped = _stop_if_due(job, replace(run, state=state, idle=idle))
+    return replace(stepped, history=_record(job, run, stepped))
 
 
 def _stop_if_due(job: Job, run: Run) -> Run:

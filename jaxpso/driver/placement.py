@@ -13,47 +13,56 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from jaxpso._core.objective import measure_in_jax
+from jaxpso._core.problem import Problem
+from jaxpso._core.traced import Objective
 from jaxpso._util.memory import free_bytes
+from jaxpso._util.programs.graph import trace
+from jaxpso._util.programs.program import default_device
 from jaxpso._util.trees import PyTree
 from jaxpso.driver import loop
 from jaxpso.driver.loop import Job, Run
-from jaxpso.driver.needs import objective_runs_alone
 
 _BLOCK_NUMBERS = 20_000  # runs x particles x D that keep a block's swarm in a core's L2 cache
 _SWARM_AXES = ("coordinates", "particles")
 
-# JAX 0.10 would drop the fences of `materialize` before it fuses kernels.
-_CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cse_barrier_expander"}
-# With 512-bit vectors JAX 0.10 gets arctan wrong, in the user's objective too. So they are only for
-# the versions that have passed test_objectives_are_compiled_faithfully with them.
-if jax.__version_info__[:2] == (0, 12):
-    _CPU_OPTIONS["xla_cpu_prefer_vector_width"] = 512
+# Apart from the objective, a generation costs some calls from Python, which threads cannot share.
+_CALLS_WORK = 400_000  # the numbers that a core could touch in that time
+_OPTIMIZER_WORK = 30  # the numbers that an optimizer touches for each coordinate of a point
 
 
 class Blocks:
-    """Equal blocks of runs that share one compiled program.
+    """Equal blocks of runs that share their compiled programs.
 
     One vmapped program uses CPU cores poorly, so each core gets blocks of its own. An accelerator
     gets a single block, unless memory is short.
     """
 
     shards = 1  # the devices over which a block is spread
+    apart = False  # the optimizer is compiled apart from the objective
 
-    def __init__(self, job: Job, n_runs: int) -> None:
-        self.device = jax.config.values["jax_default_device"] or jax.local_devices()[0]
-        if isinstance(self.device, str):
-            self.device = jax.local_devices(backend=self.device)[0]
-        self._on_device = jax.device_put(np.int32(0), self.device).sharding
-        on_cpu = self.device.platform == "cpu"
-        # A Python objective is called from one thread, as it may not be safe in several.
-        self.workers = cores() if on_cpu and not job.problem.on_host else 1
-        numbers = job.variant.swarm_size(job.problem.dim) * job.problem.dim
-        if on_cpu and not job.problem.on_host:
-            largest: float = _BLOCK_NUMBERS // numbers
+    def __init__(self, job: Job, objective: Objective, n_runs: int, short: bool) -> None:
+        self.device = default_device()
+        self._on_device = jax.sharding.SingleDeviceSharding(self.device)
+        self.begin: Callable[..., Run] = loop.begin
+        self.advance: Callable[..., Run] = loop.advance
+        on_cpu, dim = self.device.platform == "cpu", job.problem.dim
+        self.apart = job.problem.on_host or (short and on_cpu)
+        n = job.variant.swarm_size(dim)
+        if job.problem.on_host or not on_cpu:
+            # A Python objective is called from one thread, as it may not be safe in several.
+            largest = min(n_runs, free_bytes(self.device) / (16 * 8 * n * dim))
+            self.workers, self.size = 1, _block_size(n_runs, 1, max(1, int(largest)))
+        elif self.apart:
+            work = n * (objective.work + _OPTIMIZER_WORK * dim)
+            self.workers = int(np.clip(n_runs * work // _CALLS_WORK, 1, min(cores(), n_runs)))
+            self.size = _block_size(n_runs, self.workers, max(1, 4 * _BLOCK_NUMBERS // (n * dim)))
+            # Padding is next to free here, and lets similar numbers of runs share their programs.
+            if (rounded := 1 << (n_runs - 1).bit_length()) * work < _CALLS_WORK:
+                self.size = rounded
         else:
-            largest = min(n_runs, free_bytes(self.device) / (16 * 8 * numbers))
-        self.size = _block_size(n_runs, self.workers, max(1, int(largest)))
-        self.begin, self.advance = _programs(on_cpu)
+            self.workers = cores()
+            self.size = _block_size(n_runs, self.workers, max(1, _BLOCK_NUMBERS // (n * dim)))
 
     def put_job(self, job: Job) -> Job:
         return jax.device_put(job, self.device)
@@ -116,13 +125,12 @@ class Sharded(Blocks):
         self.device = self.mesh.local_devices[0]
         self.size = math.ceil(n_runs / len(devices)) * len(devices)
         self._split = (1 if by_particle else -1, length)
-        self.begin, self.advance = _sharded_programs(self.mesh, self._split)
+        self.begin = functools.partial(_on_mesh, loop.begin, self.mesh, self._split)
+        self.advance = functools.partial(_on_mesh, loop.advance, self.mesh, self._split)
+        self.complete = functools.partial(_complete, self.begin, self.advance, self.size, n_runs)
 
     def put_job(self, job: Job) -> Job:
-        key = jax.random.key_data(job.key)
-        placed = self._spread(job._replace(key=key), lambda _: NamedSharding(self.mesh, P()))
-        impl = jax.random.key_impl(job.key)
-        return placed._replace(key=jax.random.wrap_key_data(placed.key, impl=impl))
+        return self._spread(job, lambda _: NamedSharding(self.mesh, P()))
 
     def put(self, runs: PyTree) -> PyTree:
         return self._spread(runs, self._sharding)
@@ -143,17 +151,13 @@ class Sharded(Blocks):
             multihost_utils.broadcast_one_to_all(numbers) if self.mesh.is_multi_process else numbers
         )
 
-    def complete(self, job: Job, n_runs: int) -> Run:
-        """All runs from start to end, for use under a caller's transformation."""
-        # Compiler options are allowed only on the outermost jit.
-        begin, advance = (jax.jit(program.__wrapped__) for program in (self.begin, self.advance))
-        runs = begin(job, np.arange(self.size, dtype=np.int32), np.int32(n_runs))
-        return jax.tree.map(lambda leaf: leaf[:n_runs], advance(job, runs, None))
-
     def _spread(self, tree: PyTree, sharding: Callable[[Any], NamedSharding]) -> PyTree:
         def spread(leaf: Any) -> jax.Array:
             if not self.mesh.is_multi_process:
                 return jax.device_put(leaf, sharding(leaf))
+            if jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key):
+                words = spread(jax.random.key_data(leaf))
+                return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
             # Every process holds the whole value, and takes its own part.
             leaf = np.asarray(jax.numpy.asarray(leaf))
             return jax.make_array_from_callback(leaf.shape, sharding(leaf), leaf.__getitem__)
@@ -161,7 +165,7 @@ class Sharded(Blocks):
         return jax.tree.map(spread, tree)
 
 
-def place(job: Job, n_runs: int, mesh: Any) -> Blocks:
+def place(job: Job, objective: Objective, n_runs: int, mesh: Any, *, short: bool) -> Blocks:
     """By default, all local accelerators share the runs."""
     devices = jax.local_devices()[:n_runs]
     several = len(devices) > 1 and devices[0].platform != "cpu"
@@ -173,22 +177,24 @@ def place(job: Job, n_runs: int, mesh: Any) -> Blocks:
     ):
         mesh = Mesh(np.array(devices), ("runs",))
     if mesh is None:
-        return Blocks(job, n_runs)
+        return Blocks(job, objective, n_runs, short)
     sharded = Sharded(job, n_runs, mesh)
     crowded = sharded.device.platform == "cpu" and sharded.shards >= max(cores(), 2)
-    if crowded and not sharded.mesh.is_multi_process and objective_runs_alone(job.problem):
+    if crowded and not sharded.mesh.is_multi_process and _batches_lapack(objective.problem):
         warnings.warn(
             "mesh is not used: f calls LAPACK, which can deadlock with a CPU device on every core",
             stacklevel=4,
         )
-        return Blocks(job, n_runs)
+        return Blocks(job, objective, n_runs, short)
     return sharded
 
 
-def forget_programs() -> None:
-    """Free the compiled programs."""
-    _programs.cache_clear()
-    _sharded_programs.cache_clear()
+def _batches_lapack(problem: Problem) -> bool:
+    def measure() -> Any:
+        points = problem.decode(jax.numpy.zeros((2, problem.dim)))
+        return measure_in_jax(problem, points, jax.random.key(0) if problem.noisy else None)
+
+    return trace(measure).graph.lapack_axes > 2
 
 
 def cores() -> int:
@@ -210,48 +216,19 @@ def _sharding(mesh: Mesh, split: tuple[int, int], leaf: Any) -> NamedSharding:
     return NamedSharding(mesh, P(*axes))
 
 
-@functools.cache
-def _programs(on_cpu: bool) -> tuple[Any, Any]:
-    # New function objects, so that JAX's caches of them die with this one.
-    return _jit(functools.partial(loop.begin), functools.partial(loop.advance), on_cpu)
-
-
-@functools.cache
-def _sharded_programs(mesh: Mesh, split: tuple[int, int]) -> tuple[Any, Any]:
-    def over_runs(program: Callable[..., Run]) -> Callable[..., Run]:
-        """Each device loops on its own, with no collective at all."""
+def _on_mesh(program: Callable[..., Run], mesh: Mesh, split: tuple[int, int], *args: Any) -> Run:
+    if mesh.shape["swarm"] == 1:  # each device loops on its own, with no collective at all
         specs = (P(), P("runs"), P())
         return jax.shard_map(
             program, mesh=mesh, in_specs=specs, out_specs=P("runs"), check_vma=False
-        )
-
-    def over_swarms(program: Callable[..., Run]) -> Callable[..., Run]:
-        """The compiler divides the program to fit the state's layout."""
-
-        def laid_out(*args: Any) -> Run:
-            runs = program(*args)
-            layout = jax.tree.map(functools.partial(_sharding, mesh, split), runs)
-            return jax.lax.with_sharding_constraint(runs, layout)
-
-        return laid_out
-
-    spread = over_runs if mesh.shape["swarm"] == 1 else over_swarms
-    return _jit(spread(loop.begin), spread(loop.advance), mesh.devices.flat[0].platform == "cpu")
+        )(*args)
+    # The compiler divides the program to fit the state's layout.
+    runs = program(*args)
+    layout = jax.tree.map(functools.partial(_sharding, mesh, split), runs)
+    return jax.lax.with_sharding_constraint(runs, layout)
 
 
-def _jit(begin: Any, advance: Any, on_cpu: bool) -> tuple[Any, Any]:
-    options = _cpu_options() if on_cpu else {}
-    return (
-        jax.jit(begin, compiler_options=options),
-        jax.jit(advance, donate_argnums=1, compiler_options=options),
-    )
-
-
-@functools.cache
-def _cpu_options() -> dict[str, Any]:
-    """The options only add speed, and XLA does not promise them, so they are tried first."""
-    try:
-        jax.jit(lambda: None).lower().compile(_CPU_OPTIONS)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return _CPU_OPTIONS
+def _complete(begin: Any, advance: Any, size: int, n_runs: int, job: Job) -> Run:
+    """All runs from start to end, for use under a caller's transformation."""
+    runs = begin(job, np.arange(size, dtype=np.int32), np.int32(n_runs))
+    return jax.tree.map(lambda leaf: leaf[:n_runs], advance(job, runs, None))

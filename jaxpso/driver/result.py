@@ -22,12 +22,12 @@ from jaxpso.parts import Swarm
 class Status(enum.IntEnum):
     """Why a run ended. `Result.status` holds these numbers."""
 
-    RUNNING = -1
+    RUNNING = -1  # it has not ended
     BUDGET = 0  # it spent max_evals
     TARGET = 1
     PATIENCE = 2
     NO_FINITE_VALUE = 3  # every value was NaN or +inf
-    INTERRUPTED = 4  # by Ctrl-C
+    INTERRUPTED = 4  # by Ctrl-C, or by an exception of a Python function
     IDLE = 5  # a variant of the user's own stopped evaluating
 
 

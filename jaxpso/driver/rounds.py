@@ -8,7 +8,7 @@ import contextlib
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
@@ -16,15 +16,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._core.host import HostFunction, lend
-from jaxpso._util import memory
+from jaxpso._core.traced import Objective
+from jaxpso._util import checks, interrupts, memory
 from jaxpso._util.checks import MAX_COUNT
 from jaxpso._util.progress import tqdm
 from jaxpso._util.trees import PyTree, in_float64
 from jaxpso.driver import loop
+from jaxpso.driver.blocks import AskingBlock, Block
 from jaxpso.driver.loop import Job, Run
-from jaxpso.driver.needs import needs_of
 from jaxpso.driver.placement import Blocks, place
+from jaxpso.driver.plan import Plan, is_short
 from jaxpso.driver.result import Result, Status
 from jaxpso.driver.store.checkpoint import Checkpoint
 
@@ -33,163 +34,196 @@ _REMEDY = "lower n_runs, n_particles or dim, or pass keep_state=False, eval_chun
 
 
 def execute(
-    job: Job, n_runs: int, *, mesh: Any, progress: bool, folder: Any, keep_state: bool
+    job: Job,
+    objective: Objective,
+    n_runs: int,
+    *,
+    mesh: Any,
+    progress: bool,
+    folder: Any,
+    keep_state: bool,
 ) -> Result:
-    """Run the job to its end, or until Ctrl-C."""
-    where, hosts = place(job, n_runs, mesh), []
+    """Run the job to its end, or until Ctrl-C or an exception of a Python function."""
+    where = place(job, objective, n_runs, mesh, short=is_short(job, n_runs))
     with contextlib.ExitStack() as stack:
-
-        def lent(function: HostFunction) -> Any:
-            hosts.append(function.bind())  # a copy, as this call may halt it
-            return stack.enter_context(lend(hosts[-1]))
-
         checkpoint = None
         if folder is not None:
             checkpoint = stack.enter_context(Checkpoint(folder, job, n_runs))
-        job = where.put_job(job._replace(problem=job.problem._map_host_functions(lent)))
-        pool = stack.enter_context(ThreadPoolExecutor(max(2, where.workers)))
         # Without their states, finished runs take little room, so a few blocks at a time will do.
-        in_waves = not keep_state and checkpoint is None
-        batch = _Batch(job, n_runs, where, pool, hosts, in_waves)
-        total, results = n_runs * int(where.fetch(job.max_evals)), []
-        with tqdm(
-            total=total, disable=not progress, unit="eval", unit_scale=True, leave=False
-        ) as bar:
-            for first in range(0, n_runs, batch.wave):
-                results += batch.run_wave(first, bar, checkpoint, keep_state)
-                if batch.interrupted:
-                    break
-    if batch.interrupted:
+        wave = where.size * where.workers if not keep_state and checkpoint is None else n_runs
+        plan = Plan(job, objective, n_runs, where)
+        check_memory(plan, wave, where.workers, scratch=0)
+        plan.trace()
+        pool = stack.enter_context(ThreadPoolExecutor(where.workers))
+        rounds = _Rounds(plan, wave, pool, checkpoint, on_host=job.problem.on_host)
+        bar = tqdm(
+            total=n_runs * job.max_evals,
+            disable=not progress,
+            unit="eval",
+            unit_scale=True,
+            leave=False,
+        )
+        stack.enter_context(bar)
+        if job.problem.on_host:
+            plan.evaluator.caller.interrupt = stack.enter_context(interrupts.deferred())
+        results = []
+        for first in range(0, n_runs, wave):
+            results += rounds.run_wave(first, bar, keep_state)
+            if rounds.error is not None:
+                break
+    error = rounds.error
+    # Inside another call's objective, half a result must not pass for a value.
+    if isinstance(error, KeyboardInterrupt) and results and not interrupts.is_deferred():
         warnings.warn("interrupted: the result holds the best points so far", stacklevel=3)
-    return _join(results, n_runs, where)
+        error = None
+    if error is None:
+        return _join(results, n_runs, where)
+    if results:
+        attach(error, _join(results, n_runs, where))
+    raise error
 
 
-class _Batch:
-    """The compiled programs of a job, and the blocks of runs that are in flight."""
+def attach(error: BaseException, result: Any) -> None:
+    """Put the result so far on an exception, without hiding a `result` of its own."""
+    ours = "jaxpso_result" in vars(error) and error.jaxpso_result is getattr(error, "result", None)  # type: ignore[attr-defined]
+    name = "result" if ours or not hasattr(error, "result") else "jaxpso_result"
+    vars(error).update({name: result, "jaxpso_result": result})
+    note = f"The best point so far is in this exception's .{name}"
+    if note not in getattr(error, "__notes__", ()):
+        checks.add_note(error, note)
+
+
+class _Rounds:
+    """Advances the blocks of a wave, a round at a time."""
 
     def __init__(
         self,
-        job: Job,
-        n_runs: int,
-        where: Blocks,
+        plan: Plan,
+        wave: int,
         pool: ThreadPoolExecutor,
-        hosts: list[HostFunction],
-        in_waves: bool,
+        checkpoint: Checkpoint | None,
+        on_host: bool,
     ) -> None:
-        self.job, self.n_runs, self.where, self.pool, self.hosts = job, n_runs, where, pool, hosts
-        self.wave = where.size * where.workers if in_waves else n_runs
+        self.plan, self.wave, self.pool, self.checkpoint = plan, wave, pool, checkpoint
+        self.where, self.on_host, self.workers = plan.where, on_host, 1
         self.blocks: list[Any] = []
-        self.interrupted = False
+        self.error: BaseException | None = None
+        # For a Python function each program compiles when it is first needed, so that a function
+        # that fails at once does not wait for them all.
+        if not on_host:
+            plan.compile()
+            # A batched LAPACK call holds one of XLA's threads while it waits for the others, so one
+            # such call on each core would wait for ever.
+            if all(program.lapack_axes <= 2 for program in plan.programs):
+                self.workers = plan.where.workers
+            check_memory(plan, wave, self.workers, max(each.scratch for each in plan.programs))
 
-        # JAX's settings are local to a thread, so the programs are traced in the caller's.
-        begin = where.begin.trace(job, self._index(0), np.int32(n_runs))
-        self.shapes = begin.out_info
-        self._check_memory(scratch=0)
-        compiling = pool.submit(begin.lower().compile)
-        shapes = jax.tree.map(where.describe, self.shapes)
-        advance = where.advance.trace(job, shapes, np.int32(1))
-        self.advance, self.begin = advance.lower().compile(), compiling.result()
-        needs = needs_of(advance, self.begin, self.advance)
-        self.workers = 1 if needs.to_run_alone else where.workers
-        self._check_memory(needs.scratch)
-
-    def run_wave(self, first: int, bar: Any, checkpoint: Any, keep_state: bool) -> list[Result]:
-        where, size, counted = self.where, self.where.size, bar.n
-        starts = range(first, min(first + self.wave, self.n_runs), size)
-        saved = checkpoint and checkpoint.load(self.shapes)
-        self.blocks = [saved and where.put(_block(saved, start, size)) for start in starts]
-        generations = 1
-
-        def begin(i: int) -> None:
-            self.blocks[i] = self.begin(self.job, self._index(starts[i]), np.int32(self.n_runs))
-
-        def advance(i: int) -> None:
-            self.blocks[i] = self.advance(self.job, self.blocks[i], np.int32(generations))
-
+    def run_wave(self, first: int, bar: Any, keep_state: bool) -> list[Result]:
+        self._open_blocks(first)
         try:
-            self._in_parallel(begin, [] if saved else range(len(starts)))
-            while live := [i for i, running in enumerate(self._show(bar, counted)) if running]:
-                started = time.perf_counter()
-                self._in_parallel(advance, live)
-                growth = min(_ROUND_SECONDS / (time.perf_counter() - started), 64)
-                wish = (
-                    min(math.ceil(generations * growth), MAX_COUNT),
-                    bool(checkpoint and checkpoint.due),
-                )
-                generations, due = where.agree(np.array(wish, np.int32)).tolist()
-                if due:
-                    checkpoint.save(self._fetch_all())
-        except KeyboardInterrupt:
-            self.interrupted = True
-            for host in self.hosts:
-                host.halted = True
+            self._advance_blocks(bar)
+        except BaseException as error:
+            if not self.on_host and not isinstance(error, KeyboardInterrupt):
+                raise
+            self.error = error
             self.pool.shutdown(cancel_futures=True)
-            if any(block is None for block in self.blocks):  # they had not all begun
-                if first == 0:
-                    raise
-                return []
-        # A halted Python objective has skipped points, so that state must not be resumed.
-        if checkpoint and not (self.interrupted and self.hosts):
-            checkpoint.save(self._fetch_all())
-        results = [self._to_result(block, keep_state) for block in self.blocks]
-        self.blocks = []
-        return results
+        try:
+            self._save()
+        except Exception as failure:
+            if self.error is None:
+                raise
+            warnings.warn(f"the checkpoint could not be saved: {failure}", stacklevel=4)
+        found, self.blocks = [block.so_far() for block in self.blocks], []
+        if any(runs is None for runs in found):  # they had not all begun
+            return []
+        return [self._to_result(runs, keep_state) for runs in found]
 
-    def _index(self, first: int) -> jax.Array:
-        return self.where.put(np.arange(first, first + self.where.size, dtype=np.int32))
+    def _open_blocks(self, first: int) -> None:
+        plan, size, kind = self.plan, self.where.size, AskingBlock if self.on_host else Block
+        saved = self.checkpoint.load(plan.shapes) if self.checkpoint else None
+        starts = range(first, min(first + self.wave, plan.n_runs), size)
+        self.blocks = [kind(plan, start, saved and _slice(saved, start, size)) for start in starts]
+        if self.checkpoint and self._has_journal:
+            self.blocks[0].journal = self.checkpoint.load_journal()
 
-    def _in_parallel(self, work: Callable[[int], None], blocks: Iterable[int]) -> None:
-        x64, blocks = in_float64(), list(blocks)
+    @property
+    def _has_journal(self) -> bool:
+        return self.on_host and self.where.size == self.plan.n_runs
+
+    def _advance_blocks(self, bar: Any) -> None:
+        counted, generations = bar.n, 1
+        self._in_parallel(lambda b: b.begin(), [b for b in self.blocks if b.leaves is None])
+        while live := self._show(bar, counted):
+            started = time.perf_counter()
+            self._in_parallel(lambda block, count=generations: block.advance(count), live)  # type: ignore[misc]
+            growth = min(_ROUND_SECONDS / (time.perf_counter() - started), 64)
+            wish = (
+                min(math.ceil(generations * growth), MAX_COUNT),
+                bool(self.checkpoint and self.checkpoint.due),
+            )
+            generations, due = self.where.agree(np.array(wish, np.int32)).tolist()
+            if due:
+                self._save()
+
+    def _in_parallel(self, work: Callable[[Block], None], blocks: Sequence[Block]) -> None:
+        x64 = in_float64()
 
         def share(worker: int) -> None:
             with jax.enable_x64(x64):
-                for i in blocks[worker :: self.workers]:
-                    if not self.interrupted:
-                        work(i)
-                        jax.block_until_ready(self.blocks[i].status)
+                for block in blocks[worker :: self.workers]:
+                    if self.error is None:
+                        work(block)
 
-        list(self.pool.map(share, range(self.workers)))
-        for host in self.hosts:
-            if host.error is not None:
-                raise host.error
+        if self.on_host:
+            share(0)
+        else:  # even one block, as Ctrl-C must not come between a donation and its result
+            list(self.pool.map(share, range(self.workers)))
 
-    def _show(self, bar: Any, counted: int) -> list[bool]:
-        """Move the progress bar. Returns, for each block, whether it still runs."""
+    def _show(self, bar: Any, counted: int) -> list[Block]:
+        """Move the progress bar. Returns the blocks that still run."""
+        runs = [block.runs for block in self.blocks]
         tallies = self.where.fetch(
-            [(b.status, b.state.n_evals, b.state.ledger.max_evals) for b in self.blocks]
+            [(each.status, each.state.n_evals, each.state.ledger.max_evals) for each in runs]
         )
         status, spent, budget = np.array(tallies, np.int64).swapaxes(0, 1)
         running = status == Status.RUNNING
         bar.update(counted + int(np.where(running, spent, budget).sum()) - bar.n)
-        return running.any(axis=1).tolist()
+        return [block for block, live in zip(self.blocks, running, strict=True) if live.any()]
 
-    def _fetch_all(self) -> Run:
-        blocks = self.where.fetch(self.blocks)
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self.n_runs], *blocks)
+    def _save(self) -> None:
+        if self.checkpoint is None:
+            return
+        if all(block.leaves is not None for block in self.blocks):
+            blocks, n_runs = self.where.fetch([b.runs for b in self.blocks]), self.plan.n_runs
+            self.checkpoint.save(jax.tree.map(lambda *all: np.concatenate(all)[:n_runs], *blocks))
+        if self._has_journal:
+            self.checkpoint.save_journal(self.blocks[0].journal)
 
     def _to_result(self, runs: Run, keep_state: bool) -> Result:
-        if self.interrupted:
+        if self.error is not None:
             status = self.where.fetch(runs.status)
             status = np.where(status == Status.RUNNING, np.int32(Status.INTERRUPTED), status)
             runs = replace(runs, status=self.where.put(status))
         result = loop.to_result(runs)
         return result if keep_state else replace(result, state=None)
 
-    def _check_memory(self, scratch: int) -> None:
-        """`scratch` is what a compiled program needs on one device beside its state."""
-        where, state = self.where, self.shapes.state
-        block = memory.bytes_of(self.shapes) / where.shards
-        blocks = math.ceil(min(self.wave, self.n_runs) / where.size)
-        kept = memory.bytes_of((state.best_x, self.shapes.history)) / where.shards
-        # Joining blocks copies one array at a time, and none is more than a third of the state.
-        needed = blocks * block * (4 / 3 if blocks > 1 else 1) + 2 * kept * self.n_runs / where.size
-        needed += min(where.workers, blocks) * max(scratch, block / 3)
-        _, n, dim = state.x.shape
-        what = f"{self.n_runs:,} runs of {n:,} particles x {dim:,} coordinates"
-        memory.require(needed, what, _REMEDY, where.device)
+
+def check_memory(plan: Plan, wave: int, workers: int, scratch: int) -> None:
+    """`scratch` is what a compiled program needs on one device beside its state."""
+    where, state, n_runs = plan.where, plan.shapes.state, plan.n_runs
+    block = memory.bytes_of(plan.shapes) / where.shards
+    blocks = math.ceil(min(wave, n_runs) / where.size)
+    kept = memory.bytes_of((state.best_x, plan.shapes.history)) / where.shards
+    # Joining blocks copies one array at a time, and none is more than a third of the state.
+    needed = blocks * block * (4 / 3 if blocks > 1 else 1) + 2 * kept * n_runs / where.size
+    # Apart from the objective, the old state is kept until the new one is whole.
+    needed += min(workers, blocks) * (max(scratch, block / 3) + (2 * block if where.apart else 0))
+    _, n, dim = state.x.shape
+    what = f"{n_runs:,} runs of {n:,} particles x {dim:,} coordinates"
+    memory.require(needed, what, _REMEDY, where.device)
 
 
-def _block(runs: Run, first: int, size: int) -> Run:
+def _slice(runs: Run, first: int, size: int) -> Run:
     """A block of saved runs. Padding repeats the last run, which leaves the others unchanged."""
     return jax.tree.map(lambda leaf: leaf.take(range(first, first + size), 0, mode="clip"), runs)
 

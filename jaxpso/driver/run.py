@@ -4,20 +4,21 @@ import inspect
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
-from jaxpso._core.objective import probe
 from jaxpso._core.problem import Problem
-from jaxpso._core.variant import check_start
-from jaxpso._util import checks
-from jaxpso._util.trees import PyTree, freeze
+from jaxpso._core.traced import trace_problem
+from jaxpso._util import checks, forks
+from jaxpso._util.programs.program import call_jitted
+from jaxpso._util.trees import PyTree
 from jaxpso.driver import loop
 from jaxpso.driver.derivatives import differentiable
 from jaxpso.driver.placement import Sharded
+from jaxpso.driver.plan import fused_job
 from jaxpso.driver.result import Result
 from jaxpso.driver.rounds import execute
 from jaxpso.variants import resolve
@@ -62,34 +63,39 @@ def run(
             coordinates, or the particles if it is named "particles". The default is all local
             accelerators.
     """
+    forks.refuse_forked_child()
     variant, problem = resolve(variant), _as_problem(f, problem_keywords)
     n_runs = checks.whole("n_runs", n_runs)
-    max_evals, x0 = check_start(variant, problem, max_evals, x0)
-    if not checks.is_traced(patience):
-        patience = checks.MAX_COUNT if patience is None else checks.whole("patience", patience)
-    job = loop.Job(
-        variant=variant,
-        problem=problem,
-        key=checks.as_key(key),
-        max_evals=max_evals,
-        x0=x0,
-        target=float("nan") if target is None else checks.real("target", target),
-        patience=patience,
-        marks=np.linspace(0, 1, checks.whole("n_records", n_records, 2, 10**6)),  # type: ignore[arg-type]
-        record=freeze(_recorder(record)),
+    job = loop.checked_job(
+        variant, problem, key, max_evals, x0, target, patience, n_records, _recorder(record)
     )
     progress = checks.boolean("progress", progress)
     keep_state = checks.boolean("keep_state", keep_state)
-    captured = _trace_objective(problem)
-    if not checks.is_traced((job, captured, jax.device_put(0))):  # under jit, any result is traced
+    objective = trace_problem(problem, differentiated=variant.takes_gradients)
+    objective.warn_if_unsteady(stacklevel=3)
+    if not checks.is_traced((job, objective.functions)) and not checks.is_under_jit():
         return execute(
-            job, n_runs, mesh=mesh, progress=progress, folder=checkpoint, keep_state=keep_state
+            job,
+            objective,
+            n_runs,
+            mesh=mesh,
+            progress=progress,
+            folder=checkpoint,
+            keep_state=keep_state,
         )
     if progress or checkpoint is not None:
         name = "progress" if progress else "checkpoint"
         raise ValueError(f"{name} needs the host, so it cannot be used under jit, vmap or grad")
-    complete = loop.complete if mesh is None else Sharded(job, n_runs, mesh).complete
-    result = differentiable(lambda job: loop.to_result(complete(job, n_runs)), job)
+    complete = (
+        partial(loop.complete, n_runs) if mesh is None else Sharded(job, n_runs, mesh).complete
+    )
+
+    def solve(job: loop.Job) -> Result:
+        if problem.on_host:  # its callback is new in every call, so no program could be used again
+            return loop.to_result(complete(job))
+        return loop.to_result(call_jitted(complete, (job,), objective.fingerprint))
+
+    result = differentiable(solve, fused_job(job, objective), problem)
     return result if keep_state else replace(result, state=None)
 
 
@@ -123,21 +129,3 @@ def _recorder(record: Any) -> Callable[[Any], PyTree] | None:
         return record
     checks.one_of("record", record, ["positions"])
     return _positions
-
-
-def _trace_objective(problem: Problem) -> list[Any]:
-    """Trace the problem's functions, so that faults show early. Returns what they close over."""
-    try:
-        return jax.make_jaxpr(probe)(problem).consts
-    except Exception as error:
-        immutable = isinstance(error, TypeError) and "immutable" in str(error)
-        if not immutable and not isinstance(
-            error, jax.errors.JAXTypeError | jax.errors.JAXIndexError
-        ):
-            error.add_note("If f or constraints is not JAX code, wrap it in jaxpso.from_python.")
-            raise
-        raise TypeError(
-            "JAX cannot trace f or constraints. Wrap NumPy code or a simulator in "
-            "jaxpso.from_python(fn), or write it with jax.numpy, where x and the numbers in args "
-            f"have no concrete values. JAX said: {str(error).splitlines()[0]}"
-        ) from error

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxpso._core.control import repeat, select
@@ -23,6 +22,13 @@ Found = tuple[Ledger, Array, Score]
 
 DENSE_LIMIT = 200  # above this D, BFGS and DFP give way to L-BFGS, which has no D x D matrix
 _FIRST_STEP = 1e-3  # in box widths: short, so that the search stays in the basin that it was given
+
+
+class _Curvature(NamedTuple):
+    """Turns gradients into steps, in the manner of an optax transformation."""
+
+    init: Callable[..., Any]
+    update: Callable[..., Any]
 
 
 def bfgs(ledger: Ledger, problem: Problem, x: Array, fx: Score, gradient: Gradient) -> Found:
@@ -51,10 +57,12 @@ def steepest(ledger: Ledger, problem: Problem, x: Array, fx: Score, gradient: Gr
     return _descend(None, (ledger, x, fx), problem, gradient)
 
 
-def _quasi_newton(formula: Callable[..., Array], dim: int) -> optax.GradientTransformation:
+def _quasi_newton(formula: Callable[..., Array], dim: int) -> _Curvature:
     """Multiplies gradients by an inverse Hessian that `formula(H, s, y)` keeps up to date."""
     if dim > DENSE_LIMIT:
-        return optax.scale_by_lbfgs(memory_size=10)
+        import optax
+
+        return _Curvature(*optax.scale_by_lbfgs(memory_size=10))
 
     def init(x: Array) -> Any:
         return jnp.eye(dim, dtype=x.dtype), x, jnp.zeros_like(x), jnp.int32(0)
@@ -66,7 +74,7 @@ def _quasi_newton(formula: Callable[..., Array], dim: int) -> optax.GradientTran
         h = jnp.where((count > 0) & (s @ y > 0), formula(h, s, y), h)
         return product(h, g), (h, x, g, count + 1)
 
-    return optax.GradientTransformation(init, update)
+    return _Curvature(init, update)
 
 
 class _Descent(NamedTuple):
@@ -81,12 +89,12 @@ class _Descent(NamedTuple):
 
 
 def _descend(
-    curvature: optax.GradientTransformation | None,
+    curvature: _Curvature | None,
     start: Found,
     problem: Problem,
     gradient: Gradient,
 ) -> Found:
-    box, rule = problem.box, curvature or optax.identity()
+    box, rule = problem.box, curvature or _Curvature(lambda x: (), lambda g, memory, x: (g, memory))
     ledger, origin, fx = start
     blank = rule.init(jnp.zeros_like(origin))
     unit = jnp.where(box.width > 0, box.width, 1)

@@ -1,9 +1,9 @@
 """Any optax optimizer as a local search."""
 
+import sys
 from typing import Any
 
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxpso._core.control import repeat, select
@@ -17,8 +17,13 @@ from jaxpso.local.gradients import Gradient
 _LINE_SEARCH_ROOM = 32
 
 
+def is_optimizer(value: Any) -> bool:
+    """optax is imported only when it is used, and whoever has an optimizer has imported it."""
+    return "optax" in sys.modules and isinstance(value, sys.modules["optax"].GradientTransformation)
+
+
 def follow(
-    optimizer: optax.GradientTransformation,
+    optimizer: Any,
     ledger: Ledger,
     problem: Problem,
     x: Array,
@@ -26,6 +31,8 @@ def follow(
     gradient: Gradient,
 ) -> Found:
     """Take the optimizer's steps, each projected onto the box. It sees x as the objective does."""
+    import optax
+
     rule, layout = optax.with_extra_args_support(optimizer), problem.layout
     memory = rule.init(layout.unravel(x))
     searches = bool(optax.tree.get_all_with_path(memory, "num_linesearch_steps"))

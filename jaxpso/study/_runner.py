@@ -17,15 +17,12 @@ from jax.experimental import multihost_utils
 
 from jaxpso._core.problem import Problem
 from jaxpso._util.progress import tqdm
-from jaxpso.driver.placement import forget_programs
 from jaxpso.driver.result import Result, Status
 from jaxpso.driver.run import run as run_cell
 from jaxpso.driver.store import identity
 from jaxpso.study import _spec, _store
 from jaxpso.study._cells import Cell
 from jaxpso.study._programs import Programs
-
-_PROGRAMS_KEPT = 10  # some hundreds would exhaust the process's memory maps
 
 
 def run(
@@ -47,18 +44,12 @@ def run_cells(cells: list[Cell], folder: Path, progress: bool, mesh: Any = None)
         _store.read_plan(folder)  # refuses another program's file, or a later format
     failures: dict[str, str] = {}
     writes, programs = jax.process_index() == 0, Programs(cells)
-    compiled, fresh, last = 0, 0, None
     if writes:
         _store.write_plan(folder, cells, failures)
     todo = sum(not (folder / "cells" / cell.file_name).exists() for cell in cells)
     try:
         with tqdm(total=todo, disable=not progress, unit="cell", smoothing=0.05) as bar:
             for group in _groups(cells, programs):
-                if fresh and programs.key(group[0]) != last:
-                    compiled, fresh = compiled + 1, 0
-                    if compiled % _PROGRAMS_KEPT == 0:
-                        forget_programs()
-                last = programs.key(group[0])
                 bar.set_postfix_str(str(group[0]), refresh=False)
                 try:
                     with jax.enable_x64(group[0].precision == "float64"):
@@ -67,7 +58,6 @@ def run_cells(cells: list[Cell], folder: Path, progress: bool, mesh: Any = None)
                     reason = " ".join(f"{type(error).__name__}: {error}".split())
                     failures |= dict.fromkeys(map(str, group), reason)
                     done = len(group)
-                fresh += done
                 bar.total = max(bar.total, bar.n + done)
                 bar.update(done)
     finally:

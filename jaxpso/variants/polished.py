@@ -2,21 +2,23 @@
 
 import functools
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
-import optax
 
 from jaxpso._core.problem import Problem
 from jaxpso.local import GRADIENTS, Gradient, refine
-from jaxpso.local.first_order import follow
+from jaxpso.local.first_order import follow, is_optimizer
 from jaxpso.parts import Swarm, Variant, options, when
 from jaxpso.variants import resolve
+
+if TYPE_CHECKING:
+    import optax
 
 
 def polish(
     variant: Any,
-    optimizer: optax.GradientTransformation,
+    optimizer: "optax.GradientTransformation",
     *,
     evals: int = 1000,
     every: int | None = None,
@@ -38,8 +40,8 @@ def polish(
     )
 
 
-def _optimizer(name: str, value: Any) -> optax.GradientTransformation:
-    if not isinstance(value, optax.GradientTransformation):
+def _optimizer(name: str, value: Any) -> Any:
+    if not is_optimizer(value):
         raise TypeError(f"{name} must be an optax one, such as optax.adam(1e-2); got {value!r}")
     return value
 

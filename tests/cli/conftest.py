@@ -4,9 +4,7 @@ from jaxpso import cli
 
 
 @pytest.fixture
-def command(capsys, monkeypatch):
-    monkeypatch.setattr(cli, "_cache_compilations", lambda: None)  # it is a global setting
-
+def command(capsys):
     def call(*arguments, code=0):
         returned = cli.main([str(argument) for argument in arguments])
         captured = capsys.readouterr()

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxpso
-from jaxpso.driver import rounds
+from jaxpso.driver.plan import Plan
 from jaxpso.study import _store
 
 SPHERE = jaxpso.functions.sphere(8)
@@ -25,13 +25,13 @@ def assert_same(actual, expected):
 
 
 def four_devices(folder):
-    programs, build = [], rounds._Batch.__init__
+    programs, build = [], Plan.compile
 
-    def spy(batch, *arguments):
-        build(batch, *arguments)
-        programs.append(batch.advance.as_text())
+    def spy(plan):
+        build(plan)
+        programs.append(plan.programs[0]._code.routine.steps[0][0].compiled.as_text())
 
-    rounds._Batch.__init__ = spy
+    Plan.compile = spy
     by_runs, expected = jax.make_mesh((4,), ("runs",)), run()
     assert_same(run(mesh=by_runs, checkpoint=folder), expected)
     assert not re.search("all-reduce|all-gather|all-to-all|collective", programs[-1])

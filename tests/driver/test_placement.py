@@ -41,6 +41,7 @@ def test_two_processes(tmp_path):
     )
 
 
+@pytest.mark.usefixtures("either_loop")
 def test_runs_and_evaluations_in_chunks_give_the_same_results(monkeypatch):
     problem = functions.sphere(4)
     whole = jaxpso.run("pso", problem, 0, 7, max_evals=800)
@@ -59,7 +60,7 @@ def test_what_cannot_fit_is_refused_with_its_estimate(monkeypatch):
         pytest.raises(MemoryError, match=r"about [34]\d\.\d GB.*keep_state"),
     ):
         jaxpso.run("pso", functions.sphere(10**6), 0, 30)
-    assert not {"jit(begin)", "jit(advance)"} & set(compiled)
+    assert "jit(program)" not in compiled
     with pytest.raises(ValueError, match="2,000,000,000 runs"):
         jaxpso.run("pso", functions.sphere(2), 0, 2 * 10**9)
     with pytest.raises(ValueError, match="a box of 1,000,000,000 coordinates"):
@@ -98,7 +99,7 @@ def test_blocks_are_large_and_little_padded(n_runs, workers, largest, size):
     assert placement._block_size(n_runs, workers, largest) == size
 
 
-@pytest.mark.usefixtures("optimised")
+@pytest.mark.usefixtures("optimised", "either_loop")
 def test_objectives_are_compiled_faithfully(precision):
     """The compiler's options reach f, and one of them has made arctan wrong."""
     names = "sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arctanh exp expm1 log log1p"

@@ -11,12 +11,14 @@ import jax
 import numpy as np
 
 from jaxpso._util import checks
-from jaxpso._util.files import check_version, write_text
+from jaxpso._util.files import check_version, read_archive, write_archive, write_text
 from jaxpso._util.trees import thaw
+from jaxpso.driver.journal import Journal
 from jaxpso.driver.loop import Job, Run
-from jaxpso.driver.store import identity
+from jaxpso.driver.store import identity, unfinished
 
 FORMAT = 1
+_JOURNAL, _JOURNAL_FORMAT = "journal.npz", 1
 _SECONDS_BETWEEN = 2.0  # at least; and saving takes at most a tenth of the time
 
 
@@ -52,13 +54,13 @@ class Checkpoint:
         """The latest whole step, if there is one."""
         if not (steps := self._steps()):
             return None
-        names = _names(like)
+        names = unfinished.names_of(like)
         as_numpy = {name: self._orbax.RestoreArgs(restore_type=np.ndarray) for name in names}
         try:
             arrays = self._checkpointer.restore(
                 self._folder / str(steps[-1]), restore_args=as_numpy
             )
-            return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in names])
+            return unfinished.to_runs(arrays, like)
         except Exception as error:  # Orbax and its storage layer raise many kinds
             raise ValueError(
                 f"checkpoint {self._folder / str(steps[-1])} cannot be read ({error}); "
@@ -70,11 +72,26 @@ class Checkpoint:
         started = time.monotonic()
         if self._writes:
             steps = self._steps()
-            arrays = dict(zip(_names(runs), jax.tree.leaves(runs), strict=True))
+            arrays = unfinished.of_runs(runs)
             self._checkpointer.save(self._folder / str(steps[-1] + 1 if steps else 0), arrays)
             for step in steps[:-1]:
                 shutil.rmtree(self._folder / str(step), ignore_errors=True)
         self._next_time = started + max(_SECONDS_BETWEEN, 10 * (time.monotonic() - started))
+
+    def load_journal(self) -> Journal:
+        """What a Python function had evaluated after the latest step."""
+        path = self._folder / _JOURNAL
+        found = read_archive(path, _JOURNAL_FORMAT) if path.exists() else None
+        if found is None or found[0]["after"] != self._steps()[-1:]:
+            return Journal()
+        return unfinished.to_journal(found[1])
+
+    def save_journal(self, journal: Journal) -> None:
+        if self._writes and journal.current is None:
+            (self._folder / _JOURNAL).unlink(missing_ok=True)
+        elif self._writes:
+            header = {"format": _JOURNAL_FORMAT, "after": self._steps()[-1:]}
+            write_archive(self._folder / _JOURNAL, header, unfinished.of_journal(journal))
 
     def _steps(self) -> list[int]:
         return sorted(int(path.name) for path in self._folder.glob("*") if path.name.isdigit())
@@ -99,19 +116,6 @@ class Checkpoint:
                 f"checkpoint {self._folder} was written for another call: {difference}. "
                 "Repeat that call, or name a new folder"
             )
-
-
-def _names(runs: Run) -> list[str]:
-    paths = [path for path, _ in jax.tree.leaves_with_path(runs)]
-    # best_x has the user's own keys, which may hold any character, so it goes by position.
-    names = [jax.tree_util.keystr(path, simple=True, separator="-") for path in paths]
-    seen: dict[str, int] = {}
-    for i, name in enumerate(names):
-        for stem in ("state-ledger-best_x", "history-recorded"):
-            if name.startswith(stem):
-                seen[stem] = seen.get(stem, -1) + 1
-                names[i] = f"{stem}-{seen[stem]}"
-    return names
 
 
 def _describe(job: Job, n_runs: int) -> dict[str, Any]:

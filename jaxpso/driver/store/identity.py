@@ -14,11 +14,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from jaxpso._core.host import HostFunction
 from jaxpso._core.objective import measure
 from jaxpso._core.problem import Problem
+from jaxpso._core.traced import trace_problem
+from jaxpso._util.programs.program import Program
+from jaxpso.local.first_order import is_optimizer
 from jaxpso.parts import Variant
 
 
@@ -35,14 +37,16 @@ def of_problem(problem: Problem) -> dict[str, Any]:
     if problem.on_host:  # it must be called exactly n_evals times
         return found | {"f": describe(problem.f), "constraints": describe(problem.constraints)}
     shares = np.random.RandomState(0).uniform(size=(4, problem.dim))
-    f, violation = jax.device_get(_sample(problem, shares))
+    args = trace_problem(problem, twice=False).problem, shares
+    program = Program(_sample, *args)
+    found_values = jax.device_get(program(jax.tree.leaves(args)))
+    f, violation = jax.tree.unflatten(jax.tree.structure(program.shapes), found_values)
     return found | {"f": _measured(f), "constraints": _measured(violation)}
 
 
-@jax.jit
 def _sample(problem: Problem, shares: jax.Array) -> Any:
     key = jax.random.key(0) if problem.noisy else None
-    return measure(problem, problem.box.at(shares), jnp.ones(len(shares), bool), key)[:2]
+    return measure(problem, problem.box.at(shares), jnp.ones(len(shares), bool), key)
 
 
 def _measured(values: Any) -> dict[str, Any] | None:
@@ -65,7 +69,7 @@ def describe(value: Any) -> Any:
         return repr(value) if isinstance(value, float) and not math.isfinite(value) else value
     if isinstance(value, Variant):
         return of_variant(value)
-    if isinstance(value, optax.GradientTransformation):
+    if is_optimizer(value):
         return _measured(_first_steps(value))
     if isinstance(value, jax.tree_util.Partial) and not value.args and not value.keywords:
         return _measured(np.array([value(jnp.asarray(t)) for t in (0.0, 0.3, 0.7, 1.0)]))
@@ -97,7 +101,9 @@ def _function(function: Any) -> str:
         return function.__name__
 
 
-def _first_steps(optimizer: optax.GradientTransformation) -> np.ndarray | None:
+def _first_steps(optimizer: Any) -> np.ndarray | None:
+    import optax
+
     rule, x = optax.with_extra_args_support(optimizer), jnp.array([1.0, -2.0])
     try:
         memory = rule.init(x)

@@ -17,7 +17,7 @@ FORMAT = 1
 
 def save(path: str | os.PathLike[str], tree: PyTree) -> None:
     arrays: dict[str, Any] = {}
-    write_archive(path, {"format": FORMAT, "tree": _outline(tree, arrays)}, arrays)
+    write_archive(path, {"format": FORMAT, "tree": outline(tree, arrays)}, arrays)
 
 
 def load(path: str | os.PathLike[str], classes: Mapping[str, type]) -> PyTree:
@@ -25,7 +25,7 @@ def load(path: str | os.PathLike[str], classes: Mapping[str, type]) -> PyTree:
     if (found := read_archive(path, FORMAT)) is None or "tree" not in found[0]:
         raise ValueError(f"{path} is not a whole file from Result.save")
     header, arrays = found
-    return _rebuild(header["tree"], arrays, classes)
+    return rebuild(header["tree"], arrays, classes)
 
 
 def subclasses(base: type) -> Iterator[type]:
@@ -35,13 +35,13 @@ def subclasses(base: type) -> Iterator[type]:
         yield from subclasses(child)
 
 
-def _outline(node: Any, arrays: dict[str, Any]) -> Any:
+def outline(node: Any, arrays: dict[str, Any]) -> Any:
     if node is None:
         return None
     if isinstance(node, dict):
-        return {"dict": [[key, _outline(item, arrays)] for key, item in node.items()]}
+        return {"dict": [[key, outline(item, arrays)] for key, item in node.items()]}
     if type(node) in (list, tuple):
-        return {type(node).__name__: [_outline(item, arrays) for item in node]}
+        return {type(node).__name__: [outline(item, arrays) for item in node]}
     children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
     if len(children) == 1 and not children[0][0]:
         name = f"a{len(arrays)}"
@@ -60,27 +60,27 @@ def _field(value: Any, arrays: dict[str, Any]) -> Any:
     return (
         {"text": str(value)}
         if isinstance(value, str) or callable(value)
-        else _outline(value, arrays)
+        else outline(value, arrays)
     )
 
 
-def _rebuild(outline: Any, arrays: Mapping[str, Any], classes: Mapping[str, type]) -> Any:
-    def rebuild(child: Any) -> Any:
-        return _rebuild(child, arrays, classes)
+def rebuild(node: Any, arrays: Mapping[str, Any], classes: Mapping[str, type]) -> Any:
+    def of_child(child: Any) -> Any:
+        return rebuild(child, arrays, classes)
 
-    match outline:
+    match node:
         case {"array": name}:
             return arrays[name]
         case {"text": text}:
             return text
         case {"dict": items}:
-            return {key: rebuild(item) for key, item in items}
+            return {key: of_child(item) for key, item in items}
         case {"list": items}:
-            return list(map(rebuild, items))
+            return list(map(of_child, items))
         case {"tuple": items}:
-            return tuple(map(rebuild, items))
+            return tuple(map(of_child, items))
         case {"class": name, "fields": fields}:
-            values, known = {key: rebuild(item) for key, item in fields.items()}, classes.get(name)
+            values, known = {key: of_child(item) for key, item in fields.items()}, classes.get(name)
             if known and {field.name for field in dataclasses.fields(known)} == values.keys():
                 return known(**values)
             name = name if name.isidentifier() else "Record"

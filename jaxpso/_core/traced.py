@@ -1,0 +1,178 @@
+"""A problem's JAX functions as they are at this call. Each is known by what it traces to."""
+
+import pickle
+import random
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._core.host import is_host
+from jaxpso._core.objective import value_at, violation_at
+from jaxpso._core.problem import Problem
+from jaxpso._util import checks
+from jaxpso._util.programs import cache, fingerprint, names
+from jaxpso._util.programs.fingerprint import Fingerprint
+from jaxpso._util.programs.graph import Graph, Trace, same, trace
+from jaxpso._util.trees import PyTree, freeze, thaw
+
+_ROWS = 3  # the points that a batched f is tried on
+
+
+class Untraceable(TypeError):
+    """The function needs concrete values."""
+
+
+@jax.tree_util.register_pytree_node_class
+class Traced:
+    """A function of one point: a graph, and the arrays that it closed over or got as `args`."""
+
+    def __init__(self, graph: Graph, operands: list[Any]) -> None:
+        self.graph, self.operands = graph, operands
+
+    def __call__(self, x: PyTree, *key: Array) -> Array:
+        return self.graph(*self.operands, *jax.tree.leaves(x), *key)[0]
+
+    def tree_flatten(self) -> tuple[list[Any], Graph]:
+        return self.operands, self.graph
+
+    @classmethod
+    def tree_unflatten(cls, graph: Graph, operands: Any) -> "Traced":
+        return cls(graph, list(operands))
+
+
+class Objective(NamedTuple):
+    """What tracing a problem has shown."""
+
+    problem: Problem  # with its JAX functions Traced; a batched f is traced for each batch instead
+    functions: list[Traced]
+    steady: bool  # a second trace gave the same
+
+    @property
+    def fingerprint(self) -> Fingerprint:
+        return fingerprint.combine(*(function.graph.fingerprint for function in self.functions))
+
+    @property
+    def work(self) -> float:
+        """Roughly how many numbers the evaluation of one point touches."""
+        return sum(function.graph.work for function in self.functions)
+
+    def warn_if_unsteady(self, stacklevel: int) -> None:
+        if not self.steady:
+            warnings.warn(
+                "f or constraints computes something else each time that it is traced, as with "
+                "NumPy's random numbers or a counter, but one trace will be used throughout. Wrap "
+                "it in jaxpso.from_python, or pass noisy=True and draw from the key that f gets",
+                stacklevel=stacklevel,
+            )
+
+
+def trace_problem(
+    problem: Problem, *, differentiated: bool = False, twice: bool = True
+) -> Objective:
+    """`differentiated` says that the program will take gradients, so that their rules count."""
+    f, args, constraints = problem.f, problem.jax_args, problem.constraints
+    point, found = jax.eval_shape(problem.layout.unravel, _floats(problem.dim)), []
+    blank = problem.with_functions(None, (), None)
+
+    def value(given: Any, x: PyTree, *key: Array) -> Array:
+        f, args = thaw(given)
+        return value_at(blank.with_functions(f, args, None), x, key[0] if key else None)
+
+    def violation(given: Any, x: PyTree) -> Array:
+        return violation_at(blank.with_functions(None, (), thaw(given)), x)
+
+    if constraints is not None and not is_host(constraints):
+        found.append(_trace(violation, constraints, [point], differentiated, twice))
+        constraints = found[-1][0]
+    if not is_host(f):
+        x = (
+            jax.tree.map(lambda leaf: _floats(_ROWS, *leaf.shape), point)
+            if problem.batched
+            else point
+        )
+        key = [jax.eval_shape(jax.random.key, 0)] if problem.noisy else []
+        found.append(_trace(value, (f, args), [x, *key], differentiated, twice))
+        if not problem.batched:
+            f, args = found[-1][0], ()
+    functions, steady = [function for function, _ in found], all(steady for _, steady in found)
+    return Objective(problem.with_functions(f, args, constraints), functions, steady)
+
+
+def _floats(*shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+
+
+def _trace(
+    call: Callable[..., Array], given: Any, inputs: list[Any], differentiated: bool, twice: bool
+) -> tuple[Traced, bool]:
+    given, steady = freeze(given), True
+    # The bundled test functions are pure, and some take long to trace.
+    name = names.of((given, inputs))
+    key = name and cache.key((given, inputs), name, call.__name__, differentiated)
+    if not key or (first := cache.TRACED.get(key)) is None:
+        first = _explained(call, given, *inputs)
+        if twice and not key:
+            drawn = _global_random_state()
+            steady = same(first, _explained(call, given, *inputs))
+            steady = steady and drawn == _global_random_state()
+        first = first._replace(graph=_with_rules(first.graph, inputs, differentiated))
+        if key:
+            cache.TRACED.put(key, first)
+    return Traced(first.graph, [*first.constants, *jax.tree.leaves(given)]), steady
+
+
+def _global_random_state() -> Any:
+    """Two traces may draw the same by chance, as with a coin."""
+    return random.getstate(), pickle.dumps(np.random.get_state(legacy=False))
+
+
+def _explained(call: Callable[..., Array], *args: Any) -> Trace:
+    try:
+        return trace(call, *args)
+    except Exception as error:
+        immutable = isinstance(error, TypeError) and "immutable" in str(error)
+        if not immutable and not isinstance(
+            error, jax.errors.JAXTypeError | jax.errors.JAXIndexError
+        ):
+            advice = "If f or constraints is not JAX code, wrap it in jaxpso.from_python."
+            checks.add_note(error, advice)
+            raise
+        raise Untraceable(
+            "JAX cannot trace f or constraints. Wrap NumPy code or a simulator in "
+            "jaxpso.from_python(fn), or write it with jax.numpy, where x and the numbers in args "
+            f"have no concrete values. JAX said: {str(error).splitlines()[0]}"
+        ) from error
+
+
+def _with_rules(graph: Graph, inputs: list[Any], differentiated: bool) -> Graph:
+    """Custom rules are Python functions that a jaxpr does not show, until they are applied."""
+    specs = [
+        jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
+        for v in graph.jaxpr.invars
+    ]
+    first = len(specs) - len(jax.tree.leaves(inputs))
+    last = first + len(jax.tree.leaves(inputs[0]))
+
+    def total(x: list[Array], others: list[Any]) -> Array:
+        return graph(*others[:first], *x, *others[last:])[0].astype(float).sum()
+
+    def batched(x: list[Array], others: list[Any]) -> Array:
+        return jax.vmap(total, (0, None))([jnp.stack([leaf, leaf]) for leaf in x], others)
+
+    applied, also = [], []
+    if "custom_vmap_call" in graph.primitives:
+        applied.append(batched)
+    if differentiated and graph.primitives & {"custom_jvp_call", "custom_vjp_call"}:
+        applied.append(jax.grad(total))
+    for function in applied:
+        try:
+            found = trace(function, specs[first:last], specs)
+            also += [found.graph.fingerprint, fingerprint.of(found.constants)]
+        except Exception as error:  # the program that needs the rule will report it
+            also.append(fingerprint.combine(type(error)))
+    return Graph(graph.jaxpr, *also) if also else graph

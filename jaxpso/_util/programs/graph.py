@@ -1,0 +1,144 @@
+"""A function as it is now: its jaxpr, apart from the arrays that it closes over."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
+
+from jaxpso._util.programs import fingerprint
+from jaxpso._util.programs.fingerprint import Fingerprint
+from jaxpso._util.trees import PyTree
+
+_LOOP_PASSES = 100  # a guess, for a loop whose length is not known
+_LAPACK = {
+    primitive
+    for name, primitive in vars(jax.lax.linalg).items()
+    if name.endswith("_p") and name != "lu_pivots_to_permutation_p"
+}
+
+
+class Graph:
+    """A jaxpr without constants, from flat arguments to flat results."""
+
+    def __init__(self, jaxpr: Any, *also: Fingerprint) -> None:
+        self.jaxpr, self._also = jaxpr, also
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        return jax.core.eval_jaxpr(self.jaxpr, [], *arguments)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Graph) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    @functools.cached_property
+    def fingerprint(self) -> Fingerprint:
+        return fingerprint.combine(fingerprint.of(self.jaxpr), *self._also)
+
+    @functools.cached_property
+    def primitives(self) -> set[str]:
+        return {equation.primitive.name for equation in equations(self.jaxpr)}
+
+    @functools.cached_property
+    def work(self) -> float:
+        """Roughly how many numbers one call reads and writes."""
+        return _work(self.jaxpr)
+
+    @functools.cached_property
+    def lapack_axes(self) -> int:
+        """The most axes of a matrix that goes to LAPACK: 0 if none does, and above 2 if batched."""
+        calls = [equation for equation in equations(self.jaxpr) if equation.primitive in _LAPACK]
+        return max((max(2, call.invars[0].aval.ndim) for call in calls), default=0)
+
+
+class Trace(NamedTuple):
+    graph: Graph  # it takes the constants, and then the arguments' leaves
+    constants: list[Any]
+    shapes: PyTree  # of the result
+
+
+def trace(function: Callable[..., Any], *args: Any) -> Trace:
+    """Trace `function` afresh, whatever JAX remembers of it."""
+    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+    if any(map(_hides_constants, closed.jaxpr.eqns)):
+        closed = jax.make_jaxpr(functools.partial(_inlined, closed))(*jax.tree.leaves(args))
+    jaxpr = closed.jaxpr
+    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    return Trace(Graph(jaxpr), list(map(_snapshot, closed.consts)), shapes)
+
+
+def same(first: Trace, second: Trace) -> bool:
+    """Whether two traces compute the same. Callbacks may be new objects in each."""
+    return first.graph.fingerprint.digest == second.graph.fingerprint.digest and all(
+        a is b or _same_values(a, b) for a, b in zip(first.constants, second.constants, strict=True)
+    )
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """All equations, the nested ones too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def _snapshot(constant: Any) -> Any:
+    """A NumPy array is copied, as its owner may change it in place."""
+    if isinstance(constant, jax.Array | jax.Ref):
+        return constant
+    return np.array(constant)
+
+
+def _same_values(a: Any, b: Any) -> bool:
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return np.array_equal(a.ravel().view(np.uint8), b.ravel().view(np.uint8))
+    return fingerprint.of(a).digest == fingerprint.of(b).digest
+
+
+def _hides_constants(equation: Any) -> bool:
+    """A jitted function keeps the arrays that it closes over inside its own jaxpr."""
+    if equation.primitive.name != "jit":
+        return False
+    inner = equation.params["jaxpr"]
+    return bool(inner.consts) or any(map(_hides_constants, inner.jaxpr.eqns))
+
+
+def _inlined(closed: Any, *arguments: Any) -> Sequence[Any]:
+    jaxpr = closed.jaxpr
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments), strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        if _hides_constants(equation):
+            results = _inlined(equation.params["jaxpr"], *map(read, equation.invars))
+        else:
+            inputs = list({atom: 0 for atom in equation.invars if not isinstance(atom, Literal)})
+            alone = part(jaxpr, [equation], inputs, equation.outvars)
+            results = alone(*map(read, inputs))
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def part(jaxpr: Any, equations: list[Any], inputs: list[Any], outputs: list[Any]) -> Graph:
+    """Some of a jaxpr's equations, as a function between some of its variables."""
+    return Graph(jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=equations))
+
+
+def _work(jaxpr: Any) -> float:
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+        if inner:
+            passes = _LOOP_PASSES if name == "while" else equation.params.get("length", 1)
+            total += passes * sum(map(_work, inner))
+        else:
+            atoms = (*equation.invars, *equation.outvars)
+            total += max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=0)
+    return total

@@ -1,0 +1,231 @@
+"""`Search`: ask and tell, for a caller who evaluates the points."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._core.calls import Batch, Caller
+from jaxpso._core.host import as_value, as_violation, from_python, python_function
+from jaxpso._core.problem import Problem
+from jaxpso._core.traced import trace_problem
+from jaxpso._util import checks, forks
+from jaxpso._util.trees import PyTree, in_float64
+from jaxpso.driver import loop
+from jaxpso.driver.blocks import AskingBlock
+from jaxpso.driver.journal import Journal
+from jaxpso.driver.placement import Blocks
+from jaxpso.driver.plan import Plan
+from jaxpso.driver.result import Result
+from jaxpso.driver.rounds import check_memory
+from jaxpso.driver.store import searches, unfinished
+from jaxpso.variants import resolve
+
+_PROBLEM_KEYWORDS = (*searches.BOUNDS, "dim", "constraints", "f_opt", "x_opt")
+_ABOUT_F = ("args", "noisy", "batched", "eval_chunk")
+_OWN_KEYWORDS = ("max_evals", "x0", "target", "patience", "n_records", "equality_tolerance")
+
+
+class Search:
+    """One run of a variant, whose points you evaluate yourself.
+
+        search = jaxpso.Search("auto", 0, lower=-5, upper=5, dim=10, max_evals=2000)
+        while not search.done:
+            search.tell([simulate(x) for x in search.ask()])
+        search.result()
+
+    It gives the numbers of `run` with `from_python`, the same key and `n_runs=1`. It keeps the
+    precision under which it was made.
+
+    Args:
+        variant, key, max_evals, x0, target, patience, n_records: As in `run`.
+        equality_tolerance: How far the `equalities` of `tell` may be from 0.
+        **problem_keywords: Those of `Problem`, such as `lower`, `upper` and `integrality`.
+    """
+
+    def __init__(
+        self,
+        variant: Any,
+        key: Any,
+        *,
+        max_evals: Any = 100_000,
+        x0: PyTree = None,
+        target: Any = None,
+        patience: Any = None,
+        n_records: int = 101,
+        equality_tolerance: float = 1e-4,
+        **problem_keywords: Any,
+    ) -> None:
+        forks.refuse_forked_child()
+        variant, problem = resolve(variant), _as_problem(problem_keywords)
+        job = loop.checked_job(variant, problem, key, max_evals, x0, target, patience, n_records)
+        if checks.is_traced(job) or checks.is_under_jit():
+            raise TypeError("Search cannot be used under jit, vmap or grad; use jaxpso.run")
+        self._tolerance = checks.real("equality_tolerance", equality_tolerance, 0)
+        self._x64, self._job, self._asked = in_float64(), job, False
+        self._told: list[str] | None = None  # the keywords of the first tell
+        self._block = self._new_block(constrained=False)
+
+    @property
+    def done(self) -> bool:
+        """Whether the budget is spent or another stop was met."""
+        return self._due() is None
+
+    def ask(self) -> Any:
+        """The points to evaluate next: the rows of a float64 array, or else a list of PyTrees.
+
+        Their number varies. Until they are told, every call returns the same ones.
+        """
+        if (batch := self._due()) is None:
+            raise RuntimeError("the search is done, so there is nothing to ask; see result()")
+        self._asked, problem = True, self._job.problem
+        rows = problem.f.inside(batch.points)  # type: ignore[attr-defined]
+        if jax.tree_util.treedef_is_leaf(problem.layout.structure):
+            return problem.layout.unravel(rows)
+        return list(map(problem.layout.unravel, rows))
+
+    def tell(self, values: Any, *, constraints: Any = None, equalities: Any = None) -> None:
+        """Give the results for the points of `ask`, in their order.
+
+        A call that is refused changes nothing, so it can be corrected and repeated.
+
+        Args:
+            values: A number for each point. NaN marks one whose evaluation failed.
+            constraints: A row for each point, which is feasible where all entries are <= 0.
+            equalities: A row for each point, with entries that should be 0. Give each of these
+                two in every call or in none.
+        """
+        if not self._asked:
+            raise RuntimeError("tell must follow ask: no points are waiting for their values")
+        batch = self._block.journal.current
+        assert batch is not None
+        n, given = len(batch.points), {"constraints": constraints, "equalities": equalities}
+        told = [name for name, rows in given.items() if rows is not None]
+        if self._told not in (None, told):
+            first, now = (" and ".join(["values", *names]) for names in (self._told, told))
+            raise ValueError(f"the first tell gave {first}, so each one must; this one gave {now}")
+
+        f, violation = _numbers("values", values, n, as_value), self._own_violation(batch)
+        if constraints is not None:
+            violation = violation + _numbers("constraints", constraints, n, as_violation)
+        if equalities is not None:
+            violation = violation + _numbers("equalities", equalities, n, self._missed_by)
+        if self._told is None and told:
+            self._block = self._new_block(constrained=True, journal=self._block.journal)
+        batch.f, batch.violation, batch.done = f, violation, np.ones(n, bool)
+        self._told, self._asked = told, False
+
+    def result(self) -> Result:
+        """All that has been told so far. Until the search is done, its status is `RUNNING`."""
+        self._due()
+        with jax.enable_x64(self._x64):
+            return loop.to_result(self._block.so_far())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the search to one file, in a versioned format without pickle."""
+        block = self._block
+        arrays = unfinished.of_journal(block.journal)
+        if block.leaves is not None:
+            arrays |= unfinished.of_runs(jax.device_get(block.runs))
+        progress = {"asked": self._asked, "told": self._told, "begun": block.leaves is not None}
+        with jax.enable_x64(self._x64):
+            searches.save(path, self._job, self._tolerance, progress, arrays)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        variant: Any = None,
+        constraints: Callable[[Any], Any] | None = None,
+        like: PyTree = None,
+    ) -> "Search":
+        """Go on with a saved search. A file holds no code, so some searches need theirs again.
+
+        Args:
+            variant: The search's variant, if it holds a class or a function of yours.
+            constraints: The function that the search was made with, if there was one.
+            like: A point, if points have containers other than dicts, lists and tuples.
+        """
+        forks.refuse_forked_child()
+        header, arrays = searches.read(path)
+        with jax.enable_x64(header["precision"] == "float64"):
+            given = variant and resolve(variant)
+            search = cls(**searches.arguments(path, header, arrays, given, constraints, like))
+            search._asked, search._told = header["asked"], header["told"]
+            block = search._new_block(constrained=True) if search._told else search._block
+            saved = unfinished.to_runs(arrays, block.plan.shapes) if header["begun"] else None
+            search._block = AskingBlock(block.plan, 0, saved)
+            search._block.journal = unfinished.to_journal(arrays)
+        return search
+
+    def __repr__(self) -> str:
+        block, job = self._block, self._job
+        told = int(block.runs.state.n_evals.item()) if block.leaves else 0
+        if (tally := block.journal.total()) is not None:
+            told += int(tally.n_evals[0])
+        spent = f"{told:,} of {job.max_evals:,} evaluations"
+        return f"Search({job.variant.name}, dim={job.problem.dim}, {spent})"
+
+    def _new_block(self, constrained: bool, journal: Journal | None = None) -> AskingBlock:
+        job, problem = self._job, self._job.problem
+        with jax.enable_x64(self._x64):
+            if constrained and problem.constraints is None:
+                job = job._replace(problem=problem.replace(constraints=problem.f))
+            objective = trace_problem(job.problem)
+            objective.warn_if_unsteady(stacklevel=4)
+            plan = Plan(job, objective, 1, Blocks(job, objective, 1, short=True))
+            check_memory(plan, 1, 1, scratch=0)
+            plan.trace()
+        block = AskingBlock(plan, 0)
+        block.journal = journal or Journal()
+        return block
+
+    def _due(self) -> Batch | None:
+        """Advance to the next points that need values."""
+        forks.refuse_forked_child()
+        with jax.enable_x64(self._x64):
+            while self._block.running:
+                if (batch := self._block.next_batch()) is not None:
+                    return batch
+        return None
+
+    def _own_violation(self, batch: Batch) -> np.ndarray:
+        """That of the `constraints` function. A JAX one has been evaluated already."""
+        problem, own = self._job.problem, dataclasses.replace(batch)
+        own.violation, own.done = batch.violation.copy(), batch.done.copy()
+        with jax.enable_x64(self._x64):
+            Caller(problem.layout, problem.constraints).fill(own)
+        return own.violation
+
+    def _missed_by(self, name: str, row: Any) -> float:
+        as_violation(name, row)  # for its checks
+        entries = row if isinstance(row, list | tuple) else [row]
+        return as_violation(name, [np.abs(entry) - self._tolerance for entry in entries])
+
+
+def _as_problem(keywords: dict[str, Any]) -> Problem:
+    for name in keywords.keys() - _PROBLEM_KEYWORDS:
+        if name in _ABOUT_F:
+            raise TypeError(f"Search does not call a function, so it takes no {name}")
+        if name == "bounds":
+            raise TypeError("Search takes lower= and upper=, not bounds=")
+        raise TypeError(checks.unknown("keyword", name, [*_OWN_KEYWORDS, *_PROBLEM_KEYWORDS]))
+    if not {"lower", "upper"} <= keywords.keys():
+        raise TypeError("Search needs lower= and upper=")
+    return Problem(from_python(python_function), **keywords)
+
+
+def _numbers(name: str, rows: Any, n: int, read: Callable[[str, Any], float]) -> np.ndarray:
+    """One number from each of the `n` rows."""
+    wanted = f"{name} must have one entry for each of the {n} points that were asked"
+    if isinstance(rows, str | bytes | dict | set | frozenset) or not np.iterable(rows):
+        raise TypeError(f"{wanted}, in their order; got a {type(rows).__name__}")
+    # Iterating over a table would give its columns, and over a JAX array would be slow.
+    rows = list(np.asanyarray(rows) if hasattr(rows, "__array__") else rows)
+    if len(rows) != n:
+        raise ValueError(f"{wanted}, got {len(rows)}")
+    return np.array([read(f"{name}[{i}]", row) for i, row in enumerate(rows)])

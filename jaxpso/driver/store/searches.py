@@ -1,0 +1,124 @@
+"""The file of `Search.save`: the search's arguments, its last whole state and its journal."""
+
+import contextlib
+import dataclasses
+import math
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._core.variant import Variant
+from jaxpso._util.files import Arrays, read_archive, write_archive
+from jaxpso._util.programs import names
+from jaxpso._util.trees import Layout, PyTree, as_arrays
+from jaxpso.driver.loop import Job
+from jaxpso.driver.store import identity, results
+from jaxpso.variants import REGISTRY
+
+FORMAT = 1
+BOUNDS = ("lower", "upper", "start_lower", "start_upper", "integrality")
+
+
+def save(
+    path: str | os.PathLike[str],
+    job: Job,
+    equality_tolerance: float,
+    progress: dict[str, Any],
+    arrays: Arrays,
+) -> None:
+    problem, layout, arrays = job.problem, job.problem.layout, dict(arrays)
+    for name in BOUNDS:
+        if (tree := getattr(problem, name)) is not None:
+            arrays[name] = layout.ravel(tree, np)
+    arrays["key"] = np.asarray(jax.random.key_data(job.key))
+    if job.x0 is not None:
+        arrays["x0"] = job.x0
+    numbered = layout.unravel(np.arange(layout.dim, dtype=float))
+    header = {
+        "format": FORMAT,
+        "search": {
+            "max_evals": job.max_evals,
+            "target": None if math.isnan(job.target) else job.target,
+            "patience": job.patience,
+            "n_records": len(job.marks),
+            "equality_tolerance": equality_tolerance,
+        },
+        "precision": jax.numpy.result_type(float).name,
+        "generator": str(jax.random.key_impl(job.key)),
+        "variant": identity.of_variant(job.variant),
+        "options": _options(job.variant),
+        "has_constraints": problem.constraints is not None,
+        "shapes": layout.shapes,
+        "point": results.outline(numbered, arrays) if _has_plain_containers(layout) else None,
+    }
+    write_archive(path, header | progress, arrays)
+
+
+def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
+    if (found := read_archive(path, FORMAT)) is None or "search" not in found[0]:
+        raise ValueError(f"{path} is not a whole file from Search.save")
+    return found
+
+
+def arguments(
+    path: object,
+    header: dict[str, Any],
+    arrays: Arrays,
+    variant: Variant | None,
+    constraints: Any,
+    like: PyTree,
+) -> dict[str, Any]:
+    """The arguments of `Search`, from a file and from the code that it could not hold."""
+    if header["has_constraints"] and constraints is None:
+        raise ValueError(f"{path} was made with a constraints function; pass it as constraints=")
+    if constraints is not None and not header["has_constraints"]:
+        raise ValueError(f"{path} was made without a constraints function; leave constraints= out")
+    layout = _layout(path, header, arrays, like)
+    trees = {name: layout.unravel(arrays[name]) for name in (*BOUNDS, "x0") if name in arrays}
+    return {
+        "variant": _variant(path, header, variant),
+        "key": jax.random.wrap_key_data(arrays["key"], impl=header["generator"]),
+        "constraints": constraints,
+        **trees,
+        **header["search"],
+    }
+
+
+def _options(variant: Variant) -> dict[str, Any] | None:
+    """What makes this variant again, if JSON can hold that."""
+    if REGISTRY.get(variant.name) is not type(variant) or names.of(variant) is None:
+        return None
+    values = {field.name: getattr(variant, field.name) for field in dataclasses.fields(variant)}
+    options = {name: getattr(value, "__name__", value) for name, value in values.items()}
+    with contextlib.suppress(TypeError, ValueError):  # a bundled part that it has no name for
+        type(variant)(**options)
+        return options
+    return None
+
+
+def _variant(path: object, header: dict[str, Any], given: Variant | None) -> Variant:
+    name = header["variant"]["name"]
+    if given is None and header["options"] is None:
+        raise ValueError(f"{path} was made with code of yours in {name}; pass that as variant=")
+    variant = given or REGISTRY[name](**header["options"])
+    if difference := identity.difference(header["variant"], identity.of_variant(variant)):
+        raise ValueError(f"{path} was made with another variant: {difference}")
+    return variant
+
+
+def _layout(path: object, header: dict[str, Any], arrays: Arrays, like: PyTree) -> Layout:
+    if like is None and header["point"] is None:
+        raise ValueError(f"the points of {path} have containers of yours; pass one point as like=")
+    if like is None:
+        return Layout.of(results.rebuild(header["point"], arrays, {}))
+    layout = Layout.of(as_arrays("like", like))
+    if list(map(list, layout.shapes)) != header["shapes"]:
+        raise ValueError(f"like has {layout}, but a point of {path} has shapes {header['shapes']}")
+    return layout
+
+
+def _has_plain_containers(layout: Layout) -> bool:
+    name = names.of(layout)
+    return name is not None and not name.objects
