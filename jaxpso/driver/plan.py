@@ -60,7 +60,7 @@ class Plan:
         self._begin = Program(where.begin, self._job, self._index(0), np.int32(n_runs))
         self.shapes: Run = self._begin.shapes
         leaves, self._structure = jax.tree.flatten(self.shapes)
-        self._status = self.as_runs(range(len(leaves))).status
+        self._status: Any = self.as_runs(range(len(leaves))).status
 
     def trace(self) -> None:
         """The rest of the programs, once `shapes` has shown that the runs fit in memory."""

@@ -90,3 +90,35 @@ def test_no_success_without_a_finite_feasible_best(fun, constraints, message):
 def test_wrong_arguments(keywords, message):
     with pytest.raises((TypeError, ValueError), match=message):
         minimize(np.sum, **keywords)
+
+
+def test_every_call_is_a_point_of_the_search():
+    seen = []
+
+    def f(x):
+        seen.append(x)
+        return np.sum(1 / x**2) if len(seen) > 1 else -1.0  # singular at the centre
+
+    result = minimize(f, max_evals=40)
+    assert (len(seen), result.nfev, result.fun) == (40, 40, -1)
+    np.testing.assert_array_equal(result.x, seen[0])
+
+
+def test_an_exception_has_scipys_kind_of_result():
+    values = []
+
+    def f(x):
+        if len(values) == 70:
+            raise StopIteration
+        values.append(x @ x)
+        return values[-1]
+
+    with pytest.raises(StopIteration) as caught:
+        minimize(f)
+    result = caught.value.result
+    assert (result.fun, result.nfev, result.success) == (min(values), 70, False)
+
+
+def test_a_jax_function_with_python_constraints():
+    limit = optimize.NonlinearConstraint(lambda x: float(x.min()), 0.5, np.inf)
+    np.testing.assert_allclose(minimize(jnp.sum, constraints=limit).x, 0.5, atol=1e-3)

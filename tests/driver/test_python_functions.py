@@ -1,7 +1,17 @@
+import collections
+import dataclasses
+import itertools
+import multiprocessing
+import signal
+import subprocess
+import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
+import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -141,3 +151,167 @@ def test_every_variant_on_a_dictionary_with_integers_and_constraints(name):
     assert (result.violation == 0).all()
     assert result.fun == min((c - 9) ** 2 + (a**2 + b**2) for c, a, b in seen if a >= 1)
     assert result.fun == problem(result.x)
+
+
+def test_without_workers_it_runs_on_the_callers_thread_and_may_search_itself():
+    threads, variant = set(), jaxpso.pso(n_particles=4)
+
+    def inner(y, x):
+        threads.add(threading.get_ident())
+        return np.sum((y - x) ** 2)
+
+    def outer(x):
+        return jaxpso.run(variant, from_python(inner), 0, 1, max_evals=8, args=x, **BOX).fun
+
+    problem = Problem(from_python(outer), **BOX)
+    jaxpso.run(variant, problem, 0, 1, max_evals=8)
+    variant.step(variant.init(0, problem), problem)
+    assert threads == {threading.get_ident()}
+
+
+@pytest.mark.parametrize("workers", [None, 2, "pool", "jit"])
+def test_jax_inside_it_has_the_calls_precision(workers):
+    seen = set()
+
+    def f(x):
+        seen.add(jnp.asarray(x).dtype.name)
+        return x.sum()
+
+    with ThreadPoolExecutor(2) as pool, jax.enable_x64(False):  # the other threads' default is on
+        wrapped = from_python(f, workers={"pool": pool.map, "jit": None}.get(workers, workers))
+        jax.block_until_ready(jax.jit(lambda: run(wrapped))() if workers == "jit" else run(wrapped))
+    assert seen == {"float32"}
+
+
+@pytest.mark.parametrize("workers", [None, 2])
+def test_constraints_and_objective_go_point_by_point_each_with_its_own_x(workers):
+    log = collections.defaultdict(list)
+
+    def spoiler(name):
+        def function(x):
+            log[threading.current_thread()].append((name, x.tolist()))
+            x[:] = 99
+            return 0.0
+
+        return function
+
+    run(from_python(spoiler("f"), workers=workers), constraints=from_python(spoiler("c")))
+    assert (threading.current_thread() in log) == (workers is None)
+    assert sum(map(len, log.values())) == 2000
+    for calls in log.values():
+        assert calls[1::2] == [("f", x) for _, x in calls[::2]]
+        assert {name for name, _ in calls[::2]} == {"c"}
+
+
+def test_a_process_pool_also_with_constraints_that_it_cannot_pickle():
+    expected = run(from_python(np.sum), constraints=from_python(np.negative))
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        for limits in (np.negative, lambda x: -x):
+            found = run(from_python(np.sum, workers=pool.map), constraints=from_python(limits))
+            np.testing.assert_array_equal(found.best_x, expected.best_x)
+        with pytest.raises(np.linalg.LinAlgError, match="In a worker process"):
+            run(from_python(np.linalg.det, workers=pool.map))
+
+
+@dataclasses.dataclass(frozen=True)
+class Frozen(Exception):
+    code: int
+
+
+@pytest.mark.parametrize("workers", [None, 2, map])
+@pytest.mark.parametrize("after", [0, 30, 130])
+@pytest.mark.parametrize("error", [StopIteration, SystemExit, GeneratorExit, lambda: Frozen(3)])
+def test_any_exception_arrives_with_the_result_so_far(error, after, workers):
+    values, error = [], error()
+
+    def f(x):
+        if len(values) >= after:
+            raise error
+        values.append(x.sum())
+        return x.sum()
+
+    try:
+        run(from_python(f, workers=workers))
+    except BaseException as caught:
+        assert caught is error
+    result = jax.device_get(error.result)
+    assert (result.fun, result.n_evals.sum()) == (min(values, default=np.inf), len(values))
+    assert (result.status == Status.INTERRUPTED).all()
+
+
+def test_an_exceptions_own_result_is_kept():
+    def f(x):
+        error = RuntimeError()
+        error.result = "the solver's log"
+        raise error
+
+    with pytest.raises(RuntimeError, match="jaxpso_result") as caught:
+        run(from_python(f))
+    assert caught.value.result == "the solver's log"
+    assert caught.value.jaxpso_result.n_evals.sum() == 0
+
+
+def test_a_checkpoint_goes_on_after_exceptions_and_repeats_no_evaluation(tmp_path):
+    seen, failures = [], [7, 45, 62, 63, 300]
+
+    def f(x):
+        if failures and len(seen) == failures[0]:
+            raise OSError(failures.pop(0))
+        seen.append(x)
+        return x.sum()
+
+    def solve(folder):
+        return jaxpso.run("swpso", from_python(f), 0, 1, max_evals=500, checkpoint=folder, **BOX)
+
+    while failures:
+        with pytest.raises(OSError) as caught:
+            solve(tmp_path)
+        assert caught.value.result.n_evals.sum() == len(seen)
+    resumed = solve(tmp_path)
+    assert len(seen) == 500
+    chex.assert_trees_all_equal(resumed, solve(None))
+
+
+@pytest.mark.parametrize("workers", [None, 2])
+def test_a_second_ctrl_c_leaves_a_hung_call(workers, ctrl_c):
+    calls, release = itertools.count(), threading.Event()
+
+    def f(x):
+        if next(calls) == 100:
+            for delay in (0.1, 0.4):
+                threading.Timer(delay, ctrl_c).start()
+            assert release.wait(60)
+        return x.sum()
+
+    with pytest.warns(UserWarning, match="interrupted"):
+        result = run(from_python(f, workers=workers))
+    assert all(thread.daemon for thread in threading.enumerate() if "jaxpso" in thread.name)
+    release.set()
+    assert result.n_evals.sum() == next(calls) - 1
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_an_interrupted_inner_search_is_no_value(ctrl_c):
+    def inner(y):
+        for _ in range(2):
+            ctrl_c()
+            time.sleep(0.05)
+        return 0.0
+
+    with pytest.warns(UserWarning, match="interrupted"):
+        assert run(from_python(lambda x: run(from_python(inner)).fun)).n_evals.sum() == 0
+
+
+@pytest.mark.parametrize("use", ["jaxpso.functions.sphere(2)([1, 1])", "job()"])
+def test_a_forked_child_is_told_to_use_spawn(use):
+    script = f"""
+import multiprocessing, jaxpso, pytest
+def job():
+    return jaxpso.minimize(sum, [(0, 1)], variant="pso", max_evals=40).success
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert pool.apply_async(job).get(100)  # JAX had not started
+{use}
+with multiprocessing.get_context("fork").Pool(1) as pool, pytest.raises(RuntimeError, match="spawn"):
+    pool.apply_async(job).get(100)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -90,6 +90,21 @@ def test_rules_of_a_run(name, precision):
 
 
 @pytest.mark.parametrize("name", REGISTRY)
+def test_the_fused_loop_takes_the_same_steps(name, request):
+    apart = solve(name, problem())
+    request.getfixturevalue("fused")
+    fused = solve(name, problem())
+    assert_sound(fused, problem())
+    # They round differently, which a search amplifies in time.
+    np.testing.assert_allclose(
+        fused.history.best_f[:, :15], apart.history.best_f[:, :15], 1e-3, 1e-9
+    )
+    with compilations() as compiled:
+        solve(name, problem(centre=0.2).replace(f=lambda *given: terrain(*given)))
+    assert not compiled
+
+
+@pytest.mark.parametrize("name", REGISTRY)
 def test_own_loop_in_one_dimension(name, precision):
     """A sweep over coefficients and data under jit, vmap and scan, with one hopeless run."""
 
