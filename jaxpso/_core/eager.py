@@ -10,7 +10,7 @@ from jaxpso._core.problem import Problem
 from jaxpso._core.traced import Untraceable, trace_problem
 from jaxpso._util import checks, forks
 from jaxpso._util.programs import names
-from jaxpso._util.programs.program import Program, compile_all
+from jaxpso._util.programs.program import Program, compile_all, is_spread
 from jaxpso._util.programs.segments import answered
 
 
@@ -46,6 +46,4 @@ def call(function: Callable[..., Any], variant: Any, problem: Problem, *rest: An
 
 
 def _is_spread(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and not isinstance(
-        leaf.sharding, jax.sharding.SingleDeviceSharding
-    )
+    return isinstance(leaf, jax.Array) and is_spread(leaf.sharding)

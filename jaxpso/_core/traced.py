@@ -119,7 +119,7 @@ def _trace(
         if twice and not key:
             drawn = _global_random_state()
             steady = same(first, _explained(call, given, *inputs))
-            steady = steady and drawn == _global_random_state()
+            steady = steady and not first.writes and drawn == _global_random_state()
         first = first._replace(graph=_with_rules(first.graph, inputs, differentiated))
         if key:
             cache.TRACED.put(key, first)

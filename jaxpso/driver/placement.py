@@ -43,7 +43,7 @@ class Blocks:
 
     def __init__(self, job: Job, objective: Objective, n_runs: int, short: bool) -> None:
         self.device = default_device()
-        self._on_device = jax.sharding.SingleDeviceSharding(self.device)
+        self._on_device = jax.sharding.make_single_device_sharding(self.device)
         self.begin: Callable[..., Run] = loop.begin
         self.advance: Callable[..., Run] = loop.advance
         on_cpu, dim = self.device.platform == "cpu", job.problem.dim

@@ -311,7 +311,8 @@ def job():
 with multiprocessing.get_context("fork").Pool(1) as pool:
     assert pool.apply_async(job).get(100)  # JAX had not started
 {use}
-with multiprocessing.get_context("fork").Pool(1) as pool, pytest.raises(RuntimeError, match="spawn"):
-    pool.apply_async(job).get(100)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    with pytest.raises(RuntimeError, match="spawn"):
+        pool.apply_async(job).get(100)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

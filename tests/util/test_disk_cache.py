@@ -19,7 +19,7 @@ compiled = []
 lower = program.Program._lower
 program.Program._lower = lambda *args, **keywords: compiled.append(1) or lower(*args, **keywords)
 settings = dict(jax.config.values)
-result = jaxpso.run("auto", lambda x: jax.numpy.sum(x**2), 0, 1, max_evals=500, lower=-1, upper=2, dim=3)
+result = jaxpso.run("auto", lambda x: x @ x, 0, 1, max_evals=500, lower=-1, upper=2, dim=3)
 assert not {"optax", "scipy.optimize", "pandas"} & sys.modules.keys()
 assert {name: jax.config.values[name] for name in settings} == settings
 print(bool(compiled), np.asarray(result.best_x).tobytes().hex())
@@ -96,7 +96,7 @@ def test_jaxs_own_switch_is_respected(folder):
 
 
 def test_it_works_beside_jaxs_own_cache(folder, tmp_path, monkeypatch):
-    """A program that JAX loads from its cache is stored in ours, and must work from there."""
+    """XLA cannot store a program again that JAX has loaded from its cache."""
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "jax"))
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     script, found = SCRIPT.replace('"auto"', '"pso"'), set()

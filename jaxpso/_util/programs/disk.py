@@ -52,6 +52,9 @@ def load(digest: str, device: Any) -> Any:
 def store(digest: str, device: Any, value: Any) -> None:
     """Keep `value`, which may hold compiled functions for `device`."""
     with contextlib.suppress(Exception):  # as may pickling
+        # A function from JAX's own cache would be written without its machine code.
+        if jax.config.values["jax_compilation_cache_dir"]:
+            return
         if (path := _path(digest, device)) is None:
             return
         _Pickler(buffer := io.BytesIO()).dump(value)

@@ -150,9 +150,11 @@ def _array(out: Description, value: Any) -> None:
 
 def _repr_suffices(value: Any) -> bool:
     """For JAX's own small records, unless they hold devices or something of the user's."""
+    if isinstance(value, jax.sharding.Mesh):
+        return value.empty
     if callable(value) or not type(value).__module__.startswith(("jax.", "jaxlib.")):
         return False
-    mesh = getattr(value, "mesh", value)
+    mesh = getattr(value, "mesh", None)
     if isinstance(mesh, jax.sharding.Mesh) and not mesh.empty:
         return False
     if dataclasses.is_dataclass(value):

@@ -14,6 +14,7 @@ from jaxpso._util.programs.fingerprint import Fingerprint
 from jaxpso._util.trees import PyTree
 
 _LOOP_PASSES = 100  # a guess, for a loop whose length is not known
+_WRITES = ("WriteEffect", "AccumEffect")
 _LAPACK = {
     primitive
     for name, primitive in vars(jax.lax.linalg).items()
@@ -60,16 +61,31 @@ class Trace(NamedTuple):
     graph: Graph  # it takes the constants, and then the arguments' leaves
     constants: list[Any]
     shapes: PyTree  # of the result
+    writes: bool  # to a mutable array that it closes over; the graph changes only a copy
 
 
 def trace(function: Callable[..., Any], *args: Any) -> Trace:
     """Trace `function` afresh, whatever JAX remembers of it."""
-    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+    # JAX's caches would keep a PyTree's static parts alive, so it is shown only the leaves.
+    leaves, structure = jax.tree.flatten(args)
+    results = []
+
+    def flat(*leaves: Any) -> list[Any]:
+        found, kind = jax.tree.flatten(function(*structure.unflatten(leaves)))
+        results.append(kind)
+        return found
+
+    closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
     if any(map(_hides_constants, closed.jaxpr.eqns)):
-        closed = jax.make_jaxpr(functools.partial(_inlined, closed))(*jax.tree.leaves(args))
+        closed = jax.make_jaxpr(functools.partial(_inlined, closed))(*leaves)
+    writes = any(type(effect).__name__ in _WRITES for effect in closed.jaxpr.effects)
+    if any(isinstance(constant, jax.Ref) for constant in closed.consts):
+        values = [c[...] if isinstance(c, jax.Ref) else None for c in closed.consts]
+        closed = jax.make_jaxpr(functools.partial(_on_copies, closed, values))(*leaves)
     jaxpr = closed.jaxpr
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    return Trace(Graph(jaxpr), list(map(_snapshot, closed.consts)), shapes)
+    constants = list(map(_snapshot, closed.consts))
+    return Trace(Graph(jaxpr), constants, results[0].unflatten(shapes), writes)
 
 
 def same(first: Trace, second: Trace) -> bool:
@@ -89,9 +105,13 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 def _snapshot(constant: Any) -> Any:
     """A NumPy array is copied, as its owner may change it in place."""
-    if isinstance(constant, jax.Array | jax.Ref):
-        return constant
-    return np.array(constant)
+    return constant if isinstance(constant, jax.Array) else np.array(constant)
+
+
+def _on_copies(closed: Any, values: list[Any], *arguments: Any) -> Sequence[Any]:
+    pairs = zip(closed.consts, values, strict=True)
+    constants = [constant if value is None else jax.new_ref(value) for constant, value in pairs]
+    return jax.core.eval_jaxpr(closed.jaxpr, constants, *arguments)
 
 
 def _same_values(a: Any, b: Any) -> bool:

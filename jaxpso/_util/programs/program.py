@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import make_single_device_sharding
 
 from jaxpso._util.programs import cache, disk, fingerprint, names, options
 from jaxpso._util.programs.fingerprint import Fingerprint
@@ -54,7 +54,7 @@ class Program:
         if self._name and (named := self._find(self._name)):
             self._code, self.constants, self.shapes = named
             return
-        graph, self.constants, self.shapes = trace(function, *args)
+        graph, self.constants, self.shapes, _ = trace(function, *args)
         # A name that cannot be stored may still trace to a program that can.
         lasting = self._name and not self._name.objects
         self._key = None if lasting else cache.key((), graph.fingerprint, how)
@@ -114,7 +114,7 @@ class Program:
             disk.store(key.digest, self._device, value)
 
     def _lower(self, graph: Graph, whole: bool) -> jax.stages.Lowered:
-        one = SingleDeviceSharding(self._device) if any(self._shardings) else None
+        one = make_single_device_sharding(self._device) if any(self._shardings) else None
         shardings, donated = [one] * len(graph.jaxpr.invars), []
         if whole:
             n = len(self.constants)
@@ -167,7 +167,7 @@ def call_jitted(function: Callable[..., Any], args: tuple[Any, ...], also: Finge
     if key and (found := cache.COMPILED.get(key)):
         jitted, constants, shapes = found
     else:
-        graph, constants, shapes = trace(function, *args)
+        graph, constants, shapes, _ = trace(function, *args)
         key = key or cache.key((), "jitted", graph.fingerprint, also)
         if found := cache.COMPILED.get(key):
             jitted = found[0]
@@ -188,7 +188,14 @@ def _placement(shardings: Sequence[Any]) -> tuple[Any, bool]:
     """A device of the program, and whether it is spread over a mesh."""
     given = [sharding for sharding in shardings if sharding is not None]
     device = next(iter(given[0].addressable_devices)) if given else default_device()
-    return device, not all(isinstance(sharding, SingleDeviceSharding) for sharding in given)
+    return device, any(map(is_spread, set(given)))
+
+
+def is_spread(sharding: Any) -> bool:
+    """Whether it refers to a mesh, even one of a single device."""
+    device, *others = sharding.device_set
+    plain = make_single_device_sharding(device, memory_kind=sharding.memory_kind)
+    return bool(others) or sharding != plain
 
 
 def default_device() -> Any:
