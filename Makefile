@@ -4,13 +4,18 @@ BIN := .venv/bin
 # Installing skips byte-compilation, so let Python cache the modules that it does import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint
+.PHONY: demo test quick lint
 
 demo: .venv/base.stamp
 	$(BIN)/jaxpso run rlpso rastrigin --dim 30 --runs 30
 
 test: .venv/dev.stamp
 	$(BIN)/pytest -n auto --dist worksteal --nbmake
+
+# The shared parts and the front door, without the tests that go through every variant.
+quick: .venv/dev.stamp
+	$(BIN)/pytest -n auto --dist worksteal tests/core tests/parts tests/compat \
+		tests/util/test_programs.py tests/driver/test_run.py tests/variants/test_pso.py
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

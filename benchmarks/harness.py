@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+os.environ.setdefault("JAXPSO_CACHE", "off")  # or a first call would find its programs on disk
+
 
 class Timing(NamedTuple):
     cold: float

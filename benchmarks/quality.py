@@ -139,7 +139,7 @@ def mean_error(name: str, problem: jaxpso.Problem, arguments: argparse.Namespace
 
 def best_published_pso() -> pd.Series:
     """The lowest of the seven means in the NCOPSO paper's Table 1, whose f9 is F1."""
-    table = pd.read_csv(resources.files("jaxpso.study") / "published.csv")
+    table = pd.read_csv(resources.files("jaxpso.study.papers") / "published.csv")
     table = table.query("paper == 'ncopso' and table == 1 and statistic == 'mean'")
     least = table.groupby(table["function"].str[1:].astype(int) - 8)["value"].min()
     return least.clip(lower=FLOOR)[list(NUMBERS)]

@@ -25,7 +25,9 @@ def test_verdict(ours, published, expected):
 
 
 def test_the_protocols_cover_every_published_figure():
-    published = pd.read_csv(resources.files("jaxpso.study") / "published.csv", dtype={"table": str})
+    published = pd.read_csv(
+        resources.files("jaxpso.study.papers") / "published.csv", dtype={"table": str}
+    )
     planned = {
         (paper, key, grid.dim, function, algorithm)
         for paper, protocol in PAPERS.items()

@@ -75,7 +75,7 @@ def test_a_sweep_is_one_program(tmp_path):
         table = study.run(
             SPEC | {"variants": {"name": "pso", "sweep": {"c1": [0.5, 1, 1.5]}}}, tmp_path
         )
-    assert compiled.count("jit(complete)") == 1
+    assert compiled.count("jit(program)") == 1
     np.testing.assert_allclose(table["best_f"][4:8], direct(jaxpso.pso(c1=1)), rtol=1e-9)
 
 
@@ -107,7 +107,8 @@ def test_many_test_functions_share_one_program(tmp_path):
     names = ["ackley", "quartic", "step", "salomon", "cf1", "griewank", "sphere", "cec2013_f1"]
     with compilations() as compiled, pytest.warns(UserWarning, match="cec2013_f1"):
         table = study.run(SPEC | {"variants": "pso", "functions": names, "dims": 3}, tmp_path)
-    assert compiled.count("jit(advance)") == 2  # the noisy one has its own
+    # The noisy one has its own: two pieces each for the start and a step, and the objective.
+    assert compiled.count("jit(program)") <= 2 * 5
     for name in ("cf1", "sphere"):
         alone = jaxpso.run("pso", getattr(jaxpso.functions, name)(3), 0, 4, max_evals=400)
         np.testing.assert_allclose(table["error"][table["function"] == name], alone.best_f)

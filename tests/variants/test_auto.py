@@ -99,7 +99,7 @@ def test_it_ignores_the_origin_the_units_and_the_offset_and_scale_of_f():
     np.testing.assert_array_equal(
         run(np.zeros(4), 2.0 ** np.array([-20, 0, 3, 30]), 0.0, 2.0**-40)[0], plain
     )
-    # Other changes round differently, which shows once a flight has converged to the last bits.
+    # Other changes round differently, which shows once CMA-ES has converged to the last bits.
     moved, _ = run(np.array([100, -3, 0.1, 7]), np.array([0.3, 7, 1e-3, 1e4]), -50.0, 0.37)
     np.testing.assert_allclose(moved[:, :12], plain[:, :12], atol=1e-7)
 

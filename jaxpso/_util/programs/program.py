@@ -125,14 +125,10 @@ class Program:
             for aval, where in zip((v.aval for v in graph.jaxpr.invars), shardings, strict=True)
         ]
 
-        def program(*arguments: Any) -> list[Any]:
-            return graph(*arguments)
-
         placed: dict[str, Any] = {} if self._spread or one is None else {"out_shardings": one}
-        given = options.accepted(self._options)
-        return jax.jit(program, donate_argnums=donated, compiler_options=given, **placed).lower(
-            *specs
-        )
+        program, given = _as_function(graph), options.accepted(self._options)
+        jitted = jax.jit(program, donate_argnums=donated, compiler_options=given, **placed)
+        return jitted.lower(*specs)
 
     def _finish(self, splitter: Splitter) -> None:
         reports = [segment.compiled.memory_analysis() for segment in splitter.segments]
@@ -172,11 +168,18 @@ def call_jitted(function: Callable[..., Any], args: tuple[Any, ...], also: Finge
         if found := cache.COMPILED.get(key):
             jitted = found[0]
         else:
-            jitted = jax.jit(functools.partial(graph))
+            jitted = jax.jit(_as_function(graph))
             # Without a name, the constants are the user's.
             cache.COMPILED.put(key, (jitted, constants, shapes) if name else (jitted,))
     leaves = jitted(*constants, *jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
+def _as_function(graph: Graph) -> Callable[..., list[Any]]:
+    def program(*arguments: Any) -> list[Any]:  # the name that profiles show
+        return graph(*arguments)
+
+    return program
 
 
 def _sharding(leaf: Any) -> Any:
