@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxpso._core import conditions
 from jaxpso._core.host import HostFunction
 from jaxpso._util import checks
 from jaxpso._util.interrupts import Interrupt
@@ -23,25 +24,22 @@ class Batch:
     wanted: np.ndarray  # which rows of the program's array these are
     points: np.ndarray  # flat, one to a row
     f: np.ndarray
-    violation: np.ndarray
+    excess: np.ndarray  # each point's `conditions.summary`, or only a 0 if there are none
     done: np.ndarray
 
     @classmethod
-    def of(cls, x: np.ndarray, wanted: np.ndarray) -> "Batch":
+    def of(cls, x: np.ndarray, wanted: np.ndarray, constrained: bool) -> "Batch":
         points = x[wanted]
-        n = len(points)
-        return cls(wanted, points, np.full(n, np.nan), np.zeros(n), np.zeros(n, bool))
+        n, dim = points.shape
+        excess = np.zeros((n, 1 + constrained * conditions.capacity(dim)))
+        return cls(wanted, points, np.full(n, np.nan), excess, np.zeros(n, bool))
 
     def spread(self, numbers: np.ndarray) -> np.ndarray:
-        return spread(numbers, self.wanted, self.points.dtype)
-
-
-def spread(numbers: np.ndarray, wanted: np.ndarray, dtype: Any) -> np.ndarray:
-    """The numbers of the wanted rows in their places among all rows."""
-    whole = np.full(wanted.shape, np.nan, dtype)
-    with np.errstate(over="ignore"):
-        whole[wanted] = numbers
-    return whole
+        """The numbers of the wanted rows in their places among all rows."""
+        whole = np.full((*self.wanted.shape, *numbers.shape[1:]), np.nan, self.points.dtype)
+        with np.errstate(over="ignore"):
+            whole[self.wanted] = numbers
+        return whole
 
 
 class Caller:
@@ -70,18 +68,20 @@ class Caller:
     def _fill(self, batch: Batch, functions: list[HostFunction]) -> None:
         last, todo = functions[-1], np.flatnonzero(~batch.done)
         rows, finishes = last.inside(batch.points[todo]), functions is self.passes[-1]
-        columns = [batch.violation if each.is_constraint else batch.f for each in functions]
 
-        def keep(i: int, numbers: list[float]) -> None:
-            for column, number in zip(columns, numbers, strict=True):
-                column[todo[i]] = number
+        def keep(i: int, returned: list[Any]) -> None:
+            for function, value in zip(functions, returned, strict=True):
+                if function.is_constraint:
+                    batch.excess[todo[i]] = conditions.summary(value, self.layout.dim, np)
+                else:
+                    batch.f[todo[i]] = value
             batch.done[todo[i]] = finishes
 
         call = _Call([each.bind(workers=None, limits=None) for each in functions], self.x64)
         self._heed_interrupt()
         if last.vectorized:
-            for i, value in enumerate(self._all_at_once(last, rows)):
-                keep(i, [last.number(value)])
+            for i, value in enumerate(last.on_rows(self.layout.unravel(rows))):
+                keep(i, [last.read(value)])
         elif last.workers is None:
             for i, row in enumerate(rows):
                 self._heed_interrupt()
@@ -94,15 +94,6 @@ class Caller:
     def _heed_interrupt(self) -> None:
         if self.interrupt.pressed:
             raise KeyboardInterrupt
-
-    def _all_at_once(self, function: HostFunction, rows: np.ndarray) -> Any:
-        values = function.fn(self.layout.unravel(rows), *function.args)
-        if np.shape(values)[:1] != (len(rows),):
-            raise ValueError(
-                f"{function.__name__} is vectorized, so for {len(rows)} points it must return "
-                f"{len(rows)} rows, got shape {np.shape(values)}"
-            )
-        return np.asarray(values) if isinstance(values, jax.Array) else values
 
     def _through_map(self, mapper: Any, call: "_Call", rows: np.ndarray, keep: Any) -> None:
         errors, received = [], 0
@@ -171,18 +162,18 @@ class _Call:
     def __init__(self, functions: list[HostFunction], x64: bool) -> None:
         self.functions, self.x64, self.process = functions, x64, os.getpid()
 
-    def numbers(self, x: PyTree) -> list[float]:
+    def numbers(self, x: PyTree) -> list[Any]:
         found = []
         try:
             for function in self.functions:
                 own = x.copy() if type(x) is np.ndarray else jax.tree.map(np.copy, x)
-                found.append(function.number(function.fn(own, *function.args)))
+                found.append(function.read(function.fn(own, *function.args)))
         except Exception as error:
             checks.add_note(error, f"jaxpso was evaluating x = {x!r}")
             raise
         return found
 
-    def __call__(self, x: PyTree) -> "list[float] | _Failure":
+    def __call__(self, x: PyTree) -> "list[Any] | _Failure":
         """On a worker. An exception is returned, as a map would take StopIteration for its end."""
         try:
             with jax.enable_x64(self.x64):

@@ -15,7 +15,7 @@ from jaxpso._util.trees import PyTree
 def from_python(
     fn: Callable[..., Any], vectorized: bool = False, workers: Any = None
 ) -> "HostFunction":
-    """Wrap NumPy code or a simulator, as an objective or as constraints.
+    """Wrap NumPy code or a simulator, as an objective, constraints or equalities.
 
     An objective is called exactly `n_evals` times, with float64 NumPy arrays inside the box.
 
@@ -60,10 +60,21 @@ class HostFunction:
         """A float64 copy in the box, whose walls float32 may have rounded outwards."""
         return np.clip(rows.astype(float), *self.limits)
 
-    def number(self, value: Any) -> float:
-        """What was returned, as a value or as a violation."""
+    def on_rows(self, x: PyTree) -> Any:
+        """A vectorized function's rows for the points stacked in `x`."""
+        values, n = self.fn(x, *self.args), len(jax.tree.leaves(x)[0])
+        shape = (len(values),) if isinstance(values, list) else np.shape(values)
+        if shape[:1] != (n,):
+            raise ValueError(
+                f"{self.__name__} is vectorized, so for {n} points it must return {n} rows, "
+                f"got shape {shape}"
+            )
+        return np.asarray(values) if isinstance(values, jax.Array) else values
+
+    def read(self, value: Any) -> Any:
+        """What was returned, as a value or as a vector of conditions."""
         if self.is_constraint:
-            return as_violation(self.__name__, value, "return")
+            return as_entries(self.__name__, value, "return")
         return value if isinstance(value, float) else as_value(self.__name__, value, "return")
 
 
@@ -74,9 +85,8 @@ def as_value(name: str, value: Any, verb: str = "be") -> float:
     return float(array[0])
 
 
-def as_violation(name: str, value: Any, verb: str = "be") -> float:
-    entries = value if isinstance(value, list | tuple) else [value]
-    return float(np.maximum(_real_entries(name, verb, entries, "iuf"), 0).sum())
+def as_entries(name: str, value: Any, verb: str = "be") -> np.ndarray:
+    return _real_entries(name, verb, value if isinstance(value, list | tuple) else [value], "iuf")
 
 
 def _real_entries(name: str, verb: str, entries: Any, kinds: str) -> np.ndarray:

@@ -16,6 +16,7 @@ from jaxpso._core.objective import level, level_gradient, measure
 from jaxpso._core.problem import Problem
 from jaxpso._core.random import Rng
 from jaxpso._core.score import Score
+from jaxpso._core.survey import PLAIN, Survey, survey
 from jaxpso._util.trees import PyTree, pytree_dataclass
 
 
@@ -39,7 +40,7 @@ class Ledger(Gated):
         zero, inf = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, x.dtype)
         return cls(
             g=x,
-            fg=Score(f=inf, violation=None if problem.constraints is None else inf),
+            fg=Score(f=inf, violation=None if problem.conditions is None else inf),
             best_x=problem.decode(x),
             n_evals=zero,
             n_gradients=zero,
@@ -82,12 +83,36 @@ class Ledger(Gated):
             x = problem.box.clip(x)
         counted = _first(self.left, where, len(x))
         f, violation = measure(problem, x, counted, self.noise_key())
-        score = Score.of(f, violation, valid=counted)
+        return ledger._enter(problem, x, counted, f, violation)
 
+    def survey(
+        self,
+        problem: Problem,
+        x: Array,
+        where: Array,
+        kind: str = PLAIN,
+        differentiate: Array | bool = False,
+    ) -> tuple["Ledger", Score, Survey]:
+        """`evaluate` for rows inside the box, with residuals. It is quickest if `where` is a prefix.
+
+        The derivatives at the first row cost one evaluation more.
+        """
+        counted = _first(self.left, where, len(x))
+        differentiate &= self.left > counted.sum()
+        found = survey(problem, x, counted, self.noise_key(), kind, jnp.asarray(differentiate))
+        violation = None if found.excess is None else found.excess[:, 0]
+        ledger, score = self._enter(problem, x, counted, found.f, violation)
+        paid = 0 if found.differentiated is None else found.differentiated.astype(jnp.int32)
+        return ledger.charge(paid), score, found
+
+    def _enter(
+        self, problem: Problem, x: Array, counted: Array, f: Array, violation: Array | None
+    ) -> tuple["Ledger", Score]:
+        score = Score.of(f, violation, valid=counted)
         best = score.argmin()
         g, fg = select(score[best] < self.fg, (x[best], score[best]), (self.g, self.fg))
         n_evals = self.n_evals + counted.sum(dtype=jnp.int32)
-        return replace(ledger, g=g, fg=fg, best_x=problem.decode(g), n_evals=n_evals), score
+        return replace(self, g=g, fg=fg, best_x=problem.decode(g), n_evals=n_evals), score
 
     def evaluate_one(self, problem: Problem, x: Array) -> tuple["Ledger", Score]:
         """Score the point of the box nearest to `x`."""

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._core import conditions
 from jaxpso._core.callback import call_back
 from jaxpso._core.host import is_host
 from jaxpso._core.problem import Problem
@@ -18,58 +19,81 @@ def measure(
     problem: Problem, x: Array, wanted: Array, key: Array | None
 ) -> tuple[Array, Array | None]:
     """The value and the constraint violation of each row of `x`. Only the `wanted` ones count."""
-    points, constrained = problem.decode(x), problem.constraints is not None
+    points, constrained = problem.decode(x), problem.conditions is not None
     if problem.asks:
         replies = [jax.ShapeDtypeStruct((len(x),), x.dtype)] * (2 if constrained else 1)
-        asked = [problem.layout.ravel(points), wanted, *_key_data(key)]
+        asked = [problem.layout.ravel(points), wanted, *key_data(key)]
         found = request("values", asked, replies)
         return found[0], found[1] if constrained else None
-    f, violation = measure_in_jax(problem, points, key)
-    if problem.on_host:
-        from_python = call_back(problem, problem.layout.ravel(points), wanted)
-        f = from_python[0] if is_host(problem.f) else f
-        violation = from_python[1] if is_host(problem.constraints) else violation
-    assert f is not None
-    return f, violation
+    f, excess = with_python(problem, points, wanted, *measure_in_jax(problem, points, key))
+    return f, None if excess is None else excess[:, 0]
 
 
 def measure_in_jax(
     problem: Problem, points: PyTree, key: Array | None
 ) -> tuple[Array | None, Array | None]:
-    """As `measure`, for decoded points, and with None for what a Python function gives."""
-    like, f, violation = jax.tree.leaves(points)[0], None, None
-    if problem.constraints is not None and not is_host(problem.constraints):
-        violation = _map(problem, lambda x: violation_at(problem, x), points).astype(like.dtype)
+    """The value and the `conditions.summary` of decoded points. None is left for Python."""
+    if key is not None and not problem.batched:
+        key = jax.random.split(key, len(jax.tree.leaves(points)[0]))
+    return measure_with_keys(problem, points, key)
+
+
+def measure_with_keys(
+    problem: Problem, points: PyTree, keys: Array | None
+) -> tuple[Array | None, Array | None]:
+    """As `measure_in_jax`, with a key for each call of f."""
+
+    def summary(x: PyTree) -> Array:
+        return conditions.summary(conditions_at(problem, x), problem.dim)
+
+    dtype, f, excess = jax.tree.leaves(points)[0].dtype, None, None
+    if problem.conditions is not None and not is_host(problem.conditions):
+        excess = _map(problem, summary, points).astype(dtype)
     if problem.batched:
-        f = value_at(problem, points, key).astype(like.dtype)
+        f = value_at(problem, points, keys).astype(dtype)
     elif not is_host(problem.f):
-        keys = None if key is None else jax.random.split(key, len(like))
-        f = _map(problem, lambda x, key: value_at(problem, x, key), points, keys).astype(like.dtype)
-    return f, violation
+        f = _map(problem, lambda x, key: value_at(problem, x, key), points, keys).astype(dtype)
+    return f, excess
+
+
+def with_python(
+    problem: Problem, points: PyTree, wanted: Array, f: Array | None, excess: Array | None
+) -> tuple[Array, Array | None]:
+    """Fill in what `measure_in_jax` left."""
+    if problem.on_host:
+        from_python = call_back(problem, problem.layout.ravel(points), wanted)
+        f = from_python[0] if is_host(problem.f) else f
+        excess = from_python[1] if is_host(problem.conditions) else excess
+    assert f is not None
+    return f, excess
 
 
 def level(problem: Problem, x: Array, feasible: Array, key: Array | None) -> Array:
     """What a descent lowers: f if it started from a feasible point, or else the violation."""
-    f, violation = measure_in_jax(problem, problem.decode(x[None]), key)
+    f, excess = measure_in_jax(problem, problem.decode(x[None]), key)
     assert f is not None
-    return f[0] if violation is None else jnp.where(feasible, f[0], violation[0])
+    return f[0] if excess is None else jnp.where(feasible, f[0], excess[0, 0])
 
 
 def level_gradient(problem: Problem, x: Array, feasible: Array, key: Array | None) -> Array:
     if problem.asks:
-        return request("gradient", [x, feasible, *_key_data(key)], [x])[0]
+        return request("gradient", [x, feasible, *key_data(key)], [x])[0]
     try:
         return jax.grad(level, argnums=1)(problem, x, feasible, key)
     except (ValueError, NotImplementedError) as error:
-        raise TypeError(
-            f"JAX cannot differentiate f, so a local search needs gradient='finite': {error}"
-        ) from error
+        raise not_differentiable(error) from error
+
+
+def not_differentiable(error: Exception) -> TypeError:
+    return TypeError(
+        f"JAX cannot differentiate f, so a local search needs gradient='finite': {error}"
+    )
 
 
 def value_at(problem: Problem, x: PyTree, key: Array | None) -> Array:
     """One call of f: at one point, or at many if it is batched."""
     rest = problem.args if key is None else (key, *problem.args)
-    value = _real_array("f", problem.f(x, *rest))
+    value = conditions.real_array("f", problem.f(x, *rest))
     if problem.batched and value.shape != (n := len(jax.tree.leaves(x)[0]),):
         raise ValueError(
             f"f is batched, so for {n} points it must return shape ({n},), got {value.shape}"
@@ -82,14 +106,12 @@ def value_at(problem: Problem, x: PyTree, key: Array | None) -> Array:
     return value
 
 
-def violation_at(problem: Problem, x: PyTree) -> Array:
-    assert problem.constraints is not None
-    entries = jax.tree.leaves(problem.constraints(x), is_leaf=lambda node: node is None)
-    excesses = [jnp.maximum(_real_array("constraints", entry), 0).sum() for entry in entries]
-    return sum(excesses, jnp.zeros(()))
+def conditions_at(problem: Problem, x: PyTree) -> Array:
+    assert problem.conditions is not None
+    return conditions.in_jax("constraints", problem.conditions(x))
 
 
-def _key_data(key: Array | None) -> list[Array]:
+def key_data(key: Array | None) -> list[Array]:
     return [] if key is None else [jax.random.key_data(key)]
 
 
@@ -97,18 +119,3 @@ def _map(problem: Problem, function: Callable[..., Array], *rows: Any) -> Array:
     if problem.eval_chunk is None:
         return jax.vmap(function)(*rows)
     return jax.lax.map(lambda row: function(*row), rows, batch_size=problem.eval_chunk)
-
-
-def _real_array(name: str, value: Any) -> Array:
-    if not isinstance(value, int | float | complex) and not hasattr(value, "dtype"):
-        raise TypeError(f"{name} must return a real scalar or array, got {type(value).__name__}")
-    value = jnp.asarray(value)
-    if jnp.iscomplexobj(value):
-        raise TypeError(
-            f"{name} must return real numbers, got {value.dtype}; take jnp.abs or .real"
-        )
-    if name == "constraints" and value.dtype == bool:
-        raise TypeError(
-            "constraints must return numbers that are <= 0 where feasible, got booleans"
-        )
-    return value

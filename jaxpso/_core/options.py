@@ -73,9 +73,9 @@ def flag(default: bool) -> Any:
     return option(default, checks.boolean, static=True)
 
 
-def choice(default: str, *others: str) -> Any:
+def choice(default: str | None, *others: str) -> Any:
     """One of some names."""
-    names = (default, *others)
+    names = others if default is None else (default, *others)
     return option(default, lambda name, value: checks.one_of(name, value, names), static=True)
 
 

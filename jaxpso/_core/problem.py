@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpso._core import conditions
 from jaxpso._core.host import HostFunction, is_host, python_function
 from jaxpso._util import checks, memory
 from jaxpso._util.trees import Layout, PyTree, as_arrays, freeze, thaw
@@ -52,8 +53,11 @@ class Problem:
         args: Further arguments of `f`. Arrays and numbers are traced, so new data compiles nothing.
         constraints: `constraints(x)` returns a vector; `x` is feasible where all entries are <= 0.
         integrality: A mask, shaped like `x`, of the coordinates that take whole numbers.
+        equalities: `equalities(x)` returns a vector; `x` is feasible only where all entries are
+            within `equality_tolerance` of 0.
         start_lower, start_upper: A box for the first positions, inside the search box.
-        noisy: `f` draws random numbers, and is called as `f(x, key, *args)`.
+        noisy: `f` draws random numbers, and is called as `f(x, key, *args)`. A `from_python`
+            function gets no key.
         batched: `f` takes points stacked on a first axis, and returns one value for each.
         eval_chunk: Evaluate this many points of a run at a time, for an `f` that needs much memory.
         f_opt, x_opt: The known optimum of a test problem. No variant reads them.
@@ -72,6 +76,8 @@ class Problem:
         constraints: Callable[[Any], Any] | None = None,
         integrality: PyTree = None,
         *,
+        equalities: Callable[[Any], Any] | None = None,
+        equality_tolerance: float = conditions.TOLERANCE,
         start_lower: PyTree = None,
         start_upper: PyTree = None,
         noisy: bool = False,
@@ -87,6 +93,14 @@ class Problem:
                 "constraints must be one function that returns a vector, feasible where all "
                 f"entries are <= 0; got {constraints!r}"
             )
+        if equalities is not None and not callable(equalities):
+            raise TypeError(
+                "equalities must be one function that returns a vector, feasible where all "
+                f"entries are 0; got {equalities!r}"
+            )
+        tolerance = checks.real("equality_tolerance", equality_tolerance, 0)
+        constraints = conditions.join(constraints, equalities, tolerance)
+        self.equality_tolerance = tolerance
         self.layout = layout = _layout(lower, upper, dim)
         self.noisy = checks.boolean("noisy", noisy)
         self.batched = checks.boolean("batched", batched)
@@ -109,10 +123,9 @@ class Problem:
 
         args = args if isinstance(args, tuple) else (args,)
         if isinstance(f, HostFunction):
-            if noisy or batched:
+            if batched:
                 raise ValueError(
-                    "noisy and batched are for JAX functions; a from_python function draws its own "
-                    "random numbers, and takes vectorized=True"
+                    "batched is for JAX functions; a from_python function takes vectorized=True"
                 )
             # Concrete arguments go to a Python function as they are, and never through JAX.
             own, args = ((), args) if checks.is_traced(args) else (args, ())
@@ -138,12 +151,21 @@ class Problem:
 
     @property
     def constraints(self) -> Callable[[Any], Any] | None:
+        return conditions.split(self.conditions)[0]
+
+    @property
+    def equalities(self) -> Callable[[Any], Any] | None:
+        return conditions.split(self.conditions)[1]
+
+    @property
+    def conditions(self) -> Callable[[Any], Any] | None:
+        """The constraints and the equalities as one function, which is <= 0 where they hold."""
         return self._function(2)
 
     @property
     def on_host(self) -> bool:
-        """Whether `f` or `constraints` comes from `from_python`."""
-        return is_host(self.f) or is_host(self.constraints)
+        """Whether `f` or a condition comes from `from_python`."""
+        return is_host(self.f) or is_host(self.conditions)
 
     @property
     def dim(self) -> int:
@@ -153,14 +175,15 @@ class Problem:
         return f"Problem({getattr(self.f, '__name__', type(self.f).__name__)}, dim={self.dim})"
 
     def __call__(self, x: PyTree, key: Any = None) -> Array:
-        """The value at one point. A noisy problem needs `key`."""
-        if self.noisy and key is None:
+        """The value at one point. A noisy JAX function needs `key`."""
+        keyed = self.noisy and not is_host(self.f)
+        if keyed and key is None:
             raise TypeError("this problem is noisy, so it needs a key: call problem(x, key)")
         x = as_arrays("x", x)
         x = x if is_host(self.f) else jax.tree.map(jnp.asarray, x)
         if Layout.of(x) != self.layout:
             raise ValueError(f"x has {Layout.of(x)}, but this problem takes {self.layout}")
-        rest = (checks.as_key(key), *self.args) if self.noisy else self.args
+        rest = (checks.as_key(key), *self.args) if keyed else self.args
         if self.batched:
             return self.f(jax.tree.map(lambda leaf: leaf[None], x), *rest)[0]
         return self.f(x, *rest)
@@ -201,14 +224,14 @@ class Problem:
 
     def without_python(self) -> "Problem":
         f, constraints = (
-            python_function if is_host(each) else each for each in (self.f, self.constraints)
+            python_function if is_host(each) else each for each in (self.f, self.conditions)
         )
         return self.with_functions(f, self.jax_args, constraints)
 
     def without_functions(self, differentiated: bool) -> "Problem":
         """Only what shapes an optimizer. Python functions matter to one that takes gradients."""
         f = python_function if differentiated and self.on_host else _some_function
-        bare = self.with_functions(f, (), None if self.constraints is None else f)
+        bare = self.with_functions(f, (), None if self.conditions is None else f)
         bare.f_opt = bare.x_opt = bare.eval_chunk = None
         bare.batched = False
         return bare

@@ -1,5 +1,6 @@
 """The state that all variants share, and the moves that they make on it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self, TypeVar
 
@@ -43,11 +44,11 @@ class Swarm:
 
     @property
     def best_x(self) -> PyTree:
-        return self.ledger.best_x
+        return self.answer()[0]
 
     @property
     def best_f(self) -> Array:
-        return self.ledger.fg.f
+        return self.answer()[1].f
 
     @property
     def n_evals(self) -> Array:
@@ -57,6 +58,10 @@ class Swarm:
     def progress(self) -> Array:
         """The share of the budget spent: the papers' t/T."""
         return self.n_evals.astype(float) / jnp.maximum(self.ledger.max_evals, 1).astype(float)
+
+    def answer(self) -> tuple[PyTree, Score]:
+        """The point that the run returns, and its score."""
+        return self.ledger.best_x, self.ledger.fg
 
     def now(self, coefficient: Coefficient) -> Array:
         """The present value of a constant or a schedule."""
@@ -125,14 +130,24 @@ def clamp(v: Array, vmax: Any, problem: Problem) -> Array:
 
 
 def scatter(
-    problem: Problem, key: Array, n: int, max_evals: Array | int, speed: Any, x0: Array | None
+    problem: Problem,
+    key: Array,
+    n: int,
+    max_evals: Array | int,
+    speed: Any,
+    x0: Array | None,
+    evaluate: Callable[[Ledger, Array], tuple[Ledger, Score]] | None = None,
 ) -> Swarm:
-    """An evaluated swarm: x uniform in the start box, and v uniform within `speed` box widths."""
+    """An evaluated swarm: x uniform in the start box, and v uniform within `speed` box widths.
+
+    `evaluate` stands in for the ledger's own.
+    """
     rng, shape = Rng.from_key(key), (n, problem.dim)
     x = problem.start_box.at(rng.uniform("x", shape))
     if x0 is not None:
         x = x.at[: len(x0)].set(problem.box.clip(x0))
     v = rng.signed("v", shape) * (jnp.asarray(speed, x.dtype) * problem.box.width)
-    ledger, fx = Ledger.open(problem, rng, x[0], max_evals).evaluate(problem, x, inside=True)
+    ledger = Ledger.open(problem, rng, x[0], max_evals)
+    ledger, fx = evaluate(ledger, x) if evaluate else ledger.evaluate(problem, x, inside=True)
     stall = jnp.zeros((), jnp.int32)
     return Swarm(x=x, v=v, fx=fx, p=x, fp=fx, stall=stall, ledger=ledger, rng=rng)

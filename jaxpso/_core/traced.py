@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxpso._core.host import is_host
-from jaxpso._core.objective import value_at, violation_at
+from jaxpso._core.objective import conditions_at, value_at
 from jaxpso._core.problem import Problem
 from jaxpso._util import checks
 from jaxpso._util.programs import cache, fingerprint, names
@@ -75,7 +75,7 @@ def trace_problem(
     problem: Problem, *, differentiated: bool = False, twice: bool = True
 ) -> Objective:
     """`differentiated` says that the program will take gradients, so that their rules count."""
-    f, args, constraints = problem.f, problem.jax_args, problem.constraints
+    f, args, constraints = problem.f, problem.jax_args, problem.conditions
     point, found = jax.eval_shape(problem.layout.unravel, _floats(problem.dim)), []
     blank = problem.with_functions(None, (), None)
 
@@ -83,11 +83,11 @@ def trace_problem(
         f, args = thaw(given)
         return value_at(blank.with_functions(f, args, None), x, key[0] if key else None)
 
-    def violation(given: Any, x: PyTree) -> Array:
-        return violation_at(blank.with_functions(None, (), thaw(given)), x)
+    def entries(given: Any, x: PyTree) -> Array:
+        return conditions_at(blank.with_functions(None, (), thaw(given)), x)
 
     if constraints is not None and not is_host(constraints):
-        found.append(_trace(violation, constraints, [point], differentiated, twice))
+        found.append(_trace(entries, constraints, [point], differentiated, twice))
         constraints = found[-1][0]
     if not is_host(f):
         x = (

@@ -84,6 +84,10 @@ class Variant(_Options):
         """The algorithm: one generation's moves and evaluations."""
         raise NotImplementedError(f"{type(self).__name__} must define generation(swarm, problem)")
 
+    def first_state(self, problem: Problem, key: Array, max_evals: Any, x0: Array | None) -> Any:
+        n = self.swarm_size(problem.dim)
+        return self.prepare(scatter(problem, key, n, max_evals, self.start_speed(), x0), problem)
+
     def prepare(self, swarm: Swarm, problem: Problem) -> Any:
         """Turn the evaluated first swarm into this variant's state."""
         return swarm
@@ -108,9 +112,7 @@ class Variant(_Options):
 
 def start(variant: Variant, problem: Problem, key: Array, max_evals: Any, x0: Array | None) -> Any:
     """`init`, given arguments that have been through `check_start`."""
-    n = variant.swarm_size(problem.dim)
-    swarm = scatter(problem, key, n, max_evals, variant.start_speed(), x0)
-    return variant.prepare(swarm, problem)
+    return variant.first_state(problem, key, max_evals, x0)
 
 
 def _step(variant: Variant, problem: Problem, state: Any) -> Any:

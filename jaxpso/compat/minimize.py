@@ -54,6 +54,7 @@ def minimize(
     rng: Any = None,
     target: float | None = None,
     patience: int | None = None,
+    noisy: bool = False,
     vectorized: bool = False,
     workers: Any = None,
     progress: bool = False,
@@ -74,6 +75,8 @@ def minimize(
             a list of those.
         equality_tolerance: How far an equality may be missed.
         rng: An int, a NumPy generator or a JAX key. None draws a new seed.
+        noisy: `fun` draws random numbers. It is then called in Python, and `auto` returns an
+            estimate of its mean.
         vectorized: As in SciPy, `fun` takes an array of shape (D, S) and returns S values.
         workers: As in `from_python`. They call the constraints too.
         args, variant, n_runs, x0, integrality, target, patience, progress: As in `run`.
@@ -92,9 +95,10 @@ def minimize(
         in_jax = box.replace(f=f, args=args, batched=vectorized)
         workers = None if workers == 1 else workers
         in_python = box.replace(
-            f=from_python(f if workers else _Watched(f, in_jax), vectorized, workers),
+            f=from_python(f if workers or noisy else _Watched(f, in_jax), vectorized, workers),
             args=args,
             constraints=excess and from_python(excess),
+            noisy=noisy,
         )
         solve = functools.partial(
             run,
@@ -202,8 +206,13 @@ def _excess(constraints: Any, tolerance: float) -> Any:
 def _beyond(ranges: list[Any], tolerance: float, x: Any) -> Any:
     xp, sides = np if isinstance(x, np.ndarray) else jnp, []
     for function, low, high in ranges:
-        value, slack = xp.ravel(xp.asarray(function(x.copy()))), tolerance * np.equal(low, high)
-        sides += [low - slack - value, value - high - slack]
+        value = xp.ravel(xp.asarray(function(x.copy())))
+        low, high, _ = np.broadcast_arrays(low, high, np.empty(len(value)))
+        value, slack = xp.broadcast_to(value, low.shape), tolerance * (low == high)
+        # Open sides are left out. One of a range that is open on both still catches a NaN.
+        below, above = low > -np.inf, high < np.inf
+        sides += [(low - slack)[below] - value[below], value[above] - (high + slack)[above]]
+        sides.append(xp.where(xp.isnan(value[~below & ~above]), np.nan, -1.0))
     return xp.concatenate(sides)
 
 

@@ -94,7 +94,7 @@ class AskingBlock(Block):
             self.plan.evaluator.caller.fill(batch)
 
     def _no_values(self, request: Request) -> Any:
-        return self.plan.evaluator.reply(request, np.nan, np.nan)
+        return self.plan.evaluator.reply(request, self.plan.evaluator.blank(request))
 
     def _generation(self) -> Iterator[Batch]:
         plan, known = self.plan, self.journal.answers()[::-1]
@@ -110,11 +110,11 @@ class AskingBlock(Block):
             if known and len(batch.points):
                 if known[-1].checksum != checksum(batch):
                     break
-                _, batch.f, batch.violation = known.pop()
+                _, batch.f, batch.excess = known.pop()
             elif len(batch.points):
                 self.journal = self.journal.then(batch)
                 yield batch
-            reply = plan.evaluator.reply(request, batch.f, batch.violation)
+            reply = plan.evaluator.reply(request, batch)
         if known:
             # Another machine or release has proposed other points. What was paid for still counts.
             leaves = jax.tree.leaves(self.so_far())

@@ -72,7 +72,7 @@ def _hoist(function: Callable[..., Any], *args: Any) -> tuple[list[Any], Callabl
 def _obstacle(problem: Problem) -> str | None:
     if problem.on_host:
         return "a problem with a from_python function"
-    if problem.constraints is not None:
+    if problem.conditions is not None:
         return "a problem with constraints; state them as bounds or as a penalty"
     return "a noisy problem; pass the key in args to fix the noise" if problem.noisy else None
 

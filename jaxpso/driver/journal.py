@@ -22,11 +22,11 @@ from jaxpso.driver.result import Status
 class Answer(NamedTuple):
     checksum: int
     f: np.ndarray
-    violation: np.ndarray
+    excess: np.ndarray
 
     @classmethod
     def of(cls, batch: Batch) -> "Answer":
-        return cls(checksum(batch), batch.f, batch.violation)
+        return cls(checksum(batch), batch.f, batch.excess)
 
 
 def checksum(batch: Batch) -> int:
@@ -52,7 +52,7 @@ class Tally(NamedTuple):
         rows = np.flatnonzero(batch.done)
         run = np.nonzero(batch.wanted)[0][rows]
         with np.errstate(over="ignore"):
-            f, violation = (a[rows].astype(self.f.dtype) for a in (batch.f, batch.violation))
+            f, violation = (a[rows].astype(self.f.dtype) for a in (batch.f, batch.excess[:, 0]))
         # As in Score.of.
         violation = np.where((f < np.inf) & (violation < np.inf), violation, np.inf)
         f = np.where(f < np.inf, f, np.inf)

@@ -131,7 +131,7 @@ def complete(n_runs: int, job: Job) -> Run:
 
 def to_result(runs: Run) -> Result:
     state = runs.state
-    violation: Any = state.ledger.fg.violation
+    violation: Any = state.answer()[1].violation
     if violation is None:
         violation = np.zeros(state.best_f.shape, state.best_f.dtype)
     return Result(
@@ -159,7 +159,7 @@ def _stop_if_due(job: Job, run: Run) -> Run:
         (Status.IDLE, run.idle >= _MAX_IDLE),
         (Status.PATIENCE, state.stall >= job.patience),
         (Status.BUDGET, state.n_evals >= state.ledger.max_evals),
-        (Status.TARGET, (state.best_f <= job.target) & state.ledger.fg.feasible),
+        (Status.TARGET, (state.best_f <= job.target) & state.answer()[1].feasible),
     ):
         status = jnp.where(due, jnp.int32(reason), status)
     failed = (status != Status.RUNNING) & (state.best_f == jnp.inf)
@@ -173,7 +173,7 @@ def _snapshot(job: Job, state: Any) -> History:
     record: Callable[[Any], PyTree] | None = thaw(job.record)
     return History(
         evals=state.n_evals,
-        best_f=jnp.where(state.ledger.fg.feasible, state.best_f, jnp.inf),
+        best_f=jnp.where(state.ledger.fg.feasible, state.ledger.fg.f, jnp.inf),
         recorded=None if record is None else jax.tree.map(jnp.asarray, record(state)),
     )
 

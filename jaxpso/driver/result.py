@@ -17,6 +17,7 @@ from jaxpso._util.trees import PyTree, pytree_dataclass
 from jaxpso.driver.curves import draw_curves
 from jaxpso.driver.store import results
 from jaxpso.parts import Swarm
+from jaxpso.variants.auto.audit import Audit
 
 
 class Status(enum.IntEnum):
@@ -96,7 +97,7 @@ class Result:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Result":
         """Read what `save` wrote. The arrays are NumPy's, so they keep their precision."""
-        known = (Result, History, Score, Ledger, Rng, *results.subclasses(Swarm))
+        known = (Result, History, Score, Ledger, Rng, Audit, *results.subclasses(Swarm))
         return results.load(path, {kind.__name__: kind for kind in known})
 
     def _of_best_run(self, values: Any) -> Any:

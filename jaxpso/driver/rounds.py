@@ -213,7 +213,7 @@ def check_memory(plan: Plan, wave: int, workers: int, scratch: int) -> None:
     where, state, n_runs = plan.where, plan.shapes.state, plan.n_runs
     block = memory.bytes_of(plan.shapes) / where.shards
     blocks = math.ceil(min(wave, n_runs) / where.size)
-    kept = memory.bytes_of((state.best_x, plan.shapes.history)) / where.shards
+    kept = memory.bytes_of((state.ledger.best_x, plan.shapes.history)) / where.shards
     # Joining blocks copies one array at a time, and none is more than a third of the state.
     needed = blocks * block * (4 / 3 if blocks > 1 else 1) + 2 * kept * n_runs / where.size
     # Apart from the objective, the old state is kept until the new one is whole.

@@ -1,15 +1,16 @@
 """`Search`: ask and tell, for a caller who evaluates the points."""
 
-import dataclasses
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxpso._core import conditions
 from jaxpso._core.calls import Batch, Caller
-from jaxpso._core.host import as_value, as_violation, from_python, python_function
+from jaxpso._core.host import as_entries, as_value, from_python, python_function
 from jaxpso._core.problem import Problem
 from jaxpso._core.traced import trace_problem
 from jaxpso._util import checks, forks
@@ -24,9 +25,10 @@ from jaxpso.driver.rounds import check_memory
 from jaxpso.driver.store import searches, unfinished
 from jaxpso.variants import resolve
 
-_PROBLEM_KEYWORDS = (*searches.BOUNDS, "dim", "constraints", "f_opt", "x_opt")
-_ABOUT_F = ("args", "noisy", "batched", "eval_chunk")
-_OWN_KEYWORDS = ("max_evals", "x0", "target", "patience", "n_records", "equality_tolerance")
+_CONDITIONS = ("constraints", "equalities", "equality_tolerance")
+_PROBLEM_KEYWORDS = (*searches.BOUNDS, *_CONDITIONS, "dim", "noisy", "f_opt", "x_opt")
+_ABOUT_F = ("args", "batched", "eval_chunk")
+_OWN_KEYWORDS = ("max_evals", "x0", "target", "patience", "n_records")
 
 
 class Search:
@@ -42,8 +44,8 @@ class Search:
 
     Args:
         variant, key, max_evals, x0, target, patience, n_records: As in `run`.
-        equality_tolerance: How far the `equalities` of `tell` may be from 0.
         **problem_keywords: Those of `Problem`, such as `lower`, `upper` and `integrality`.
+            `equality_tolerance` also holds for the `equalities` of `tell`.
     """
 
     def __init__(
@@ -56,7 +58,6 @@ class Search:
         target: Any = None,
         patience: Any = None,
         n_records: int = 101,
-        equality_tolerance: float = 1e-4,
         **problem_keywords: Any,
     ) -> None:
         forks.refuse_forked_child()
@@ -64,7 +65,6 @@ class Search:
         job = loop.checked_job(variant, problem, key, max_evals, x0, target, patience, n_records)
         if checks.is_traced(job) or checks.is_under_jit():
             raise TypeError("Search cannot be used under jit, vmap or grad; use jaxpso.run")
-        self._tolerance = checks.real("equality_tolerance", equality_tolerance, 0)
         self._x64, self._job, self._asked = in_float64(), job, False
         self._told: list[str] | None = None  # the keywords of the first tell
         self._block = self._new_block(constrained=False)
@@ -108,14 +108,16 @@ class Search:
             first, now = (" and ".join(["values", *names]) for names in (self._told, told))
             raise ValueError(f"the first tell gave {first}, so each one must; this one gave {now}")
 
-        f, violation = _numbers("values", values, n, as_value), self._own_violation(batch)
+        f = np.array(_numbers("values", values, n, as_value))
+        columns = []
         if constraints is not None:
-            violation = violation + _numbers("constraints", constraints, n, as_violation)
+            columns.append(_numbers("constraints", constraints, n, as_entries))
         if equalities is not None:
-            violation = violation + _numbers("equalities", equalities, n, self._missed_by)
+            columns.append(_numbers("equalities", equalities, n, self._band))
+        excess = self._excess(batch, columns)
         if self._told is None and told:
             self._block = self._new_block(constrained=True, journal=self._block.journal)
-        batch.f, batch.violation, batch.done = f, violation, np.ones(n, bool)
+        batch.f, batch.excess, batch.done = f, excess, np.ones(n, bool)
         self._told, self._asked = told, False
 
     def result(self) -> Result:
@@ -132,7 +134,7 @@ class Search:
             arrays |= unfinished.of_runs(jax.device_get(block.runs))
         progress = {"asked": self._asked, "told": self._told, "begun": block.leaves is not None}
         with jax.enable_x64(self._x64):
-            searches.save(path, self._job, self._tolerance, progress, arrays)
+            searches.save(path, self._job, progress, arrays)
 
     @classmethod
     def load(
@@ -141,20 +143,22 @@ class Search:
         *,
         variant: Any = None,
         constraints: Callable[[Any], Any] | None = None,
+        equalities: Callable[[Any], Any] | None = None,
         like: PyTree = None,
     ) -> "Search":
         """Go on with a saved search. A file holds no code, so some searches need theirs again.
 
         Args:
             variant: The search's variant, if it holds a class or a function of yours.
-            constraints: The function that the search was made with, if there was one.
+            constraints, equalities: The functions that the search was made with, if any.
             like: A point, if points have containers other than dicts, lists and tuples.
         """
         forks.refuse_forked_child()
         header, arrays = searches.read(path)
         with jax.enable_x64(header["precision"] == "float64"):
             given = variant and resolve(variant)
-            search = cls(**searches.arguments(path, header, arrays, given, constraints, like))
+            functions = {"constraints": constraints, "equalities": equalities}
+            search = cls(**searches.arguments(path, header, arrays, given, functions, like))
             search._asked, search._told = header["asked"], header["told"]
             block = search._new_block(constrained=True) if search._told else search._block
             saved = unfinished.to_runs(arrays, block.plan.shapes) if header["begun"] else None
@@ -173,7 +177,7 @@ class Search:
     def _new_block(self, constrained: bool, journal: Journal | None = None) -> AskingBlock:
         job, problem = self._job, self._job.problem
         with jax.enable_x64(self._x64):
-            if constrained and problem.constraints is None:
+            if constrained and problem.conditions is None:
                 job = job._replace(problem=problem.replace(constraints=problem.f))
             objective = trace_problem(job.problem)
             objective.warn_if_unsteady(stacklevel=4)
@@ -193,18 +197,24 @@ class Search:
                     return batch
         return None
 
-    def _own_violation(self, batch: Batch) -> np.ndarray:
-        """That of the `constraints` function. A JAX one has been evaluated already."""
-        problem, own = self._job.problem, dataclasses.replace(batch)
-        own.violation, own.done = batch.violation.copy(), batch.done.copy()
+    def _excess(self, batch: Batch, told: list[list[np.ndarray]]) -> np.ndarray:
+        """The conditions of the search's own functions and those that were told, together."""
+        problem = self._job.problem
+        # A JAX function has been evaluated already.
+        own = replace(batch, excess=batch.excess.copy(), done=batch.done.copy())
         with jax.enable_x64(self._x64):
-            Caller(problem.layout, problem.constraints).fill(own)
-        return own.violation
+            Caller(problem.layout, problem.conditions).fill(own)
+        if not told:
+            return own.excess
+        rows = [np.concatenate(entries) for entries in zip(*told, strict=True)]
+        if problem.conditions is None:
+            return np.array([conditions.summary(row, problem.dim, np) for row in rows])
+        pairs = zip(own.excess, rows, strict=True)
+        return np.array([conditions.extended(first, row, problem.dim) for first, row in pairs])
 
-    def _missed_by(self, name: str, row: Any) -> float:
-        as_violation(name, row)  # for its checks
-        entries = row if isinstance(row, list | tuple) else [row]
-        return as_violation(name, [np.abs(entry) - self._tolerance for entry in entries])
+    def _band(self, name: str, row: Any) -> np.ndarray:
+        tolerance = self._job.problem.equality_tolerance
+        return np.concatenate(conditions.band(as_entries(name, row), tolerance))
 
 
 def _as_problem(keywords: dict[str, Any]) -> Problem:
@@ -219,8 +229,8 @@ def _as_problem(keywords: dict[str, Any]) -> Problem:
     return Problem(from_python(python_function), **keywords)
 
 
-def _numbers(name: str, rows: Any, n: int, read: Callable[[str, Any], float]) -> np.ndarray:
-    """One number from each of the `n` rows."""
+def _numbers(name: str, rows: Any, n: int, read: Callable[[str, Any], Any]) -> list[Any]:
+    """What `read` makes of each of the `n` rows."""
     wanted = f"{name} must have one entry for each of the {n} points that were asked"
     if isinstance(rows, str | bytes | dict | set | frozenset) or not np.iterable(rows):
         raise TypeError(f"{wanted}, in their order; got a {type(rows).__name__}")
@@ -228,4 +238,4 @@ def _numbers(name: str, rows: Any, n: int, read: Callable[[str, Any], float]) ->
     rows = list(np.asanyarray(rows) if hasattr(rows, "__array__") else rows)
     if len(rows) != n:
         raise ValueError(f"{wanted}, got {len(rows)}")
-    return np.array([read(f"{name}[{i}]", row) for i, row in enumerate(rows)])
+    return [read(f"{name}[{i}]", row) for i, row in enumerate(rows)]

@@ -10,7 +10,7 @@ from typing import Any
 
 from jaxpso._core.host import from_python
 from jaxpso._core.problem import Problem
-from jaxpso.driver.store import identity
+from jaxpso.driver.store import identity, migrations
 from jaxpso.functions import catalog
 from jaxpso.parts import Variant
 from jaxpso.variants import REGISTRY
@@ -81,11 +81,14 @@ class Cell:
     precision: str = "float64"
     record: str | None = None  # a field of the state to keep with the history
     sweep: str | None = None  # cells that share this, and a function, run under one vmap
+    first_revision: bool = False  # it stands for a cell that revision 1 of auto stored
 
     @property
     def settings(self) -> dict[str, Any]:
         """All that decides the numbers. Labels do not, nor options that a later release adds."""
         given = identity.of_variant(self.variant)
+        if self.first_revision:
+            given = migrations.with_first_revision(given)
         known = self.variant.name in REGISTRY
         defaults = identity.of_variant(REGISTRY[self.variant.name]()) if known else {}
         defaults |= {"name": None, "revision": 0}

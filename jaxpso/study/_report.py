@@ -64,11 +64,14 @@ def provenance(cells: list[Stored]) -> Text:
         return " or ".join(f"{v:,}" if isinstance(v, int) else v for v in sorted(set(values)))  # type: ignore[type-var, misc]
 
     seconds = sum(cell.about["seconds"] for cell in cells)
+    dated = any(cell.about["settings"]["variant"].get("revision") == 1 for cell in cells)
     return Text(
         f"{len(cells)} cells of {all_of('settings', 'runs')} runs, in "
         f"{all_of('settings', 'precision')} with seed {all_of('settings', 'seed')}; "
         f"jaxpso {all_of('versions', 'jaxpso')} and JAX {all_of('versions', 'jax')} on "
         f"{all_of('device')}; {seconds:,.0f} s with compilation."
+        + " The runs of auto are from its revision 1; a new folder gets today's."
+        * dated
     )
 
 

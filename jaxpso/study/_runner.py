@@ -1,5 +1,7 @@
 """Running a study's cells, and skipping those that its folder already holds."""
 
+import contextlib
+import dataclasses
 import functools
 import os
 import platform
@@ -42,6 +44,7 @@ def run_cells(cells: list[Cell], folder: Path, progress: bool, mesh: Any = None)
     """Returns the reason for each cell that failed."""
     if (folder / "study.json").exists():
         _store.read_plan(folder)  # refuses another program's file, or a later format
+    cells = _as_stored(cells, folder)
     failures: dict[str, str] = {}
     writes, programs = jax.process_index() == 0, Programs(cells)
     if writes:
@@ -67,6 +70,29 @@ def run_cells(cells: list[Cell], folder: Path, progress: bool, mesh: Any = None)
     if jax.process_count() > 1:
         multihost_utils.sync_global_devices("jaxpso study")
     return failures
+
+
+def _as_stored(cells: list[Cell], folder: Path) -> list[Cell]:
+    """An earlier `auto`'s runs stand if they are complete. Two revisions never share a table."""
+    earlier = [dataclasses.replace(cell, first_revision=True) for cell in cells]
+    pairs = [
+        (old, new)
+        for old, new in zip(earlier, cells, strict=True)
+        if old.file_name != new.file_name
+    ]
+    if not pairs or all((folder / "cells" / new.file_name).exists() for _, new in pairs):
+        return cells
+    return earlier if all(_is_stored(old, folder) for old, _ in pairs) else cells
+
+
+def _is_stored(cell: Cell, folder: Path) -> bool:
+    found = _store.read_cell(folder, cell.file_name)
+    if found is None or found[0]["problem"] is None:
+        return found is not None
+    with jax.enable_x64(cell.precision == "float64"), contextlib.suppress(Exception):
+        made = identity.of_problem(cell.function.build(cell.dim, cell.seed))
+        return identity.difference(found[0]["problem"], made) is None
+    return False  # running the cell will report the user's error
 
 
 def _groups(cells: list[Cell], programs: Programs) -> Iterator[list[Cell]]:

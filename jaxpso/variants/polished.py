@@ -5,11 +5,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxpso._core.problem import Problem
 from jaxpso.local import GRADIENTS, Gradient, refine
 from jaxpso.local.first_order import follow, is_optimizer
-from jaxpso.parts import Swarm, Variant, options, when
+from jaxpso.parts import Variant, options, when
 from jaxpso.variants import resolve
 
 if TYPE_CHECKING:
@@ -59,11 +60,8 @@ class Polished(Variant):
     def swarm_size(self, dim: int) -> int:
         return self.variant.swarm_size(dim)
 
-    def start_speed(self) -> Any:
-        return self.variant.start_speed()
-
-    def prepare(self, swarm: Swarm, problem: Problem) -> Any:
-        return self.variant.prepare(swarm, problem)
+    def first_state(self, problem: Problem, key: Array, max_evals: Any, x0: Array | None) -> Any:
+        return self.variant.first_state(problem, key, max_evals, x0)
 
     def generation(self, swarm: Any, problem: Problem) -> Any:
         budget = swarm.ledger.max_evals

@@ -1,6 +1,7 @@
 """What a released commit stored still opens, whole, and goes on."""
 
 import shutil
+import sys
 from pathlib import Path
 
 import jax
@@ -32,8 +33,33 @@ def test_unfinished_checkpoints_go_on(name, tmp_path):
     assert resumed.n_evals.tolist() == [600, 600]
     # The first snapshot comes from the file, and the second from the steps that follow it.
     np.testing.assert_array_equal(resumed.history.best_f[:, 0], unbroken.history.best_f[:, 0])
+    if name in ("auto", "python"):  # revision 2 takes other steps
+        assert (resumed.history.best_f[:, 1] <= resumed.history.best_f[:, 0]).all()
+        assert resumed.best_f.max() < 1e-12
+        return
     # Normal numbers are drawn in float32, which another compiler setting rounds differently.
     np.testing.assert_allclose(resumed.history.best_f[:, 1], unbroken.history.best_f[:, 1], 1e-3)
+
+
+def test_an_unfinished_auto_spends_only_what_was_left(tmp_path):
+    folder = shutil.copytree(STORED / "python_checkpoint", tmp_path / "runs")
+    calls = []
+    sys.setprofile(lambda frame, event, _: calls.append(frame.f_code) if event == "call" else None)
+    try:
+        write.solve("python", checkpoint=folder)
+    finally:
+        sys.setprofile(None)
+    # The file holds two generations of six particles in each of two runs.
+    assert calls.count(write.python_bowl.__code__) == 2 * (600 - 12)
+
+
+def test_a_larger_study_does_not_mix_revisions_of_auto(tmp_path):
+    folder = shutil.copytree(STORED / "study", tmp_path / "study")
+    before = set((folder / "cells").iterdir())
+    jaxpso.study.run(write.SPEC | {"variants": ["auto"], "functions": ["sphere", "ackley"]}, folder)
+    assert len(set((folder / "cells").iterdir()) - before) == 2
+    assert before < set((folder / "cells").iterdir())
+    assert "revision 1" not in jaxpso.study.report(folder).read_text()
 
 
 def test_the_study_is_reported_and_not_run_again(tmp_path):
@@ -43,4 +69,6 @@ def test_the_study_is_reported_and_not_run_again(tmp_path):
     assert stored["variant"].unique().tolist() == list(write.VARIANTS)
     assert jaxpso.study.run(write.SPEC, folder).equals(stored)
     assert {path: path.read_bytes() for path in (folder / "cells").iterdir()} == cells
-    assert "acpso" in jaxpso.study.report(folder).read_text()
+    report = jaxpso.study.report(folder).read_text()
+    assert "acpso" in report
+    assert "auto are from its revision 1" in report

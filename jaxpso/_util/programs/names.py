@@ -89,8 +89,8 @@ def _class(out: Description, kind: type) -> None:
     ours = [base for base in kind.__mro__ if base.__module__.startswith("jaxpso.")]
     members = [item for base in ours for item in vars(base).items() if not item[0].startswith("__")]
     for name, member in members:
-        if type(member) in (bool, int, float):
-            out.say(name, member)
+        if type(member) in (bool, int, float) or isinstance(member, tuple):
+            out.say(name, repr(member))
         elif inspect.isfunction(member) and not _is_ours(member) and not _is_generated(member):
             raise _NotOurs
 

@@ -15,7 +15,7 @@ from jaxpso._util.files import check_version, read_archive, write_archive, write
 from jaxpso._util.trees import thaw
 from jaxpso.driver.journal import Journal
 from jaxpso.driver.loop import Job, Run
-from jaxpso.driver.store import identity, unfinished
+from jaxpso.driver.store import identity, migrations, unfinished
 
 FORMAT = 1
 _JOURNAL, _JOURNAL_FORMAT = "journal.npz", 1
@@ -54,12 +54,8 @@ class Checkpoint:
         """The latest whole step, if there is one."""
         if not (steps := self._steps()):
             return None
-        names = unfinished.names_of(like)
-        as_numpy = {name: self._orbax.RestoreArgs(restore_type=np.ndarray) for name in names}
         try:
-            arrays = self._checkpointer.restore(
-                self._folder / str(steps[-1]), restore_args=as_numpy
-            )
+            arrays = self._checkpointer.restore(self._folder / str(steps[-1]))
             return unfinished.to_runs(arrays, like)
         except Exception as error:  # Orbax and its storage layer raise many kinds
             raise ValueError(
@@ -111,7 +107,10 @@ class Checkpoint:
         except ValueError as error:
             raise ValueError(f"{manifest} is damaged ({error}); name a new folder") from None
         check_version(manifest, stored.get("format"), FORMAT)
-        if difference := identity.difference(stored["settings"], settings):
+        versions = (settings, migrations.with_first_revision(settings))
+        differences = [identity.difference(stored["settings"], each) for each in versions]
+        if all(differences):
+            difference = min(map(str, differences), key=lambda text: "revision was" in text)
             raise ValueError(
                 f"checkpoint {self._folder} was written for another call: {difference}. "
                 "Repeat that call, or name a new folder"

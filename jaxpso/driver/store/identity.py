@@ -35,7 +35,10 @@ def of_problem(problem: Problem) -> dict[str, Any]:
     names = ("lower", "upper", "start_lower", "start_upper", "integrality", "args")
     found = {"dim": problem.dim} | {name: describe(getattr(problem, name)) for name in names}
     if problem.on_host:  # it must be called exactly n_evals times
-        return found | {"f": describe(problem.f), "constraints": describe(problem.constraints)}
+        conditions: Any = problem.constraints
+        if problem.equalities is not None:
+            conditions = [conditions, problem.equalities, problem.equality_tolerance]
+        return found | {"f": describe(problem.f), "constraints": describe(conditions)}
     shares = np.random.RandomState(0).uniform(size=(4, problem.dim))
     args = trace_problem(problem, twice=False).problem, shares
     program = Program(_sample, *args)

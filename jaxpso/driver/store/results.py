@@ -64,6 +64,13 @@ def _field(value: Any, arrays: dict[str, Any]) -> Any:
     )
 
 
+def _fits(kind: type, values: dict[str, Any]) -> bool:
+    """A field that a later release has added has None for its default."""
+    fields = dataclasses.fields(kind)
+    needed = {field.name for field in fields if field.default is not None}
+    return needed <= values.keys() <= {field.name for field in fields}
+
+
 def rebuild(node: Any, arrays: Mapping[str, Any], classes: Mapping[str, type]) -> Any:
     def of_child(child: Any) -> Any:
         return rebuild(child, arrays, classes)
@@ -81,7 +88,7 @@ def rebuild(node: Any, arrays: Mapping[str, Any], classes: Mapping[str, type]) -
             return tuple(map(of_child, items))
         case {"class": name, "fields": fields}:
             values, known = {key: of_child(item) for key, item in fields.items()}, classes.get(name)
-            if known and {field.name for field in dataclasses.fields(known)} == values.keys():
+            if known and _fits(known, values):
                 return known(**values)
             name = name if name.isidentifier() else "Record"
             return collections.namedtuple(name, values, rename=True)(*values.values())

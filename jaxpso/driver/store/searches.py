@@ -24,7 +24,6 @@ BOUNDS = ("lower", "upper", "start_lower", "start_upper", "integrality")
 def save(
     path: str | os.PathLike[str],
     job: Job,
-    equality_tolerance: float,
     progress: dict[str, Any],
     arrays: Arrays,
 ) -> None:
@@ -43,13 +42,15 @@ def save(
             "target": None if math.isnan(job.target) else job.target,
             "patience": job.patience,
             "n_records": len(job.marks),
-            "equality_tolerance": equality_tolerance,
+            "equality_tolerance": problem.equality_tolerance,
+            "noisy": problem.noisy,
         },
         "precision": jax.numpy.result_type(float).name,
         "generator": str(jax.random.key_impl(job.key)),
         "variant": identity.of_variant(job.variant),
         "options": _options(job.variant),
         "has_constraints": problem.constraints is not None,
+        "has_equalities": problem.equalities is not None,
         "shapes": layout.shapes,
         "point": results.outline(numbered, arrays) if _has_plain_containers(layout) else None,
     }
@@ -67,20 +68,21 @@ def arguments(
     header: dict[str, Any],
     arrays: Arrays,
     variant: Variant | None,
-    constraints: Any,
+    functions: dict[str, Any],
     like: PyTree,
 ) -> dict[str, Any]:
     """The arguments of `Search`, from a file and from the code that it could not hold."""
-    if header["has_constraints"] and constraints is None:
-        raise ValueError(f"{path} was made with a constraints function; pass it as constraints=")
-    if constraints is not None and not header["has_constraints"]:
-        raise ValueError(f"{path} was made without a constraints function; leave constraints= out")
+    for name, function in functions.items():
+        if header[f"has_{name}"] and function is None:
+            raise ValueError(f"{path} was made with a function for its {name}; pass it as {name}=")
+        if function is not None and not header[f"has_{name}"]:
+            raise ValueError(f"{path} was made without a function for {name}; leave {name}= out")
     layout = _layout(path, header, arrays, like)
     trees = {name: layout.unravel(arrays[name]) for name in (*BOUNDS, "x0") if name in arrays}
     return {
         "variant": _variant(path, header, variant),
         "key": jax.random.wrap_key_data(arrays["key"], impl=header["generator"]),
-        "constraints": constraints,
+        **functions,
         **trees,
         **header["search"],
     }

@@ -9,8 +9,9 @@ import numpy as np
 from jaxpso._core.calls import Batch
 from jaxpso.driver.journal import Answer, Journal, Tally
 from jaxpso.driver.loop import Run
+from jaxpso.driver.store import migrations
 
-_BATCH = ("wanted", "points", "f", "violation", "done")
+_BATCH = ("wanted", "points", "f", "excess", "done")
 
 
 def names_of(runs: Run) -> list[str]:
@@ -19,7 +20,7 @@ def names_of(runs: Run) -> list[str]:
     names = [jax.tree_util.keystr(path, simple=True, separator="-") for path in paths]
     seen: dict[str, int] = {}
     for i, name in enumerate(names):
-        for stem in ("state-ledger-best_x", "history-recorded"):
+        for stem in ("state-ledger-best_x", "state-audit-best_x", "history-recorded"):
             if name.startswith(stem):
                 seen[stem] = seen.get(stem, -1) + 1
                 names[i] = f"{stem}-{seen[stem]}"
@@ -31,7 +32,13 @@ def of_runs(runs: Run) -> dict[str, Any]:
 
 
 def to_runs(arrays: Mapping[str, Any], like: Run) -> Run:
-    return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in names_of(like)])
+    leaves = [
+        arrays[name]
+        if name in arrays
+        else migrations.added_array(name, leaf, len(arrays["status"]))
+        for name, leaf in of_runs(like).items()
+    ]
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def of_journal(journal: Journal) -> dict[str, Any]:
@@ -40,10 +47,10 @@ def of_journal(journal: Journal) -> dict[str, Any]:
         arrays |= {f"current-{name}": getattr(journal.current, name) for name in _BATCH}
     if journal.tally is not None:
         arrays |= {f"tally-{name}": array for name, array in journal.tally._asdict().items()}
-        checksums, values, violations = zip(*journal.earlier, strict=True)
+        checksums, values, excesses = zip(*journal.earlier, strict=True)
         arrays["earlier-checksum"] = np.array(checksums, np.uint32)
         arrays["earlier-count"] = np.array(list(map(len, values)))
-        arrays["earlier-f"], arrays["earlier-violation"] = map(np.concatenate, (values, violations))
+        arrays["earlier-f"], arrays["earlier-excess"] = map(np.concatenate, (values, excesses))
     return arrays
 
 
@@ -54,6 +61,6 @@ def to_journal(arrays: Mapping[str, Any]) -> Journal:
     if "tally-f" not in arrays:
         return Journal(current=current)
     ends = np.cumsum(arrays["earlier-count"])[:-1]
-    values, violations = (np.split(arrays[f"earlier-{name}"], ends) for name in ("f", "violation"))
-    earlier = tuple(map(Answer, arrays["earlier-checksum"].tolist(), values, violations))
+    values, excesses = (np.split(arrays[f"earlier-{name}"], ends) for name in ("f", "excess"))
+    earlier = tuple(map(Answer, arrays["earlier-checksum"].tolist(), values, excesses))
     return Journal(earlier, Tally(*(arrays[f"tally-{name}"] for name in Tally._fields)), current)

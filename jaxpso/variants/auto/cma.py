@@ -4,16 +4,15 @@ This is CMA-ES with negative weights (Hansen's method), on a Cholesky factor in
 place of an eigendecomposition. Lengths are in box widths, and only ranks are used.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxpso._core.control import if_any, select
 from jaxpso._core.problem import Box
+from jaxpso._util.linalg import cholesky, solve_rows
 from jaxpso._util.trees import materialize, product, pytree_dataclass
 from jaxpso.parts.bounds import mirror
 
@@ -69,7 +68,9 @@ class Gaussian:
         def bend() -> tuple[Array, Array]:
             unit = self.sigma * jnp.where(box.width > 0, box.width, 1)
             taken = y + (mirror(aimed, box) - aimed) / unit
-            white = materialize(_whiten(self.factor, taken) if self.dense else taken / self.factor)
+            white = materialize(
+                solve_rows(self.factor, taken) if self.dense else taken / self.factor
+            )
             limit = jnp.maximum(jnp.sqrt(_squares(z)), len(self.mean) ** 0.5 + 2)
             shrink = materialize(jnp.minimum(1, limit / jnp.sqrt(_squares(white))))[:, None]
             return select(bent, (shrink * white, shrink * taken), (z, y))
@@ -111,7 +112,7 @@ class Gaussian:
         if self.dense:
             covariance += c_1 * jnp.outer(mean_path, mean_path)
             covariance += product(weights * y.T, y)
-            factor = _cholesky(covariance)
+            factor = cholesky(covariance)
         else:
             covariance += c_1 * mean_path**2 + product(weights, y * y)
             factor = jnp.sqrt(covariance)
@@ -131,20 +132,3 @@ class Gaussian:
 
 def _squares(rows: Array) -> Array:
     return materialize((rows * rows).sum(axis=1))
-
-
-def _run_by_run(routine: Callable[..., Array]) -> Callable[..., Array]:
-    """On a CPU, a batched LAPACK call would make the driver take its blocks in turn."""
-    on_cpu = jax.default_backend() == "cpu"
-    return jax.custom_batching.sequential_vmap(routine) if on_cpu else routine
-
-
-def _cholesky(covariance: Array) -> Array:
-    return _run_by_run(lambda c: lax.linalg.cholesky(c, symmetrize_input=False))(covariance)
-
-
-def _whiten(factor: Array, y: Array) -> Array:
-    """Undo `Gaussian.shape`."""
-    return _run_by_run(
-        lambda a, b: lax.linalg.triangular_solve(a, b, lower=True, transpose_a=True)
-    )(factor, y)

@@ -14,15 +14,16 @@ from jaxpso.parts.differences import crossover
 
 
 def towards_best(swarm: Swarm, box: Box, size: Array, weight: Array, rate: Array) -> Array:
-    """Trial points p + F (p_e - p) + F (p_a - p_b), crossed with p, among the `size` best.
+    """Trial points p + F (p_e - p) + F (p_a - p_b), crossed with p, among the first `size`.
 
-    e is one of the best 15%. Half the time b stands where it was before its last step v, which
-    serves as JADE's archive. A coordinate that leaves the box stops halfway to the wall.
+    p is sorted, and e is one of the best 15%. Half the time b stands where it was before its last
+    step v, which serves as JADE's archive. A coordinate that leaves the box stops halfway to the
+    wall.
     """
-    rng, p, n, order = swarm.rng, swarm.p, len(swarm.p), swarm.fp.argsort()
-    e = order[rng.integers("e", (n,), jnp.maximum(2, jnp.round(0.15 * size)))]
-    first, second = rng.integers("a", (n,), size), rng.integers("b", (n,), size - 1)
-    a, b = order[first], order[second + (second >= first)]
+    rng, p, n = swarm.rng, swarm.p, len(swarm.p)
+    e = rng.integers("e", (n,), jnp.maximum(2, jnp.round(0.15 * size)))
+    a, b = rng.integers("a", (n,), size), rng.integers("b", (n,), size - 1)
+    b += b >= a
     earlier = (rng.uniform("earlier", (n, 1)) < 0.5).astype(p.dtype)
     e, a, b, earlier = materialize((e, a, b, earlier))
     difference = lookup(p, a) - lookup(p, b) + earlier * lookup(swarm.v, b)

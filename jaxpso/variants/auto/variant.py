@@ -1,88 +1,53 @@
 """The variant to pick when unsure. docs/auto.md describes it, with the evidence for each piece."""
 
-import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.control import if_any
-from jaxpso._core.problem import Box, Problem
-from jaxpso._core.score import Score
-from jaxpso._util.trees import materialize, pytree_dataclass
+from jaxpso._core import survey
+from jaxpso._core.ledger import Ledger
+from jaxpso._core.problem import Problem
+from jaxpso._core.swarm import scatter
+from jaxpso._util.trees import lookup, materialize
+from jaxpso.local import sqp
 from jaxpso.parts import Swarm, Variant, options, select, when
+from jaxpso.variants.auto import noise
+from jaxpso.variants.auto.audit import Audit
 from jaxpso.variants.auto.cma import Gaussian
-from jaxpso.variants.auto.shade import SuccessHistory, towards_best
-
-_WIDE, _NARROW = 0.25, 0.01  # the first deviation of a CMA-ES restart, in box widths
-
-
-@pytree_dataclass
-class AutoState(Swarm):
-    """p and fp belong to L-SHADE, and v is each particle's last successful step.
-
-    Stored results and checkpoints hold these fields by name.
-    """
-
-    cloud: Gaussian  # CMA-ES's distribution
-    f_flight: Score  # the best since CMA-ES last restarted
-    idle: Array  # generations since that improved
-    successes: SuccessHistory
-    differing: Array  # in the L-SHADE phase
-    phase_start: Array  # in evaluations
-    phase_end: Array  # 0 until the phase has begun
-
-
-class _Samples(NamedTuple):
-    x: Array
-    z: Array  # standard normal
-    y: Array  # z in the distribution's shape
-
-
-class _Trials(NamedTuple):
-    x: Array
-    wanted: Array  # the rows to evaluate
-    weight: Array  # F
-    rate: Array  # CR
-
-
-class _CMA(NamedTuple):
-    distribution: Gaussian
-    best: Score
-    idle: Array
-
-
-class _Population(NamedTuple):
-    p: Array
-    fp: Score
-    v: Array
-    successes: SuccessHistory
+from jaxpso.variants.auto.evolution import NARROW, WIDE, Evolution
+from jaxpso.variants.auto.multistart import FAR, Allowance, Multistart
+from jaxpso.variants.auto.shade import SuccessHistory
+from jaxpso.variants.auto.state import AutoState
 
 
 class Auto(Variant):
-    """The one to pick when unsure: CMA-ES with restarts, and one phase of L-SHADE.
+    """The one to pick when unsure: quasi-Newton descents, CMA-ES with restarts, and L-SHADE.
 
-    CMA-ES draws points from a Gaussian that learns the landscape's shape from the best of them, and
-    restarts when it makes no more progress. In the L-SHADE phase, a shrinking population improves
-    by steps between its members. It does not depend on the origin, on the units of x, or on an
-    offset or scale of f. It may improve between releases.
+    It begins with descents, which solve a smooth problem in few evaluations. Then CMA-ES and
+    L-SHADE search the whole box, and a descent refines what they find. With constraints, a descent
+    is sequential quadratic programming. On a noisy problem it makes no descents, and returns a
+    recommended point with an estimate of its mean value.
+
+    It does not depend on the origin, on the units of x, or on an offset or scale of f. It may
+    improve between releases.
 
     Args:
         n_particles: The most points in a generation. None is 16 + 6 D, up to 80.
+        gradient: None uses autodiff where that works, and finite differences elsewhere. "autodiff"
+            is an error if JAX cannot differentiate the problem, "finite" never asks it to, and
+            "off" makes no descents.
     """
 
-    revision = 1  # raise it with any change of the algorithm, so that stored runs are not mixed
+    revision = 2  # raise it with any change of the algorithm, so that stored runs are not mixed
 
     n_particles: int = options.size(None, least=4)
+    gradient: str | None = options.choice(None, "autodiff", "finite", "off")
 
     # The benchmarks' ablations override these.
-    _cma_share = 0.2  # the least share of the budget before the L-SHADE phase
-    _phase_share = 0.85  # of what is left then
-    _last_size = 0.15  # of the population's size at the start of the phase
-    _patience = 60  # CMA-ES restarts after this x (1 + 2 D / size) generations without a gain
-    _generations = 20  # its sample size leaves the budget this x D generations, if it can
-    _max_lag = 30.0  # it also restarts when it trails g by this many times its own spread
+    _evolution = Evolution()
+    _allowance = Allowance()
 
     def swarm_size(self, dim: int) -> int:
         return self.n_particles or min(16 + 6 * dim, 80)
@@ -90,103 +55,114 @@ class Auto(Variant):
     def start_speed(self) -> float:
         return 0.0
 
+    @property
+    def takes_gradients(self) -> bool:
+        return self.gradient in (None, "autodiff")
+
+    def first_state(self, problem: Problem, key: Array, max_evals: Any, x0: Array | None) -> Any:
+        """A small budget is better spent on a descent than on a whole random swarm."""
+        n, kind = self.swarm_size(problem.dim), self._request(problem)
+        count = jnp.clip(max_evals // 50, 4, n) if x0 is None else len(x0)
+
+        def evaluate(ledger: Ledger, x: Array) -> Any:
+            return ledger.survey(problem, x, jnp.arange(n) < count, kind)[:2]
+
+        swarm = scatter(problem, key, n, max_evals, 0.0, x0, evaluate)
+        return self.prepare(swarm, problem) if x0 is None else self._state(swarm, problem, NARROW)
+
     def prepare(self, swarm: Swarm, problem: Problem) -> AutoState:
-        zero = jnp.zeros((), jnp.int32)
-        return swarm.extend(
+        return self._state(swarm, problem, None)
+
+    def generation(self, swarm: AutoState, problem: Problem) -> AutoState:
+        # Runs in different stages choose their points apart, and evaluate them together.
+        n, evolution, old = len(swarm.x), self._evolution, swarm.ledger
+        descent, audit, space = swarm.descent, swarm.audit, sqp.Space.of(problem)
+        descends = (old.left > 0) & (False if descent is None else descent.active)
+        audits = (old.left > 0) & (False if audit is None else audit.due)
+        evolves = (old.left > 0) & ~descends & ~audits
+
+        proposal = evolution.propose(swarm, problem.box, evolves)
+        batch = proposal.x, jnp.arange(n) < proposal.count
+        if descent is not None:
+            batch = when(descends, lambda _: descent.propose(space, n), batch)
+        if audit is not None:
+            batch = select(audits, audit.propose(n, evolution.sample_size(swarm), old.left), batch)
+        x, wanted = materialize(batch)
+        differentiate = False if descent is None else descent.differentiates
+        ledger, fx, found = old.survey(problem, x, wanted, self._request(problem), differentiate)
+        swarm = replace(swarm, x=x, fx=fx, ledger=ledger)
+
+        swarm, converged, futile = evolution.learn(swarm, proposal, problem.box, evolves)
+        if audit is not None:
+            return noise.go_on(swarm, problem, evolution, (evolves, audits), converged, futile)
+        swarm = evolution.restart(swarm, problem, converged | futile)
+        if descent is None:
+            return swarm
+        return self._descend(swarm, problem, old, found, descends, converged | futile)
+
+    def _descend(
+        self,
+        swarm: Any,
+        problem: Problem,
+        old: Ledger,
+        found: survey.Survey,
+        descends: Array,
+        pause: Array,
+    ) -> AutoState:
+        """Advance the descent, and begin another if one is due."""
+        ledger, space, allowance = swarm.ledger, sqp.Space.of(problem), self._allowance
+
+        def learn(both: tuple[sqp.Descent, Multistart]) -> tuple[sqp.Descent, Multistart]:
+            starts = both[1].charged(old, ledger)
+            descent = both[0].learn(found, space, descends, thorough=starts.leads(ledger))
+            active = descent.active & ~starts.gives_up(descent, ledger, allowance)
+            ended = starts.ended(descent, ledger, space)
+            return replace(descent, active=active), select(active, starts, ended)
+
+        descent, starts = when(descends, learn, (swarm.descent, swarm.multistart))
+        free = ~descent.active & space.movable
+        begins, polishes = starts.due(ledger, allowance, descends, pause)
+
+        def begin(both: tuple[sqp.Descent, Multistart]) -> tuple[sqp.Descent, Multistart]:
+            starts = both[1].begun(ledger, polishes)
+            x, reach = starts.start(problem.start_box, swarm.rng)
+            return both[0].begin(x, reach, self._slopes(problem)), starts
+
+        descent, starts = when(free & begins, begin, (descent, starts))
+        return replace(swarm, descent=descent, multistart=starts)
+
+    def _state(self, swarm: Swarm, problem: Problem, radius: float | None) -> AutoState:
+        """`radius`, in box widths, keeps the first steps near a start that the user has given."""
+        parts: dict[str, Any] = {}
+        if problem.noisy:
+            parts["audit"] = Audit.first(problem, swarm.x, swarm.fx, swarm.g)
+        elif self.gradient != "off":
+            descent = sqp.Descent.idle(swarm.g, survey.n_residuals(problem))
+            descent = descent.begin(swarm.g, radius or FAR, self._slopes(problem))
+            parts["descent"] = replace(descent, active=sqp.Space.of(problem).movable)
+            parts["multistart"] = Multistart.first(swarm.ledger)
+        order, zero = swarm.fp.argsort(), jnp.zeros((), jnp.int32)
+        return replace(swarm, p=lookup(swarm.p, order), fp=swarm.fp[order]).extend(
             AutoState,
-            cloud=Gaussian.at(swarm.g, _WIDE),
+            cloud=Gaussian.at(swarm.g, radius or WIDE),
             f_flight=swarm.ledger.fg.worst(),
             idle=zero,
             successes=SuccessHistory.blank(),
             differing=jnp.zeros((), bool),
             phase_start=zero,
             phase_end=zero,
+            **parts,
         )
 
-    def generation(self, swarm: AutoState, problem: Problem) -> AutoState:
-        # Runs in different phases choose their points apart, and evaluate them together.
-        box, rng, (n, dim) = problem.box, swarm.rng, swarm.x.shape
-        live = swarm.ledger.left > 0
-        in_cma, in_shade = live & ~swarm.differing, live & swarm.differing
+    def _request(self, problem: Problem) -> str:
+        if self.gradient == "autodiff" and problem.on_host:
+            raise ValueError(
+                'auto(gradient="autodiff") cannot differentiate a Python function; '
+                'leave gradient out, or pass "finite"'
+            )
+        if not self.takes_gradients or problem.on_host or problem.noisy:
+            return survey.PLAIN
+        return survey.AUTODIFF if self.gradient else survey.IF_POSSIBLE
 
-        def sample() -> _Samples:
-            z = rng.normal("z", (n, dim))
-            y = swarm.cloud.shape(z)
-            return _Samples(swarm.cloud.points(y, box), z, y)
-
-        def mutate(_: _Trials) -> _Trials:
-            size, (weight, rate) = self._phase_size(swarm), swarm.successes.draw(rng, n)
-            x = towards_best(swarm, box, size, weight, rate)
-            return _Trials(x, swarm.fp.rank() < size, weight, rate)
-
-        unread = swarm.fx.f
-        samples = if_any(in_cma, sample, _Samples(swarm.x, swarm.x, swarm.x))
-        sampled = _Trials(samples.x, jnp.arange(n) < self._sample_size(swarm), unread, unread)
-        trials = when(in_shade, mutate, sampled)
-        swarm = swarm.evaluate(problem, trials.x, trials.wanted, inside=True)
-
-        cma, over = _CMA(swarm.cloud, swarm.f_flight, swarm.idle), jnp.zeros((), bool)
-        cma, over = when(in_cma, lambda _: self._update_cma(swarm, samples, box), (cma, over))
-        kept = _Population(swarm.p, swarm.fp, swarm.v, swarm.successes)
-        kept, over = when(in_shade, lambda _: self._select(swarm, trials), (kept, over))
-        return self._restart(replace(swarm, **kept._asdict()), cma, problem, over)
-
-    def _update_cma(self, swarm: AutoState, samples: _Samples, box: Box) -> tuple[_CMA, Array]:
-        """Learn from the samples, and judge whether to restart."""
-        fx, rank, size = swarm.fx, materialize(swarm.fx.rank()), self._sample_size(swarm)
-        distribution = swarm.cloud.learn(samples.z, samples.y, rank, size, box)
-        best, middling = fx[fx.argmin()], fx[jnp.argmax(rank == 2 * size // 3)]
-        improved = best < swarm.f_flight
-        idle = jnp.where(improved, 0, swarm.idle + 1)
-        cma = _CMA(distribution, select(improved, best, swarm.f_flight), idle)
-
-        converged = ~(distribution.reach > 1e-13) | ~(best < middling)
-        stuck = idle > self._patience * (1 + 2 * len(swarm.g) / size)
-        spread = middling.level(best) - best.level(best)
-        lagging = self._max_lag * spread < cma.best.level(best) - swarm.ledger.fg.level(best)
-        return cma, converged | stuck | lagging
-
-    def _select(self, swarm: AutoState, trials: _Trials) -> tuple[_Population, Array]:
-        """Keep the trials that beat their parents, and judge whether the phase is over."""
-        x, fx, p, fp = swarm.x, swarm.fx, swarm.p, swarm.fp
-        gain = jnp.where(fx < fp, jnp.nan_to_num(fp.level(fp) - fx.level(fp), posinf=0), 0)
-        all_equal = ~(trials.wanted & (fp[fp.argmin()] < fp)).any() & (swarm.best_f < jnp.inf)
-        over = all_equal | (swarm.n_evals >= swarm.phase_end)
-        p, fp, v = select(fx < fp, (x, fx, x - p), (p, fp, swarm.v))
-        return _Population(p, fp, v, swarm.successes.learn(trials.weight, trials.rate, gain)), over
-
-    def _restart(self, swarm: AutoState, cma: _CMA, problem: Problem, over: Array) -> AutoState:
-        """Where CMA-ES or the L-SHADE phase is `over`, start what follows it."""
-
-        def fresh(old: _CMA) -> _CMA:
-            anywhere = problem.start_box.at(swarm.rng.uniform("start", (problem.dim,)))
-            start = select(swarm.differing, (swarm.g, _NARROW), (anywhere, _WIDE))
-            return _CMA(Gaussian.at(*start), old.best.worst(), 0 * old.idle)
-
-        cma = when(over, fresh, cma)
-        begins = over & (swarm.phase_end == 0) & (swarm.progress >= self._cma_share)
-        end = swarm.n_evals + (self._phase_share * swarm.ledger.left).astype(jnp.int32)
-        return replace(
-            swarm,
-            cloud=cma.distribution,
-            f_flight=cma.best,
-            idle=cma.idle,
-            differing=begins | (swarm.differing & ~over),
-            phase_start=jnp.where(begins, swarm.n_evals, swarm.phase_start),
-            phase_end=jnp.where(begins, end, swarm.phase_end),
-        )
-
-    def _phase_size(self, swarm: AutoState) -> Array:
-        """It starts as large as the phase can afford, and shrinks linearly."""
-        n, dim = swarm.x.shape
-        length = jnp.maximum(swarm.phase_end - swarm.phase_start, 1).astype(float)
-        first = jnp.clip(length / (15 * dim), min(8, n), n)
-        last = jnp.maximum(self._last_size * first, 4)
-        size = first + (last - first) * (swarm.n_evals - swarm.phase_start) / length
-        return jnp.round(jnp.clip(size, 4, n)).astype(jnp.int32)
-
-    def _sample_size(self, swarm: Swarm) -> Array:
-        """A small budget needs many generations more than it needs large ones."""
-        n, dim = swarm.x.shape
-        least = min(4 + int(3 * math.log(dim)), n)
-        return jnp.clip(swarm.ledger.max_evals // dim // self._generations, least, n)
+    def _slopes(self, problem: Problem) -> int:
+        return sqp.FORWARD if self._request(problem) == survey.PLAIN else sqp.AUTODIFF

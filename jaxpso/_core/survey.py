@@ -1,0 +1,120 @@
+"""Evaluating for a method that models the problem: with residuals, and derivatives if asked.
+
+Such a method often wants only the first few rows of its array, so the rest are not computed.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpso._core import conditions, objective
+from jaxpso._core.control import if_any, in_any_run
+from jaxpso._core.problem import Problem
+from jaxpso._util.programs.graph import Graph, equations, trace
+from jaxpso._util.programs.segments import request
+
+_CHUNK = 8  # the rows of a run that a CPU computes at a time
+_MAX_STORED = 1e7  # the numbers that reverse mode may keep from the loops of one evaluation
+
+# The kinds of request, by what they do for derivatives.
+PLAIN, IF_POSSIBLE, AUTODIFF = "survey", "survey, autodiff if possible", "survey, autodiff"
+
+
+class Survey(NamedTuple):
+    f: Array
+    excess: Array | None  # each row's violation, and then its residuals
+    jacobian: Array | None = None  # at the first row: of f, and then of each residual
+    differentiated: Array | None = None  # whether that was asked for, and could be done
+
+
+def survey(
+    problem: Problem, x: Array, wanted: Array, key: Array | None, kind: str, differentiate: Array
+) -> Survey:
+    """Evaluate the `wanted` rows of `x`."""
+    points = problem.decode(x)
+    if problem.asks:
+        like, structure = jax.tree.flatten(_shapes(problem, x, kind))
+        asked = [problem.layout.ravel(points), wanted, differentiate, *objective.key_data(key)]
+        return structure.unflatten(request(kind, asked, like))
+    found = in_jax(problem, problem.layout.ravel(points), wanted, key, kind, differentiate)
+    f, excess = objective.with_python(problem, points, wanted, found.f, found.excess)
+    return found._replace(f=f, excess=excess)
+
+
+def in_jax(
+    problem: Problem, x: Array, wanted: Array, key: Array | None, kind: str, differentiate: Array
+) -> Survey:
+    """As `survey`, for decoded points, and with None for what a Python function gives."""
+    f, excess = _leading_rows(problem, x, wanted, key)
+    if kind == PLAIN:
+        return Survey(f, excess)
+    blank = jnp.zeros_like(_shapes(problem, x, kind).jacobian)  # type: ignore[arg-type]
+    try:
+        graph, constants, _, _ = trace(_jacobian, problem, x[0], key)
+    except Exception as error:  # the values have traced, so the fault is in a derivative rule
+        if kind == AUTODIFF:
+            raise objective.not_differentiable(error) from error
+        graph = None
+    if graph is None or (kind == IF_POSSIBLE and _stored(graph) > _MAX_STORED):
+        return Survey(f, excess, blank, jnp.zeros_like(differentiate))
+    operands = [*constants, *jax.tree.leaves((problem, x[0], key))]
+    jacobian = if_any(differentiate, lambda: graph(*operands)[0], blank)
+    return Survey(f, excess, jacobian, differentiate)
+
+
+def n_residuals(problem: Problem) -> int:
+    return 0 if problem.conditions is None else conditions.capacity(problem.dim)
+
+
+def _shapes(problem: Problem, x: Array, kind: str) -> Survey:
+    def floats(*shape: int) -> Any:
+        return jax.ShapeDtypeStruct(shape, x.dtype)
+
+    (n, dim), m = x.shape, n_residuals(problem)
+    flag: Any = jax.ShapeDtypeStruct((), bool)
+    derivatives = () if kind == PLAIN else (floats(1 + m, dim), flag)
+    return Survey(floats(n), floats(n, 1 + m) if m else None, *derivatives)
+
+
+def _leading_rows(problem: Problem, x: Array, wanted: Array, key: Array | None) -> Any:
+    """`measure_in_jax`, as far as the last row that some run wants."""
+    n = len(x)
+    size = min(_CHUNK if jax.default_backend() == "cpu" else n, problem.eval_chunk or n)
+    if size >= n or problem.batched or problem.on_host:
+        return objective.measure_in_jax(problem, problem.layout.unravel(x), key)
+    rows = x, None if key is None else jax.random.split(key, n)
+    end = jnp.max(jnp.where(wanted, jnp.arange(1, n + 1, dtype=jnp.int32), 0))
+
+    def measure_chunk(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        start, found = carry
+        points, keys = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), rows)
+        new = objective.measure_with_keys(problem, problem.layout.unravel(points), keys)
+        put = lax.dynamic_update_slice_in_dim
+        return start + size, jax.tree.map(lambda old, new: put(old, new, start, 0), found, new)
+
+    # Made from x so that it is batched from the start, or vmap would trace the loop twice.
+    blank = jax.tree.map(lambda like: jnp.full(like.shape, x[0, 0]), _shapes(problem, x, PLAIN)[:2])
+    start = jnp.int32(0), blank
+    return lax.while_loop(lambda carry: in_any_run(carry[0] < end), measure_chunk, start)[1]
+
+
+def _jacobian(problem: Problem, x: Array, key: Array | None) -> Array:
+    def value(x: Array) -> Array:
+        point = problem.layout.unravel(x[None] if problem.batched else x)
+        return objective.value_at(problem, point, key).astype(x.dtype).sum()
+
+    def residuals(x: Array) -> Array:
+        entries = objective.conditions_at(problem, problem.layout.unravel(x))
+        return conditions.folded(entries, problem.dim)
+
+    rows = jax.grad(value)(x)[None]
+    if problem.conditions is not None:
+        rows = jnp.concatenate([rows, jax.jacrev(residuals)(x)])
+    return jnp.pad(rows, ((0, 1 + n_residuals(problem) - len(rows)), (0, 0)))
+
+
+def _stored(graph: Graph) -> int:
+    loops = [equation for equation in equations(graph.jaxpr) if equation.primitive.name == "scan"]
+    return sum(result.aval.size for loop in loops for result in loop.outvars)

@@ -1,0 +1,310 @@
+"""Sequential quadratic programming with BFGS updates (Han and Powell). Lengths are in box widths.
+
+Without constraints it is projected BFGS. An iteration measures the slopes and then searches along
+a line. `propose` gives the next batch of either kind, and `learn` takes its values, so runs that
+are at different places in an iteration can share a batch.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._core.control import select, when
+from jaxpso._core.problem import Box, Problem
+from jaxpso._core.survey import Survey
+from jaxpso._util.trees import materialize, pytree_dataclass
+from jaxpso.local.sqp import curvature, subproblem
+from jaxpso.local.sqp.bracket import Bracket
+from jaxpso.local.sqp.stencil import Stencil
+
+# Where the slopes come from. A descent that is stuck moves on to the next.
+AUTODIFF, FORWARD, CENTRAL = range(3)
+
+_MAX_BATCHES = 8  # of one line search
+_MAX_MARGIN = 1e4  # in rounding errors of x
+
+
+class Space(NamedTuple):
+    box: Box
+    width: Array  # 0 for the coordinates that stay: the integers and the pinned ones
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        box = problem.box
+        fixed = False if problem.integer is None else problem.integer
+        return cls(box, materialize(jnp.where(fixed, 0, box.width)))
+
+    @property
+    def movable(self) -> Array:
+        return (self.width > 0).any()
+
+    def measure(self, change: Array) -> Array:
+        """A change of x in box widths."""
+        return jnp.where(self.width > 0, change / self.width, 0)
+
+    def rounding(self, x: Array) -> Array:
+        return jnp.finfo(x.dtype).eps * self.measure(jnp.abs(x))
+
+
+@pytree_dataclass
+class Descent:
+    active: Array
+    x: Array
+    values: Array  # f, and then the residuals of the constraints
+    slopes: Array  # a row for each of those
+    method: Array
+    cursor: Array  # the stencil's next point; negative during a line search
+    hessian: curvature.Curvature  # of the Lagrangian
+    age: Array  # iterations since that was reset
+    direction: Array  # after a line search, the step taken; 0 once B has learnt from it
+    gradient: Array  # of the Lagrangian, before that step
+    line: Bracket
+    line_values: Array  # at its best step
+    multipliers: Array
+    penalties: Array  # of the merit function
+    margin: Array  # by which the constraints are tightened, so that the limit is feasible
+    reach: Array  # of the first step
+    iterations: Array
+    gain: Array  # in merit, over the last few iterations
+
+    @classmethod
+    def idle(cls, x: Array, n_residuals: int) -> Self:
+        """All zeros."""
+        count, number = jnp.int32(0), jnp.zeros((), x.dtype)
+        vector, values = jnp.zeros_like(x), jnp.zeros(1 + n_residuals, x.dtype)
+        three = jnp.zeros(3, x.dtype)
+        return cls(
+            active=jnp.zeros((), bool),
+            x=vector,
+            values=values,
+            slopes=jnp.zeros((1 + n_residuals, len(x)), x.dtype),
+            method=count,
+            cursor=count,
+            hessian=curvature.blank(x),
+            age=count,
+            direction=vector,
+            gradient=vector,
+            line=Bracket(steps=three, changes=three, slope=number, trial=number, batches=count),
+            line_values=values,
+            multipliers=values[1:],
+            penalties=values[1:],
+            margin=number,
+            reach=number,
+            iterations=count,
+            gain=number,
+        )
+
+    def begin(self, x: Array, reach: Array | float, method: int) -> Self:
+        zero = jnp.int32(0)
+        return replace(
+            self,
+            active=jnp.ones((), bool),
+            x=x,
+            method=jnp.int32(method),
+            cursor=zero,
+            age=zero,
+            direction=jnp.zeros_like(x),
+            penalties=jnp.zeros_like(self.penalties),
+            margin=jnp.full_like(self.margin, 4),
+            reach=jnp.asarray(reach, x.dtype),
+            iterations=zero,
+            gain=jnp.zeros_like(self.gain),
+        )
+
+    @property
+    def constrained(self) -> bool:
+        return len(self.values) > 1
+
+    @property
+    def searching(self) -> Array:
+        return self.cursor < 0
+
+    @property
+    def differentiates(self) -> Array:
+        """Whether it wants the derivatives at the first point of its batch."""
+        return self.active & (self.method == AUTODIFF) & (self.cursor <= 0)
+
+    def propose(self, space: Space, n: int) -> tuple[Array, Array]:
+        """`n` points, and which of them to evaluate."""
+        x, wanted = self._stencil(space).points(self.cursor, n)
+        tried = self._tried(n)
+        steps = jnp.pad(self.line.trials(len(tried)), (0, n - len(tried)))
+        x = jnp.where(self.searching, self._along(steps[:, None], space), x)
+        return x, jnp.where(self.searching, jnp.pad(tried, (0, n - len(tried))), wanted)
+
+    def learn(self, found: Survey, space: Space, due: Array, thorough: Array) -> Self:
+        """Take the values of `propose`'s points. A `thorough` descent tries harder to go on."""
+        values = found.f[:, None]
+        if found.excess is not None:
+            values = jnp.concatenate([values, found.excess[:, 1:]], axis=1)
+        searched, at_first, failed = self._search(values, space)
+        descent = materialize(select(self.searching, searched, self._measure(values, space)))
+        if found.jacobian is not None:
+            descent = descent._take(
+                found, space, self.differentiates & (at_first | ~self.searching)
+            )
+        ready = due & descent.active & (descent.cursor >= descent._stencil_size)
+        descent, arrived = when(
+            ready, lambda both: both[0]._aim(space, ready), (descent, jnp.zeros((), bool))
+        )
+        return descent._recover((self.searching & failed) | arrived, thorough)
+
+    def _stencil(self, space: Space) -> Stencil:
+        """Its steps balance the rounding errors in f against the curvature."""
+        info, central = jnp.finfo(self.x.dtype), self.method == CENTRAL
+        eps = float(info.eps)
+        squared = jnp.clip(jnp.abs(self.values[0]) / self.hessian.diagonal, 1e-10, 1e4)
+        known = (self.age > 0) & (squared > 0) & (not self.constrained)
+        size = jnp.where(central, 100, 2) * jnp.sqrt(eps * jnp.where(known, squared, 1))
+        least = jnp.where(central, 1e4, 1e2) ** (info.bits / 64)  # in rounding errors of x
+        size = jnp.maximum(size, least * space.rounding(self.x))
+        size = jnp.where(self.method == AUTODIFF, 0, size * space.width)
+        return Stencil.around(self.x, size, central, space.box)
+
+    @property
+    def _stencil_size(self) -> Array:
+        return 1 + self.method * len(self.x)
+
+    def _tried(self, n: int) -> Array:
+        """A line search takes more points at once where the slopes cost more."""
+        count = min(max(2, len(self.x) // 8), 8, n)
+        return (jnp.arange(count) == 0) | ((self.method != AUTODIFF) & (self.line.best == 0))
+
+    def _along(self, step: Array, space: Space) -> Array:
+        return space.box.clip(self.x + step * (space.width * self.direction))
+
+    def _measure(self, values: Array, space: Space) -> Self:
+        centre = jnp.where(self.cursor == 0, values[0], self.values)
+        found = self._stencil(space).slopes(self.cursor, values, centre, space.width)
+        restarts = (self.cursor <= 1) & (self.method != AUTODIFF)
+        return replace(
+            self,
+            active=jnp.isfinite(centre[0]) & (centre < jnp.inf).all(),
+            values=centre,
+            slopes=jnp.where(restarts, 0, self.slopes) + found,
+            cursor=self.cursor + len(values),
+        )
+
+    def _take(self, found: Survey, space: Space, here: Array) -> Self:
+        """Use the derivatives where they were taken `here`, or else turn to finite differences."""
+        assert found.jacobian is not None and found.differentiated is not None
+        slopes = materialize(jnp.where(space.width > 0, found.jacobian * space.width, 0))
+        useful = found.differentiated & jnp.isfinite(slopes.sum())
+        return replace(
+            self,
+            slopes=jnp.where(here, slopes, self.slopes),
+            method=jnp.where(here & ~useful, FORWARD, self.method),
+            cursor=jnp.where(here & ~self.searching, 1, self.cursor),
+        )
+
+    def _residuals(self, values: Array, space: Space) -> Array:
+        blur = (jnp.abs(self.slopes[1:]) * space.rounding(jnp.abs(self.x) + space.width / 100)).sum(
+            axis=1
+        )
+        return values[..., 1:] + self.margin * blur
+
+    def _penalty(self, residuals: Array) -> Array:
+        return (self.penalties * jnp.maximum(residuals, 0)).sum(axis=-1)
+
+    def _search(self, values: Array, space: Space) -> tuple[Self, Array, Array]:
+        """Also returns whether it stepped to the batch's first point, and whether it failed."""
+        tried = self._tried(len(values))
+        values = values[: len(tried)]
+        changes = values[:, 0] - self.values[0]
+        if self.constrained:
+            now, then = self._residuals(self.values, space), self._residuals(values, space)
+            changes += self._penalty(then) - self._penalty(now)
+        line, row, promise = materialize(self.line.narrowed(changes, tried))
+        line_values = jnp.where(row >= 0, values[jnp.maximum(row, 0)], self.line_values)
+
+        worth = jnp.where(
+            self.method == AUTODIFF, 1, 0.03
+        )  # a dear gradient repays a closer search
+        close = ~(promise > worth * line.gain) | self.constrained | (line.batches >= _MAX_BATCHES)
+        accepted = close & (line.best > 0)
+        hopeless = (line.batches >= _MAX_BATCHES) | ~(-line.slope * line.trial > self._noise)
+        x = materialize(self._along(line.best, space))
+        stepped = replace(
+            self,
+            x=x,
+            values=line_values,
+            cursor=jnp.where(self.method == AUTODIFF, 0, 1).astype(jnp.int32),
+            direction=space.measure(x - self.x),
+            age=self.age + 1,
+            iterations=self.iterations + 1,
+            gain=0.8 * self.gain + line.gain,
+        )
+        searched = replace(select(accepted, stepped, self), line=line, line_values=line_values)
+        return searched, accepted & (row == 0), hopeless & ~accepted & (line.best == 0)
+
+    @property
+    def _noise(self) -> Array:
+        """A change of the merit that rounding would hide. It may still be worth being feasible."""
+        return jnp.where(
+            (self.values[1:] > 0).any(), 0, jnp.finfo(self.x.dtype).eps * jnp.abs(self.values[0])
+        )
+
+    def _lagrangian_gradient(self, multipliers: Array) -> Array:
+        return self.slopes[0] + (multipliers[:, None] * self.slopes[1:]).sum(axis=0)
+
+    def _learnt_hessian(self) -> curvature.Curvature:
+        s, y = self.direction, self._lagrangian_gradient(self.multipliers) - self.gradient
+        bs = s
+        if self.constrained or isinstance(self.hessian, curvature.Dense):
+            bs = materialize(self.hessian.times(s))
+        if self.constrained:  # Powell's damping, as a Lagrangian need not be convex
+            sy, sbs = (s * y).sum(), (s * bs).sum()
+            share = jnp.where(sy < 0.2 * sbs, 0.8 * sbs / (sbs - sy), 1)
+            y = share * y + (1 - share) * bs
+        s, y = materialize((s, y))
+        updated = self.hessian.updated(s, y, bs, first=(self.age == 1) & (not self.constrained))
+        force = jnp.linalg.norm(self.slopes[0])
+        reset = self.hessian.reset(jnp.where(force > 0, force, 1) / self.reach)
+        return select(self.age == 0, reset, select((s * y).sum() > 0, updated, self.hessian))
+
+    def _aim(self, space: Space, due: Array) -> tuple[Self, Array]:
+        """Update B and begin a line search. Also returns whether there is nothing to gain."""
+        hessian, g = materialize(self._learnt_hessian()), self.slopes[0]
+        room = Box(*(space.measure(wall - self.x) for wall in space.box))
+        aimed = replace(self, hessian=hessian, cursor=jnp.int32(-1))
+        if self.constrained:
+            c, a = self._residuals(self.values, space), self.slopes[1:]
+            d, multipliers = subproblem.elastic(hessian, g, room, c, a, due)
+            least = 1.5 * multipliers
+            penalties = jnp.maximum(least, (self.penalties + least) / 2)
+            aimed = replace(aimed, multipliers=multipliers, penalties=penalties)
+            slope = (g * d).sum() + aimed._penalty(c + (a * d).sum(axis=1)) - aimed._penalty(c)
+        else:
+            d = subproblem.projected(hessian, g, room)
+            slope = (g * d).sum()
+        trial = jnp.ones_like(slope)
+        if not self.constrained:
+            # Expect a gain like the last one, and cross at most half the box.
+            trial = jnp.minimum(4 * self.line.gain / -slope, 0.5 / jnp.abs(d).max())
+            trial = jnp.where((self.age > 0) & (trial > 0), jnp.minimum(trial, 1), 1)
+        gradient = self._lagrangian_gradient(aimed.multipliers)
+        moves = (jnp.abs(d) > space.rounding(jnp.abs(self.x) + space.width * 1e-3)).any()
+        aimed = replace(aimed, direction=d, gradient=gradient, line=Bracket.start(slope, trial))
+        return aimed, ~(moves & (-slope > self._noise))
+
+    def _recover(self, stuck: Array, thorough: Array) -> Self:
+        """Where it is `stuck`, try a wider margin, better slopes or a new B, or else stop."""
+        worst = self.values[1:].max(initial=0)
+        widens = (worst > 0) & (self.margin < _MAX_MARGIN) & (self.iterations > 0)
+        refines = ~widens & jnp.where(
+            self.method == AUTODIFF, self.iterations == 0, thorough & (self.method == FORWARD)
+        )
+        resets = ~widens & ~refines & thorough & (self.age > 2)
+        recovered = replace(
+            self,
+            active=self.active & (widens | refines | resets),
+            margin=jnp.where(widens, 30 * self.margin, self.margin),
+            method=self.method + refines,
+            cursor=jnp.where(refines, 1, self._stencil_size + 1),
+            age=jnp.where(resets, 0, self.age),
+            reach=jnp.where(resets, 1e-4, self.reach),
+            direction=jnp.zeros_like(self.direction),
+        )
+        return select(stuck, recovered, self)

@@ -1,0 +1,57 @@
+"""The course of a noisy run: the global search with audits, and then CMA-ES around the incumbent.
+
+Noise would make CMA-ES shrink until its ranks mean nothing. So it is kept wide enough for the
+values to differ by more than the noise, and its mean is averaged over the generations (Polyak).
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._core.control import select
+from jaxpso._core.problem import Problem
+from jaxpso.variants.auto.audit import deviation
+from jaxpso.variants.auto.cma import Gaussian
+from jaxpso.variants.auto.evolution import Evolution
+from jaxpso.variants.auto.state import AutoState
+
+_GLOBAL_SHARE = 0.5  # of the budget
+_RADIUS = 0.05  # in box widths, of the CMA-ES that follows
+_WIDEN_BELOW, _AVERAGE_BELOW = 1.3, 3.0  # the spread of a generation's values, over the noise
+
+
+def go_on(
+    swarm: Any,
+    problem: Problem,
+    evolution: Evolution,
+    stage: tuple[Array, Array],
+    converged: Array,
+    futile: Array,
+) -> AutoState:
+    """What follows a generation. `stage` says whether it was the search's or an audit's."""
+    (searched, audited), audit, fx, cloud = stage, swarm.audit, swarm.fx, swarm.cloud
+    spread, in_cma = deviation(fx.f, fx.feasible), searched & ~swarm.differing
+    mostly_feasible = 2 * fx.feasible.sum() > evolution.sample_size(swarm)
+    widens = in_cma & audit.is_local & mostly_feasible & (spread < _WIDEN_BELOW * audit.noise)
+    cloud = replace(cloud, sigma=jnp.where(widens, 1.1, 1) * cloud.sigma)
+
+    averages = (spread < _AVERAGE_BELOW * audit.noise) & (cloud.age > 1)
+    waited = audit.averaged(cloud.mean, averages)
+    # The mean of feasible points need not be feasible.
+    challenger = jnp.where(in_cma & mostly_feasible, waited.average, swarm.x[fx.argmin()])
+    challenger = jnp.where(audit.estimate.feasible & (audit.count > 0), challenger, swarm.g)
+    challenger = problem.box.clip(challenger)
+    waited = waited.wait(challenger, swarm.ledger, evolution.sample_size(swarm))
+    learnt = audit.learn(problem, fx, trusted=audit.is_local)
+    audit = select(searched, waited, select(audited, learnt, audit))
+
+    turns = searched & ~audit.is_local & (swarm.progress >= _GLOBAL_SHARE)
+    is_local = audit.is_local | turns
+    swarm = replace(swarm, cloud=cloud, audit=replace(audit, is_local=is_local))
+    elsewhere = swarm.differing | (audit.estimate < swarm.f_flight)
+    recentres = is_local & (converged | (turns & elsewhere))
+    swarm = evolution.restart(swarm, problem, ~is_local & (converged | futile))
+    cloud = select(recentres, Gaussian.at(audit.x, _RADIUS), swarm.cloud)
+    return replace(swarm, cloud=cloud, differing=swarm.differing & ~is_local)
