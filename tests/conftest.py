@@ -53,6 +53,12 @@ def _free_programs():
     jax.clear_caches()
 
 
+@pytest.fixture(autouse=True)
+def _hasty(request, monkeypatch):
+    if "optimised" not in request.fixturenames:
+        monkeypatch.setitem(options._FOR_OPTIMIZERS, "xla_backend_optimization_level", 0)
+
+
 @pytest.fixture
 def optimised(monkeypatch):
     usual = options._FOR_CPU | {name: value for name, (_, value) in HASTY.items()}

@@ -93,7 +93,7 @@ class Ledger(Gated):
         kind: str = PLAIN,
         differentiate: Array | bool = False,
     ) -> tuple["Ledger", Score, Survey]:
-        """`evaluate` for rows inside the box, with residuals. It is quickest if `where` is a prefix.
+        """`evaluate` for rows inside the box, with residuals. Put the wanted rows first.
 
         The derivatives at the first row cost one evaluation more.
         """

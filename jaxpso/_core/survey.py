@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpso._core import conditions, objective
-from jaxpso._core.control import if_any, in_any_run
+from jaxpso._core.control import if_any, in_any_run, select
 from jaxpso._core.problem import Problem
 from jaxpso._util.programs.graph import Graph, equations, trace
 from jaxpso._util.programs.segments import request
+from jaxpso._util.trees import materialize
 
 _CHUNK = 8  # the rows of a run that a CPU computes at a time
 _MAX_STORED = 1e7  # the numbers that reverse mode may keep from the loops of one evaluation
@@ -84,20 +85,32 @@ def _leading_rows(problem: Problem, x: Array, wanted: Array, key: Array | None) 
     size = min(_CHUNK if jax.default_backend() == "cpu" else n, problem.eval_chunk or n)
     if size >= n or problem.batched or problem.on_host:
         return objective.measure_in_jax(problem, problem.layout.unravel(x), key)
+    chunks = -(-n // size)
     rows = x, None if key is None else jax.random.split(key, n)
     end = jnp.max(jnp.where(wanted, jnp.arange(1, n + 1, dtype=jnp.int32), 0))
 
     def measure_chunk(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        start, found = carry
-        points, keys = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), rows)
-        new = objective.measure_with_keys(problem, problem.layout.unravel(points), keys)
-        put = lax.dynamic_update_slice_in_dim
-        return start + size, jax.tree.map(lambda old, new: put(old, new, start, 0), found, new)
+        chunk, found = carry
+        points, keys = jax.tree.map(
+            lambda a: lax.dynamic_slice_in_dim(a, chunk * size, size), rows
+        )
+        new = materialize(objective.measure_with_keys(problem, problem.layout.unravel(points), keys))
+        # A select, as vmap would turn the update of a slice into a scatter.
+        here = jnp.arange(chunks) == chunk
+        return chunk + 1, select(here, jax.tree.map(lambda a: a[None], new), found)
 
-    # Made from x so that it is batched from the start, or vmap would trace the loop twice.
-    blank = jax.tree.map(lambda like: jnp.full(like.shape, x[0, 0]), _shapes(problem, x, PLAIN)[:2])
-    start = jnp.int32(0), blank
-    return lax.while_loop(lambda carry: in_any_run(carry[0] < end), measure_chunk, start)[1]
+    def blank(like: Any) -> Array:
+        """Made from x so that it is batched from the start, or vmap would trace the loop twice."""
+        return jnp.full((chunks, size, *like.shape[1:]), x[0, 0])
+
+    def joined(a: Array) -> Array:
+        """The last chunk ends at the last row, and so may overlap the one before."""
+        a, whole = a.reshape(-1, *a.shape[2:]), (chunks - 1) * size
+        return a if n == len(a) else jnp.concatenate([a[:whole], a[whole - n :]])
+
+    start = jnp.int32(0), jax.tree.map(blank, _shapes(problem, x, PLAIN)[:2])
+    _, found = lax.while_loop(lambda carry: in_any_run(carry[0] * size < end), measure_chunk, start)
+    return jax.tree.map(joined, found)
 
 
 def _jacobian(problem: Problem, x: Array, key: Array | None) -> Array:

@@ -38,7 +38,7 @@ def is_short(job: Job, n_runs: int) -> bool:
     elif variant.takes_gradients:
         batch = min(batch, _LOCAL_SEARCH_BATCH)
     few_batches = job.max_evals <= factor * _MAX_BATCHES * batch
-    return few_batches and n_runs * job.max_evals * dim <= factor * _MAX_NUMBERS
+    return few_batches and n_runs * job.max_evals * dim <= _MAX_NUMBERS
 
 
 def fused_job(job: Job, objective: Objective) -> Job:
@@ -57,7 +57,7 @@ class Plan:
             job = fused_job(job, objective)
         self._job, self._objective = where.put_job(job), objective
         self._leaves = jax.tree.leaves(self._job)
-        self._begin = Program(where.begin, self._job, self._index(0), np.int32(n_runs))
+        self._begin = Program(where.begin, self._job, self._index(0), np.int32(n_runs), has_objective=not where.apart)
         self.shapes: Run = self._begin.shapes
         leaves, self._structure = jax.tree.flatten(self.shapes)
         self._status: Any = self.as_runs(range(len(leaves))).status
@@ -66,7 +66,7 @@ class Plan:
         """The rest of the programs, once `shapes` has shown that the runs fit in memory."""
         where, runs = self.where, jax.tree.map(self.where.describe, self.shapes)
         if where.apart:
-            self._advance = Program(loop.step, self._job, runs)
+            self._advance = Program(loop.step, self._job, runs, has_objective=False)
         else:
             self._advance = Program(where.advance, self._job, runs, np.int32(1), donate=1)
         self.programs = [self._advance, self._begin]

@@ -13,13 +13,29 @@ if jax.__version_info__[:2] == (0, 12):
     _FOR_CPU["xla_cpu_prefer_vector_width"] = 512
 
 
-def wanted(device: Any) -> dict[str, Any]:
-    return _FOR_CPU if device.platform == "cpu" else {}
+# For an optimizer apart from its objective: hundreds of small kernels, and a short job. These make
+# fewer kernels and compile them sooner. They would change the rounding of a user's long sums.
+_FOR_OPTIMIZERS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_backend_optimization_level": 2,
+    "xla_llvm_disable_expensive_passes": True,
+}
+if jax.__version_info__ < (0, 11):
+    _FOR_OPTIMIZERS["xla_cpu_use_fusion_emitters"] = False
+
+
+def wanted(device: Any, has_objective: bool) -> dict[str, Any]:
+    if device.platform != "cpu":
+        return {}
+    return _FOR_CPU if has_objective else _FOR_CPU | _FOR_OPTIMIZERS
 
 
 def accepted(options: dict[str, Any]) -> dict[str, Any]:
     """The options only add speed, and XLA does not promise them, so they are tried first."""
-    return options if not options or _work(tuple(options.items())) else {}
+    if not options or _work(tuple(options.items())):
+        return options
+    return dict(option for option in options.items() if _work((option,)))
 
 
 @functools.cache

@@ -39,13 +39,13 @@ class Program:
     `args` may hold ShapeDtypeStructs. The arrays of argument number `donate` are given up.
     """
 
-    def __init__(self, function: Callable[..., Any], *args: Any, donate: int | None = None) -> None:
+    def __init__(self, function: Callable[..., Any], *args: Any, donate: int | None = None, has_objective: bool = True) -> None:
         self._shardings = list(map(_sharding, jax.tree.leaves(args)))
         self._device, self._spread = _placement(self._shardings)
         self._donated = [
             i == donate for i, arg in enumerate(args) for _ in range(len(jax.tree.leaves(arg)))
         ]
-        self._options = options.wanted(self._device)
+        self._options = options.wanted(self._device, has_objective)
         how = fingerprint.combine(self._where(), self._donated, self._options)
         name = names.of((Static(function), args))
         self._name = name and cache.key(args, name, how)

@@ -10,7 +10,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.control import if_any, select
+from jaxpso._core.control import if_any, select, when
 from jaxpso._core.problem import Box
 from jaxpso._util.linalg import cholesky, solve_rows
 from jaxpso._util.trees import materialize, product, pytree_dataclass
@@ -77,8 +77,11 @@ class Gaussian:
 
         return if_any(bent.any(), bend, (z, y))
 
-    def learn(self, z: Array, y: Array, rank: Array, count: Array, box: Box) -> Self:
-        """Update from the rows whose `rank` is below `count`."""
+    def learn(self, z: Array, y: Array, rank: Array, count: Array, box: Box, refactors: Array) -> Self:
+        """Update from the rows whose `rank` is below `count`.
+
+        The covariance changes slowly at a large D, so its factor need not follow every time.
+        """
         dim, size = len(self.mean), count.astype(y.dtype)
         raw = jnp.where(rank < count, jnp.log((size + 1) / (2 * (rank.astype(y.dtype) + 1))), 0)
         raw = materialize(raw)
@@ -86,7 +89,7 @@ class Gaussian:
         z, y = self._taken(z, y, raw > 0, box)
         good, bad = jnp.maximum(raw, 0), jnp.minimum(raw, 0)
         good, bad = materialize((good / good.sum(), bad / -bad.sum()))
-        mass = 1 / (good @ good)
+        mass = 1 / (good * good).sum()
 
         speed = 1 if self.dense else (dim + 2) / 3
         c_1 = jnp.minimum(speed * 2 / ((dim + 1.3) ** 2 + mass), 0.5)
@@ -112,7 +115,7 @@ class Gaussian:
         if self.dense:
             covariance += c_1 * jnp.outer(mean_path, mean_path)
             covariance += product(weights * y.T, y)
-            factor = cholesky(covariance)
+            factor = when(refactors, lambda _: cholesky(covariance), self.factor)
         else:
             covariance += c_1 * mean_path**2 + product(weights, y * y)
             factor = jnp.sqrt(covariance)

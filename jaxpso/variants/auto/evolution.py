@@ -110,7 +110,8 @@ class Evolution(NamedTuple):
         self, swarm: AutoState, samples: Proposal, box: Box
     ) -> tuple[_CMA, Array, Array]:
         fx, rank, size = swarm.fx, materialize(swarm.fx.rank()), samples.count
-        distribution = swarm.cloud.learn(samples.z, samples.y, rank, size, box)
+        refactors = swarm.rng.every(1 + len(swarm.g) // 12)
+        distribution = swarm.cloud.learn(samples.z, samples.y, rank, size, box, refactors)
         best, middling = fx[fx.argmin()], fx[jnp.argmax(rank == 2 * size // 3)]
         improved = best < swarm.f_flight
         idle = jnp.where(improved, 0, swarm.idle + 1)
