@@ -38,7 +38,7 @@ def survey(
     if problem.asks:
         like, structure = jax.tree.flatten(_shapes(problem, x, kind))
         asked = [problem.layout.ravel(points), wanted, differentiate, *objective.key_data(key)]
-        return structure.unflatten(request(kind, asked, like))
+        return jax.tree.unflatten(structure, request(kind, asked, like))
     found = in_jax(problem, problem.layout.ravel(points), wanted, key, kind, differentiate)
     f, excess = objective.with_python(problem, points, wanted, found.f, found.excess)
     return found._replace(f=f, excess=excess)
@@ -91,10 +91,10 @@ def _leading_rows(problem: Problem, x: Array, wanted: Array, key: Array | None) 
 
     def measure_chunk(carry: tuple[Array, Any]) -> tuple[Array, Any]:
         chunk, found = carry
-        points, keys = jax.tree.map(
-            lambda a: lax.dynamic_slice_in_dim(a, chunk * size, size), rows
+        points, keys = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, chunk * size, size), rows)
+        new = materialize(
+            objective.measure_with_keys(problem, problem.layout.unravel(points), keys)
         )
-        new = materialize(objective.measure_with_keys(problem, problem.layout.unravel(points), keys))
         # A select, as vmap would turn the update of a slice into a scatter.
         here = jnp.arange(chunks) == chunk
         return chunk + 1, select(here, jax.tree.map(lambda a: a[None], new), found)

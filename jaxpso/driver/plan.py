@@ -57,7 +57,9 @@ class Plan:
             job = fused_job(job, objective)
         self._job, self._objective = where.put_job(job), objective
         self._leaves = jax.tree.leaves(self._job)
-        self._begin = Program(where.begin, self._job, self._index(0), np.int32(n_runs), has_objective=not where.apart)
+        self._begin = Program(
+            where.begin, self._job, self._index(0), np.int32(n_runs), has_objective=not where.apart
+        )
         self.shapes: Run = self._begin.shapes
         leaves, self._structure = jax.tree.flatten(self.shapes)
         self._status: Any = self.as_runs(range(len(leaves))).status

@@ -71,7 +71,7 @@ def trace(function: Callable[..., Any], *args: Any) -> Trace:
     results = []
 
     def flat(*leaves: Any) -> list[Any]:
-        found, kind = jax.tree.flatten(function(*structure.unflatten(leaves)))
+        found, kind = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
         results.append(kind)
         return found
 
@@ -85,7 +85,7 @@ def trace(function: Callable[..., Any], *args: Any) -> Trace:
     jaxpr = closed.jaxpr
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     constants = list(map(_snapshot, closed.consts))
-    return Trace(Graph(jaxpr), constants, results[0].unflatten(shapes), writes)
+    return Trace(Graph(jaxpr), constants, jax.tree.unflatten(results[0], shapes), writes)
 
 
 def same(first: Trace, second: Trace) -> bool:

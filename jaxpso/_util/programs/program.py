@@ -39,7 +39,13 @@ class Program:
     `args` may hold ShapeDtypeStructs. The arrays of argument number `donate` are given up.
     """
 
-    def __init__(self, function: Callable[..., Any], *args: Any, donate: int | None = None, has_objective: bool = True) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *args: Any,
+        donate: int | None = None,
+        has_objective: bool = True,
+    ) -> None:
         self._shardings = list(map(_sharding, jax.tree.leaves(args)))
         self._device, self._spread = _placement(self._shardings)
         self._donated = [

@@ -200,9 +200,8 @@ class Descent:
         )
 
     def _residuals(self, values: Array, space: Space) -> Array:
-        blur = (jnp.abs(self.slopes[1:]) * space.rounding(jnp.abs(self.x) + space.width / 100)).sum(
-            axis=1
-        )
+        rounding = space.rounding(jnp.abs(self.x) + space.width / 100)
+        blur = (jnp.abs(self.slopes[1:]) * rounding).sum(axis=1)
         return values[..., 1:] + self.margin * blur
 
     def _penalty(self, residuals: Array) -> Array:
@@ -219,9 +218,8 @@ class Descent:
         line, row, promise = materialize(self.line.narrowed(changes, tried))
         line_values = jnp.where(row >= 0, values[jnp.maximum(row, 0)], self.line_values)
 
-        worth = jnp.where(
-            self.method == AUTODIFF, 1, 0.03
-        )  # a dear gradient repays a closer search
+        # A dear gradient repays a closer search.
+        worth = jnp.where(self.method == AUTODIFF, 1, 0.03)
         close = ~(promise > worth * line.gain) | self.constrained | (line.batches >= _MAX_BATCHES)
         accepted = close & (line.best > 0)
         hopeless = (line.batches >= _MAX_BATCHES) | ~(-line.slope * line.trial > self._noise)

@@ -30,7 +30,7 @@ class _Iterate(NamedTuple):
     slack: Array  # of the constraints, their elastic variables, the lower and the upper bounds
     dual: Array  # in the same order
     centring: Array
-    count: Array
+    number: Array
     going: Array
 
 
@@ -82,8 +82,8 @@ def elastic(
             slack=slack + share * d_slack,
             dual=dual + share * d_dual,
             centring=jnp.clip((1 - share) ** 2, 0.01, 0.5),
-            count=old.count + 1,
-            going=(mu > eps**1.25) & (old.count < _MAX_ITERATIONS),
+            number=old.number + 1,
+            going=(mu > eps**1.25) & (old.number < _MAX_ITERATIONS),
         )
         sound = old.going & jnp.isfinite(share + step.sum())
         return select(sound, new, old._replace(going=jnp.zeros_like(old.going)))

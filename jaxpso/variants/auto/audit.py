@@ -75,7 +75,7 @@ class Audit:
         return x, row < jnp.where(contest, jnp.minimum(size, left // 2), size)
 
     def learn(self, problem: Problem, fx: Score, trusted: Array) -> Self:
-        """A `trusted` challenger wins unless it is clearly worse. Failed evaluations are left out."""
+        """A `trusted` challenger wins unless clearly worse. Failed evaluations are left out."""
         counted = fx.f < jnp.inf
         even = jnp.arange(len(counted)) % 2 == 0
         challenger, incumbent = _mean(fx, counted & even), _mean(fx, counted & ~even)

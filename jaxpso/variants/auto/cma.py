@@ -77,7 +77,9 @@ class Gaussian:
 
         return if_any(bent.any(), bend, (z, y))
 
-    def learn(self, z: Array, y: Array, rank: Array, count: Array, box: Box, refactors: Array) -> Self:
+    def learn(
+        self, z: Array, y: Array, rank: Array, count: Array, box: Box, refactors: Array
+    ) -> Self:
         """Update from the rows whose `rank` is below `count`.
 
         The covariance changes slowly at a large D, so its factor need not follow every time.

@@ -20,7 +20,7 @@ WIDE, NARROW = 0.25, 0.01  # the first deviation of a CMA-ES restart, in box wid
 
 class Proposal(NamedTuple):
     x: Array
-    count: Array  # the leading rows to evaluate
+    size: Array  # the leading rows to evaluate
     z: Array  # CMA-ES's standard normal numbers
     y: Array  # z in the distribution's shape
     weight: Array  # L-SHADE's F
@@ -62,8 +62,8 @@ class Evolution(NamedTuple):
 
         x, z, y = if_any(due & ~swarm.differing, sample, (swarm.x, swarm.x, swarm.x))
         sampled: tuple[Array, ...] = x, self.sample_size(swarm), swarm.fx.f, swarm.fx.f
-        x, count, weight, rate = when(due & swarm.differing, mutate, sampled)
-        return Proposal(x, count, z, y, weight, rate)
+        x, size, weight, rate = when(due & swarm.differing, mutate, sampled)
+        return Proposal(x, size, z, y, weight, rate)
 
     def learn(
         self, swarm: AutoState, proposal: Proposal, box: Box, due: Array
@@ -109,7 +109,7 @@ class Evolution(NamedTuple):
     def _update_cma(
         self, swarm: AutoState, samples: Proposal, box: Box
     ) -> tuple[_CMA, Array, Array]:
-        fx, rank, size = swarm.fx, materialize(swarm.fx.rank()), samples.count
+        fx, rank, size = swarm.fx, materialize(swarm.fx.rank()), samples.size
         refactors = swarm.rng.every(1 + len(swarm.g) // 12)
         distribution = swarm.cloud.learn(samples.z, samples.y, rank, size, box, refactors)
         best, middling = fx[fx.argmin()], fx[jnp.argmax(rank == 2 * size // 3)]
@@ -131,7 +131,7 @@ class Evolution(NamedTuple):
         # In this order, the particles that are still in use are the leading rows.
         order = materialize(fp.argsort())
         fp, successes = fp[order], swarm.successes.learn(trials.weight, trials.rate, gain)
-        all_equal = ~(fp[0] < fp[trials.count - 1]) & (fp.f[0] < jnp.inf)
+        all_equal = ~(fp[0] < fp[trials.size - 1]) & (fp.f[0] < jnp.inf)
         over = all_equal | (swarm.n_evals >= swarm.phase_end)
         return _Population(lookup(p, order), fp, lookup(v, order), successes), over
 

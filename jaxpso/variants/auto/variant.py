@@ -82,7 +82,7 @@ class Auto(Variant):
         evolves = (old.left > 0) & ~descends & ~audits
 
         proposal = evolution.propose(swarm, problem.box, evolves)
-        batch = proposal.x, jnp.arange(n) < proposal.count
+        batch = proposal.x, jnp.arange(n) < proposal.size
         if descent is not None:
             batch = when(descends, lambda _: descent.propose(space, n), batch)
         if audit is not None:
