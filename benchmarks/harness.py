@@ -1,10 +1,11 @@
 """Timing that the benchmarks share: contestants take turns, and only ratios count."""
 
+import itertools
 import os
 import platform
 import statistics
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -45,3 +46,10 @@ def describe_machine(packages: Iterable[str] = ()) -> str:
         f"{processor}, {os.cpu_count()} cores, device {jax.devices()[0].device_kind}; "
         f"Python {platform.python_version()}, {versions}"
     )
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """In Markdown, each row as soon as it comes."""
+    print()
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
+        print("|", " | ".join(map(str, row)), "|", flush=True)

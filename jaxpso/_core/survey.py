@@ -14,7 +14,6 @@ from jaxpso._core.control import if_any, in_any_run, select
 from jaxpso._core.problem import Problem
 from jaxpso._util.programs.graph import Graph, equations, trace
 from jaxpso._util.programs.segments import request
-from jaxpso._util.trees import materialize
 
 _CHUNK = 8  # the rows of a run that a CPU computes at a time
 _MAX_STORED = 1e7  # the numbers that reverse mode may keep from the loops of one evaluation
@@ -92,9 +91,7 @@ def _leading_rows(problem: Problem, x: Array, wanted: Array, key: Array | None) 
     def measure_chunk(carry: tuple[Array, Any]) -> tuple[Array, Any]:
         chunk, found = carry
         points, keys = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, chunk * size, size), rows)
-        new = materialize(
-            objective.measure_with_keys(problem, problem.layout.unravel(points), keys)
-        )
+        new = objective.measure_with_keys(problem, problem.layout.unravel(points), keys)
         # A select, as vmap would turn the update of a slice into a scatter.
         here = jnp.arange(chunks) == chunk
         return chunk + 1, select(here, jax.tree.map(lambda a: a[None], new), found)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxpso._util.programs.graph import trace
 from jaxpso._util.programs.program import Program
 from jaxpso._util.programs.segments import answered, request
+from jaxpso._util.trees import materialize
 
 X = np.array([0.5, 1.0, 2.0])
 
@@ -94,3 +95,10 @@ def test_a_paused_program_computes_what_the_whole_one_does(function, batched):
         found = answered(program.start([x]), lambda asked: [np.sin(asked.arrays[0])])
         for actual, expected in zip(found, jax.tree.leaves(using(jnp.sin)(x)), strict=True):
             np.testing.assert_allclose(actual, expected, rtol=1e-12)
+
+
+def test_a_tiny_loop_may_hold_a_fence():
+    def doubled(x):
+        return lax.while_loop(lambda y: y < 10, lambda y: materialize(2 * y) + 1, x)
+
+    assert Program(doubled, X[1])([X[1]]) == [15]

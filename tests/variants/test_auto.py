@@ -9,6 +9,7 @@ from tests import helpers
 from tests.helpers import LOWER, UPPER, WIDTH, bowl, close, steps
 
 N, D = 12, 4
+NO_DESCENTS = jaxpso.auto(n_particles=N, gradient="off")
 
 
 def test_cma_follows_the_equations():
@@ -20,7 +21,7 @@ def test_cma_follows_the_equations():
     c_c, c_s = (4 + mass / D) / (D + 4 + 2 * mass / D), (mass + 2) / (D + mass + 5)
     bad *= min(1 + c_1 / c_mu, (1 - c_1 - c_mu) / (D * c_mu))
     repairs = 0
-    for t, (s, draws, after) in enumerate(steps(jaxpso.auto(n_particles=N), 15, budget=5000)):
+    for t, (s, draws, after) in enumerate(steps(NO_DESCENTS, 15, budget=5000)):
         old, new, z = s.cloud, after.cloud, draws.normal("z", (N, D))
         root = np.linalg.cholesky(old.covariance)
         x = old.mean + old.sigma * WIDTH * (z @ root.T)
@@ -53,7 +54,7 @@ def test_the_difference_phase_follows_the_equations():
         "phase_start": np.int32(N),
         "phase_end": np.int32(N + 800),
     }
-    for s, draws, after in steps(jaxpso.auto(n_particles=N), 40, budget=5000, **phase):
+    for s, draws, after in steps(NO_DESCENTS, 40, budget=5000, **phase):
         size, order = round(N - (N - 4) * (s.n_evals - N) / 800), np.argsort(s.fp.f)
         weight, rate = jax.tree.map(np.asarray, s.successes.draw(s.rng.next(), N))
         e, a = order[draws.integers("e", (N,), 2)], draws.integers("a", (N,), size)
@@ -67,7 +68,8 @@ def test_the_difference_phase_follows_the_equations():
         forced = draws.integers("forced", (N, 1), D) == np.arange(D)
         x = np.where((draws.uniform("crossover", (N, D)) < rate[:, None]) | forced, x, s.p)
         gain = np.where(np.isin(np.arange(N), order[:size]), s.fp.f - bowl(x), 0).clip(0)
-        np.testing.assert_allclose(after.p, np.where(gain[:, None] > 0, x, s.p), atol=1e-5)
+        kept = np.where(gain[:, None] > 0, x, s.p)
+        np.testing.assert_allclose(after.p, kept[np.argsort(bowl(kept))], atol=1e-5)
         assert after.n_evals == s.n_evals + size
         if gain.any():
             assert after.successes.weight[-1] == pytest.approx(
@@ -94,7 +96,7 @@ def test_it_ignores_the_origin_the_units_and_the_offset_and_scale_of_f():
         return scale * base((x - origin) / unit) + offset
 
     plain, result = run(np.zeros(4), np.ones(4), 0.0, 1.0)
-    assert (result.state.phase_end > 0).all()
+    assert (result.state.phase_end > 0).any() and result.n_gradients.all()
     # Powers of two change no bit, so the whole run is the same.
     np.testing.assert_array_equal(
         run(np.zeros(4), 2.0 ** np.array([-20, 0, 3, 30]), 0.0, 2.0**-40)[0], plain
@@ -124,6 +126,8 @@ def test_it_solves_unlike_problems(which, budget, most):
 @pytest.mark.usefixtures("optimised")
 def test_in_many_dimensions_it_learns_only_variances():
     weights = np.logspace(0, 4, 200)
-    result = jaxpso.run("auto", lambda x: weights @ (x - 1) ** 2, 0, 2, lower=-5, upper=5, dim=200)
+    result = jaxpso.run(
+        jaxpso.auto(gradient="off"), Problem(lambda x: weights @ (x - 1) ** 2, -5, 5, 200), 0, 2
+    )
     assert result.state.cloud.covariance.shape == (2, 200)
     assert result.best_f.max() < 1e-4

@@ -16,7 +16,7 @@ if jax.__version_info__[:2] == (0, 12):
 # For an optimizer apart from its objective: hundreds of small kernels, and a short job. These make
 # fewer kernels and compile them sooner. They would change the rounding of a user's long sums.
 _FOR_OPTIMIZERS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter",
+    "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter,small-while-loop-hoisting",
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": True,
@@ -36,6 +36,17 @@ def accepted(options: dict[str, Any]) -> dict[str, Any]:
     if not options or _work(tuple(options.items())):
         return options
     return dict(option for option in options.items() if _work((option,)))
+
+
+def compiled(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    try:
+        return lowered.compile()
+    except jax.errors.JaxRuntimeError as error:
+        if "opt-barrier" not in str(error):
+            raise
+    # JAX 0.10 makes one kernel of a tiny loop, and fails if that has a fence.
+    passes = options["xla_disable_hlo_passes"] + ",small-while-loop-hoisting"
+    return lowered.compile({"xla_disable_hlo_passes": passes})
 
 
 @functools.cache

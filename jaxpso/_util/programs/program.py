@@ -155,7 +155,7 @@ def compile_all(programs: Sequence[Program]) -> None:
             for segment in splitter.segments:
                 if segment.compiled is None:
                     lowered = program._lower(segment.graph, whole=segment.graph is splitter.graph)
-                    compiling[segment] = pool.submit(lowered.compile)
+                    compiling[segment] = pool.submit(options.compiled, lowered, program._options)
     for segment, future in compiling.items():
         segment.compiled, segment.graph = future.result(), None
     for program, splitter in due.items():

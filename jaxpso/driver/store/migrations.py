@@ -22,9 +22,9 @@ def with_first_revision(description: Any) -> Any:
     return earlier
 
 
-def added_array(name: str, like: Any, n_runs: int) -> np.ndarray:
+def added_array(name: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An array that revision 1 lacks. With these values no descent or audit has begun."""
     if not _ADDED.match(name):
         raise KeyError(name)
     is_score = name.endswith(("-f", "-violation"))
-    return np.full((n_runs, *like.shape[1:]), np.inf if is_score else 0, like.dtype)
+    return np.full(shape, np.inf if is_score else 0, dtype)

@@ -28,17 +28,20 @@ def names_of(runs: Run) -> list[str]:
 
 
 def of_runs(runs: Run) -> dict[str, Any]:
-    return dict(zip(names_of(runs), jax.tree.leaves(runs), strict=True))
+    """Without the empty arrays, which Orbax refuses."""
+    named = zip(names_of(runs), jax.tree.leaves(runs), strict=True)
+    return {name: leaf for name, leaf in named if leaf.size}
 
 
 def to_runs(arrays: Mapping[str, Any], like: Run) -> Run:
-    leaves = [
-        arrays[name]
-        if name in arrays
-        else migrations.added_array(name, leaf, len(arrays["status"]))
-        for name, leaf in of_runs(like).items()
-    ]
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+    def read(name: str, leaf: Any) -> Any:
+        shape = len(arrays["status"]), *leaf.shape[1:]
+        if not leaf.size:
+            return np.zeros(shape, leaf.dtype)
+        return arrays[name] if name in arrays else migrations.added_array(name, shape, leaf.dtype)
+
+    leaves = map(read, names_of(like), jax.tree.leaves(like))
+    return jax.tree.unflatten(jax.tree.structure(like), list(leaves))
 
 
 def of_journal(journal: Journal) -> dict[str, Any]:

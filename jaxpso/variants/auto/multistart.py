@@ -16,10 +16,7 @@ from jaxpso.local.sqp import Descent, Space
 
 FAR, NEAR = 0.3, 1e-3  # the first step from a random point and from a good one, in box widths
 _SAME = 1e-3  # in box widths: minima this close count as one
-_KEEP = 0.5
-_REAL = 0.0
-_REPEATS = 3.0
-_OPEN = 50.0
+_REPEATS = 3  # after this many descents have come back to the best point, no more are needed
 
 
 class Allowance(NamedTuple):
@@ -28,7 +25,8 @@ class Allowance(NamedTuple):
     opening: float = 0.04  # of the budget, or 50 D evaluations if that is more, up to a half
     unbeaten: float = 0.2  # of the evaluations so far, while the global search has done no better
     closing: float = 0.1  # of the budget, or 30 D (D + 3) evaluations if that is less
-    max_lag: float = 30  # a descent is given up when it trails by this many times its recent gain
+    max_behind: float = 30  # a descent is given up when it trails by this x its recent gain
+    kept: float = 0.5  # of the best point's coordinates, in half of the random starts
 
 
 @pytree_dataclass
@@ -62,12 +60,12 @@ class Multistart:
         gradients = (new.n_gradients - old.n_gradients).astype(float)
         return replace(
             self,
-            effort=self.effort + (new.n_evals - old.n_evals) + (1 - _REAL) * len(new.g) * gradients,
+            effort=self.effort + (new.n_evals - old.n_evals) + len(new.g) * gradients,
         )
 
     def gives_up(self, descent: Descent, ledger: Ledger, allowance: Allowance) -> Array:
         behind = descent.values[0] - ledger.fg.f
-        lags = (descent.iterations >= 3) & (behind > allowance.max_lag * descent.gain)
+        lags = (descent.iterations >= 3) & (behind > allowance.max_behind * descent.gain)
         overdrawn = self.effort > 1.5 * self._limit(ledger, allowance)
         hopeless = ((lags & ledger.fg.feasible) | overdrawn) & ~self.leads(ledger)
         return hopeless | ((descent.cursor == 1) & (descent.method * len(ledger.g) >= ledger.left))
@@ -99,18 +97,18 @@ class Multistart:
     def begun(self, ledger: Ledger, polishes: Array) -> Self:
         return replace(self, polishes=polishes, g=ledger.g, before=ledger.fg)
 
-    def start(self, box: Box, rng: Rng) -> tuple[Array, Array]:
+    def start(self, box: Box, rng: Rng, allowance: Allowance) -> tuple[Array, Array]:
         """The first point of the descent that begins, and the length of its first step."""
         best = self.g
         anywhere = box.at(rng.uniform("descent", best.shape))
-        share = jnp.where(rng.uniform("share", ()) < 0.5, 0, _KEEP)
+        share = jnp.where(rng.uniform("share", ()) < 0.5, 0, allowance.kept)
         anywhere = jnp.where(rng.uniform("kept", best.shape) < share, best, anywhere)
         return jnp.where(self.polishes, best, anywhere), jnp.where(self.polishes, NEAR, FAR)
 
     def _limit(self, ledger: Ledger, allowance: Allowance) -> Array:
         budget = ledger.max_evals.astype(float)
         opening = jnp.maximum(
-            allowance.opening * budget, jnp.minimum(_OPEN * len(ledger.g), budget / 2)
+            allowance.opening * budget, jnp.minimum(50.0 * len(ledger.g), budget / 2)
         )
         unbeaten = ~(ledger.fg < self.found) & (self.repeats < _REPEATS)
         return opening + unbeaten * allowance.unbeaten * ledger.n_evals

@@ -125,7 +125,7 @@ class Auto(Variant):
 
         def begin(both: tuple[sqp.Descent, Multistart]) -> tuple[sqp.Descent, Multistart]:
             starts = both[1].begun(ledger, polishes)
-            x, reach = starts.start(problem.start_box, swarm.rng)
+            x, reach = starts.start(problem.start_box, swarm.rng, allowance)
             return both[0].begin(x, reach, self._slopes(problem)), starts
 
         descent, starts = when(free & begins, begin, (descent, starts))

@@ -1,0 +1,29 @@
+"""`auto` with one piece switched off. Each entry takes the option `gradient`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jaxpso
+from jaxpso.variants.auto.evolution import Evolution
+from jaxpso.variants.auto.multistart import Allowance
+
+
+def ablated(**changes: float) -> Callable[[str | None], Any]:
+    search = {name: changes.pop(name) for name in Evolution._fields if name in changes}
+
+    class Ablated(jaxpso.auto):
+        _evolution = Evolution(**search)
+        _allowance = Allowance(**changes)
+
+    return lambda gradient: Ablated(gradient=gradient)
+
+
+ABLATIONS: dict[str, Callable[[str | None], Any]] = {
+    "auto": lambda gradient: jaxpso.auto(gradient=gradient),
+    "no descents": lambda _: jaxpso.auto(gradient="off"),
+    "no later descents": ablated(unbeaten=0),
+    "no closing descent": ablated(closing=0),
+    "no kept coordinates": ablated(kept=0),
+    "no descent given up": ablated(max_behind=1e300),
+    "no L-SHADE": ablated(cma_share=2),
+}

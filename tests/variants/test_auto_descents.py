@@ -1,0 +1,124 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+import jaxpso
+from jaxpso import Problem
+
+CENTRE = np.linspace(-2, 3, 6)
+
+
+def ellipsoid(x):
+    return ((x - CENTRE).cumsum() ** 2 * 10.0 ** np.arange(6)).sum()
+
+
+ELLIPSOID = Problem(ellipsoid, -5, 5, 6)
+
+
+def test_autodiff_is_used_and_paid_for():
+    result = jaxpso.run("auto", ELLIPSOID, 0, 4, max_evals=200)
+    assert result.best_f.max() < 1e-10
+    assert (result.n_evals == 200).all() and (result.n_gradients > 5).all()
+
+
+def test_finite_differences_need_no_gradient():
+    result = jaxpso.run(jaxpso.auto(gradient="finite"), ELLIPSOID, 0, 4, max_evals=600)
+    assert result.best_f.max() < 1e-8 and not result.n_gradients.any()
+
+
+def test_off_makes_no_descents():
+    result = jaxpso.run(jaxpso.auto(gradient="off"), ELLIPSOID, 0, 4, max_evals=600)
+    assert result.best_f.min() > 1e-3 and not result.n_gradients.any()
+
+
+def test_it_works_in_both_precisions(precision):
+    result = jaxpso.run("auto", ELLIPSOID, 0, 4, max_evals=300)
+    assert result.best_f.dtype == precision and result.best_f.max() < 1e-5
+
+
+def looped(x):
+    return jax.lax.while_loop(
+        lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] / 2), (0, ellipsoid(x))
+    )[1]
+
+
+def called_back(x):
+    shape = jax.ShapeDtypeStruct((), x.dtype)
+    return jax.pure_callback(lambda x: ellipsoid(np.asarray(x)), shape, x, vmap_method="sequential")
+
+
+def nan_gradient(x):
+    return ellipsoid(x) + jnp.where(x[0] > 9, jnp.sqrt(x[0] - 9), 0)
+
+
+def wrong_gradient(x):
+    return jax.lax.stop_gradient(2 * ellipsoid(x)) - ellipsoid(x)
+
+
+def zero_gradient(x):
+    return jax.lax.stop_gradient(ellipsoid(x))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("f", [looped, called_back, nan_gradient, wrong_gradient, zero_gradient])
+def test_without_a_useful_gradient_it_turns_to_differences(f):
+    assert jaxpso.run("auto", ELLIPSOID.replace(f=f), 0, 4, max_evals=1000).best_f.max() < 1e-7
+
+
+@pytest.mark.filterwarnings("error")
+def test_descents_give_up_on_steps():
+    steps = ELLIPSOID.replace(f=lambda x: jnp.floor(jnp.abs(x - CENTRE) * 4).sum())
+    assert not jaxpso.run("auto", steps, 0, 4, max_evals=3000).best_f.any()
+
+
+@pytest.mark.parametrize("f", [looped, jaxpso.from_python(ellipsoid)])
+def test_autodiff_that_was_asked_for_is_not_silently_dropped(f):
+    with pytest.raises((TypeError, ValueError), match="differentiate"):
+        jaxpso.run(jaxpso.auto(gradient="autodiff"), ELLIPSOID.replace(f=f), 0, 1, max_evals=200)
+
+
+@pytest.mark.parametrize("gradient", [None, "finite"])
+def test_the_walls_integers_and_pinned_coordinates_hold(gradient):
+    lower, upper = [-5, -5, 0.5, -5, 1, -5], [5, -1.5, 5, 5, 1, 5]
+    wanted = optimize.lsq_linear(
+        (a := 10.0 ** np.arange(0, 3, 0.5)[:, None] * np.tri(6))[:, [0, 1, 2, 3, 5]],
+        a @ CENTRE - a[:, 4],
+        (np.delete(lower, 4), np.delete(upper, 4)),
+        "bvls",
+    )
+    problem = Problem(
+        lambda x: ellipsoid(x[:6]) + (x[6] - 0.8) ** 2,
+        [*lower, 0],
+        [*upper, 1],
+        integrality=np.arange(7) == 6,
+    )
+    result = jaxpso.run(jaxpso.auto(gradient=gradient), problem, 0, 4, max_evals=3000)
+    np.testing.assert_allclose(result.x, [*np.insert(wanted.x, 4, 1), 1], atol=1e-4)
+
+
+def test_a_second_budget_goes_on_from_x0():
+    valley, variant = jaxpso.functions.rosenbrock(6), jaxpso.auto(gradient="finite")
+    start = np.array([0.9, 0.8, 0.7, 0.5, 0.2, 0.0])
+    warm = jaxpso.run(variant, valley, 0, 4, max_evals=300, x0=start)
+    cold = jaxpso.run(variant, valley, 0, 4, max_evals=300)
+    assert warm.best_f.max() < 1e-4 * valley(start) < np.median(cold.best_f)
+
+
+def test_differences_are_asked_for_as_one_batch():
+    search, sizes = jaxpso.Search("auto", 0, lower=-5, upper=5, dim=6, max_evals=60), []
+    while not search.done:
+        points = search.ask()
+        sizes.append(len(points))
+        search.tell([ellipsoid(x) for x in points])
+    assert sizes[1] == 7 and sizes.count(6) >= 3
+
+
+@pytest.mark.usefixtures("optimised")
+def test_in_many_dimensions_the_memory_is_limited():
+    weights = np.logspace(0, 3, 300)
+    problem = Problem(lambda x: weights @ (x - 1) ** 2 + (x - 1).sum() ** 2, -5, 5, 300)
+    result = jaxpso.run("auto", problem, 0, 1, max_evals=1500)
+    assert result.fun < 1e-8
+    assert max(leaf.size for leaf in jax.tree.leaves(result.state)) <= 80 * 300
