@@ -96,6 +96,10 @@ class Variant(_Options):
         """The number of particles in `dim` dimensions."""
         return self.n_particles
 
+    def least_evals(self, dim: int) -> int:
+        """The smallest budget that covers the first swarm."""
+        return self.swarm_size(dim)
+
     def start_speed(self) -> Any:
         """The limit of the first velocities, in box widths."""
         vmax = getattr(self, "vmax", None)
@@ -132,9 +136,9 @@ def check_start(variant: Variant, problem: Problem, max_evals: Any, x0: PyTree) 
         )
     if not checks.is_traced(max_evals):
         max_evals = checks.whole("max_evals", max_evals)
-        if max_evals < n:
+        if max_evals < (least := variant.least_evals(problem.dim)):
             raise ValueError(
-                f"max_evals is {max_evals}, but the first swarm alone takes {n} evaluations; "
+                f"max_evals is {max_evals}, but the first swarm alone takes {least} evaluations; "
                 "raise max_evals or lower n_particles"
             )
     return max_evals, None if x0 is None else _start_points(problem, x0, n)

@@ -124,3 +124,10 @@ def test_the_line_search_backs_away_from_nan():
     line = Bracket.start(jnp.asarray(-1.0), jnp.asarray(1.0))
     line, row, _ = line.narrowed(jnp.full(2, jnp.nan), jnp.ones(2, bool))
     assert row < 0 and line.best == 0 and 0 < line.trial < 0.1
+
+
+def test_of_a_narrow_bands_sides_only_one_has_a_multiplier(precision):
+    a, room = np.outer([2, -2, 0, 0], np.eye(D)[0]), Box(-np.ones(D), np.ones(D))
+    c = np.array([-1e-12, -1e-12, -np.inf, -np.inf])
+    _, multipliers = elastic(np.eye(D), np.full(D, -0.5), room, c, a)
+    np.testing.assert_allclose(multipliers, [0.25, 0, 0, 0], atol=5e-3)

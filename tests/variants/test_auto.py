@@ -79,31 +79,35 @@ def test_the_difference_phase_follows_the_equations():
     assert size < N
 
 
-def test_it_ignores_the_origin_the_units_and_the_offset_and_scale_of_f():
+@pytest.mark.parametrize(("gradient", "early"), [(None, 14), ("off", 1000)])
+def test_it_ignores_the_origin_the_units_and_the_offset_and_scale_of_f(gradient, early):
     base = functions.rotated(functions.rastrigin(4), 0)
 
-    def run(origin, unit, offset, scale):
+    def run(origin, unit, offset, scale, budget=9000):
         def undo(x):
             return (x - origin) / unit
 
         problem = Problem(
             changed, origin - 5 * unit, origin + 4 * unit, args=(base, origin, unit, offset, scale)
         )
-        result = jaxpso.run("auto", problem, 0, 4, max_evals=9000, record="positions")
+        result = jaxpso.run(
+            jaxpso.auto(gradient=gradient), problem, 0, 4, max_evals=budget, record="positions"
+        )
         return undo(result.history.recorded), result
 
     def changed(x, base, origin, unit, offset, scale):
         return scale * base((x - origin) / unit) + offset
 
     plain, result = run(np.zeros(4), np.ones(4), 0.0, 1.0)
-    assert (result.state.phase_end > 0).any() and result.n_gradients.all()
+    assert (result.state.phase_end > 0).any()
     # Powers of two change no bit, so the whole run is the same.
     np.testing.assert_array_equal(
         run(np.zeros(4), 2.0 ** np.array([-20, 0, 3, 30]), 0.0, 2.0**-40)[0], plain
     )
-    # Other changes round differently, which shows once CMA-ES has converged to the last bits.
-    moved, _ = run(np.array([100, -3, 0.1, 7]), np.array([0.3, 7, 1e-3, 1e4]), -50.0, 0.37)
-    np.testing.assert_allclose(moved[:, :12], plain[:, :12], atol=1e-7)
+    # Other changes round differently, which shows once a search has converged to the last bits.
+    origin, unit = np.array([100, -3, 0.1, 7]), np.array([0.3, 7, 1e-3, 1e4])
+    moved, _ = run(origin, unit, -50.0, 0.37, early)
+    np.testing.assert_allclose(moved, run(0 * origin, unit / unit, 0.0, 1.0, early)[0], atol=1e-7)
 
 
 def landscape(x, which, turn):

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxpso._core.control import in_any_run, select
 from jaxpso._core.problem import Box
-from jaxpso._util.trees import materialize
+from jaxpso._util.trees import materialize, product
 from jaxpso.local.sqp.curvature import Curvature
 
 _MAX_ITERATIONS = 50
@@ -96,4 +96,10 @@ def elastic(
     dual = jnp.concatenate([z, z, _PRICE / 2 / walls])
     start = _Iterate(d, slack, dual, jnp.asarray(0.1, g.dtype), jnp.int32(0), due)
     end = lax.while_loop(lambda iterate: in_any_run(iterate.going), iterate, start)
-    return room.clip(end.d), jnp.where(real, unit * end.dual[:m] / length, 0)
+    return room.clip(end.d), jnp.where(real, unit * _net(end.dual[:m], a) / length, 0)
+
+
+def _net(multipliers: Array, normals: Array) -> Array:
+    """The two sides of a narrow band push against each other, and only the difference counts."""
+    opposite = product(normals, normals.T) < 100 * jnp.finfo(normals.dtype).eps - 1
+    return jnp.maximum(multipliers - jnp.where(opposite, multipliers, 0).max(axis=1), 0)

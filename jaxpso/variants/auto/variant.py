@@ -21,6 +21,8 @@ from jaxpso.variants.auto.multistart import FAR, Allowance, Multistart
 from jaxpso.variants.auto.shade import SuccessHistory
 from jaxpso.variants.auto.state import AutoState
 
+_FEWEST = 4  # points in the first swarm
+
 
 class Auto(Variant):
     """The one to pick when unsure: quasi-Newton descents, CMA-ES with restarts, and L-SHADE.
@@ -42,7 +44,7 @@ class Auto(Variant):
 
     revision = 2  # raise it with any change of the algorithm, so that stored runs are not mixed
 
-    n_particles: int = options.size(None, least=4)
+    n_particles: int = options.size(None, least=_FEWEST)
     gradient: str | None = options.choice(None, "autodiff", "finite", "off")
 
     # The benchmarks' ablations override these.
@@ -51,6 +53,9 @@ class Auto(Variant):
 
     def swarm_size(self, dim: int) -> int:
         return self.n_particles or min(16 + 6 * dim, 80)
+
+    def least_evals(self, dim: int) -> int:
+        return _FEWEST
 
     def start_speed(self) -> float:
         return 0.0
@@ -62,7 +67,7 @@ class Auto(Variant):
     def first_state(self, problem: Problem, key: Array, max_evals: Any, x0: Array | None) -> Any:
         """A small budget is better spent on a descent than on a whole random swarm."""
         n, kind = self.swarm_size(problem.dim), self._request(problem)
-        count = jnp.clip(max_evals // 50, 4, n) if x0 is None else len(x0)
+        count = jnp.clip(max_evals // 50, _FEWEST, n) if x0 is None else len(x0)
 
         def evaluate(ledger: Ledger, x: Array) -> Any:
             return ledger.survey(problem, x, jnp.arange(n) < count, kind)[:2]
