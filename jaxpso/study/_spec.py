@@ -122,8 +122,10 @@ def _check_distinct(name: str, labels: list[Any]) -> None:
 
 def _check_size(cell: Cell) -> None:
     n = cell.variant.swarm_size(cell.dim)
-    if cell.max_evals < n:
-        raise ValueError(f"max_evals is {cell.max_evals}, but the first swarm of {cell} takes {n}")
+    if cell.max_evals < (least := cell.variant.least_evals(cell.dim)):
+        raise ValueError(
+            f"max_evals is {cell.max_evals}, but the first swarm of {cell} takes {least}"
+        )
     needed = 8 * (cell.dim * (4 * n + 2 * cell.runs) + 400 * cell.runs)
     memory.require(needed, f"{cell.runs:,} runs of {cell}", "lower runs, dims or n_particles")
     if cell.runs * cell.max_evals * cell.dim > _MAX_NUMBERS:

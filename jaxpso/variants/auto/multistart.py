@@ -16,7 +16,9 @@ from jaxpso.local.sqp import Descent, Space
 
 FAR, NEAR = 0.3, 1e-3  # the first step from a random point and from a good one, in box widths
 _SAME = 1e-3  # in box widths: minima this close count as one
-_REPEATS = 3  # after this many descents have come back to the best point, no more are needed
+_LEAST_KEPT = 0.4  # of the best point's coordinates, in a start that is drawn at random
+_SURE = 3  # at this `confidence`, only the opening allowance is left for random starts
+PERIOD = 20  # generations of the global search between two chances for a random start
 
 
 class Allowance(NamedTuple):
@@ -24,9 +26,10 @@ class Allowance(NamedTuple):
 
     opening: float = 0.04  # of the budget, or 50 D evaluations if that is more, up to a half
     unbeaten: float = 0.2  # of the evaluations so far, while the global search has done no better
+    late: float = 1  # of the evaluations of CMA-ES since the L-SHADE phase
     closing: float = 0.1  # of the budget, or 30 D (D + 3) evaluations if that is less
     max_behind: float = 30  # a descent is given up when it trails by this x its recent gain
-    kept: float = 0.5  # of the best point's coordinates, in half of the random starts
+    keeps: bool = True  # a random start keeps some coordinates of the best point
 
 
 @pytree_dataclass
@@ -37,7 +40,8 @@ class Multistart:
     before: Score  # and its score
     polished: Score  # the run's best when the last descent that led to it ended
     found: Score  # as `polished`, but without help from the global search
-    repeats: Array  # the descents that have come back to the best point
+    confidence: Array  # gains 1 when a random start comes back to the best point, or else loses 2
+    late: Array  # the evaluations of the global search since the L-SHADE phase ended
 
     @classmethod
     def first(cls, ledger: Ledger) -> Self:
@@ -49,7 +53,8 @@ class Multistart:
             before=best.worst(),
             polished=best.worst(),
             found=best.worst(),
-            repeats=jnp.int32(0),
+            confidence=jnp.int32(_SURE - 1),
+            late=jnp.int32(0),
         )
 
     def leads(self, ledger: Ledger) -> Array:
@@ -77,21 +82,21 @@ class Multistart:
             self,
             polished=select(led, ledger.fg, self.polished),
             found=select(led & ~self.polishes, ledger.fg, self.found),
-            repeats=jnp.where(same, self.repeats + ~self.polishes, jnp.where(led, 0, self.repeats)),
+            confidence=self.confidence + ~self.polishes * jnp.where(same, jnp.int32(1), -2),
         )
 
     def due(
-        self, ledger: Ledger, allowance: Allowance, ended: Array, pause: Array
+        self, ledger: Ledger, allowance: Allowance, chance: Array, pause: Array
     ) -> tuple[Array, Array]:
         """Whether a descent may begin, and whether at the best point.
 
-        `ended` says that another has just ended, and `pause` that the global search restarts.
+        `chance` allows a random start, and `pause` says that the global search restarts.
         """
         dim = len(ledger.g)
         closing = jnp.minimum(allowance.closing * ledger.max_evals, 30.0 * dim * (dim + 3))
         closes = ledger.left < closing
         polishes = (pause | closes) & (ledger.fg < self.polished)
-        scatters = (ended | pause) & ~closes & (self.effort < self._limit(ledger, allowance))
+        scatters = (chance | pause) & ~closes & (self.effort < self._limit(ledger, allowance))
         return (polishes | scatters) & (ledger.left > 2), polishes
 
     def begun(self, ledger: Ledger, polishes: Array) -> Self:
@@ -101,8 +106,10 @@ class Multistart:
         """The first point of the descent that begins, and the length of its first step."""
         best = self.g
         anywhere = box.at(rng.uniform("descent", best.shape))
-        share = jnp.where(rng.uniform("share", ()) < 0.5, 0, allowance.kept)
-        anywhere = jnp.where(rng.uniform("kept", best.shape) < share, best, anywhere)
+        if allowance.keeps:
+            lots = rng.uniform("kept", best.shape)
+            share = _LEAST_KEPT + (1 - _LEAST_KEPT) * rng.uniform("share", ())
+            anywhere = jnp.where(lots < jnp.minimum(share, lots.max()), best, anywhere)
         return jnp.where(self.polishes, best, anywhere), jnp.where(self.polishes, NEAR, FAR)
 
     def _limit(self, ledger: Ledger, allowance: Allowance) -> Array:
@@ -110,5 +117,8 @@ class Multistart:
         opening = jnp.maximum(
             allowance.opening * budget, jnp.minimum(50.0 * len(ledger.g), budget / 2)
         )
-        unbeaten = ~(ledger.fg < self.found) & (self.repeats < _REPEATS)
-        return opening + unbeaten * allowance.unbeaten * ledger.n_evals
+        # The global search does not beat a descent by finding the same minimum to another digit.
+        tie = jnp.finfo(budget.dtype).eps ** 0.5 * jnp.abs(ledger.fg.f)
+        beaten = replace(ledger.fg, f=ledger.fg.f + tie) < self.found
+        later = ~beaten * allowance.unbeaten * ledger.n_evals + allowance.late * self.late
+        return opening + (self.confidence < _SURE) * later

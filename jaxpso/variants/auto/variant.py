@@ -17,7 +17,7 @@ from jaxpso.variants.auto import noise
 from jaxpso.variants.auto.audit import Audit
 from jaxpso.variants.auto.cma import Gaussian
 from jaxpso.variants.auto.evolution import NARROW, WIDE, Evolution
-from jaxpso.variants.auto.multistart import FAR, Allowance, Multistart
+from jaxpso.variants.auto.multistart import FAR, PERIOD, Allowance, Multistart
 from jaxpso.variants.auto.shade import SuccessHistory
 from jaxpso.variants.auto.state import AutoState
 
@@ -125,8 +125,11 @@ class Auto(Variant):
             return replace(descent, active=active), select(active, starts, ended)
 
         descent, starts = when(descends, learn, (swarm.descent, swarm.multistart))
+        is_late = ~descends & (swarm.phase_end > 0) & ~swarm.differing
+        starts = replace(starts, late=starts.late + is_late * (ledger.n_evals - old.n_evals))
         free = ~descent.active & space.movable
-        begins, polishes = starts.due(ledger, allowance, descends, pause)
+        chance = descends | swarm.rng.every(PERIOD)
+        begins, polishes = starts.due(ledger, allowance, chance, pause)
 
         def begin(both: tuple[sqp.Descent, Multistart]) -> tuple[sqp.Descent, Multistart]:
             starts = both[1].begun(ledger, polishes)
