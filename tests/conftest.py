@@ -56,7 +56,7 @@ def _free_programs():
 @pytest.fixture(autouse=True)
 def _hasty(request, monkeypatch):
     if "optimised" not in request.fixturenames:
-        monkeypatch.setitem(options._FOR_OPTIMIZERS, "xla_backend_optimization_level", 0)
+        monkeypatch.setitem(options._QUICK, "xla_backend_optimization_level", 0)
 
 
 @pytest.fixture

@@ -24,6 +24,17 @@ def _in_any_run_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bo
     return in_any_run(jnp.any(flag)), False
 
 
+@jax.custom_batching.custom_vmap
+def _in_this_run(flag: Array) -> Array:
+    """`flag`, where it is known to hold in some run. Without `vmap` that is a constant."""
+    return flag if jnp.ndim(flag) else jnp.ones((), bool)
+
+
+@_in_this_run.def_vmap
+def _in_this_run_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return flag, batched[0]
+
+
 def select(condition: Array, chosen: T, other: T) -> T:
     """`jnp.where` over PyTrees, with `condition` aligned to the leading axes of each leaf."""
 
@@ -38,12 +49,12 @@ def select(condition: Array, chosen: T, other: T) -> T:
 
 def when(condition: Array, branch: Callable[[T], T], operand: T) -> T:
     """`branch(operand)` where `condition` holds. If it holds in no run, the branch is skipped."""
-    return lax.cond(
-        in_any_run(condition),
-        lambda value: select(condition, branch(_gated(condition, value)), value),
-        lambda value: value,
-        operand,
-    )
+
+    def taken(value: T) -> T:
+        here = _in_this_run(condition)
+        return select(here, branch(_gated(here, value)), value)
+
+    return lax.cond(in_any_run(condition), taken, lambda value: value, operand)
 
 
 def if_any(condition: Array, branch: Callable[[], T], otherwise: T) -> T:
@@ -55,7 +66,7 @@ def repeat(condition: Callable[[T], Array], body: Callable[[T], T], operand: T) 
     """`lax.while_loop` for a body that evaluates points: runs that are done evaluate nothing."""
 
     def iterate(value: T) -> T:
-        going = condition(value)
+        going = _in_this_run(condition(value))
         return select(going, body(_gated(going, value)), value)
 
     return lax.while_loop(lambda value: in_any_run(condition(value)), iterate, operand)

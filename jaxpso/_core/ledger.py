@@ -17,7 +17,7 @@ from jaxpso._core.problem import Problem
 from jaxpso._core.random import Rng
 from jaxpso._core.score import Score
 from jaxpso._core.survey import PLAIN, Survey, survey
-from jaxpso._util.trees import PyTree, pytree_dataclass
+from jaxpso._util.trees import PyTree, materialize, pytree_dataclass
 
 
 @pytree_dataclass
@@ -97,9 +97,10 @@ class Ledger(Gated):
 
         The derivatives at the first row cost one evaluation more.
         """
-        counted = _first(self.left, where, len(x))
-        differentiate &= self.left > counted.sum()
+        counted = materialize(where & _first(self.left, None, len(x)))
+        differentiate &= self.left > counted.sum(dtype=jnp.int32)
         found = survey(problem, x, counted, self.noise_key(), kind, jnp.asarray(differentiate))
+        found = found._replace(f=jnp.where(counted, found.f, jnp.nan))
         violation = None if found.excess is None else found.excess[:, 0]
         ledger, score = self._enter(problem, x, counted, found.f, violation)
         paid = 0 if found.differentiated is None else found.differentiated.astype(jnp.int32)

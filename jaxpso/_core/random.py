@@ -1,10 +1,9 @@
-"""Counter-based random numbers: Threefry-2x32 with 13 rounds (Salmon et al., SC 2011).
+"""Counter-based random numbers, from a keyed mixer of two multiplies and three xor-shifts.
 
 A number is a pure function of the run's key, the draw's name, the generation and its position in
-the array. Nothing is split or threaded, and only 32-bit adds, rotations and xors are needed.
+the array. Nothing is split or threaded. `benchmarks/battery.py` feeds the numbers to dieharder.
 """
 
-import functools
 import math
 import zlib
 from dataclasses import replace
@@ -18,25 +17,17 @@ from jaxpso._util.trees import materialize, pytree_dataclass
 
 Shape = tuple[int, ...]
 
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_KEY_PARITY = np.uint32(0x1BD11BDA)
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)
+_MULTIPLIERS = np.uint32(0x21F0AAAD), np.uint32(0x735A2D97)  # from Wellons's hash prospector
 
 
-@functools.partial(jax.jit, static_argnames="rounds")
-def threefry(k0: Array, k1: Array, a: Array, b: Array, rounds: int = 13) -> tuple[Array, Array]:
-    """Encrypt the counter (a, b) with the key (k0, k1)."""
-    keys = (k0, k1, k0 ^ k1 ^ _KEY_PARITY)
-    a, b = a + k0, b + k1
-    for done in range(1, rounds + 1):
-        shift = _ROTATIONS[(done - 1) % 8]
-        a = a + b
-        b = ((b << np.uint32(shift)) | (b >> np.uint32(32 - shift))) ^ a
-        if done % 4 == 0:
-            injection = done // 4
-            a = a + keys[injection % 3]
-            b = b + (keys[(injection + 1) % 3] + np.uint32(injection))
-    return a, b
+@jax.jit
+def mix(counter: Array, k0: Array, k1: Array) -> Array:
+    """A permutation of the 32-bit words, which the key (k0, k1) chooses."""
+    word = counter * _GOLDEN_RATIO + k0
+    word = (word ^ (word >> np.uint32(16))) * _MULTIPLIERS[0]
+    word = ((word ^ (word >> np.uint32(15))) + k1) * _MULTIPLIERS[1]
+    return word ^ (word >> np.uint32(15))
 
 
 def _fraction(word: Array, bits: int) -> Array:
@@ -73,10 +64,10 @@ class Rng:
         # One flat loop fills the SIMD lanes whatever the shape. Fused into a loop over rows of
         # D = 30 numbers, the hash would finish each row with scalar code.
         position = lax.iota(jnp.uint32, math.prod(shape))
-        # Fenced with the generation, or XLA would keep position + k0 as an array outside the loop.
-        k0, k1, generation = materialize((self.k0, self.k1, self.generation))
-        k0 ^= np.uint32(zlib.crc32(name.encode()))
-        return materialize(threefry(k0, k1, position, generation)[0]).reshape(shape)
+        # Each draw of each generation has a key of its own.
+        k0, k1 = self.k0 ^ np.uint32(zlib.crc32(name.encode())), self.k1
+        key = mix(self.generation, k0, k1), mix(self.generation, k1, k0)
+        return materialize(mix(position, *key)).reshape(shape)
 
     def uniform(self, name: str, shape: Shape = ()) -> Array:
         """U(0, 1), never 0 or 1, with 23 random bits in float32 and 31 in float64."""

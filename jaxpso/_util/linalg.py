@@ -28,7 +28,8 @@ def solve(matrix: Array, b: Array) -> Array:
 
 
 def _cholesky(matrix: Array) -> Array:
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    # LAPACK reads by columns, so the transpose of a symmetric matrix saves a copy.
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
 def _run_by_run(routine: Callable[..., Array]) -> Callable[..., Array]:

@@ -43,14 +43,15 @@ class Tally(NamedTuple):
 
     @classmethod
     def empty(cls, batch: Batch) -> "Tally":
-        runs, dtype = len(batch.wanted), batch.points.dtype
+        """The batch of a single run has no axis for runs."""
+        runs, dtype = len(np.atleast_2d(batch.wanted)), batch.points.dtype
         worst = np.full(runs, np.inf, dtype)
         x = np.zeros((runs, batch.points.shape[1]), dtype)
         return cls(np.zeros(runs, np.int32), x, worst, worst)
 
     def plus(self, batch: Batch) -> "Tally":
         rows = np.flatnonzero(batch.done)
-        run = np.nonzero(batch.wanted)[0][rows]
+        run = np.nonzero(np.atleast_2d(batch.wanted))[0][rows]
         with np.errstate(over="ignore"):
             f, violation = (a[rows].astype(self.f.dtype) for a in (batch.f, batch.excess[:, 0]))
         # As in Score.of.

@@ -87,7 +87,7 @@ def begin(job: Job, index: Array, n_runs: Any) -> Run:
         running, zero = jnp.int32(Status.RUNNING), jnp.int32(0)
         return _stop_if_due(job, Run(state=state, history=history, status=running, idle=zero))
 
-    return jax.vmap(begin_one)(index)
+    return _each(begin_one, index)
 
 
 def advance(job: Job, runs: Run, generations: Any = None) -> Run:
@@ -105,12 +105,12 @@ def advance(job: Job, runs: Run, generations: Any = None) -> Run:
     def count_and_step(carry: tuple[Array, Run]) -> tuple[Array, Run]:
         return carry[0] + 1, _step_one(job, carry[1])
 
-    return jax.vmap(lambda run: lax.while_loop(going, count_and_step, (jnp.int32(0), run))[1])(runs)
+    return _each(lambda run: lax.while_loop(going, count_and_step, (jnp.int32(0), run))[1], runs)
 
 
 def step(job: Job, runs: Run) -> Run:
     """One generation of a batch of runs."""
-    after = jax.vmap(functools.partial(_step_one, job))(runs)
+    after = _each(functools.partial(_step_one, job), runs)
     old, new = (
         {jax.tree_util.keystr(path): (leaf.dtype.name, leaf.shape[1:]) for path, leaf in leaves}
         for leaves in map(jax.tree.leaves_with_path, (runs.state, after.state))
@@ -144,6 +144,14 @@ def to_result(runs: Run) -> Result:
         history=runs.history,
         state=state,
     )
+
+
+def _each(function: Callable[[Any], Run], batch: PyTree) -> Run:
+    """`vmap`. A single run does without, which spares the selects that stand in for branches."""
+    if len(jax.tree.leaves(batch)[0]) > 1:
+        return jax.vmap(function)(batch)
+    found = function(jax.tree.map(lambda leaf: lax.squeeze(leaf, [0]), batch))
+    return jax.tree.map(lambda leaf: lax.expand_dims(leaf, [0]), found)
 
 
 def _step_one(job: Job, run: Run) -> Run:

@@ -22,8 +22,10 @@ from jaxpso._util.programs.program import default_device
 from jaxpso._util.trees import PyTree
 from jaxpso.driver import loop
 from jaxpso.driver.loop import Job, Run
+from jaxpso.variants.auto import Auto
 
 _BLOCK_NUMBERS = 20_000  # runs x particles x D that keep a block's swarm in a core's L2 cache
+_ALONE_NUMBERS = 500  # particles x D from which one run gives a kernel enough to do
 _SWARM_AXES = ("coordinates", "particles")
 
 # Apart from the objective, a generation costs some calls from Python, which threads cannot share.
@@ -60,6 +62,9 @@ class Blocks:
             # Padding is next to free here, and lets similar numbers of runs share their programs.
             if (rounded := 1 << (n_runs - 1).bit_length()) * work < _CALLS_WORK:
                 self.size = rounded
+        elif isinstance(job.variant, Auto) and n * dim >= _ALONE_NUMBERS:
+            # Its runs are in different stages, and a batch would pay for them all.
+            self.workers, self.size = cores(), 1
         else:
             self.workers = cores()
             self.size = _block_size(n_runs, self.workers, max(1, _BLOCK_NUMBERS // (n * dim)))

@@ -3,6 +3,7 @@
 The choice depends on the call's arguments alone, so that the same call gives the same bits.
 """
 
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -25,6 +26,7 @@ from jaxpso.variants.auto import Auto
 _MAX_BATCHES, _MAX_NUMBERS = 2000, 5e7
 _AUTO_COMPILES_LONGER = 5
 _LOCAL_SEARCH_BATCH = 5  # a line search asks for single points
+_SMALL_WORK = 4000  # an objective that touches fewer numbers has no long sums
 
 
 def is_short(job: Job, n_runs: int) -> bool:
@@ -57,9 +59,9 @@ class Plan:
             job = fused_job(job, objective)
         self._job, self._objective = where.put_job(job), objective
         self._leaves = jax.tree.leaves(self._job)
-        self._begin = Program(
-            where.begin, self._job, self._index(0), np.int32(n_runs), has_objective=not where.apart
-        )
+        quick = where.apart or (isinstance(job.variant, Auto) and objective.work <= _SMALL_WORK)
+        self._program = functools.partial(Program, quick=quick)
+        self._begin = self._program(where.begin, self._job, self._index(0), np.int32(n_runs))
         self.shapes: Run = self._begin.shapes
         leaves, self._structure = jax.tree.flatten(self.shapes)
         self._status: Any = self.as_runs(range(len(leaves))).status
@@ -68,9 +70,9 @@ class Plan:
         """The rest of the programs, once `shapes` has shown that the runs fit in memory."""
         where, runs = self.where, jax.tree.map(self.where.describe, self.shapes)
         if where.apart:
-            self._advance = Program(loop.step, self._job, runs, has_objective=False)
+            self._advance = self._program(loop.step, self._job, runs)
         else:
-            self._advance = Program(where.advance, self._job, runs, np.int32(1), donate=1)
+            self._advance = self._program(where.advance, self._job, runs, np.int32(1), donate=1)
         self.programs = [self._advance, self._begin]
         if where.apart:
             asks = self._begin.asks | self._advance.asks

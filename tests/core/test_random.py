@@ -1,11 +1,11 @@
+from dataclasses import replace
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxpso._core.random import Rng, threefry
+from jaxpso._core.random import Rng, mix
 
 N = 50_000
 
@@ -15,13 +15,26 @@ def rng():
     return Rng.from_key(jax.random.key(0))
 
 
-def test_twenty_rounds_are_jaxs_threefry():
-    key, counter = jax.random.bits(jax.random.key(1), (2, 2), jnp.uint32)
-    np.testing.assert_array_equal(threefry(*key, *counter, rounds=20), threefry_2x32(key, counter))
+def test_the_mixer_agrees_with_pythons_integers():
+    def plain(counter, k0, k1):
+        word = (counter * 0x9E3779B9 + k0) % 2**32
+        word = (word ^ word >> 16) * 0x21F0AAAD % 2**32
+        word = ((word ^ word >> 15) + k1) * 0x735A2D97 % 2**32
+        return word ^ word >> 15
+
+    words = np.random.default_rng(0).integers(2**32, size=(3, 100), dtype=np.uint32)
+    assert mix(*words).tolist() == list(map(plain, *words.tolist()))
 
 
-def test_thirteen_rounds_give_the_known_answer_of_random123():
-    assert [int(word) for word in threefry(*np.zeros(4, np.uint32))] == [0x9D1C5EC6, 0x8BD50731]
+@pytest.mark.parametrize("field", ["k0", "k1", "generation"])
+def test_one_bit_of_the_state_turns_each_bit_of_a_draw_half_the_time(field):
+    words = np.random.default_rng(0).integers(2**32, size=(3, 2000), dtype=np.uint32)
+    rngs, draw = Rng(k0=words[0], k1=words[1], generation=words[2]), lambda r: r.bits("a", (3,))
+    for bit in 2 ** np.arange(32, dtype=np.uint32):
+        turned = replace(rngs, **{field: getattr(rngs, field) ^ bit})
+        changed = np.asarray(jax.vmap(draw)(rngs) ^ jax.vmap(draw)(turned))
+        shares = np.unpackbits(changed.view(np.uint8), axis=1).mean(axis=0)
+        assert np.abs(shares - 0.5).max() < 5 * 0.5 / np.sqrt(2000)
 
 
 def test_distributions(precision, rng):

@@ -9,26 +9,26 @@ import jax
 _FOR_CPU: dict[str, Any] = {"xla_disable_hlo_passes": "cse_barrier_expander"}
 # With 512-bit vectors JAX 0.10 gets arctan wrong, in the user's objective too. So they are only for
 # the versions that have passed test_objectives_are_compiled_faithfully with them.
-if jax.__version_info__[:2] == (0, 12):
-    _FOR_CPU["xla_cpu_prefer_vector_width"] = 512
+_WIDE = {"xla_cpu_prefer_vector_width": 512} if jax.__version_info__[:2] == (0, 12) else {}
 
-
-# For an optimizer apart from its objective: hundreds of small kernels, and a short job. These make
-# fewer kernels and compile them sooner. They would change the rounding of a user's long sums.
-_FOR_OPTIMIZERS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter,small-while-loop-hoisting",
+# For hundreds of small kernels. These make fewer of them and compile them sooner. They would change
+# the rounding of long sums, so they are not for a large objective.
+_QUICK: dict[str, Any] = {
+    "xla_disable_hlo_passes": (
+        "cse_barrier_expander,tree_reduction_rewriter,small-while-loop-hoisting"
+    ),
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": True,
 }
 if jax.__version_info__ < (0, 11):
-    _FOR_OPTIMIZERS["xla_cpu_use_fusion_emitters"] = False
+    _QUICK["xla_cpu_use_fusion_emitters"] = False
 
 
-def wanted(device: Any, has_objective: bool) -> dict[str, Any]:
+def wanted(device: Any, quick: bool) -> dict[str, Any]:
     if device.platform != "cpu":
         return {}
-    return _FOR_CPU if has_objective else _FOR_CPU | _FOR_OPTIMIZERS
+    return _FOR_CPU | (_QUICK if quick else _WIDE)
 
 
 def accepted(options: dict[str, Any]) -> dict[str, Any]:

@@ -50,14 +50,17 @@ class Bracket:
         enough = tried & (changes < 0) & (changes <= _ARMIJO * trials * self.slope)
         steps = jnp.concatenate([self.steps, jnp.where(tried, trials, jnp.inf)])
         ranked = jnp.concatenate(
-            [self.changes.at[::2].set(jnp.inf), jnp.where(enough, changes, jnp.inf)]
+            [
+                jnp.where(jnp.arange(3) == 1, self.changes, jnp.inf),
+                jnp.where(enough, changes, jnp.inf),
+            ]
         )
         changes, steps = materialize((jnp.concatenate([self.changes, changes]), steps))
         best = jnp.argmin(ranked)
         shorter = jnp.argmax(jnp.where(steps < steps[best], steps, -1))
-        longer = jnp.argmin(
-            jnp.where(steps > steps[best], steps, jnp.inf).at[2].min(jnp.finfo(steps.dtype).max)
-        )
+        # With no longer step to be had, the third stays.
+        far = jnp.where(jnp.arange(len(steps)) == 2, jnp.finfo(steps.dtype).max, jnp.inf)
+        longer = jnp.argmin(jnp.where(steps > steps[best], jnp.minimum(steps, far), far))
         chosen = jnp.stack([shorter, best, longer])
         steps, changes = materialize((steps[chosen], changes[chosen]))
         trial, promise = _vertex(steps, changes, self.slope)

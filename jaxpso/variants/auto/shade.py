@@ -21,12 +21,10 @@ def towards_best(swarm: Swarm, box: Box, size: Array, weight: Array, rate: Array
     wall.
     """
     rng, p, n = swarm.rng, swarm.p, len(swarm.p)
-    e = rng.integers("e", (n,), jnp.maximum(2, jnp.round(0.15 * size)))
-    a, b = rng.integers("a", (n,), size), rng.integers("b", (n,), size - 1)
+    counts = jnp.stack([jnp.maximum(2, jnp.round(0.15 * size)), size, size - 1, 2])
+    e, a, b, earlier = materialize(rng.integers("partners", (4, n), counts[:, None]))
     b += b >= a
-    earlier = (rng.uniform("earlier", (n, 1)) < 0.5).astype(p.dtype)
-    e, a, b, earlier = materialize((e, a, b, earlier))
-    difference = lookup(p, a) - lookup(p, b) + earlier * lookup(swarm.v, b)
+    difference = lookup(p, a) - lookup(p, b) + earlier[:, None] * lookup(swarm.v, b)
     mutant = p + weight[:, None] * (lookup(p, e) - p + difference)
     mutant = jnp.where(box.clip(mutant) == mutant, mutant, (box.clip(mutant) + p) / 2)
     return jnp.where(crossover(rng, (n, p.shape[1]), rate[:, None]), mutant, p)
