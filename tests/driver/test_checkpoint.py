@@ -53,7 +53,7 @@ def short_run(folder, variant=None, f=lambda x: jnp.sum(x**2), key=0, **keywords
     )
 
 
-def test_version_1_resumes(tmp_path):
+def test_version_1_resumes(tmp_path, released_generator):
     """The fixture holds the runs after their second generation."""
     resumed = short_run(shutil.copytree(FIXTURE, tmp_path / "runs"))
     chex.assert_trees_all_close(resumed.history, short_run(None).history, rtol=1e-6)

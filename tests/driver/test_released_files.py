@@ -26,7 +26,7 @@ def test_results_open_whole(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_unfinished_checkpoints_go_on(name, tmp_path):
+def test_unfinished_checkpoints_go_on(name, tmp_path, released_generator):
     folder = shutil.copytree(STORED / f"{name}_checkpoint", tmp_path / "runs")
     resumed = write.solve(name, checkpoint=folder)
     unbroken = jaxpso.Result.load(STORED / f"{name}_result.npz")
@@ -39,6 +39,15 @@ def test_unfinished_checkpoints_go_on(name, tmp_path):
         return
     # Normal numbers are drawn in float32, which another compiler setting rounds differently.
     np.testing.assert_allclose(resumed.history.best_f[:, 1], unbroken.history.best_f[:, 1], 1e-3)
+
+
+def test_an_unfinished_checkpoint_goes_on_with_todays_generator(tmp_path):
+    folder = shutil.copytree(STORED / "rlpso_checkpoint", tmp_path / "runs")
+    resumed = write.solve("rlpso", checkpoint=folder)
+    unbroken = jaxpso.Result.load(STORED / "rlpso_result.npz")
+    np.testing.assert_array_equal(resumed.history.best_f[:, 0], unbroken.history.best_f[:, 0])
+    assert resumed.n_evals.tolist() == [600, 600]
+    assert (resumed.best_f < 0.01 * resumed.history.best_f[:, 0]).all()
 
 
 def test_an_unfinished_auto_spends_only_what_was_left(tmp_path):

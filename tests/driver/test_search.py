@@ -169,7 +169,7 @@ def test_code_of_the_users_must_be_given_again(tmp_path):
     chex.assert_trees_all_equal(finish(loaded), finish(search))
 
 
-def test_it_goes_on_in_another_process(tmp_path):
+def test_it_goes_on_in_another_process(tmp_path, optimised):
     search = Search(jaxpso.rlpso(c1=(2, 1), bounds="reflect"), 0, max_evals=300, **BOX)
     for _ in range(2):
         search.tell(map(f, search.ask()))

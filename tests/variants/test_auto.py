@@ -57,12 +57,9 @@ def test_the_difference_phase_follows_the_equations():
     for s, draws, after in steps(NO_DESCENTS, 40, budget=5000, **phase):
         size, order = round(N - (N - 4) * (s.n_evals - N) / 800), np.argsort(s.fp.f)
         weight, rate = jax.tree.map(np.asarray, s.successes.draw(s.rng.next(), N))
-        e, a = order[draws.integers("e", (N,), 2)], draws.integers("a", (N,), size)
-        b = [
-            np.delete(order, i)[j]
-            for i, j in zip(a, draws.integers("b", (N,), size - 1), strict=True)
-        ]
-        partner = s.p[b] - (draws.uniform("earlier", (N, 1)) < 0.5) * s.v[b]
+        e, a, b, earlier = draws.integers("partners", (4, N), np.c_[[2, size, size - 1, 2]])
+        e, b = order[e], [np.delete(order, i)[j] for i, j in zip(a, b, strict=True)]
+        partner = s.p[b] - earlier[:, None] * s.v[b]
         x = s.p + weight[:, None] * (s.p[e] - s.p + s.p[order[a]] - partner)
         x = np.where(x < LOWER, (LOWER + s.p) / 2, np.where(x > UPPER, (UPPER + s.p) / 2, x))
         forced = draws.integers("forced", (N, 1), D) == np.arange(D)
