@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -122,3 +124,16 @@ def test_in_many_dimensions_the_memory_is_limited():
     result = jaxpso.run("auto", problem, 0, 1, max_evals=1500)
     assert result.fun < 1e-8
     assert max(leaf.size for leaf in jax.tree.leaves(result.state)) <= 80 * 300
+
+
+@pytest.mark.parametrize(
+    ("before", "polishes", "effort"), [(2.0, False, 2 - 6), (0.5, False, 2 + 6), (2.0, True, 2 + 6)]
+)
+def test_only_a_gradient_for_a_new_best_point_earns_another(before, polishes, effort):
+    state = jaxpso.auto().init(0, jaxpso.functions.sphere(6), 1000)
+    old = replace(state.ledger, fg=replace(state.ledger.fg, f=jnp.float64(1)))
+    new = replace(old, n_evals=old.n_evals + 2, n_gradients=old.n_gradients + 1)
+    starts = replace(
+        state.multistart, before=replace(old.fg, f=jnp.float64(before)), polishes=jnp.bool(polishes)
+    )
+    assert starts.charged(old, new).effort == effort

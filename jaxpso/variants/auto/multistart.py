@@ -62,11 +62,11 @@ class Multistart:
         return self.polishes | (ledger.fg < self.before)
 
     def charged(self, old: Ledger, new: Ledger) -> Self:
-        gradients = (new.n_gradients - old.n_gradients).astype(float)
-        return replace(
-            self,
-            effort=self.effort + (new.n_evals - old.n_evals) + len(new.g) * gradients,
-        )
+        """A gradient by autodiff that serves a new best point earns one for a later start."""
+        gradients = len(new.g) * (new.n_gradients - old.n_gradients).astype(float)
+        pays = ~self.polishes & (new.fg < self.before)
+        spent = (new.n_evals - old.n_evals) + jnp.where(pays, -gradients, gradients)
+        return replace(self, effort=self.effort + spent)
 
     def gives_up(self, descent: Descent, ledger: Ledger, allowance: Allowance) -> Array:
         behind = descent.values[0] - ledger.fg.f
