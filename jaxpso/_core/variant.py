@@ -14,6 +14,7 @@ from jaxpso._core import eager, options
 from jaxpso._core.problem import Problem
 from jaxpso._core.swarm import Swarm, scatter
 from jaxpso._util import checks
+from jaxpso._util.precision import full_precision
 from jaxpso._util.trees import Layout, PyTree, as_arrays
 
 
@@ -114,11 +115,13 @@ class Variant(_Options):
         """Raise if the options contradict each other."""
 
 
+@full_precision()
 def start(variant: Variant, problem: Problem, key: Array, max_evals: Any, x0: Array | None) -> Any:
     """`init`, given arguments that have been through `check_start`."""
     return variant.first_state(problem, key, max_evals, x0)
 
 
+@full_precision()
 def _step(variant: Variant, problem: Problem, state: Any) -> Any:
     after = variant.generation(replace(state, rng=state.rng.next()), problem)
     stall = jnp.where(after.ledger.fg < state.ledger.fg, 0, state.stall + 1)

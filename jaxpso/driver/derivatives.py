@@ -16,6 +16,7 @@ from jax.scipy.sparse.linalg import cg
 
 from jaxpso._core.objective import measure
 from jaxpso._core.problem import Box, Problem
+from jaxpso._util.precision import full_precision
 from jaxpso._util.trees import PyTree
 from jaxpso.driver.loop import Job
 from jaxpso.driver.result import Result
@@ -58,6 +59,7 @@ def differentiable(solve: Callable[[Job], Result], job: Job, problem: Problem) -
     )
 
 
+@full_precision()
 def _hoist(function: Callable[..., Any], *args: Any) -> tuple[list[Any], Callable[..., Any]]:
     """The arrays that `function` closes over, and the function with them as its first argument."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
@@ -108,6 +110,7 @@ def _attach_jvp(f: Any, primals: Any, tangents: Any) -> Any:
     return (g, best_f, curve), (dx * found[:, None], df * found, undefined)
 
 
+@full_precision()
 def _tangents(f: Any, parameters: Any, change: Any, x: Array) -> tuple[Array, Array]:
     problem, gradient = parameters[1], jax.grad(f, argnums=1)
     box, box_change = jax.jvp(lambda moved: moved[1].box, (parameters,), (change,))

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
+from jaxpso._util.precision import full_precision
 from jaxpso._util.programs import fingerprint
 from jaxpso._util.programs.fingerprint import Fingerprint
 from jaxpso._util.trees import PyTree
@@ -64,6 +65,7 @@ class Trace(NamedTuple):
     writes: bool  # to a mutable array that it closes over; the graph changes only a copy
 
 
+@full_precision()
 def trace(function: Callable[..., Any], *args: Any) -> Trace:
     """Trace `function` afresh, whatever JAX remembers of it."""
     # JAX's caches would keep a PyTree's static parts alive, so it is shown only the leaves.
