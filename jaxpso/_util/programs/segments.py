@@ -174,18 +174,21 @@ class Splitter:
         for variable, constant in zip(jaxpr.constvars, constants, strict=True):
             slots[slot(variable)] = constant
 
-        groups, steps = list(_groups(jaxpr.eqns)), []
+        views, steps = _views(jaxpr), []
+        rest = [each for each in jaxpr.eqns if views.keys().isdisjoint(each.outvars)]
+        groups = list(_groups(rest))
         for i, (asks, group) in enumerate(groups):
             if asks:
                 step, inputs, outputs = self._asking(group[0]), group[0].invars, group[0].outvars
             else:
-                later = [equation for _, rest in groups[i + 1 :] for equation in rest]
+                later = [equation for _, after in groups[i + 1 :] for equation in after]
                 needed = {*_read_by(later), *_variables(jaxpr.outvars)}
                 made = [variable for equation in group for variable in equation.outvars]
-                own = set(made)
-                inputs = [variable for variable in _read_by(group) if variable not in own]
+                whole = [*(views[read] for read in _read_by(group) if read in views), *group]
+                own = {*made, *views}
+                inputs = [variable for variable in _read_by(whole) if variable not in own]
                 outputs = [variable for variable in made if variable in needed]
-                step = self._segment(part(jaxpr, group, inputs, outputs))
+                step = self._segment(part(jaxpr, whole, inputs, outputs))
             steps.append((step, list(map(slot, inputs)), list(map(slot, outputs))))
         return Routine(slots, steps, list(map(slot, jaxpr.outvars)))
 
@@ -231,6 +234,22 @@ def _groups(all_equations: Sequence[Any]) -> Iterator[tuple[bool, list[Any]]]:
             yield from ((True, [equation]) for equation in group)
         else:
             yield False, list(group)
+
+
+def _views(jaxpr: Any) -> dict[Any, Any]:
+    """The squeezes of arguments, by their results. Each segment that reads one does it again.
+
+    That is free, whereas each array that passes between segments costs microseconds.
+    """
+    arguments = set(jaxpr.invars)
+    passed = {*_read_by(list(filter(_asks, jaxpr.eqns))), *_variables(jaxpr.outvars)}
+    return {
+        equation.outvars[0]: equation
+        for equation in jaxpr.eqns
+        if equation.primitive is jax.lax.squeeze_p
+        and arguments.intersection(_variables(equation.invars))
+        and equation.outvars[0] not in passed
+    }
 
 
 def _asks(equation: Any) -> bool:
