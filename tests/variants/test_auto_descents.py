@@ -137,3 +137,11 @@ def test_only_a_gradient_for_a_new_best_point_earns_another(before, polishes, ef
         state.multistart, before=replace(old.fg, f=jnp.float64(before)), polishes=jnp.bool(polishes)
     )
     assert starts.charged(old, new).effort == effort
+
+
+@pytest.mark.parametrize("gradient", ["finite", "autodiff"])
+def test_a_descent_that_has_reached_a_zero_of_f_leaves_the_budget_to_the_global_search(gradient):
+    valley = jaxpso.functions.rosenbrock(3).replace(lower=-2, upper=2)
+    result = jaxpso.run(jaxpso.auto(gradient=gradient), valley, 0, 16, max_evals=4000)
+    assert result.best_f.max() < 1e-12
+    assert result.state.multistart.effort.max() < 2000

@@ -23,6 +23,7 @@ from jaxpso.local.sqp.stencil import Stencil
 AUTODIFF, FORWARD, CENTRAL = range(3)
 
 _MAX_BATCHES = 8  # of one line search
+_CREEP = 100  # a step cut by more than this factor, to fewer rounding errors of x, has failed
 _MAX_MARGIN = 1e4  # in rounding errors of x
 
 
@@ -235,7 +236,11 @@ class Descent:
             gain=0.8 * self.gain + line.gain,
         )
         searched = replace(select(accepted, stepped, self), line=line, line_values=line_values)
-        return searched, accepted & (row == 0), hopeless & ~accepted & (line.best == 0)
+        # Where f is near 0, such steps could each gain a little for the whole budget.
+        blur = _CREEP * space.rounding(jnp.abs(self.x) + space.width * 1e-3)
+        creeps = (line.best < 1 / _CREEP) & (jnp.abs(stepped.direction) <= blur).all()
+        failed = jnp.where(accepted, creeps, hopeless & (line.best == 0))
+        return searched, accepted & (row == 0), failed
 
     @property
     def _noise(self) -> Array:
