@@ -1,7 +1,8 @@
 /* The reference cell as a hand-written loop: how fast these cores can go.
  *
- * It does the work of jaxpso.pso: Threefry-2x32-13 for r1 and r2, the clamp, reflection at the walls
- * and the personal bests. Particles are innermost, so every loop fills the vector lanes. */
+ * It does the work of jaxpso.pso: r1 and r2, the clamp, reflection at the walls and the personal
+ * bests. Its generator, Threefry-2x32-13, is dearer than jaxpso's. Particles are innermost, so every
+ * loop fills the vector lanes. */
 #include <math.h>
 #include <stdint.h>
 
