@@ -43,8 +43,7 @@ def load(digest: str, device: Any) -> Any:
                 return None
             checksum, content = file.read(32), file.read()
         if checksum == _checksum(path, content):
-            with contextlib.suppress(OSError):
-                path.touch()
+            _mark_used(path)
             return _Unpickler(io.BytesIO(content), device).load()
     return None
 
@@ -60,6 +59,7 @@ def store(digest: str, device: Any, value: Any) -> None:
         _Pickler(buffer := io.BytesIO()).dump(value)
         with replacing(path, mode=0o600, durable=False) as file:
             file.write(_checksum(path, buffer.getvalue()) + buffer.getvalue())
+        _mark_used(path)
         _trim(path.parent)
 
 
@@ -110,6 +110,12 @@ def _processor() -> list[str]:
         return [platform.processor(), platform.node()]
     wanted = ("model", "cpu family", "flags", "Features", "CPU implementer", "CPU part", "isa")
     return [line for line in lines if line.startswith(wanted)] or [platform.node()]
+
+
+def _mark_used(path: Path) -> None:
+    """The system's own timestamps are too coarse to order two uses in one call."""
+    with contextlib.suppress(OSError):
+        os.utime(path, ns=(now := time.time_ns(), now))
 
 
 def _trim(folder: Path) -> None:
