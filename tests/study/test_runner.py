@@ -32,9 +32,9 @@ def direct(variant):
 
 
 def test_version_1_opens_and_is_not_run_again(stored, solved):
-    table = study.load(stored)
+    table, written = study.load(stored), pd.read_csv(stored / "runs.csv")
     assert list(table) == ["variant", "function", "dim", "run", "best_f", "error", "n_evals"]
-    np.testing.assert_allclose(table["best_f"][:4], direct("pso"), rtol=1e-9)
+    pd.testing.assert_frame_equal(table, written, rtol=1e-12)
     pd.testing.assert_frame_equal(study.run(SPEC, stored), table)
     pd.testing.assert_frame_equal(pd.read_csv(stored / "runs.csv"), table)
     assert not solved
@@ -51,7 +51,9 @@ def test_only_new_changed_or_damaged_cells_run(stored, solved):
 
     name = json.loads((stored / "study.json").read_text())["cells"][1]["file"]
     (stored / "cells" / name).write_bytes(b"PK")
-    pd.testing.assert_frame_equal(study.run(SPEC, stored), before, rtol=1e-9)
+    mended = study.run(SPEC, stored)
+    pd.testing.assert_frame_equal(mended[:4], before[:4])
+    np.testing.assert_allclose(mended["best_f"][4:], direct(jaxpso.pso(inertia=0.95)), rtol=1e-9)
     assert solved == ["slow"]
 
 

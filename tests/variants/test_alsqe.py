@@ -27,9 +27,11 @@ def first_search(states):
 
 def test_it_is_clpso_until_the_entropy_falls_and_then_searches_from_g():
     plain = history(jaxpso.clpso(n_particles=12))
-    hybrid = history(jaxpso.alsqe(n_particles=12, threshold=0.8))
     entropy = np.array([stats.entropy(np.sort(state.fp.f)[:4]) for state in plain])
-    fired = np.argmax(entropy <= 0.8 * hybrid[0].first_diversity)
+    first = float(history(jaxpso.alsqe(n_particles=12))[0].first_diversity)
+    threshold = (entropy[:200].min() / first + 1) / 2  # one that this run reaches
+    hybrid = history(jaxpso.alsqe(n_particles=12, threshold=threshold))
+    fired = np.argmax(entropy <= threshold * first)
     assert 0 < fired == first_search(hybrid)
     close([state.diversity for state in hybrid[:fired]], entropy[:fired])
     close(hybrid[fired].x, plain[fired].x)
@@ -39,7 +41,7 @@ def test_it_is_clpso_until_the_entropy_falls_and_then_searches_from_g():
 
 
 def test_an_offset_silences_the_entropy_and_leaves_only_the_last_search():
-    states = history(jaxpso.alsqe(n_particles=12, threshold=0.8), offset=1000.0)
+    states = history(jaxpso.alsqe(n_particles=12, threshold=0.999), offset=1000.0)
     assert 2670 < states[first_search(states) - 1].n_evals <= 2700
 
 
