@@ -191,7 +191,12 @@ class Problem:
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some of the constructor's arguments changed."""
         names = inspect.signature(Problem).parameters.keys() - {"dim"}
-        return Problem(**{name: getattr(self, name) for name in names} | changes)
+        arguments = {name: getattr(self, name) for name in names} | changes
+        if "dim" not in changes and all(np.isscalar(arguments[end]) for end in ("lower", "upper")):
+            # Two numbers do not say what x looks like, so it stays as it is.
+            lower = arguments["lower"]
+            arguments["lower"] = jax.tree.map(lambda old: np.full(old.shape, lower), self.lower)
+        return Problem(**arguments)
 
     @property
     def box(self) -> Box:

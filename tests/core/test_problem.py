@@ -41,3 +41,12 @@ def test_it_is_a_callable_pytree_whose_args_may_hold_strings():
 def test_wrong_arguments(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         Problem(**{"f": jnp.sum, "lower": [0, 0], "upper": [1, 1]} | arguments)
+
+
+@pytest.mark.parametrize("lower", [np.zeros(3), {"a": np.zeros((2, 2)), "b": 0.0}])
+def test_new_scalar_bounds_keep_the_shape_of_x(lower):
+    problem = Problem(lambda x: 0.0, lower, 1)
+    wider = problem.replace(lower=-2, upper=2)
+    assert wider.layout == problem.layout
+    assert all((leaf == -2).all() for leaf in jax.tree.leaves(wider.lower))
+    assert problem.replace(lower=-2, upper=2, dim=7).dim == 7
