@@ -194,8 +194,7 @@ class Problem:
         arguments = {name: getattr(self, name) for name in names} | changes
         if "dim" not in changes and all(np.isscalar(arguments[end]) for end in ("lower", "upper")):
             # Two numbers do not say what x looks like, so it stays as it is.
-            lower = arguments["lower"]
-            arguments["lower"] = jax.tree.map(lambda old: np.full(old.shape, lower), self.lower)
+            arguments["lower"] = self.layout.fill("lower", arguments["lower"])
         return Problem(**arguments)
 
     @property
