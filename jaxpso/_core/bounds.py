@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxpso._core.problem import Box
 from jaxpso._core.random import Rng
-from jaxpso._util.trees import materialize
+from jaxpso._util.kernels import materialize
 
 BoundRule = Callable[[Array, Array, Box, Rng], tuple[Array, Array]]
 
@@ -19,9 +19,8 @@ def mirror(x: Array, box: Box) -> Array:
 
 def reflect(x: Array, v: Array, box: Box, rng: Rng) -> tuple[Array, Array]:
     """Mirror the coordinate in the wall; v becomes the step taken. Nothing sticks to a wall."""
-    wall = box.clip(x + v)
-    v = jnp.where(wall == x + v, v, 2 * (wall - x) - v)
-    return clip(x, v, box, rng)
+    overshoot = (x + v) - box.clip(x + v)
+    return clip(x, v - 2 * overshoot, box, rng)
 
 
 def clip(x: Array, v: Array, box: Box, rng: Rng) -> tuple[Array, Array]:

@@ -9,15 +9,17 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxpso._core.control import Gated, select
+from jaxpso._core.control import Gated, if_any, select
 from jaxpso._core.objective import level, level_gradient, measure
 from jaxpso._core.problem import Problem
 from jaxpso._core.random import Rng
 from jaxpso._core.score import Score
 from jaxpso._core.survey import PLAIN, Survey, survey
-from jaxpso._util.trees import PyTree, materialize, pytree_dataclass
+from jaxpso._util.kernels import materialize
+from jaxpso._util.trees import PyTree, pytree_dataclass
 
 
 @pytree_dataclass
@@ -66,21 +68,26 @@ class Ledger(Gated):
         return jax.random.fold_in(key, self.n_evals)
 
     def evaluate(
-        self, problem: Problem, x: Array, where: Array | None = None, *, inside: bool = False
+        self,
+        problem: Problem,
+        x: Array,
+        where: Array | None = None,
+        *,
+        inside: Array | bool = False,
     ) -> tuple["Ledger", Score]:
         """Score the rows of `x`, in order, as far as the budget goes.
 
         Rows that `where` masks, that lie outside the box or that the budget does not cover cost
         nothing and get the worst score. `inside=True` promises that no row is outside, which
-        saves a pass over `x`.
+        saves a pass over `x`. So does a mask of the rows that were inside, given with their clipped
+        points.
         """
         ledger = self
-        if not inside:
-            within = problem.box.contains(x)
+        if np.ndim(inside) or not inside:
+            x, within = (x, jnp.asarray(inside)) if np.ndim(inside) else problem.box.confine(x)
             declined = (~within if where is None else where & ~within) & (self.left > 0)
             ledger = replace(self, n_outside=self.n_outside + declined.sum(dtype=x.dtype))
             where = within if where is None else where & within
-            x = problem.box.clip(x)
         counted = _first(self.left, where, len(x))
         f, violation = measure(problem, x, counted, self.noise_key())
         return ledger._enter(problem, x, counted, f, violation)
@@ -138,4 +145,12 @@ def _first(count: Array, wanted: Array | None, n: int) -> Array:
     """A mask of the first `count` wanted rows out of `n`."""
     if wanted is None:
         return jnp.arange(n, dtype=jnp.int32) < count
-    return wanted & (jnp.cumsum(wanted, dtype=jnp.int32) <= count)
+
+    def counted_off() -> Array:
+        return wanted & (jnp.cumsum(wanted, dtype=jnp.int32) <= count)
+
+    # The budget mostly covers all rows or none. A CPU gains by testing for that.
+    def if_needed() -> Array:
+        return if_any((count > 0) & (count < n), counted_off, wanted & (count > 0))
+
+    return lax.platform_dependent(cpu=if_needed, default=counted_off)

@@ -14,6 +14,7 @@ from jax import Array
 from jaxpso._core import conditions
 from jaxpso._core.host import HostFunction, is_host, python_function
 from jaxpso._util import checks, memory
+from jaxpso._util.kernels import materialize
 from jaxpso._util.trees import Layout, PyTree, as_arrays, freeze, thaw
 
 
@@ -28,8 +29,13 @@ class Box(NamedTuple):
         return self.upper - self.lower
 
     def contains(self, x: Array) -> Array:
+        return self.confine(x)[1]
+
+    def confine(self, x: Array) -> tuple[Array, Array]:
+        """The nearest points of the box, and which rows of `x` were in it already."""
+        nearest = materialize(self.clip(x))
         # XLA on a CPU vectorises a count, but not jnp.all.
-        return jnp.sum(~((x >= self.lower) & (x <= self.upper)), axis=-1, dtype=jnp.int32) == 0
+        return nearest, jnp.sum(nearest != x, axis=-1, dtype=jnp.int32) == 0
 
     def clip(self, x: Array) -> Array:
         # Unlike jnp.clip, this also brings a NaN into the box.

@@ -7,13 +7,15 @@ the array. Nothing is split or threaded. `benchmarks/battery.py` feeds the numbe
 import math
 import zlib
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._util.trees import materialize, pytree_dataclass
+from jaxpso._util.kernels import materialize
+from jaxpso._util.trees import pytree_dataclass
 
 Shape = tuple[int, ...]
 
@@ -30,9 +32,10 @@ def mix(counter: Array, k0: Array, k1: Array) -> Array:
     return word ^ (word >> np.uint32(15))
 
 
-def _fraction(word: Array, bits: int) -> Array:
-    """The middle of cell number `word` among 2**bits equal cells of (0, 1)."""
-    return (word.astype(jnp.int32).astype(float) + 0.5) * 2.0**-bits
+def _fraction(word: Array, bits: int, upper: Array | float = 1.0, dtype: Any = float) -> Array:
+    """The middle of cell number `word` among 2**bits equal cells of (0, upper)."""
+    cell = upper * 2.0**-bits
+    return word.astype(jnp.int32).astype(dtype) * cell + cell / 2
 
 
 @pytree_dataclass
@@ -61,34 +64,46 @@ class Rng:
         return replace(self, k1=turned + jnp.asarray(index, jnp.uint32) * _GOLDEN_RATIO)
 
     def bits(self, name: str, shape: Shape = ()) -> Array:
-        # One flat loop fills the SIMD lanes whatever the shape. Fused into a loop over rows of
-        # D = 30 numbers, the hash would finish each row with scalar code.
-        position = lax.iota(jnp.uint32, math.prod(shape))
+        position = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
         # Each draw of each generation has a key of its own.
         k0, k1 = self.k0 ^ np.uint32(zlib.crc32(name.encode())), self.k1
         key = mix(self.generation, k0, k1), mix(self.generation, k1, k0)
-        return materialize(mix(position, *key)).reshape(shape)
+        # In a kernel with floats, the hash would get half as many numbers in each vector.
+        return materialize(mix(position, *key))
 
     def uniform(self, name: str, shape: Shape = ()) -> Array:
         """U(0, 1), never 0 or 1, with 23 random bits in float32 and 31 in float64."""
         bits = min(31, jnp.finfo(jnp.result_type(float)).nmant)
         return _fraction(self.bits(name, shape) >> np.uint32(32 - bits), bits)
 
-    def pair(self, name: str, shape: Shape = ()) -> tuple[Array, Array]:
-        """Two U(0, 1) arrays of 16 random bits for the price of one: an update's r1 and r2."""
+    def pair(
+        self,
+        name: str,
+        shape: Shape = (),
+        *,
+        times: tuple[Any, Any] = (1.0, 1.0),
+        dtype: Any = float,
+    ) -> tuple[Array, Array]:
+        """Two U(0, 1) arrays of 16 random bits for the price of one: an update's r1 and r2.
+
+        Multiplying them by the two numbers of `times` costs nothing here.
+        """
         word = self.bits(name, shape)
-        return _fraction(word >> np.uint32(16), 16), _fraction(word & np.uint32(0xFFFF), 16)
+        high, low = word >> np.uint32(16), word & np.uint32(0xFFFF)
+        return _fraction(high, 16, times[0], dtype), _fraction(low, 16, times[1], dtype)
 
     def signed(self, name: str, shape: Shape = ()) -> Array:
         """U(-1, 1)."""
         return 2 * self.uniform(name, shape) - 1
 
     def normal(self, name: str, shape: Shape = ()) -> Array:
-        # float32 is ample for a random step, and its erf_inv is several times cheaper.
+        # float32 is ample for a random step, and its erf_inv is several times cheaper. One flat
+        # loop fills the vectors whatever the shape.
         cell = (self.bits(name, (math.prod(shape),)) >> np.uint32(9)).astype(jnp.int32)
         z = math.sqrt(2) * lax.erf_inv((cell.astype(jnp.float32) + 0.5) * 2.0**-22 - 1)
         return materialize(z).reshape(shape).astype(float)
 
     def integers(self, name: str, shape: Shape, count: Array | int) -> Array:
         """Uniform on 0 .. count - 1."""
-        return jnp.minimum(self.uniform(name, shape) * count, count - 1).astype(jnp.int32)
+        drawn = jnp.minimum(self.uniform(name, shape) * count, count - 1)
+        return materialize(drawn.astype(jnp.int32))  # mostly indices, which many numbers then share

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._util.kernels import inverse, materialize
 from jaxpso._util.trees import pytree_dataclass
 
 # Up to this size, comparing all pairs is faster than XLA's sort.
@@ -61,21 +62,25 @@ class Score:
         f = jnp.where(least, jnp.minimum(self.f, jnp.finfo(self.f.dtype).max), jnp.inf)
         return jnp.argmin(f, axis=-1).astype(jnp.int32)
 
+    def argmax(self) -> Array:
+        """The index of the worst in a vector of scores; the last, among equals."""
+        backwards = jax.tree.map(lambda leaf: -jnp.flip(leaf), self)
+        return len(self.f) - 1 - backwards.argmin()
+
     def rank(self) -> Array:
         """Each point's place in a vector of scores, 0 for the best. Ties go to the lower index."""
         if len(self.f) > ALL_PAIRS_LIMIT:
             return jnp.argsort(self.argsort()).astype(jnp.int32)
         index = jnp.arange(len(self.f), dtype=jnp.int32)
-        rival, own = self[:, None], self[None, :]
-        ahead = jnp.where(index[:, None] < index, ~(own < rival), rival < own)
-        return ahead.sum(axis=0, dtype=jnp.int32)
+        own, rival = self[:, None], self[None, :]
+        ahead = jnp.where(index < index[:, None], ~(own < rival), rival < own)
+        return materialize(ahead.sum(axis=1, dtype=jnp.int32))
 
     def argsort(self) -> Array:
         """The indices of a vector of scores, from the best to the worst."""
         if len(self.f) > ALL_PAIRS_LIMIT:
             return jnp.lexsort(jax.tree.leaves((self.f, self.violation))).astype(jnp.int32)
-        index = jnp.arange(len(self.f), dtype=jnp.int32)
-        return index.at[self.rank()].set(index, mode="promise_in_bounds", unique_indices=True)
+        return materialize(inverse(self.rank()))
 
     def merit(self) -> Array:
         """One finite number for each score of a vector, for rules that do arithmetic on values.

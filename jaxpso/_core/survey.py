@@ -3,6 +3,7 @@
 Such a method often wants only the first few rows of its array, so the rest are not computed.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -80,8 +81,15 @@ def _shapes(problem: Problem, x: Array, kind: str) -> Survey:
 
 def _leading_rows(problem: Problem, x: Array, wanted: Array, key: Array | None) -> Any:
     """`measure_in_jax`, as far as the last row that some run wants."""
+    size = problem.eval_chunk or len(x)
+    in_chunks = functools.partial(_in_chunks, problem, x, wanted, key)
+    if size <= _CHUNK or problem.batched or problem.on_host:
+        return in_chunks(size)
+    return lax.platform_dependent(cpu=lambda: in_chunks(_CHUNK), default=lambda: in_chunks(size))
+
+
+def _in_chunks(problem: Problem, x: Array, wanted: Array, key: Array | None, size: int) -> Any:
     n = len(x)
-    size = min(_CHUNK if jax.default_backend() == "cpu" else n, problem.eval_chunk or n)
     if size >= n or problem.batched or problem.on_host:
         return objective.measure_in_jax(problem, problem.layout.unravel(x), key)
     chunks = -(-n // size)

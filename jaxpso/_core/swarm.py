@@ -14,7 +14,8 @@ from jaxpso._core.problem import Box, Problem
 from jaxpso._core.random import Rng
 from jaxpso._core.schedules import Coefficient, value_at
 from jaxpso._core.score import Score
-from jaxpso._util.trees import PyTree, materialize, pytree_dataclass
+from jaxpso._util.kernels import materialize
+from jaxpso._util.trees import PyTree, pytree_dataclass
 
 S = TypeVar("S", bound="Swarm")
 
@@ -73,9 +74,8 @@ class Swarm:
 
     def velocity(self, w: Coefficient, c1: Coefficient, c2: Coefficient, guide: Array) -> Array:
         """The textbook rule w v + c1 r1 (p - x) + c2 r2 (guide - x), r1 and r2 per coordinate."""
-        r1, r2 = self.rng.pair("r1 r2", self.x.shape)
-        w, c1, c2 = self.now(w), self.now(c1), self.now(c2)
-        return w * self.v + c1 * r1 * (self.p - self.x) + c2 * r2 * (guide - self.x)
+        c1_r1, c2_r2 = self.rng.pair("r1 r2", self.x.shape, times=(self.now(c1), self.now(c2)))
+        return self.now(w) * self.v + c1_r1 * (self.p - self.x) + c2_r2 * (guide - self.x)
 
     def stepped(
         self, problem: Problem, v: Array, vmax: Any, rule: bounds.BoundRule

@@ -21,6 +21,11 @@ from jaxpso._util.programs.graph import Graph, Trace, same, trace
 from jaxpso._util.trees import PyTree, freeze, thaw
 
 _ROWS = 3  # the points that a batched f is tried on
+_SMALL_WORK = 4000  # an objective that touches fewer numbers has no long sums
+_TRANSCENDENTAL = """
+    acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erf_inv erfc exp exp2 expm1 log log1p
+    logistic pow sin sinh tan tanh
+""".split()
 
 
 class Untraceable(TypeError):
@@ -60,6 +65,16 @@ class Objective(NamedTuple):
     def work(self) -> float:
         """Roughly how many numbers the evaluation of one point touches."""
         return sum(function.graph.work for function in self.functions)
+
+    @property
+    def is_small(self) -> bool:
+        return self.work <= _SMALL_WORK
+
+    @property
+    def is_arithmetic(self) -> bool:
+        """Whether it is small, and has no transcendental function."""
+        used = {name for function in self.functions for name in function.graph.primitives}
+        return self.is_small and used.isdisjoint(_TRANSCENDENTAL)
 
     def warn_if_unsteady(self, stacklevel: int) -> None:
         if not self.steady:

@@ -1,5 +1,6 @@
 """LAPACK routines for one matrix of each run."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -34,5 +35,5 @@ def _cholesky(matrix: Array) -> Array:
 
 def _run_by_run(routine: Callable[..., Array]) -> Callable[..., Array]:
     """On a CPU, a batched LAPACK call would make the driver take its blocks in turn."""
-    on_cpu = jax.default_backend() == "cpu"
-    return jax.custom_batching.sequential_vmap(routine) if on_cpu else routine
+    in_turn = jax.custom_batching.sequential_vmap(routine)
+    return functools.partial(lax.platform_dependent, cpu=in_turn, default=routine)

@@ -1,4 +1,4 @@
-"""PyTree plumbing: points as flat vectors, Python objects as static nodes, a fusion fence."""
+"""PyTree plumbing: points as flat vectors, and Python objects as static nodes."""
 
 import dataclasses
 import math
@@ -90,21 +90,6 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
         return array.astype(np.float64)
 
     return jax.tree.map(convert, tree, is_leaf=lambda node: node is None or _is_number_list(node))
-
-
-def materialize(value: PyTree) -> PyTree:
-    """Compute `value` once. XLA on a CPU would otherwise redo it in every kernel reading it."""
-    return jax.lax.optimization_barrier(value) if jax.default_backend() == "cpu" else value
-
-
-def product(a: jax.Array, b: jax.Array) -> jax.Array:
-    """`a @ b` at full precision, in a kernel of its own."""
-    return materialize(jnp.matmul(*materialize((a, b)), precision="highest"))
-
-
-def lookup(table: jax.Array, index: jax.Array) -> jax.Array:
-    """`table[index]` for indices known to be in range, which XLA fuses into the reader."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @jax.tree_util.register_static

@@ -14,6 +14,7 @@ from jaxpso._core.control import in_any_run
 from jaxpso._core.problem import Problem
 from jaxpso._core.variant import check_start, start
 from jaxpso._util import checks
+from jaxpso._util.programs.transposed import by_columns
 from jaxpso._util.trees import PyTree, freeze, pytree_dataclass, thaw
 from jaxpso.driver.result import History, Result, Status
 from jaxpso.parts import Variant, select, when
@@ -90,11 +91,14 @@ def begin(job: Job, index: Array, n_runs: Any) -> Run:
     return _each(begin_one, index)
 
 
-def advance(job: Job, runs: Run, generations: Any = None) -> Run:
+def advance(
+    job: Job, runs: Run, generations: Any = None, *, particles_innermost: bool = False
+) -> Run:
     """Step a batch of runs until all have stopped, or for at most `generations`.
 
     The loop's condition is shared by the batch, which spares a select over the whole state in each
     generation. The particles of a stopped run coast on, but its closed ledger changes no more.
+    `particles_innermost` changes how the loop stores its arrays, and not what it computes.
     """
 
     def going(carry: tuple[Array, Run]) -> Array:
@@ -105,7 +109,18 @@ def advance(job: Job, runs: Run, generations: Any = None) -> Run:
     def count_and_step(carry: tuple[Array, Run]) -> tuple[Array, Run]:
         return carry[0] + 1, _step_one(job, carry[1])
 
-    return _each(lambda run: lax.while_loop(going, count_and_step, (jnp.int32(0), run))[1], runs)
+    def to_the_end(run: Run) -> Run:
+        return lax.while_loop(going, count_and_step, (jnp.int32(0), run))[1]
+
+    if not particles_innermost:
+        return _each(to_the_end, runs)
+    _, n, dim = runs.state.x.shape
+
+    def of_particles(shape: tuple[int, ...]) -> bool:
+        """Also true of the parts of points that an objective may slice off."""
+        return shape[0] == n and 1 < shape[1] <= dim
+
+    return _each(functools.partial(by_columns, to_the_end, of_particles), runs)
 
 
 def step(job: Job, runs: Run) -> Run:

@@ -4,7 +4,7 @@ import functools
 import math
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,16 +16,22 @@ from jax.sharding import PartitionSpec as P
 from jaxpso._core.objective import measure_in_jax
 from jaxpso._core.problem import Problem
 from jaxpso._core.traced import Objective
+from jaxpso._core.variant import Variant
 from jaxpso._util.memory import free_bytes
 from jaxpso._util.programs.graph import trace
+from jaxpso._util.programs.options import Tuning
 from jaxpso._util.programs.program import default_device
 from jaxpso._util.trees import PyTree
 from jaxpso.driver import loop
 from jaxpso.driver.loop import Job, Run
+from jaxpso.variants.alsqe import ALSQE
 from jaxpso.variants.auto import Auto
+from jaxpso.variants.ncopso import NCOPSO
 
-_BLOCK_NUMBERS = 20_000  # runs x particles x D that keep a block's swarm in a core's L2 cache
+_BLOCK_NUMBERS = 10_000  # runs x particles x D that keep a block's swarm in a core's L2 cache
 _ALONE_NUMBERS = 500  # particles x D from which one run gives a kernel enough to do
+_MANY_GENERATIONS = 200  # beside which an unoptimised first one does not count
+_FEW_NUMBERS = 100_000  # smaller arrays go to the device together, in one call
 _SWARM_AXES = ("coordinates", "particles")
 
 # Apart from the objective, a generation costs some calls from Python, which threads cannot share.
@@ -42,6 +48,8 @@ class Blocks:
 
     shards = 1  # the devices over which a block is spread
     apart = False  # the optimizer is compiled apart from the objective
+    tuning = Tuning.USUAL
+    begin_tuning: Tuning | None = None  # where it differs
 
     def __init__(self, job: Job, objective: Objective, n_runs: int, short: bool) -> None:
         self.device = default_device()
@@ -58,16 +66,30 @@ class Blocks:
         elif self.apart:
             work = n * (objective.work + _OPTIMIZER_WORK * dim)
             self.workers = int(np.clip(n_runs * work // _CALLS_WORK, 1, min(cores(), n_runs)))
-            self.size = _block_size(n_runs, self.workers, max(1, 4 * _BLOCK_NUMBERS // (n * dim)))
+            self.size = _block_size(n_runs, self.workers, max(1, 8 * _BLOCK_NUMBERS // (n * dim)))
             # Padding is next to free here, and lets similar numbers of runs share their programs.
             if (rounded := 1 << (n_runs - 1).bit_length()) * work < _CALLS_WORK:
                 self.size = rounded
-        elif isinstance(job.variant, Auto) and n * dim >= _ALONE_NUMBERS:
-            # Its runs are in different stages, and a batch would pay for them all.
-            self.workers, self.size = cores(), 1
         else:
-            self.workers = cores()
-            self.size = _block_size(n_runs, self.workers, max(1, _BLOCK_NUMBERS // (n * dim)))
+            self._fit_cpu_loop(job, objective, n_runs)
+        if self.apart or (isinstance(job.variant, Auto) and objective.is_small):
+            self.tuning = Tuning.QUICK
+
+    def _fit_cpu_loop(self, job: Job, objective: Objective, n_runs: int) -> None:
+        """The blocks and the programs for a loop that has the objective in it."""
+        dim = job.problem.dim
+        n = job.variant.swarm_size(dim)
+        # An arithmetic objective is one kernel, which leaves the cache to the swarm.
+        room = 2 * _BLOCK_NUMBERS if objective.is_arithmetic else _BLOCK_NUMBERS
+        self.workers, self.size = cores(), 1
+        if n * dim < _ALONE_NUMBERS or not _is_better_alone(job.variant, objective):
+            self.size = _block_size(n_runs, self.workers, max(1, room // (n * dim)))
+        if _has_short_rows(n, dim) and not isinstance(job.variant, Auto):
+            self.advance = functools.partial(loop.advance, particles_innermost=True)
+        if n * dim <= room and objective.is_arithmetic:
+            self.tuning = Tuning.ARITHMETIC
+        if n * dim <= room and objective.is_small and job.max_evals >= _MANY_GENERATIONS * n:
+            self.begin_tuning = Tuning.ONCE
 
     def put_job(self, job: Job) -> Job:
         return jax.device_put(job, self.device)
@@ -82,15 +104,21 @@ class Blocks:
     def _sharding(self, leaf: Any) -> jax.sharding.Sharding:
         return self._on_device
 
-    def join(self, pieces: Sequence[Any], n_runs: int) -> Any:
-        """One array of the result from its blocks, without the padding."""
-        (first, *rest), whole = pieces, getattr(pieces[0], "is_fully_addressable", False)
-        if whole and not rest and len(first) == n_runs:
-            return first
-        # NumPy, because jnp.concatenate would compile a program for each shape.
-        joined = np.concatenate(self.fetch(list(pieces)))[:n_runs]
+    def join(self, blocks: list[PyTree], n_runs: int) -> PyTree:
+        """One result from its blocks, without the padding. The list is emptied."""
+        structure, first = jax.tree.structure(blocks[0]), jax.tree.leaves(blocks[0])[0]
+        if len(blocks) == 1 and len(first) == n_runs and _is_addressable(blocks):
+            return blocks.pop()
         # A result that an accelerator had no room to compute at once stays on the host.
-        return joined if rest and self.device.platform != "cpu" else jax.device_put(joined)
+        stays = len(blocks) > 1 and self.device.platform != "cpu"
+        columns = list(zip(*map(jax.tree.leaves, blocks), strict=True))[::-1]
+        blocks.clear()  # so that each block's array is freed as soon as it is copied
+        joined = []
+        while columns:
+            # NumPy, because jnp.concatenate would compile a program for each shape.
+            array = np.concatenate(self.fetch(list(columns.pop())))[:n_runs]
+            joined.append(array if stays or array.size < _FEW_NUMBERS else jax.device_put(array))
+        return jax.tree.unflatten(structure, joined if stays else jax.device_put(joined))
 
     def fetch(self, tree: PyTree) -> PyTree:
         """The whole of a block's arrays, as NumPy."""
@@ -192,6 +220,29 @@ def place(job: Job, objective: Objective, n_runs: int, mesh: Any, *, short: bool
         )
         return Blocks(job, objective, n_runs, short)
     return sharded
+
+
+def _is_addressable(tree: PyTree) -> bool:
+    return all(getattr(leaf, "is_fully_addressable", False) for leaf in jax.tree.leaves(tree))
+
+
+def _is_better_alone(variant: Variant, objective: Objective) -> bool:
+    """Whether its runs take different branches so often that a batch would pay for them all.
+
+    XLA has fast cosines and the like only for arrays as large as a batch's, which counts for more
+    with all variants but `auto`. JAX 0.10 calls each small kernel apart, which costs ALSQE more
+    than its branches do.
+    """
+    branching = (NCOPSO,) if jax.__version_info__ < (0, 11) else (NCOPSO, ALSQE)
+    return isinstance(variant, Auto) or (isinstance(variant, branching) and objective.is_arithmetic)
+
+
+def _has_short_rows(n: int, dim: int) -> bool:
+    """Whether a loop over particles fills the vectors better than one over coordinates.
+
+    LLVM unrolls a loop of fewer than 24 passes, or a sum of at most 32 terms, before it vectorises.
+    """
+    return n >= 24 and 1 < dim <= min(n - 1, 32)
 
 
 def _batches_lapack(problem: Problem) -> bool:

@@ -26,7 +26,6 @@ from jaxpso.variants.auto import Auto
 _MAX_BATCHES, _MAX_NUMBERS = 2000, 5e7
 _AUTO_COMPILES_LONGER = 5
 _LOCAL_SEARCH_BATCH = 5  # a line search asks for single points
-_SMALL_WORK = 4000  # an objective that touches fewer numbers has no long sums
 
 
 def is_short(job: Job, n_runs: int) -> bool:
@@ -59,9 +58,9 @@ class Plan:
             job = fused_job(job, objective)
         self._job, self._objective = where.put_job(job), objective
         self._leaves = jax.tree.leaves(self._job)
-        quick = where.apart or (isinstance(job.variant, Auto) and objective.work <= _SMALL_WORK)
-        self._program = functools.partial(Program, quick=quick)
-        self._begin = self._program(where.begin, self._job, self._index(0), np.int32(n_runs))
+        self._program = functools.partial(Program, tuning=where.tuning)
+        first = self._job, self._index(0), np.int32(n_runs)
+        self._begin = Program(where.begin, *first, tuning=where.begin_tuning or where.tuning)
         self.shapes: Run = self._begin.shapes
         leaves, self._structure = jax.tree.flatten(self.shapes)
         self._status: Any = self.as_runs(range(len(leaves))).status

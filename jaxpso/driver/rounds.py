@@ -20,11 +20,11 @@ from jaxpso._core.traced import Objective
 from jaxpso._util import checks, interrupts, memory
 from jaxpso._util.checks import MAX_COUNT
 from jaxpso._util.progress import tqdm
-from jaxpso._util.trees import PyTree, in_float64
+from jaxpso._util.trees import in_float64
 from jaxpso.driver import loop
 from jaxpso.driver.blocks import AskingBlock, Block
 from jaxpso.driver.loop import Job, Run
-from jaxpso.driver.placement import Blocks, place
+from jaxpso.driver.placement import place
 from jaxpso.driver.plan import Plan, is_short
 from jaxpso.driver.result import Result, Status
 from jaxpso.driver.store.checkpoint import Checkpoint
@@ -77,9 +77,9 @@ def execute(
         warnings.warn("interrupted: the result holds the best points so far", stacklevel=3)
         error = None
     if error is None:
-        return _join(results, n_runs, where)
+        return where.join(results, n_runs)
     if results:
-        attach(error, _join(results, n_runs, where))
+        attach(error, where.join(results, n_runs))
     raise error
 
 
@@ -226,13 +226,3 @@ def check_memory(plan: Plan, wave: int, workers: int, scratch: int) -> None:
 def _slice(runs: Run, first: int, size: int) -> Run:
     """A block of saved runs. Padding repeats the last run, which leaves the others unchanged."""
     return jax.tree.map(lambda leaf: leaf.take(range(first, first + size), 0, mode="clip"), runs)
-
-
-def _join(blocks: list[PyTree], n_runs: int, where: Blocks) -> PyTree:
-    structure = jax.tree.structure(blocks[0])
-    columns = list(zip(*map(jax.tree.leaves, blocks), strict=True))[::-1]
-    blocks.clear()  # so that each block's array is freed as soon as it is copied
-    joined = []
-    while columns:
-        joined.append(where.join(columns.pop(), n_runs))
-    return jax.tree.unflatten(structure, joined)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._util.trees import materialize
+from jaxpso._util.kernels import materialize
 from jaxpso.functions import _kernels as kernels
 from jaxpso.functions._kernels import cos_turns, haversine_turns, root, sin, total
 from jaxpso.functions.classic import SCHWEFEL_DEPTH, SCHWEFEL_OPTIMUM

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._util.trees import materialize
+from jaxpso._util.kernels import materialize
 
 # The Taylor series of sin(pi r) / r in r^2. For |r| <= 1/2, the first term left out is 1e-18.
 _SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]

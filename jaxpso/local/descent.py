@@ -14,7 +14,7 @@ from jaxpso._core.control import repeat, select
 from jaxpso._core.ledger import Ledger
 from jaxpso._core.problem import Problem
 from jaxpso._core.score import Score
-from jaxpso._util.trees import product
+from jaxpso._util.kernels import product
 from jaxpso.local.gradients import Gradient
 from jaxpso.local.line_search import line_search
 

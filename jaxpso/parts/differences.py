@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.random import Rng
-from jaxpso._util.trees import materialize
 
 
 def partners(rng: Rng, n: int, count: int) -> list[Array]:
@@ -23,6 +22,6 @@ def partners(rng: Rng, n: int, count: int) -> list[Array]:
 
 def crossover(rng: Rng, shape: tuple[int, int], rate: Array | float) -> Array:
     """A mask that holds with chance `rate`, and in one random coordinate of each row."""
-    forced = materialize(rng.integers("forced", (shape[0], 1), shape[1]))
+    forced = rng.integers("forced", (shape[0], 1), shape[1])
     coordinate = jnp.arange(shape[1], dtype=jnp.int32)
     return (rng.uniform("crossover", shape) < rate) | (coordinate == forced)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxpso._core.random import Rng
 from jaxpso._core.score import Score
-from jaxpso._util.trees import lookup, materialize
+from jaxpso._util.kernels import lookup, lookup_by_column, materialize
 
 Exemplars = Callable[[Rng, Score, Array, int], Array]
 
@@ -20,28 +20,31 @@ Exemplars = Callable[[Rng, Score, Array, int], Array]
 def tournament(rng: Rng, fp: Score, pc: Array, dim: int) -> Array:
     """The better of two particles drawn with replacement from the whole swarm."""
     n = len(pc)
-    chance, u = rng.pair("tournament", (n, dim))
+    chance, u = rng.pair("tournament", (n, dim), dtype=jnp.float32)
     # The law of the lower of two uniform places: one random number and one lookup do for both.
-    place = (n * (1 - jnp.sqrt(u.astype(jnp.float32)))).astype(jnp.int32)
-    return _learn(rng, chance < pc[:, None], lookup(fp.argsort(), place))
+    place = (n * (1 - jnp.sqrt(u))).astype(jnp.int32)
+    return _learn(rng, chance < pc[:, None].astype(chance.dtype), fp, place)
 
 
 def tournament_of_others(rng: Rng, fp: Score, pc: Array, dim: int) -> Array:
     """The better of two different particles, neither of them the learner."""
     n = len(pc)
-    chance, u = rng.pair("tournament", (n, dim))
+    chance, u = rng.pair("tournament", (n, dim), dtype=jnp.float32)
     # With m = n - 1 others, P(place >= k) = (m - k) (m - k - 1) / (m (m - 1)).
-    root = jnp.sqrt(0.25 + (n - 1.0) * (n - 2.0) * u.astype(jnp.float32))
+    root = jnp.sqrt(0.25 + (n - 1.0) * (n - 2.0) * u)
     place = (n - 1.5 - root).astype(jnp.int32)
     place += place >= fp.rank()[:, None]
-    return _learn(rng, chance < pc[:, None], lookup(fp.argsort(), place))
+    return _learn(rng, chance < pc[:, None].astype(chance.dtype), fp, place)
 
 
-def _learn(rng: Rng, learns: Array, winner: Array) -> Array:
-    """A particle that drew no tournament gets one, in a random coordinate."""
+def _learn(rng: Rng, learns: Array, fp: Score, place: Array) -> Array:
+    """`place` is the winner's rank. A particle that drew no tournament gets one, anywhere."""
     n, dim = learns.shape
-    forced = jnp.where(learns.any(axis=1), -1, rng.integers("forced", (n,), dim))
-    learns |= jnp.arange(dim, dtype=jnp.int32) == materialize(forced)[:, None]
+    # A kernel with a lookup in it is not vectorised, so that gets one to itself.
+    code = materialize(place + n * learns)
+    winner = materialize(lookup(materialize(jnp.tile(fp.argsort(), 2)), code))
+    forced = jnp.where(code.max(axis=1) >= n, -1, rng.integers("forced", (n,), dim))
+    learns = (code >= n) | (jnp.arange(dim, dtype=jnp.int32) == materialize(forced)[:, None])
     return jnp.where(learns, winner, jnp.arange(n, dtype=jnp.int32)[:, None])
 
 
@@ -53,5 +56,4 @@ def learning_chances(n: int, first: float, last: float, growth: float) -> Array:
 
 def guide(p: Array, exemplars: Array) -> Array:
     """The points that the exemplars spell: `p[e[i, d], d]`."""
-    dim = p.shape[1]
-    return lookup(p.ravel(), exemplars * dim + jnp.arange(dim, dtype=jnp.int32))
+    return materialize(lookup_by_column(p, exemplars))

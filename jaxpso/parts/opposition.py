@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpso._core.problem import Box
 from jaxpso._core.random import Rng
-from jaxpso._util.trees import materialize, product
+from jaxpso._util.kernels import materialize, product
 
 
 def extent(x: Array) -> Box:

@@ -15,7 +15,8 @@ from jax import Array
 from jaxpso._core.random import Rng
 from jaxpso._core.score import Score
 from jaxpso._core.swarm import Swarm
-from jaxpso._util.trees import materialize, pytree_dataclass
+from jaxpso._util.kernels import materialize
+from jaxpso._util.trees import pytree_dataclass
 
 Topology = Callable[[Rng, int], Array]
 
@@ -41,7 +42,7 @@ def adaptive_random(rng: Rng, n: int, k: int = 3) -> Array:
     """Clerc's rule: each particle informs `k` particles, drawn with replacement."""
     index = jnp.arange(n, dtype=jnp.int32)[:, None]
     links = index == index.T
-    for informed in materialize(rng.integers("links", (k, n), n)):
+    for informed in rng.integers("links", (k, n), n):
         links |= index == informed
     return links
 

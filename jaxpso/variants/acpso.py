@@ -61,7 +61,7 @@ class ACPSO(Variant):
         v = s * swarm.velocity(self.inertia, self.c1, self.c2, guide=swarm.g)  # eq. 12
 
         def mutate(_: Array) -> Array:
-            worst = swarm.x[swarm.fx.rank().argmax()]
+            worst = swarm.x[swarm.fx.argmax()]
             pull = swarm.now(self.c2) * swarm.rng.uniform("r", v.shape) * (worst - swarm.x)
             return swarm.now(self.inertia) * swarm.v + pull  # eq. 18
 

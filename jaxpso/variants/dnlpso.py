@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
+from jaxpso._util.kernels import inverse, lookup
 from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, exemplars, options, select
 from jaxpso.parts.bounds import RULES, BoundRule
@@ -59,7 +60,7 @@ class DNLPSO(Variant):
         own = jnp.arange(n, dtype=jnp.int32)
         chance, u = rng.pair("neighbour", swarm.x.shape)
         drawn = (seat[:, None] + (5 * u).astype(jnp.int32) - 2) % n
-        neighbour = exemplars.lookup(jnp.zeros_like(own).at[seat].set(own), drawn)
+        neighbour = lookup(inverse(seat), drawn)
         learns = chance < jnp.linspace(0.45, 0.05, n)[:, None]
         e = select(due, jnp.where(learns, neighbour, own[:, None]), swarm.exemplars)
 

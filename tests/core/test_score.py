@@ -14,7 +14,7 @@ VIOLATIONS = [np.nan, np.inf, 0.0, 0.0, 1.0, 3.0]
 @jax.jit
 def orders(f, violation):
     score = Score.of(f, violation, jnp.ones((), bool))
-    return score.argsort(), score.rank(), score.argmin(), score.merit()
+    return score.argsort(), score.rank(), score.argmin(), score.argmax(), score.merit()
 
 
 @pytest.mark.parametrize("n", [7, 200])
@@ -30,8 +30,8 @@ def test_order_is_violation_then_value_with_failures_last(n, constrained, seed):
         return (np.nan_to_num(violation[i], nan=np.inf, posinf=np.inf) if constrained else 0), f[i]
 
     expected = sorted(range(n), key=place)
-    argsort, rank, argmin, merit = orders(f, violation if constrained else None)
+    argsort, rank, argmin, argmax, merit = orders(f, violation if constrained else None)
     assert argsort.tolist() == expected
     assert rank.tolist() == np.argsort(expected).tolist()
-    assert argmin == expected[0]
+    assert (argmin, argmax) == (expected[0], expected[-1])
     assert np.isfinite(merit).all()

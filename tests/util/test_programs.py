@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxpso._util.kernels import materialize
 from jaxpso._util.programs.graph import trace
 from jaxpso._util.programs.program import Program
 from jaxpso._util.programs.segments import answered, request
-from jaxpso._util.trees import materialize
 
 X = np.array([0.5, 1.0, 2.0])
 

@@ -11,6 +11,7 @@ import pytest
 
 import jaxpso
 from jaxpso import Problem, Status
+from jaxpso._util.programs.graph import equations
 from jaxpso.variants import REGISTRY
 from tests.helpers import compilations
 
@@ -105,6 +106,27 @@ def test_the_fused_loop_takes_the_same_steps(name, request):
 
 
 @pytest.mark.parametrize("name", REGISTRY)
+def test_rules_with_the_shipped_options(name, optimised, fused):
+    """The other tests compile without optimising. At this size most swarms are transposed."""
+    variant, budget = REGISTRY[name](), 20_011
+    lower, upper = np.resize(LOWER, 17), np.resize(UPPER, 17)
+    pinned = np.where(np.arange(17) == 1, upper, lower)
+
+    def solved(**changes):
+        task = problem(**{"lower": lower, "upper": upper} | changes)
+        return task, solve(variant, task, budget=budget)
+
+    task, first = solved()
+    assert_sound(first, task, budget)
+    chex.assert_trees_all_equal(first, solved()[1])
+    for changes in ({"centre": 100.0}, {"lower": pinned}, {"hole": 1.0, "filler": np.nan}):
+        task, result = solved(**changes)
+        assert_sound(result, task, budget)
+        assert np.isfinite(result.state.x).all()
+    assert (solved(hole=np.inf, filler=np.nan)[1].status == Status.NO_FINITE_VALUE).all()
+
+
+@pytest.mark.parametrize("name", REGISTRY)
 def test_own_loop_in_one_dimension(name, precision):
     """A sweep over coefficients and data under jit, vmap and scan, with one hopeless run."""
 
@@ -128,14 +150,6 @@ def test_own_loop_in_one_dimension(name, precision):
     assert (state.best_f[::2] < 1e-3).all()
 
 
-def equations(jaxpr):
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jax.tree.leaves(equation.params, is_leaf=lambda node: hasattr(node, "eqns")):
-            if hasattr(inner, "eqns"):
-                yield from equations(inner)
-
-
 TRIGGERED = {"auto", "rlpso", "ncopso", "swpso", "alsqe", "acpso", "opso", "gopso", "dms_l_pso"}
 
 
@@ -149,8 +163,11 @@ def test_program(name, precision):
     text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
     assert "stablehlo.while" in text
     assert "callback" not in text
+    assert "optimization_barrier" not in text
+    assert "optimization_barrier" in traced.lower(lowering_platforms=("cpu",)).as_text()
 
-    program = list(equations(traced.jaxpr))
+    # A TPU's lookups compare with every entry, in one kernel that stores no such array.
+    program = list(equations(traced.jaxpr.jaxpr, "cuda"))
     assert name not in TRIGGERED or any(e.primitive.name == "cond" for e in program)
     largest = max(getattr(out.aval, "size", 0) for e in program for out in e.outvars)
     assert largest <= 5 * runs * REGISTRY[name]().swarm_size(dim) * dim

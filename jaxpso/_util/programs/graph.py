@@ -1,6 +1,7 @@
 """A function as it is now: its jaxpr, apart from the arrays that it closes over."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -54,7 +55,7 @@ class Graph:
     @functools.cached_property
     def lapack_axes(self) -> int:
         """The most axes of a matrix that goes to LAPACK: 0 if none does, and above 2 if batched."""
-        calls = [equation for equation in equations(self.jaxpr) if equation.primitive in _LAPACK]
+        calls = [each for each in equations(self.jaxpr, "cpu") if each.primitive in _LAPACK]
         return max((max(2, call.invars[0].aval.ndim) for call in calls), default=0)
 
 
@@ -97,12 +98,18 @@ def same(first: Trace, second: Trace) -> bool:
     )
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """All equations, the nested ones too."""
+def equations(jaxpr: Any, platform: str | None = None) -> Iterator[Any]:
+    """All equations, the nested ones too; or those that are lowered for `platform`."""
     for equation in jaxpr.eqns:
+        choices = platform and equation.params.get("branches_platforms")
+        if choices:
+            chosen = [not names or platform in names for names in choices]
+            for branch in list(itertools.compress(equation.params["branches"], chosen))[:1]:
+                yield from equations(branch.jaxpr, platform)
+            continue
         yield equation
         for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
+            yield from equations(inner, platform)
 
 
 def _snapshot(constant: Any) -> Any:
@@ -141,11 +148,16 @@ def _inlined(closed: Any, *arguments: Any) -> Sequence[Any]:
         if _hides_constants(equation):
             results = _inlined(equation.params["jaxpr"], *map(read, equation.invars))
         else:
-            inputs = list({atom: 0 for atom in equation.invars if not isinstance(atom, Literal)})
-            alone = part(jaxpr, [equation], inputs, equation.outvars)
-            results = alone(*map(read, inputs))
+            results = apply(jaxpr, equation, list(map(read, equation.invars)))
         values.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def apply(jaxpr: Any, equation: Any, operands: Sequence[Any]) -> list[Any]:
+    """The results of one of a jaxpr's equations, given a value for each of its operands."""
+    pairs = zip(equation.invars, operands, strict=True)
+    given = {atom: value for atom, value in pairs if not isinstance(atom, Literal)}
+    return part(jaxpr, [equation], list(given), equation.outvars)(*given.values())
 
 
 def part(jaxpr: Any, equations: list[Any], inputs: list[Any], outputs: list[Any]) -> Graph:

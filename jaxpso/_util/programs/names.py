@@ -17,6 +17,7 @@ from jaxpso._util.programs.graph import Graph
 from jaxpso._util.trees import Static
 
 PACKAGE = Path(__file__).parents[2]
+_PREFIX = f"{PACKAGE}{Path('/')}"
 
 
 class _NotOurs(Exception):
@@ -100,4 +101,4 @@ def _is_generated(method: Any) -> bool:
 
 
 def _is_ours(function: Any) -> bool:
-    return function.__code__.co_filename.startswith(f"{PACKAGE}{Path('/')}")
+    return function.__code__.co_filename.startswith(_PREFIX)

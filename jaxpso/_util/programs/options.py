@@ -1,5 +1,6 @@
 """The options that XLA gets."""
 
+import enum
 import functools
 from typing import Any
 
@@ -11,13 +12,14 @@ _FOR_CPU: dict[str, Any] = {"xla_disable_hlo_passes": "cse_barrier_expander"}
 # the versions that have passed test_objectives_are_compiled_faithfully with them.
 _WIDE = {"xla_cpu_prefer_vector_width": 512} if jax.__version_info__[:2] == (0, 12) else {}
 
-# For hundreds of small kernels. These make fewer of them and compile them sooner. They would change
-# the rounding of long sums, so they are not for a large objective.
-_QUICK: dict[str, Any] = {
-    "xla_disable_hlo_passes": (
-        "cse_barrier_expander,tree_reduction_rewriter,small-while-loop-hoisting"
-    ),
+# Each sum is then one kernel with what it adds up. That would change the rounding of long sums, and
+# gives up a library's fast transcendental functions.
+_PLAIN_SUMS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter",
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
+_QUICK: dict[str, Any] = _PLAIN_SUMS | {
+    "xla_disable_hlo_passes": _PLAIN_SUMS["xla_disable_hlo_passes"] + ",small-while-loop-hoisting",
     "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": True,
 }
@@ -25,10 +27,23 @@ if jax.__version_info__ < (0, 11):
     _QUICK["xla_cpu_use_fusion_emitters"] = False
 
 
-def wanted(device: Any, quick: bool) -> dict[str, Any]:
+class Tuning(enum.Enum):
+    """The kind of a program, which decides the options for a CPU."""
+
+    USUAL = enum.auto()
+    ARITHMETIC = enum.auto()  # it has no long sums and no transcendental functions to speak of
+    QUICK = enum.auto()  # it has hundreds of small kernels, which should compile soon
+    ONCE = enum.auto()  # it is small and runs once, so only the time to compile it counts
+
+
+def wanted(device: Any, tuning: Tuning) -> dict[str, Any]:
     if device.platform != "cpu":
         return {}
-    return _FOR_CPU | (_QUICK if quick else _WIDE)
+    if tuning is Tuning.ONCE:
+        return _FOR_CPU | _QUICK | {"xla_backend_optimization_level": 0}
+    if tuning is Tuning.QUICK:
+        return _FOR_CPU | _QUICK
+    return _FOR_CPU | _WIDE | (_PLAIN_SUMS if tuning is Tuning.ARITHMETIC else {})
 
 
 def accepted(options: dict[str, Any]) -> dict[str, Any]:

@@ -37,7 +37,6 @@ class Program:
     """`function(*args)` on flat lists of arrays. Making one traces; `compile_all` finishes it.
 
     `args` may hold ShapeDtypeStructs. The arrays of argument number `donate` are given up.
-    `quick` is for a program of many small kernels, which should compile soon.
     """
 
     def __init__(
@@ -45,14 +44,14 @@ class Program:
         function: Callable[..., Any],
         *args: Any,
         donate: int | None = None,
-        quick: bool = False,
+        tuning: options.Tuning = options.Tuning.USUAL,
     ) -> None:
         self._shardings = list(map(_sharding, jax.tree.leaves(args)))
         self._device, self._spread = _placement(self._shardings)
         self._donated = [
             i == donate for i, arg in enumerate(args) for _ in range(len(jax.tree.leaves(arg)))
         ]
-        self._options = options.wanted(self._device, quick)
+        self._options = options.wanted(self._device, tuning)
         how = fingerprint.combine(self._where(), self._donated, self._options)
         name = names.of((Static(function), args))
         self._name = name and cache.key(args, name, how)

@@ -6,7 +6,8 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._util.trees import materialize, pytree_dataclass
+from jaxpso._util.kernels import materialize
+from jaxpso._util.trees import pytree_dataclass
 
 _ARMIJO = 1e-4
 _GROWTH = 10.0  # the most that the step grows in one batch

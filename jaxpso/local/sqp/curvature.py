@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._util import linalg
-from jaxpso._util.trees import product, pytree_dataclass
+from jaxpso._util.kernels import product
+from jaxpso._util.trees import pytree_dataclass
 
 DENSE_LIMIT = 128  # above this D, the memory is limited
 MEMORY = 10

@@ -14,7 +14,8 @@ from jax import Array
 from jaxpso._core.control import select, when
 from jaxpso._core.problem import Box, Problem
 from jaxpso._core.survey import Survey
-from jaxpso._util.trees import materialize, pytree_dataclass
+from jaxpso._util.kernels import materialize
+from jaxpso._util.trees import pytree_dataclass
 from jaxpso.local.sqp import curvature, subproblem
 from jaxpso.local.sqp.bracket import Bracket
 from jaxpso.local.sqp.stencil import Stencil

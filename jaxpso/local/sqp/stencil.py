@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.problem import Box
-from jaxpso._util.trees import lookup, materialize
+from jaxpso._util.kernels import lookup, materialize
 
 
 class Stencil(NamedTuple):

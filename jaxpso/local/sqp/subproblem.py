@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxpso._core.control import in_any_run, select
 from jaxpso._core.problem import Box
-from jaxpso._util.trees import materialize, product
+from jaxpso._util.kernels import materialize, product
 from jaxpso.local.sqp.curvature import Curvature
 
 _MAX_ITERATIONS = 50

@@ -12,8 +12,9 @@ from jax import Array
 
 from jaxpso._core.control import if_any, select, when
 from jaxpso._core.problem import Box
+from jaxpso._util.kernels import product
 from jaxpso._util.linalg import cholesky, solve_rows
-from jaxpso._util.trees import materialize, product, pytree_dataclass
+from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts.bounds import mirror
 
 DENSE_LIMIT = 128  # above this D, only the variances are learnt
@@ -68,11 +69,9 @@ class Gaussian:
         def bend() -> tuple[Array, Array]:
             unit = self.sigma * jnp.where(box.width > 0, box.width, 1)
             taken = y + (mirror(aimed, box) - aimed) / unit
-            white = materialize(
-                solve_rows(self.factor, taken) if self.dense else taken / self.factor
-            )
+            white = solve_rows(self.factor, taken) if self.dense else taken / self.factor
             limit = jnp.maximum(jnp.sqrt(_squares(z)), len(self.mean) ** 0.5 + 2)
-            shrink = materialize(jnp.minimum(1, limit / jnp.sqrt(_squares(white))))[:, None]
+            shrink = jnp.minimum(1, limit / jnp.sqrt(_squares(white)))[:, None]
             return select(bent, (shrink * white, shrink * taken), (z, y))
 
         return if_any(bent.any(), bend, (z, y))
@@ -86,11 +85,10 @@ class Gaussian:
         """
         dim, size = len(self.mean), count.astype(y.dtype)
         raw = jnp.where(rank < count, jnp.log((size + 1) / (2 * (rank.astype(y.dtype) + 1))), 0)
-        raw = materialize(raw)
         # Bent steps all lean one way, so unlearning them would flatten the covariance.
         z, y = self._taken(z, y, raw > 0, box)
         good, bad = jnp.maximum(raw, 0), jnp.minimum(raw, 0)
-        good, bad = materialize((good / good.sum(), bad / -bad.sum()))
+        good, bad = good / good.sum(), bad / -bad.sum()
         mass = 1 / (good * good).sum()
 
         speed = 1 if self.dense else (dim + 2) / 3
@@ -112,7 +110,7 @@ class Gaussian:
 
         # The second limit keeps the covariance positive definite.
         bad *= jnp.minimum(1 + c_1 / c_mu, (1 - c_1 - c_mu) / (dim * c_mu))
-        weights = materialize(c_mu * (good + bad * dim / _squares(z)))
+        weights = c_mu * (good + bad * dim / _squares(z))
         covariance = (1 - c_1 - c_mu * (1 + bad.sum())) * self.covariance
         if self.dense:
             covariance += c_1 * jnp.outer(mean_path, mean_path)
@@ -136,4 +134,4 @@ class Gaussian:
 
 
 def _squares(rows: Array) -> Array:
-    return materialize((rows * rows).sum(axis=1))
+    return (rows * rows).sum(axis=1)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxpso._core.control import if_any, select, when
 from jaxpso._core.problem import Box, Problem
 from jaxpso._core.score import Score
-from jaxpso._util.trees import lookup, materialize
+from jaxpso._util.kernels import lookup
 from jaxpso.variants.auto.cma import Gaussian
 from jaxpso.variants.auto.shade import SuccessHistory, towards_best
 from jaxpso.variants.auto.state import AutoState
@@ -109,7 +109,7 @@ class Evolution(NamedTuple):
     def _update_cma(
         self, swarm: AutoState, samples: Proposal, box: Box
     ) -> tuple[_CMA, Array, Array]:
-        fx, rank, size = swarm.fx, materialize(swarm.fx.rank()), samples.size
+        fx, rank, size = swarm.fx, swarm.fx.rank(), samples.size
         refactors = swarm.rng.every(1 + len(swarm.g) // 12)
         distribution = swarm.cloud.learn(samples.z, samples.y, rank, size, box, refactors)
         best, middling = fx[fx.argmin()], fx[jnp.argmax(rank == 2 * size // 3)]
@@ -129,7 +129,7 @@ class Evolution(NamedTuple):
         gain = jnp.where(fx < fp, jnp.nan_to_num(fp.level(fp) - fx.level(fp), posinf=0), 0)
         p, fp, v = select(fx < fp, (x, fx, x - p), (p, fp, swarm.v))
         # In this order, the particles that are still in use are the leading rows.
-        order = materialize(fp.argsort())
+        order = fp.argsort()
         fp, successes = fp[order], swarm.successes.learn(trials.weight, trials.rate, gain)
         all_equal = ~(fp[0] < fp[trials.size - 1]) & (fp.f[0] < jnp.inf)
         over = all_equal | (swarm.n_evals >= swarm.phase_end)

@@ -9,7 +9,8 @@ from jax import Array
 from jaxpso._core.problem import Box
 from jaxpso._core.random import Rng
 from jaxpso._core.swarm import Swarm
-from jaxpso._util.trees import lookup, materialize, pytree_dataclass
+from jaxpso._util.kernels import lookup
+from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts.differences import crossover
 
 
@@ -22,7 +23,7 @@ def towards_best(swarm: Swarm, box: Box, size: Array, weight: Array, rate: Array
     """
     rng, p, n = swarm.rng, swarm.p, len(swarm.p)
     counts = jnp.stack([jnp.maximum(2, jnp.round(0.15 * size)), size, size - 1, 2])
-    e, a, b, earlier = materialize(rng.integers("partners", (4, n), counts[:, None]))
+    e, a, b, earlier = rng.integers("partners", (4, n), counts[:, None])
     b += b >= a
     difference = lookup(p, a) - lookup(p, b) + earlier[:, None] * lookup(swarm.v, b)
     mutant = p + weight[:, None] * (lookup(p, e) - p + difference)
@@ -44,16 +45,16 @@ class SuccessHistory:
     def draw(self, rng: Rng, n: int) -> tuple[Array, Array]:
         """F from a Cauchy distribution cut to (0, 1], and CR from a normal one."""
         slot = rng.integers("slot", (n,), len(self.weight))
-        least = materialize(jnp.arctan(-10 * self.weight.astype(jnp.float32)))[slot]
+        least = jnp.arctan(-10 * self.weight.astype(jnp.float32))[slot]
         angle = least + (jnp.pi / 2 - least) * rng.uniform("weight", (n,)).astype(jnp.float32)
         tangent = jnp.sin(angle) / jnp.cos(angle)  # XLA's tan is not vectorised
         weight = jnp.minimum(jnp.abs(self.weight[slot] + 0.1 * tangent), 1)
         rate = jnp.clip(self.rate[slot] + 0.1 * rng.normal("rate", (n,)), 0, 1)
-        return materialize((weight, rate))
+        return weight, rate
 
     def learn(self, weight: Array, rate: Array, gain: Array) -> Self:
         """Replace the oldest entry by the Lehmer means of the draws, weighted by their gains."""
-        share = materialize(gain / gain.max())
+        share = gain / gain.max()
 
         def pushed(history: Array, drawn: Array) -> Array:
             mean = jnp.nan_to_num((share * drawn**2).sum() / (share * drawn).sum())

@@ -10,7 +10,7 @@ from jaxpso._core import survey
 from jaxpso._core.ledger import Ledger
 from jaxpso._core.problem import Problem
 from jaxpso._core.swarm import scatter
-from jaxpso._util.trees import lookup, materialize
+from jaxpso._util.kernels import lookup
 from jaxpso.local import sqp
 from jaxpso.parts import Swarm, Variant, options, select, when
 from jaxpso.variants.auto import noise
@@ -92,7 +92,7 @@ class Auto(Variant):
             batch = when(descends, lambda _: descent.propose(space, n), batch)
         if audit is not None:
             batch = select(audits, audit.propose(n, evolution.sample_size(swarm), old.left), batch)
-        x, wanted = materialize(batch)
+        x, wanted = batch
         differentiate = False if descent is None else descent.differentiates
         ledger, fx, found = old.survey(problem, x, wanted, self._request(problem), differentiate)
         swarm = replace(swarm, x=x, fx=fx, ledger=ledger)

@@ -11,7 +11,6 @@ from jaxpso._core.ledger import Ledger
 from jaxpso._core.problem import Box, Problem
 from jaxpso._core.random import Rng
 from jaxpso._core.swarm import S
-from jaxpso._util.trees import materialize
 
 _CHUNK = 10  # the coordinates tested in one batch of evaluations
 
@@ -60,14 +59,18 @@ def evaluate_stepwise(swarm: S, problem: Problem, separable: Array) -> S:
 
     The loop has one pass for each separable coordinate, so a coupled problem pays for none.
     """
-    swarm = replace(swarm, x=materialize(swarm.x))
     count = separable.sum(dtype=jnp.int32)
     turn = jnp.where(separable, jnp.cumsum(separable, dtype=jnp.int32) - 1, count)
+    # p is in the box, so a trial is outside only by the coordinates that it takes from x.
+    x = problem.box.clip(swarm.x)
+    fits = x == swarm.x
+    coupled_fit = (fits | separable).all(axis=1)
 
     def attempt(carry: Any) -> Any:
         done, ledger, p, fp = carry
-        trial = jnp.where(turn == done, swarm.x, p)
-        ledger, f = ledger.evaluate(problem, trial)
+        trial = jnp.where(turn == done, x, p)
+        inside = jnp.where(done < count, fits[:, jnp.argmax(turn == done)], coupled_fit)
+        ledger, f = ledger.evaluate(problem, trial, inside=inside)
         better = replace(swarm, p=p, fp=fp).remember(trial, f)
         return done + 1, ledger, better.p, better.fp
 
