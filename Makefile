@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Installing skips byte-compilation, so let Python cache the modules that it does import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick lint
+.PHONY: demo test quick lint accelerators
 
 demo: .venv/base.stamp
 	$(BIN)/jaxpso run rlpso rastrigin --dim 30 --runs 30
@@ -21,6 +21,18 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# It needs Linux and Python 3.13, and downloads 1.7 GB. The compilers get no network, because libtpu
+# may otherwise look for a cloud's metadata server.
+accelerators: .venv-accelerators/stamp
+	unshare --map-root-user --net .venv-accelerators/bin/python benchmarks/accelerators.py $(ARGS)
+
+.venv-accelerators/stamp: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 13) and "set PYTHON to 3.13 or later")'
+	$(PYTHON) -m venv .venv-accelerators
+	.venv-accelerators/bin/pip install --quiet --no-compile --editable . \
+		"jax[tpu]" jax-cuda13-plugin jax-cuda13-pjrt nvidia-cuda-nvcc
+	touch $@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -41,9 +41,10 @@ def describe_machine(packages: Iterable[str] = ()) -> str:
     for line in info.read_text().splitlines() if info.exists() else []:
         if line.startswith("model name"):
             processor = line.partition(":")[2].strip()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", *packages))
     return (
-        f"{processor}, {os.cpu_count()} cores, device {jax.devices()[0].device_kind}; "
+        f"{processor}, {cores} cores, device {jax.devices()[0].device_kind}; "
         f"Python {platform.python_version()}, {versions}"
     )
 

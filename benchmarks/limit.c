@@ -1,8 +1,8 @@
 /* The reference cell as a hand-written loop: how fast these cores can go.
  *
  * It does the work of jaxpso.pso: r1 and r2, the clamp, reflection at the walls and the personal
- * bests. Its generator, Threefry-2x32-13, is dearer than jaxpso's. Particles are innermost, so every
- * loop fills the vector lanes. */
+ * bests. Its generator is Threefry-2x32-13, or with -DMIXER jaxpso's cheaper one. Particles are
+ * innermost, so every loop fills the vector lanes. */
 #include <math.h>
 #include <stdint.h>
 
@@ -17,6 +17,13 @@ static inline uint32_t threefry(uint32_t k0, uint32_t k1, uint32_t a, uint32_t b
     ROUND(17), ROUND(29), ROUND(16), ROUND(24), a += k2, b += k0 + 2;
     ROUND(13), ROUND(15), ROUND(26), ROUND(6), a += k0, b += k1 + 3;
     return a + b;
+}
+
+static inline uint32_t mix(uint32_t counter, uint32_t k0, uint32_t k1) {
+    uint32_t word = counter * 0x9E3779B9 + k0;
+    word = (word ^ word >> 16) * 0x21F0AAAD;
+    word = ((word ^ word >> 15) + k1) * 0x735A2D97;
+    return word ^ word >> 15;
 }
 
 static inline double clamp(double x) { return fmin(fmax(x, -EDGE), EDGE); }
@@ -36,7 +43,12 @@ static inline __attribute__((always_inline)) double one_run(
     int best = 0;
     for (int i = 0; i < N; i++) fp[i] = 1e300, f[i] = 0;
     for (int t = 0; t < generations; t++) {
+#ifdef MIXER
+        uint32_t k0 = threefry(run, 1, 0, t), k1 = threefry(run, 1, 1, t);
+        for (uint32_t k = 0; k < D * N; k++) words[k] = mix(k, k0, k1);
+#else
         for (uint32_t k = 0; k < D * N; k++) words[k] = threefry(run, 1, k, t);
+#endif
         for (int d = 0; d < D; d++) {
             for (int i = 0; i < N; i++) {
                 double r1 = ((int)(words[d * N + i] >> 16) + 0.5) / 65536;

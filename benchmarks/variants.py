@@ -20,7 +20,7 @@ import jax
 import numpy as np
 import race as peers
 from harness import describe_machine, race
-from race import EDGE, EVALS, RUNS, D, N
+from race import EDGE, EVALS, RUNS, D, N, Size
 
 import jaxpso
 
@@ -81,7 +81,11 @@ def others(rounds: int) -> None:
 
     print("| First against second | s | s | Ratio |\n| --- | --- | --- | --- |")
     one = functools.partial(jaxpso.pso, n_particles=N, inertia=peers.W, c1=peers.C, c2=peers.C)
-    ratio("pyswarms against `pso`, one run", peers.pyswarms(peers.sphere, 1), cell(one(), 1))
+    ratio(
+        "pyswarms against `pso`, one run",
+        peers.pyswarms(peers.sphere, Size(runs=1)),
+        cell(one(), 1),
+    )
     ratio("pypop7's CLPSO, one run x 30, against `clpso`", pypop7_clpso, cell("clpso"), RUNS)
     # This search is due only in the last generation, and may spend one evaluation.
     idle = jaxpso.alsqe(threshold=0, search_evals=1)
@@ -105,7 +109,11 @@ def main() -> None:
         print(race({"pso": cell("pso")}, arguments.rounds)["pso"].warm)
         return
     if arguments.alone:
-        first = peers.evosax(peers.sphere) if arguments.alone == "evosax" else cell(arguments.alone)
+        first = (
+            peers.evosax(peers.sphere, Size())
+            if arguments.alone == "evosax"
+            else cell(arguments.alone)
+        )
         jax.block_until_ready(
             jax.numpy.zeros(1) + jax.random.uniform(jax.random.key(0))
         )  # start JAX

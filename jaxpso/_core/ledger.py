@@ -18,7 +18,7 @@ from jaxpso._core.problem import Problem
 from jaxpso._core.random import Rng
 from jaxpso._core.score import Score
 from jaxpso._core.survey import PLAIN, Survey, survey
-from jaxpso._util.kernels import materialize
+from jaxpso._util.kernels import lookup, materialize
 from jaxpso._util.trees import PyTree, pytree_dataclass
 
 
@@ -118,7 +118,8 @@ class Ledger(Gated):
     ) -> tuple["Ledger", Score]:
         score = Score.of(f, violation, valid=counted)
         best = score.argmin()
-        g, fg = select(score[best] < self.fg, (x[best], score[best]), (self.g, self.fg))
+        found = jax.tree.map(lambda leaf: lookup(leaf, best), (x, score))
+        g, fg = select(found[1] < self.fg, found, (self.g, self.fg))
         n_evals = self.n_evals + counted.sum(dtype=jnp.int32)
         return replace(self, g=g, fg=fg, best_x=problem.decode(g), n_evals=n_evals), score
 

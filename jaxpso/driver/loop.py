@@ -92,9 +92,9 @@ def begin(job: Job, index: Array, n_runs: Any) -> Run:
 
 
 def advance(
-    job: Job, runs: Run, generations: Any = None, *, particles_innermost: bool = False
+    job: Job, runs: Run, passes: Any = None, *, stride: int = 1, particles_innermost: bool = False
 ) -> Run:
-    """Step a batch of runs until all have stopped, or for at most `generations`.
+    """Step a batch of runs until all have stopped, or for at most `passes` x `stride` generations.
 
     The loop's condition is shared by the batch, which spares a select over the whole state in each
     generation. The particles of a stopped run coast on, but its closed ledger changes no more.
@@ -104,13 +104,24 @@ def advance(
     def going(carry: tuple[Array, Run]) -> Array:
         done, run = carry
         live = in_any_run(run.status == Status.RUNNING)
-        return live if generations is None else live & (done < generations)
+        return live if passes is None else live & (done < passes)
 
     def count_and_step(carry: tuple[Array, Run]) -> tuple[Array, Run]:
-        return carry[0] + 1, _step_one(job, carry[1])
+        done, run = carry
+        if stride == 1:
+            return done + 1, step_one(run)
+        return done + 1, lax.fori_loop(0, stride, lambda _, run: step_one(run), run)
+
+    # best_x follows from g, and carrying both would cost a copy in every generation.
+    def step_one(run: Run) -> Run:
+        return _with_best_x(_step_one(job, whole(run)), None)
+
+    def whole(run: Run) -> Run:
+        return _with_best_x(run, job.problem.decode(run.state.ledger.g))
 
     def to_the_end(run: Run) -> Run:
-        return lax.while_loop(going, count_and_step, (jnp.int32(0), run))[1]
+        start = jnp.int32(0), _with_best_x(run, None)
+        return whole(lax.while_loop(going, count_and_step, start)[1])
 
     if not particles_innermost:
         return _each(to_the_end, runs)
@@ -167,6 +178,10 @@ def _each(function: Callable[[Any], Run], batch: PyTree) -> Run:
         return jax.vmap(function)(batch)
     found = function(jax.tree.map(lambda leaf: lax.squeeze(leaf, [0]), batch))
     return jax.tree.map(lambda leaf: lax.expand_dims(leaf, [0]), found)
+
+
+def _with_best_x(run: Run, best_x: PyTree) -> Run:
+    return replace(run, state=replace(run.state, ledger=replace(run.state.ledger, best_x=best_x)))
 
 
 def _step_one(job: Job, run: Run) -> Run:

@@ -17,6 +17,7 @@ from jaxpso._core.objective import measure_in_jax
 from jaxpso._core.problem import Problem
 from jaxpso._core.traced import Objective
 from jaxpso._core.variant import Variant
+from jaxpso._util import checks
 from jaxpso._util.memory import free_bytes
 from jaxpso._util.programs.graph import trace
 from jaxpso._util.programs.options import Tuning
@@ -30,13 +31,18 @@ from jaxpso.variants.ncopso import NCOPSO
 
 _BLOCK_NUMBERS = 10_000  # runs x particles x D that keep a block's swarm in a core's L2 cache
 _ALONE_NUMBERS = 500  # particles x D from which one run gives a kernel enough to do
-_MANY_GENERATIONS = 200  # beside which an unoptimised first one does not count
+_MANY_GENERATIONS = 200  # beside which a slow first one, or a few spare last ones, do not count
 _FEW_NUMBERS = 100_000  # smaller arrays go to the device together, in one call
 _SWARM_AXES = ("coordinates", "particles")
 
 # Apart from the objective, a generation costs some calls from Python, which threads cannot share.
 _CALLS_WORK = 400_000  # the numbers that a core could touch in that time
 _OPTIMIZER_WORK = 30  # the numbers that an optimizer touches for each coordinate of a point
+
+_STRIDE = 16
+_GPU_WAITS_WORK = (
+    1e8  # the numbers in a generation above which a wait for the host should not count
+)
 
 
 class Blocks:
@@ -63,6 +69,8 @@ class Blocks:
             # A Python objective is called from one thread, as it may not be safe in several.
             largest = min(n_runs, free_bytes(self.device) / (16 * 8 * n * dim))
             self.workers, self.size = 1, _block_size(n_runs, 1, max(1, int(largest)))
+            if not self.apart:
+                self.advance = _strided(job, objective, self.size, self.device)
         elif self.apart:
             work = n * (objective.work + _OPTIMIZER_WORK * dim)
             self.workers = int(np.clip(n_runs * work // _CALLS_WORK, 1, min(cores(), n_runs)))
@@ -134,7 +142,7 @@ class Sharded(Blocks):
 
     workers = 1
 
-    def __init__(self, job: Job, n_runs: int, mesh: Any) -> None:
+    def __init__(self, job: Job, objective: Objective, n_runs: int, mesh: Any) -> None:
         if not isinstance(mesh, Mesh) or len(mesh.axis_names) > 2:
             raise TypeError(
                 "mesh must be a Mesh with one or two axes, such as "
@@ -159,7 +167,8 @@ class Sharded(Blocks):
         self.size = math.ceil(n_runs / len(devices)) * len(devices)
         self._split = (1 if by_particle else -1, length)
         self.begin = functools.partial(_on_mesh, loop.begin, self.mesh, self._split)
-        self.advance = functools.partial(_on_mesh, loop.advance, self.mesh, self._split)
+        advance = _strided(job, objective, self.size // len(devices), self.device)
+        self.advance = functools.partial(_on_mesh, advance, self.mesh, self._split)
         self.complete = functools.partial(_complete, self.begin, self.advance, self.size, n_runs)
 
     def put_job(self, job: Job) -> Job:
@@ -211,7 +220,7 @@ def place(job: Job, objective: Objective, n_runs: int, mesh: Any, *, short: bool
         mesh = Mesh(np.array(devices), ("runs",))
     if mesh is None:
         return Blocks(job, objective, n_runs, short)
-    sharded = Sharded(job, n_runs, mesh)
+    sharded = Sharded(job, objective, n_runs, mesh)
     crowded = sharded.device.platform == "cpu" and sharded.shards >= max(cores(), 2)
     if crowded and not sharded.mesh.is_multi_process and _batches_lapack(objective.problem):
         warnings.warn(
@@ -220,6 +229,19 @@ def place(job: Job, objective: Objective, n_runs: int, mesh: Any, *, short: bool
         )
         return Blocks(job, objective, n_runs, short)
     return sharded
+
+
+def stride(job: Job, objective: Objective, n_runs: int, device: Any) -> int:
+    """The generations between two tests of the loop. At each test, a GPU waits for its host."""
+    if device.platform != "gpu" or checks.is_traced(job.max_evals):
+        return 1
+    n = job.variant.swarm_size(job.problem.dim)
+    quick = n_runs * n * (objective.work + _OPTIMIZER_WORK * job.problem.dim) < _GPU_WAITS_WORK
+    return _STRIDE if quick and job.max_evals >= _MANY_GENERATIONS * n else 1
+
+
+def _strided(job: Job, objective: Objective, n_runs: int, device: Any) -> Callable[..., Run]:
+    return functools.partial(loop.advance, stride=stride(job, objective, n_runs, device))
 
 
 def _is_addressable(tree: PyTree) -> bool:

@@ -87,7 +87,9 @@ def run(
         name = "progress" if progress else "checkpoint"
         raise ValueError(f"{name} needs the host, so it cannot be used under jit, vmap or grad")
     complete = (
-        partial(loop.complete, n_runs) if mesh is None else Sharded(job, n_runs, mesh).complete
+        partial(loop.complete, n_runs)
+        if mesh is None
+        else Sharded(job, objective, n_runs, mesh).complete
     )
 
     def solve(job: loop.Job) -> Result:

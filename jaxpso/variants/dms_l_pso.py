@@ -11,7 +11,8 @@ from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
 from jaxpso._util.trees import pytree_dataclass
 from jaxpso.local import GRADIENTS, Gradient, bfgs, refine
-from jaxpso.parts import Swarm, Variant, bounds, options, repeat, select, when
+from jaxpso.parts import Swarm, Variant, options, repeat, select, when
+from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.topologies import best_informant, shuffle
 
 _LAST_PHASE = 0.95  # of the budget
@@ -33,7 +34,7 @@ class DMSLPSO(Variant):
     and particles move all at once.
 
     Args:
-        n_particles, inertia, c1, c2, vmax: As in `pso`.
+        n_particles, inertia, c1, c2, vmax, bounds: As in `pso`.
         group_size: The particles in a group; the last group may be smaller.
         regroup_every, search_every: R and L, in generations.
         search_evals: L_FEs, the most that one of the periodic searches may spend.
@@ -47,6 +48,7 @@ class DMSLPSO(Variant):
     c1: Coefficient = options.coefficient(1.49445)
     c2: Coefficient = options.coefficient(1.49445)
     vmax: float | None = options.speed_limit(0.2)
+    bounds: BoundRule = options.part("fly", RULES)
     group_size: int = options.size(3)
     regroup_every: int = options.count(10)
     search_every: int = options.count(100)
@@ -60,7 +62,7 @@ class DMSLPSO(Variant):
     def generation(self, swarm: DMSLPSOState, problem: Problem) -> DMSLPSOState:
         rng, links = swarm.rng, (swarm.group[:, None] == swarm.group) | swarm.merged
         v = swarm.velocity(self.inertia, self.c1, self.c2, swarm.p[best_informant(links, swarm.fp)])
-        x, v = swarm.stepped(problem, v, self.vmax, bounds.fly)
+        x, v = swarm.stepped(problem, v, self.vmax, self.bounds)
         returns = (rng.uniform("returns", v.shape) < 0.5) & ~swarm.merged
         x = swarm.limit_outside(problem, jnp.where(returns, swarm.p, x))
         swarm = self._search(replace(swarm, v=v).visit(problem, x), problem, links)

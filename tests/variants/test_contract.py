@@ -12,6 +12,7 @@ import pytest
 import jaxpso
 from jaxpso import Problem, Status
 from jaxpso._util.programs.graph import equations
+from jaxpso.parts.bounds import fly
 from jaxpso.variants import REGISTRY
 from tests.helpers import compilations
 
@@ -189,3 +190,13 @@ def test_wrong_options_fail_before_compiling(name):
         with pytest.raises(ValueError, match=r"max_evals is 2.*raise max_evals"):
             jaxpso.run(name, problem(), 0, max_evals=2)
     assert not compiled
+
+
+@pytest.mark.parametrize("name", REGISTRY)
+def test_a_setting_keeps_every_move_in_the_box(name):
+    """The optimum is outside, so a swarm that can leave the box will."""
+    factory = REGISTRY[name]
+    variant = factory(bounds="reflect") if getattr(factory(), "bounds", None) is fly else factory()
+    result = solve(variant, problem(centre=100.0))
+    assert_sound(result, problem(centre=100.0))
+    assert not result.state.ledger.n_outside.any()

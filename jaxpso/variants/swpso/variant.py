@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.problem import Problem
-from jaxpso._core.swarm import clamp
 from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options, when
+from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.opposition import extent
 from jaxpso.parts.topologies import best_informant, ring
 from jaxpso.variants.constriction import constriction_factor
@@ -30,14 +30,14 @@ class SwPSO(Variant):
     Hu, Li, Ou and Luo, Journal of UESTC, 2009, doi:10.3969/j.issn.1001-0548.2009.03.028. A particle
     has no velocity: it jumps to a Gaussian point around one good personal best (eq. 7). Each
     separable coordinate of that point is then tried alone inside the particle's own best, and the
-    others together. A point outside the box is not evaluated.
+    others together. By default, a point outside the box is not evaluated.
 
     Readings: the schedule's 50,000 and 250,000 evaluations are 1/6 and 5/6 of the budget. Equal
     values do not count against separability (eq. 10). Detection spends at most a quarter of its
     period, so above D = 156 each detection tests the next 156 coordinates.
 
     Args:
-        n_particles: N.
+        n_particles, bounds: As in `pso`.
         stepwise_learning: False moves by the Bratton-Kennedy ring instead: the paper's SEPSO.
         stepwise_evaluation: False evaluates whole points: the paper's SLPSO.
         sequential: Move the particles in turn, as the paper does. It is many times slower.
@@ -51,6 +51,7 @@ class SwPSO(Variant):
     sequential: bool = options.flag(False)
     detect_every: int = options.count(5000)
     trials: int = options.size(2)
+    bounds: BoundRule = options.part("fly", RULES)
 
     def start_speed(self) -> float:
         return 0.0 if self.stepwise_learning else 1.0
@@ -65,12 +66,14 @@ class SwPSO(Variant):
         def move(movers: SwPSOState, everyone: SwPSOState, rows: Any) -> SwPSOState:
             if self.stepwise_learning:
                 x = self._learn(movers, everyone)
+                bounded, _ = movers.stepped(problem, x - movers.x, None, self.bounds)
+                x = jnp.where(problem.box.clip(x) == x, x, bounded)
             else:
                 chi = constriction_factor(4.1)
                 informant = best_informant(ring(swarm.rng, self.n_particles), everyone.fp)[rows]
                 v = movers.velocity(chi, chi * 2.05, chi * 2.05, everyone.p[informant])  # eq. 1
-                movers = replace(movers, v=clamp(v, 1.0, problem))
-                x = movers.x + movers.v
+                x, v = movers.stepped(problem, v, 1.0, self.bounds)
+                movers = replace(movers, v=v)
             x = everyone.limit_outside(problem, x)
             if not self.stepwise_evaluation:
                 return movers.visit(problem, x)

@@ -1,0 +1,147 @@
+"""Compile every variant for a TPU v5e and an H100, with neither at hand, and count what they do.
+
+make accelerators
+make accelerators ARGS="--variants pso clpso --cells reference"
+
+Nothing is run, so nothing is timed. The programs are those of `run`, for Sphere in float32.
+"""
+
+import argparse
+import functools
+import mmap
+import os
+import re
+import sys
+from importlib import metadata
+from pathlib import Path
+from typing import Any, NamedTuple
+
+# Without these, libtpu asks a cloud's metadata server which TPU it has.
+os.environ |= {
+    "JAX_PLATFORMS": "cpu",
+    "TPU_SKIP_MDS_QUERY": "1",
+    "TPU_ACCELERATOR_TYPE": "v5litepod-4",
+    "TPU_WORKER_ID": "0",
+    "TPU_WORKER_HOSTNAMES": "localhost",
+}
+
+import hlo
+import jax
+import jax.numpy as jnp
+import numpy as np
+from harness import print_table
+from jax.experimental import topologies
+
+import jaxpso
+from jaxpso._core.traced import trace_problem
+from jaxpso.driver import loop
+from jaxpso.driver.placement import Sharded, stride
+from jaxpso.variants import REGISTRY
+
+
+class Cell(NamedTuple):
+    dim: int
+    runs: int
+    on_mesh: bool
+    title: str
+
+
+CELLS = {
+    "reference": Cell(30, 30, False, "30 runs at D = 30"),
+    "large": Cell(100_000, 4, False, "4 runs at D = 100,000"),
+    "mesh": Cell(100_000, 4, True, "4 runs at D = 100,000 on a 2 x 2 mesh of runs and coordinates"),
+}
+DEVICES = {"tpu": "TPU v5e", "h100": "H100"}
+
+
+@functools.cache
+def devices(kind: str, count: int) -> list[Any]:
+    if kind == "tpu":
+        return topologies.get_topology_desc("v5e:2x2", "tpu").devices[:count]
+    options = {"target_config": h100_description(), "topology": f"1x1x{count}"}
+    return topologies.get_topology_desc("h100", "cuda", **options).devices
+
+
+def h100_description() -> str:
+    """XLA's text about the card, which the CUDA plugin's library holds."""
+    files = metadata.files("jax-cuda13-pjrt") or []
+    library = next(file.locate() for file in files if file.name == "xla_cuda_plugin.so")
+    with open(library, "rb") as file, mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) as data:
+        texts = re.findall(rb"gpu_device_info \{[^\0]*", data)
+    return next(text for text in texts if b'"NVIDIA H100 80GB HBM3"' in text).decode()
+
+
+def sphere(x: jax.Array) -> jax.Array:
+    return jnp.sum(x**2)
+
+
+def compile_loop(name: str, kind: str, cell: Cell) -> tuple[jax.stages.Compiled, int, int]:
+    """The loop, its stride and the bytes of its state. The first swarm's must compile too."""
+    problem, device = jaxpso.Problem(sphere, -5.12, 5.12, cell.dim), devices(kind, 1)[0]
+    job = loop.checked_job(REGISTRY[name](), problem, 0, 100_000, None, None, None, 101)
+    objective = trace_problem(problem)
+    steps = stride(job, objective, cell.runs // (2 if cell.on_mesh else 1), device)
+    begin, advance = loop.begin, functools.partial(loop.advance, stride=steps)
+    shared: Any = jax.sharding.make_single_device_sharding(device)
+    describe = functools.partial(_on, shared)
+    if cell.on_mesh:
+        mesh = jax.sharding.Mesh(np.reshape(devices(kind, 4), (2, 2)), ("runs", "coordinates"))
+        where = Sharded(job, objective, cell.runs, mesh)
+        begin, advance, describe = where.begin, where.advance, where.describe
+        shared = jax.NamedSharding(where.mesh, jax.P())
+    job, count = jax.tree.map(functools.partial(_on, shared), (job, np.int32(0)))
+    first = jax.jit(begin).trace(job, describe(np.arange(cell.runs, dtype=np.int32)), count)
+    first.lower().compile()
+    runs = jax.tree.map(describe, first.out_info)
+    state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(runs))
+    lowered = jax.jit(advance, donate_argnums=1).trace(job, runs, count).lower()
+    return lowered.compile(), steps, state
+
+
+def _on(sharding: Any, leaf: Any) -> jax.ShapeDtypeStruct:
+    like = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(like.shape, like.dtype, sharding=sharding, weak_type=like.weak_type)
+
+
+def row(name: str, kind: str, cell: Cell, folder: Path | None) -> list[Any]:
+    compiled, steps, state = compile_loop(name, kind, cell)
+    text, memory = compiled.as_text(), compiled.memory_analysis()
+    if folder:
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / f"{name}-{kind}-{cell.dim}{'-mesh' * cell.on_mesh}.hlo").write_text(text)
+    counts = hlo.generation(text, steps)
+    # The CUDA compiler gives no estimate without a card.
+    touched = compiled.cost_analysis()["bytes accessed"] if kind == "tpu" else counts.bytes
+    peak = memory.argument_size_in_bytes + memory.temp_size_in_bytes
+    peak += memory.output_size_in_bytes - memory.alias_size_in_bytes
+    megabytes = (f"{size / 1e6:,.{int(size < 1e8)}f}" for size in (touched, peak, state))
+    return [f"`{name}`", *(f"{count:.3g}" for count in counts[:-1]), *megabytes]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--variants", nargs="+", choices=REGISTRY, default=list(REGISTRY))
+    parser.add_argument("--devices", nargs="+", choices=DEVICES, default=list(DEVICES))
+    parser.add_argument("--cells", nargs="+", choices=CELLS, default=list(CELLS))
+    parser.add_argument("--dump", type=Path, help="a folder for the compiled programs' text")
+    arguments, failed = parser.parse_args(), []
+
+    def attempt(name: str, kind: str, cell: Cell) -> list[Any]:
+        try:
+            return row(name, kind, cell, arguments.dump)
+        except jax.errors.JaxRuntimeError as error:
+            failed.append(f"{name}, {DEVICES[kind]}, {cell.title}: {str(error).splitlines()[0]}")
+            return [f"`{name}`", "failed"]
+
+    print(f"JAX {jax.__version__}, libtpu {metadata.version('libtpu')}")
+    header = ["Variant", "Kernels", "Copies", "Collectives", "Conditionals", "Loop tests"]
+    header += ["MB touched", "Peak MB", "State MB"]
+    for kind in arguments.devices:
+        for cell in map(CELLS.get, arguments.cells):
+            print(f"\n{DEVICES[kind]}, {cell.title}")
+            print_table(header, (attempt(name, kind, cell) for name in arguments.variants))
+    sys.exit("\n".join(failed) or 0)
+
+
+if __name__ == "__main__":
+    main()
