@@ -42,7 +42,7 @@ print(differential_evolution(rosen, [(-2, 2)] * 3).fun)
 REFERENCE_SERVER = """
 import sys, jax, race
 jax.config.update("jax_enable_x64", True)
-cells = {name: race.ours(f) for name, f in race.OBJECTIVES.items()}
+cells = {name: race.ours(f, race.Size()) for name, f in race.OBJECTIVES.items()}
 for name in sys.stdin:
     print(jax.numpy.median(cells[name.strip()]()), flush=True)
 """
