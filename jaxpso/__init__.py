@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from jaxpso import functions, local, parts, variants
 from jaxpso._core.host import from_python
 from jaxpso._core.problem import Problem
+from jaxpso._core.space import Choice, Integer, Real
 from jaxpso.driver.result import Result, Status
 from jaxpso.driver.run import run
 from jaxpso.driver.search import Search
@@ -14,12 +15,16 @@ from jaxpso.variants.listed import *  # noqa: F403
 from jaxpso.variants.polished import polish
 
 if TYPE_CHECKING:
+    from jaxpso.compat.method import scipy_method
     from jaxpso.compat.minimize import minimize
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Choice",
+    "Integer",
     "Problem",
+    "Real",
     "Result",
     "Search",
     "Status",
@@ -30,6 +35,7 @@ __all__ = [
     "parts",
     "polish",
     "run",
+    "scipy_method",
     "spectral_radius",
     "variants",
 ]
@@ -42,6 +48,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("jaxpso.study")
     if name == "minimize":
         return importlib.import_module("jaxpso.compat.minimize").minimize
+    if name == "scipy_method":
+        return importlib.import_module("jaxpso.compat.method").scipy_method
     raise AttributeError(f"module 'jaxpso' has no attribute {name!r}")
 
 

@@ -1,9 +1,10 @@
 """Calling Python functions on many points: on the caller's thread, or on workers."""
 
 import dataclasses
+import math
 import os
 import pickle
-import threading
+import time
 import traceback
 from typing import Any, NamedTuple
 
@@ -12,9 +13,15 @@ import numpy as np
 
 from jaxpso._core import conditions
 from jaxpso._core.host import HostFunction
+from jaxpso._core.workers import distribute
 from jaxpso._util import checks
 from jaxpso._util.interrupts import Interrupt
 from jaxpso._util.trees import Layout, PyTree, in_float64
+
+_INFEASIBLE_NOTE = (
+    "That point is infeasible. The objective is called at such points too, unless minimize has a "
+    "constraint with keep_feasible=True"
+)
 
 
 @dataclasses.dataclass
@@ -48,10 +55,11 @@ class Caller:
     def __init__(self, layout: Layout, *functions: Any) -> None:
         self.layout, self.x64 = layout, in_float64()
         self.interrupt = Interrupt()
+        self.deadline, self._has_value = math.inf, False  # it leaves time for one point at least
         given = [function for function in functions if isinstance(function, HostFunction)]
         # Point by point, so that one simulation can serve both. But an objective without workers
         # may not be safe on those of the constraints.
-        together = not any(function.vectorized for function in given) and (
+        together = not any(each.vectorized or each.if_infeasible for each in given) and (
             not given or given[0].workers is None or given[-1].workers is not None
         )
         self.passes = [given] if given and together else [[function] for function in given]
@@ -66,7 +74,12 @@ class Caller:
             self.fill(batch)
 
     def _fill(self, batch: Batch, functions: list[HostFunction]) -> None:
-        last, todo = functions[-1], np.flatnonzero(~batch.done)
+        last = functions[-1]
+        if last.if_infeasible is not None:
+            spared = ~batch.done & (batch.excess[:, 0] != 0)
+            batch.f[spared], batch.done[spared] = last.if_infeasible(int(spared.sum())), True
+        if not len(todo := np.flatnonzero(~batch.done)):
+            return
         rows, finishes = last.inside(batch.points[todo]), functions is self.passes[-1]
 
         def keep(i: int, returned: list[Any]) -> None:
@@ -76,8 +89,10 @@ class Caller:
                 else:
                     batch.f[todo[i]] = value
             batch.done[todo[i]] = finishes
+            self._has_value |= finishes
 
-        call = _Call([each.bind(workers=None, limits=None) for each in functions], self.x64)
+        sent = [each.bind(workers=None, limits=None, if_infeasible=None) for each in functions]
+        call = _Call(sent, self.x64)
         self._heed_interrupt()
         if last.vectorized:
             for i, value in enumerate(last.on_rows(self.layout.unravel(rows))):
@@ -86,66 +101,42 @@ class Caller:
             for i, row in enumerate(rows):
                 self._heed_interrupt()
                 keep(i, call.numbers(self.layout.unravel(row)))
-        elif callable(last.workers):
-            self._through_map(last.workers, call, rows, keep)
         else:
-            self._on_threads(last.workers, call, rows, keep)
+            self._on_workers(last.workers, call, rows, keep)
+
+    def _is_halted(self) -> bool:
+        return self.interrupt.pressed or (self._has_value and time.monotonic() >= self.deadline)
 
     def _heed_interrupt(self) -> None:
-        if self.interrupt.pressed:
-            raise KeyboardInterrupt
+        if self._is_halted():
+            raise KeyboardInterrupt if self.interrupt.pressed else OutOfTime
 
-    def _through_map(self, mapper: Any, call: "_Call", rows: np.ndarray, keep: Any) -> None:
-        errors, received = [], 0
+    def _on_workers(self, workers: Any, call: "_Call", rows: np.ndarray, keep: Any) -> None:
+        errors: list[BaseException] = []
+        received = []
+
+        def receive(i: int, outcome: Any) -> None:
+            received.append(i)
+            if isinstance(outcome, _Failure):
+                errors.append(outcome.error)
+            else:
+                keep(i, outcome)
+
+        points = list(map(self.layout.unravel, rows))
         try:
-            outcomes = mapper(call, list(map(self.layout.unravel, rows)))
-            for received, outcome in enumerate(outcomes, 1):
-                if isinstance(outcome, _Failure):
-                    errors.append(outcome.error)
-                else:
-                    keep(received - 1, outcome)
-                # A list has been paid for in full. Any other map can be spared the rest.
-                if (errors or self.interrupt.pressed) and not isinstance(outcomes, list):
-                    break
+            distribute(workers, call, points, receive, lambda: bool(errors) or self._is_halted())
         except (pickle.PicklingError, AttributeError, TypeError):
             if not received and len(call.functions) > 1 and not _pickles(call.functions[0]):
                 raise _NotSent from None
             raise
         if errors:
             raise errors[0]
-        self._heed_interrupt()
-        if received != len(rows):
-            raise ValueError(f"workers was given {len(rows)} points, but returned {received}")
+        if len(received) < len(rows) or self.interrupt.pressed:
+            self._heed_interrupt()
 
-    def _on_threads(self, count: int, call: "_Call", rows: np.ndarray, keep: Any) -> None:
-        queue, left = iter(range(len(rows))), threading.Event()
-        errors: list[BaseException] = []
 
-        def work() -> None:
-            for i in queue:
-                if errors or self.interrupt.pressed or left.is_set():
-                    return
-                outcome = call(self.layout.unravel(rows[i]))
-                if isinstance(outcome, _Failure):
-                    errors.append(outcome.error)
-                elif not left.is_set():
-                    keep(i, outcome)
-
-        # Daemons, which an executor's threads are not, so that a hung call cannot block the exit.
-        threads = [
-            threading.Thread(target=work, name=f"jaxpso_{i}", daemon=True)
-            for i in range(min(count, len(rows)))
-        ]
-        try:
-            for thread in threads:
-                thread.start()
-            for thread in threads:
-                thread.join()
-        finally:
-            left.set()
-        if errors:
-            raise errors[0]
-        self._heed_interrupt()
+class OutOfTime(BaseException):
+    """The deadline has passed between two calls."""
 
 
 class _NotSent(Exception):
@@ -166,10 +157,13 @@ class _Call:
         found = []
         try:
             for function in self.functions:
-                own = x.copy() if type(x) is np.ndarray else jax.tree.map(np.copy, x)
-                found.append(function.read(function.fn(own, *function.args)))
+                found.append(function.read(function.fn(function.argument(x), *function.args)))
         except Exception as error:
-            checks.add_note(error, f"jaxpso was evaluating x = {x!r}")
+            with np.printoptions(floatmode="unique"):
+                shown = self.functions[-1].argument(x)
+                checks.add_note(error, f"jaxpso was evaluating x = {shown!r}")
+            if found and (found[0] > 0).any():
+                checks.add_note(error, _INFEASIBLE_NOTE)
             raise
         return found
 

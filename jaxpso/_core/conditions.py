@@ -36,7 +36,7 @@ class _JoinedInPython(Joined):
 
 class _JoinedOnRows(Joined):
     def __call__(self, x: PyTree) -> list[Any]:
-        missed = self.equalities.on_rows(jax.tree.map(np.copy, x))
+        missed = self.equalities.on_rows(x)
         given = [[]] * len(missed) if self.constraints is None else self.constraints.on_rows(x)
         return [
             [
@@ -127,7 +127,7 @@ def real_array(name: str, value: Any) -> Array:
 
 def _entries(name: str, function: Any, x: PyTree) -> np.ndarray:
     if isinstance(function, HostFunction):
-        return as_entries(name, function(x), "return")
+        return as_entries(f"{name} {function.__name__}", function(x), "return")
     return np.asarray(in_jax(name, function(jax.tree.map(jnp.asarray, x))), float)
 
 

@@ -94,16 +94,19 @@ def value_at(problem: Problem, x: PyTree, key: Array | None) -> Array:
     """One call of f: at one point, or at many if it is batched."""
     rest = problem.args if key is None else (key, *problem.args)
     value = conditions.real_array("f", problem.f(x, *rest))
-    if problem.batched and value.shape != (n := len(jax.tree.leaves(x)[0]),):
-        raise ValueError(
-            f"f is batched, so for {n} points it must return shape ({n},), got {value.shape}"
-        )
-    if not problem.batched and value.shape != ():
+    if problem.batched:
+        n = len(jax.tree.leaves(x)[0])
+        if value.size != n or (n > 1 and n not in value.shape):
+            raise ValueError(
+                f"f is batched, so for {n} points it must return shape ({n},), got {value.shape}"
+            )
+        return value.reshape(n)
+    if value.size != 1:
         raise ValueError(
             f"f must return a scalar, got shape {value.shape}; reduce it with jnp.sum, "
             "or pass batched=True if f takes many points at once"
         )
-    return value
+    return value.reshape(())
 
 
 def conditions_at(problem: Problem, x: PyTree) -> Array:

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxpso._core import conditions
 from jaxpso._core.host import HostFunction, is_host, python_function
+from jaxpso._core.space import Space, on_values
 from jaxpso._util import checks, memory
 from jaxpso._util.kernels import materialize
 from jaxpso._util.trees import Layout, PyTree, as_arrays, freeze, thaw
@@ -59,6 +60,10 @@ class Problem:
         args: Further arguments of `f`. Arrays and numbers are traced, so new data compiles nothing.
         constraints: `constraints(x)` returns a vector; `x` is feasible where all entries are <= 0.
         integrality: A mask, shaped like `x`, of the coordinates that take whole numbers.
+        space: A PyTree of `Real`, `Integer` and `Choice`, in place of `lower`, `upper` and
+            `integrality`. The functions, `x0` and the result then have its structure and values.
+        cache: Never call a `from_python` f twice at one point; every coordinate must be whole or
+            pinned. None does so for such a `space`, unless f is `noisy`.
         equalities: `equalities(x)` returns a vector; `x` is feasible only where all entries are
             within `equality_tolerance` of 0.
         start_lower, start_upper: A box for the first positions, inside the search box.
@@ -70,18 +75,20 @@ class Problem:
     """
 
     # All attributes but these are children of the PyTree node.
-    _STATIC = ("layout", "noisy", "batched", "eval_chunk", "asks")
+    _STATIC = ("layout", "noisy", "batched", "eval_chunk", "asks", "space", "cache")
 
     def __init__(
         self,
         f: Callable[..., Any],
-        lower: PyTree,
-        upper: PyTree,
+        lower: PyTree = None,
+        upper: PyTree = None,
         dim: int | None = None,
         args: Any = (),
         constraints: Callable[[Any], Any] | None = None,
         integrality: PyTree = None,
         *,
+        space: PyTree = None,
+        cache: bool | None = None,
         equalities: Callable[[Any], Any] | None = None,
         equality_tolerance: float = conditions.TOLERANCE,
         start_lower: PyTree = None,
@@ -105,6 +112,21 @@ class Problem:
                 f"entries are 0; got {equalities!r}"
             )
         tolerance = checks.real("equality_tolerance", equality_tolerance, 0)
+        self.space = None if space is None else Space.of(space)
+        if self.space is not None:
+            _refuse_beside_space(
+                lower=lower,
+                upper=upper,
+                dim=dim,
+                integrality=integrality,
+                start_lower=start_lower,
+                start_upper=start_upper,
+                x_opt=x_opt,
+            )
+            lower, upper, integrality = self.space.box()
+        elif lower is None or upper is None:
+            raise TypeError("a problem needs lower= and upper=, or space=")
+        f, constraints, equalities = map(self._on_coordinates, (f, constraints, equalities))
         constraints = conditions.join(constraints, equalities, tolerance)
         self.equality_tolerance = tolerance
         self.layout = layout = _layout(lower, upper, dim)
@@ -126,6 +148,7 @@ class Problem:
         self.x_opt = optional("x_opt", x_opt)
         self.f_opt = None if f_opt is None else checks.real("f_opt", f_opt)
         self._check_bounds()
+        self.cache = self._checked_cache(cache, f)
 
         args = args if isinstance(args, tuple) else (args,)
         if isinstance(f, HostFunction):
@@ -178,13 +201,15 @@ class Problem:
         return self.layout.dim
 
     def __repr__(self) -> str:
-        return f"Problem({getattr(self.f, '__name__', type(self.f).__name__)}, dim={self.dim})"
+        return f"Problem({checks.name_of(on_values(None, self.f))}, dim={self.dim})"
 
     def __call__(self, x: PyTree, key: Any = None) -> Array:
         """The value at one point. A noisy JAX function needs `key`."""
         keyed = self.noisy and not is_host(self.f)
         if keyed and key is None:
             raise TypeError("this problem is noisy, so it needs a key: call problem(x, key)")
+        if self.space is not None:
+            x = self.space.coordinates("x", x)[0]
         x = as_arrays("x", x)
         x = x if is_host(self.f) else jax.tree.map(jnp.asarray, x)
         if Layout.of(x) != self.layout:
@@ -197,7 +222,12 @@ class Problem:
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some of the constructor's arguments changed."""
         names = inspect.signature(Problem).parameters.keys() - {"dim"}
-        arguments = {name: getattr(self, name) for name in names} | changes
+        arguments = {name: getattr(self, name) for name in names}
+        if self.space is not None or changes.get("space") is not None:
+            arguments |= dict.fromkeys(("lower", "upper", "integrality"))
+        # A default is chosen anew for the changed problem.
+        arguments["cache"] = None if self.cache == self._caches_by_default(self.f) else self.cache
+        arguments |= changes
         if "dim" not in changes and all(np.isscalar(arguments[end]) for end in ("lower", "upper")):
             # Two numbers do not say what x looks like, so it stays as it is.
             arguments["lower"] = self.layout.fill("lower", arguments["lower"])
@@ -218,6 +248,29 @@ class Problem:
         """The flat mask of whole-number coordinates, if there is one."""
         return None if self.integrality is None else self.layout.ravel(self.integrality) != 0
 
+    @property
+    def is_discrete(self) -> bool:
+        """Whether it has whole coordinates, and all the others are pinned."""
+        if self.integrality is None or self.has_traced_bounds:
+            return False
+        lower, upper, whole = (
+            self.layout.ravel(tree, np) for tree in (self.lower, self.upper, self.integrality)
+        )
+        return bool(((whole != 0) | (lower == upper)).all())
+
+    @property
+    def has_traced_bounds(self) -> bool:
+        return checks.is_traced((self.lower, self.upper, self._start_bounds(), self.integrality))
+
+    @property
+    def has_sound_bounds(self) -> Array:
+        """What the constructor checks, for bounds that are traced."""
+        ends = (self.box.lower, *self.start_box, self.box.upper)
+        ordered = jnp.stack([below <= above for below, above in itertools.pairwise(ends)])
+        # The cells of whole numbers may be in order although there is none.
+        filled = True if self.integer is None else ~self.integer | (self.box.width > 0)
+        return (ordered & jnp.isfinite(self.box.width) & filled).all()
+
     def decode(self, x: Array) -> PyTree:
         """The points that the objective sees for the flat positions `x`."""
         if self.integer is not None:
@@ -230,6 +283,7 @@ class Problem:
         """As `replace`, without checks."""
         changed = copy.copy(self)
         changed._functions, changed._frozen = (f, args, constraints), False
+        changed.space, changed.cache = None, False  # no program depends on them
         return changed
 
     def without_python(self) -> "Problem":
@@ -250,6 +304,23 @@ class Problem:
         changed = copy.copy(self)
         changed.asks = True
         return changed
+
+    def _on_coordinates(self, function: Any) -> Any:
+        if isinstance(function, HostFunction):
+            return function.bind(space=self.space)
+        return None if function is None else on_values(self.space, function)
+
+    def _caches_by_default(self, f: Any) -> bool:
+        return self.space is not None and is_host(f) and not self.noisy and self.is_discrete
+
+    def _checked_cache(self, cache: Any, f: Any) -> bool:
+        if cache is None:
+            return self._caches_by_default(f)
+        if checks.boolean("cache", cache) and not (is_host(f) and self.is_discrete):
+            raise ValueError(
+                "cache needs a from_python f, and coordinates that are whole or pinned"
+            )
+        return bool(cache)
 
     def _function(self, index: int) -> Any:
         return thaw(self._functions[index]) if self._frozen else self._functions[index]
@@ -274,9 +345,9 @@ class Problem:
         return Box(lower, upper)
 
     def _check_bounds(self) -> None:
-        trees = (self.lower, *self._start_bounds(), self.upper)
-        if checks.is_traced((trees, self.integrality)):
+        if self.has_traced_bounds:
             return
+        trees = (self.lower, *self._start_bounds(), self.upper)
         names = ("lower", "start_lower", "start_upper", "upper")
         flat = {name: self.layout.ravel(tree, np) for name, tree in zip(names, trees, strict=True)}
         largest = float(jnp.finfo(jnp.result_type(float)).max) / 8  # room for sums of differences
@@ -290,7 +361,7 @@ class Problem:
             if (d := checks.first(flat[below] > flat[above])) is not None:
                 raise ValueError(
                     f"{below} must not exceed {above}, but at coordinate {d} {below} is "
-                    f"{flat[below][d]:g} and {above} is {flat[above][d]:g}"
+                    f"{checks.exact(flat[below][d])} and {above} is {checks.exact(flat[above][d])}"
                 )
         if self.integrality is not None:
             _check_integers(self.layout.ravel(self.integrality, np), flat["lower"], flat["upper"])
@@ -308,6 +379,12 @@ class Problem:
             children[0], _frozen=True, **dict(zip(cls._STATIC, static, strict=True))
         )
         return problem
+
+
+def _refuse_beside_space(**given: Any) -> None:
+    for name, value in given.items():
+        if value is not None:
+            raise TypeError(f"space says all about the coordinates, so {name} cannot be given too")
 
 
 def _layout(lower: PyTree, upper: PyTree, dim: int | None) -> Layout:
@@ -337,11 +414,13 @@ def _layout(lower: PyTree, upper: PyTree, dim: int | None) -> Layout:
 
 def _check_integers(mask: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
     if (d := checks.first((mask != 0) & (mask != 1))) is not None:
-        raise ValueError(f"integrality must be a mask of True and False, got {mask[d]:g} at {d}")
+        raise ValueError(
+            f"integrality must be a mask of True and False, got {checks.exact(mask[d])} at {d}"
+        )
     if (d := checks.first((mask == 1) & (np.ceil(lower) > np.floor(upper)))) is not None:
         raise ValueError(
             f"integrality marks coordinate {d}, but no whole number lies between its bounds "
-            f"{lower[d]:g} and {upper[d]:g}"
+            f"{checks.exact(lower[d])} and {checks.exact(upper[d])}"
         )
     exact = 2 ** jnp.finfo(jnp.result_type(float)).nmant
     if (d := checks.first((mask == 1) & (np.maximum(-lower, upper) > exact))) is not None:

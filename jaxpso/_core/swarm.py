@@ -64,6 +64,14 @@ class Swarm:
         """The point that the run returns, and its score."""
         return self.ledger.best_x, self.ledger.fg
 
+    def population(self, before: Any) -> tuple[Array, Score, Array]:
+        """The points whose spread says whether the run has converged, with a mask of them."""
+        return self.p, self.fp, jnp.ones(len(self.p), bool)
+
+    def with_more_budget(self) -> Self:
+        """A batch of NumPy states, without what only suits the end of a run."""
+        return self
+
     def now(self, coefficient: Coefficient) -> Array:
         """The present value of a constant or a schedule."""
         return value_at(coefficient, self.progress)

@@ -2,6 +2,7 @@
 
 import pickle
 import random
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,6 +22,8 @@ from jaxpso._util.programs.graph import Graph, Trace, same, trace
 from jaxpso._util.trees import PyTree, freeze, thaw
 
 _ROWS = 3  # the points that a batched f is tried on
+# What errors say when code that needs a real array gets a traced one.
+_SIGNS_OF_NUMPY = re.compile(r"[Tt]racer|traced|ShapedArray|ndarray|[Nn]um[Pp]y|with a sequence")
 _SMALL_WORK = 4000  # an objective that touches fewer numbers has no long sums
 _TRANSCENDENTAL = """
     acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erf_inv erfc exp exp2 expm1 log log1p
@@ -154,8 +157,9 @@ def _explained(call: Callable[..., Array], *args: Any) -> Trace:
         if not immutable and not isinstance(
             error, jax.errors.JAXTypeError | jax.errors.JAXIndexError
         ):
-            advice = "If f or constraints is not JAX code, wrap it in jaxpso.from_python."
-            checks.add_note(error, advice)
+            if _SIGNS_OF_NUMPY.search(str(error)):
+                advice = "If f or constraints is not JAX code, wrap it in jaxpso.from_python."
+                checks.add_note(error, advice)
             raise
         raise Untraceable(
             "JAX cannot trace f or constraints. Wrap NumPy code or a simulator in "

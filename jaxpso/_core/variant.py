@@ -144,6 +144,8 @@ def check_start(variant: Variant, problem: Problem, max_evals: Any, x0: PyTree) 
                 f"max_evals is {max_evals}, but the first swarm alone takes {least} evaluations; "
                 "raise max_evals or lower n_particles"
             )
+    if x0 is not None and problem.space is not None:
+        x0 = problem.space.coordinates("x0", x0)
     return max_evals, None if x0 is None else _start_points(problem, x0, n)
 
 
@@ -172,18 +174,17 @@ def _stack(points: Any, layout: Layout) -> PyTree:
 
 
 def _check_inside(problem: Problem, rows: np.ndarray) -> None:
-    dtype = jnp.result_type(float)  # a float32 result may sit a rounding error beyond a bound
-    lower, upper = (
-        problem.layout.ravel(b, np).astype(dtype) for b in (problem.lower, problem.upper)
-    )
+    """The first swarm clips a start that is outside by a rounding error."""
+    lower, upper = (problem.layout.ravel(end, np) for end in (problem.lower, problem.upper))
+    slack = checks.rounding_error(lower, upper)
     integer = np.zeros(problem.dim, bool)
     if problem.integrality is not None:
         integer = problem.layout.ravel(problem.integrality, np) != 0
-    for row in rows.astype(dtype):
-        if (d := checks.first(~((row >= lower) & (row <= upper)))) is not None:
+    for row in rows:
+        if (d := checks.first(~((row >= lower - slack) & (row <= upper + slack)))) is not None:
+            value, low, high = (checks.exact(each[d]) for each in (row, lower, upper))
             raise ValueError(
-                f"x0 must lie in the box, but coordinate {d} is {row[d]:g}, "
-                f"outside [{lower[d]:g}, {upper[d]:g}]"
+                f"x0 must lie in the box, but coordinate {d} is {value}, outside [{low}, {high}]"
             )
-        if (d := checks.first(integer & (row % 1 != 0))) is not None:
-            raise ValueError(f"x0 must be whole at integer coordinate {d}, got {row[d]:g}")
+        if (d := checks.first(integer & (np.abs(row - np.rint(row)) > slack))) is not None:
+            raise ValueError(f"x0 must be whole at integer coordinate {d}, got {row[d]}")

@@ -1,6 +1,8 @@
 """Checks on arguments, with messages that name the argument, the value and what would work."""
 
+import decimal
 import difflib
+import functools
 import importlib
 import math
 import numbers
@@ -31,8 +33,8 @@ def add_note(error: BaseException, note: str) -> None:
 
 def _scalar(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic | jax.Array) and value.ndim == 0:
-        return value.item()
-    return value
+        value = math.nan if np.ma.is_masked(value) else value.item()
+    return float(value) if isinstance(value, decimal.Decimal) else value
 
 
 def whole(name: str, value: Any, least: int = 1, most: int = MAX_COUNT) -> int:
@@ -58,9 +60,59 @@ def real(name: str, value: Any, least: float = -math.inf, most: float = math.inf
     if not math.isfinite(value):
         raise ValueError(f"{name} must be finite, got {value!r}")
     if not least <= float(value) <= most:
-        span = f"at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
+        span = f"at least {exact(least)}"
+        if most < math.inf:
+            span = f"from {exact(least)} to {exact(most)}"
         raise ValueError(f"{name} must be {span}, got {value!r}")
     return float(value)
+
+
+def exact(number: Any) -> str:
+    """A number with all the digits that it needs, and no more."""
+    return str(number).removesuffix(".0")
+
+
+def rounding_error(lower: Any, upper: Any) -> Any:
+    """How far outside its bounds arithmetic in the present precision may leave a number."""
+    return 4 * np.finfo(jax.numpy.result_type(float)).eps * np.maximum(abs(lower), abs(upper))
+
+
+def within(name: str, value: float, lower: float, upper: float) -> float:
+    """`value`, put on a bound that it misses by a rounding error."""
+    if not lower - rounding_error(lower, lower) <= value <= upper + rounding_error(upper, upper):
+        raise ValueError(f"{name} must be from {exact(lower)} to {exact(upper)}, got {value!r}")
+    return min(max(value, lower), upper)
+
+
+def as_reals(value: Any) -> np.ndarray | None:
+    """A float64 array of any kinds of real numbers, or None. A masked entry has no value."""
+    array = value if isinstance(value, np.ndarray) else np.asarray(value)
+    if array.dtype == object and all(map(_is_real, np.ma.compressed(array))):
+        floats = [_as_float(item) for item in np.ma.filled(array, math.nan).flat]
+        return np.reshape(np.array(floats, float), array.shape)
+    if array.dtype.kind not in "biuf" and not jax.dtypes.issubdtype(array.dtype, np.floating):
+        return None
+    with np.errstate(over="ignore"):
+        return np.asarray(np.ma.filled(array.astype(float), np.nan))
+
+
+def _is_real(item: Any) -> bool:
+    is_complex = isinstance(item, numbers.Complex) and not isinstance(item, numbers.Real)
+    return hasattr(item, "__float__") and np.ndim(item) == 0 and not is_complex
+
+
+def _as_float(number: Any) -> float:
+    try:
+        return float(number)
+    except OverflowError:
+        return math.inf if number > 0 else -math.inf
+
+
+def name_of(function: Any) -> str:
+    """What its author calls a function."""
+    while isinstance(function, functools.partial) and "__name__" not in vars(function):
+        function = function.func
+    return getattr(function, "__name__", type(function).__name__)
 
 
 def boolean(name: str, value: Any) -> bool:

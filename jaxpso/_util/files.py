@@ -62,7 +62,8 @@ def read_archive(path: str | os.PathLike[str], version: int) -> tuple[Any, Array
 
 
 def check_version(path: object, found: object, known: int) -> None:
-    if found != known:
+    if found not in range(1, known + 1):
         raise ValueError(
-            f"{path} has format version {found}, but this jaxpso reads version {known}; upgrade it"
+            f"{path} has format version {found}, but this jaxpso reads up to version {known}; "
+            "upgrade it"
         )

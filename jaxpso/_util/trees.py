@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 from typing import Any, TypeVar, dataclass_transform
 
 import chex
@@ -9,14 +10,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpso._util import checks
+
 PyTree = Any
 T = TypeVar("T")
+
+DATACLASSES: dict[str, type] = {}  # by name, as stored files know them
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)
 def pytree_dataclass(cls: type[T]) -> type[T]:
     """A frozen `chex.dataclass` that type checkers understand."""
-    return chex.dataclass(cls, frozen=True, mappable_dataclass=False)
+    kind = chex.dataclass(cls, frozen=True, mappable_dataclass=False)
+    DATACLASSES[kind.__name__] = kind
+    return kind
 
 
 def in_float64() -> bool:
@@ -30,6 +37,9 @@ class Static:
     def __init__(self, value: Any) -> None:
         self.value = value
         self._key = (type(value), value if is_hashable(value) else id(value))
+
+    def __reduce__(self) -> Any:
+        return Static, (self.value,)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -67,9 +77,14 @@ def thaw(tree: PyTree) -> PyTree:
 
 
 def _is_number_list(node: Any) -> bool:
-    return type(node) in (list, tuple, range) and all(
-        _is_number_list(item) or (is_numeric(item) and np.ndim(item) == 0) for item in node
-    )
+    """A None among numbers is taken for a missing number, and not for an empty part of a tree."""
+
+    def is_entry(item: Any) -> bool:
+        is_number = is_numeric(item) or isinstance(item, numbers.Number)
+        return item is None or _is_number_list(item) or (is_number and np.ndim(item) == 0)
+
+    is_list = type(node) in (list, tuple, range)
+    return is_list and all(map(is_entry, node)) and any(item is not None for item in node)
 
 
 def as_arrays(name: str, tree: PyTree) -> PyTree:
@@ -79,17 +94,19 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
     """
 
     def convert(leaf: Any) -> Any:
-        if any(isinstance(item, jax.core.Tracer) for item in jax.tree.leaves(leaf)):
+        if checks.is_traced(leaf):
             return jnp.asarray(leaf, float)
         try:
-            array = np.asarray(leaf)
+            array = checks.as_reals(leaf)
         except ValueError:
             raise ValueError(f"{name} has rows of different lengths: {leaf!r}") from None
-        if array.dtype.kind not in "biuf":
+        if array is None:
             raise TypeError(f"{name} must hold real numbers, got {leaf!r}")
-        return array.astype(np.float64)
+        return array
 
-    return jax.tree.map(convert, tree, is_leaf=lambda node: node is None or _is_number_list(node))
+    if not jax.tree.leaves(tree):
+        return convert(tree)
+    return jax.tree.map(convert, tree, is_leaf=_is_number_list)
 
 
 @jax.tree_util.register_static

@@ -2,278 +2,222 @@
 
 import contextlib
 import functools
+import inspect
+import math
+import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from scipy import optimize, sparse
+from scipy import optimize
 
-from jaxpso._core.host import from_python
-from jaxpso._core.problem import Problem
-from jaxpso._core.traced import Objective, trace_problem
+from jaxpso._core.convergence import Tolerance
 from jaxpso._util import checks, forks
 from jaxpso._util.trees import in_float64
+from jaxpso.compat import arguments
+from jaxpso.compat.constraints import Constraints
+from jaxpso.compat.objective import Function, IsJax
+from jaxpso.compat.polishing import Polisher
+from jaxpso.compat.report import Reporter
 from jaxpso.driver.result import Result, Status
 from jaxpso.driver.rounds import attach
 from jaxpso.driver.run import run
+from jaxpso.driver.watch import Watch
+from jaxpso.variants import resolve
 
-_MESSAGES = {
-    Status.BUDGET: "The budget of evaluations was spent.",
-    Status.TARGET: "The target was reached.",
-    Status.PATIENCE: "No better point was found within the patience.",
-    Status.NO_FINITE_VALUE: "No finite value was found.",
-    Status.INTERRUPTED: "The search was interrupted.",
-    Status.IDLE: "The variant stopped evaluating.",
-}
-_INSTEAD = {
-    "maxiter": "max_evals",
-    "popsize": "variant=jaxpso.auto(n_particles=...)",
-    "tol": "target or patience",
-    "atol": "target or patience",
-    "strategy": "variant",
-    "polish": "variant=jaxpso.polish(...)",
-    "seed": "rng",
-    "disp": "progress",
-}
+_SCIPYS_TOL = 0.01
+_SAME_POINT = 1e-8  # in box widths; SciPy's test alone is hardly ever met where the minimum is 0
+_POLISH_SHARE = 0.1  # of a budget that max_evals has set
 
 
 def minimize(
-    fun: Callable[..., Any],
-    bounds: Any,
+    func: Callable[..., Any] | None = None,
+    bounds: Any = None,
     args: Any = (),
+    strategy: Any = None,
+    maxiter: int | None = None,
+    popsize: int | None = None,
+    tol: float | None = None,
+    mutation: Any = None,
+    recombination: Any = None,
+    rng: Any = None,
+    callback: Callable[..., Any] | None = None,
+    disp: bool = False,
+    polish: Any = None,
+    init: Any = None,
+    atol: float | None = None,
+    updating: Any = None,
+    workers: Any = None,
+    constraints: Any = (),
+    x0: Any = None,
     *,
+    integrality: Any = None,
+    vectorized: bool = False,
+    seed: Any = None,
+    fun: Callable[..., Any] | None = None,
     variant: Any = "auto",
     max_evals: int | None = None,
+    max_seconds: float | None = None,
     n_runs: int = 1,
-    x0: Any = None,
-    constraints: Any = (),
     equality_tolerance: float = 1e-4,
-    integrality: Any = None,
-    rng: Any = None,
     target: float | None = None,
     patience: int | None = None,
     noisy: bool = False,
-    vectorized: bool = False,
-    workers: Any = None,
+    cache: bool | None = None,
+    processes: bool = False,
     progress: bool = False,
     **unknown: Any,
 ) -> optimize.OptimizeResult:
-    """Minimise a NumPy or a JAX function, in float64 except on a TPU.
+    """Minimise a NumPy or a JAX function, with the arguments of SciPy's `differential_evolution`.
 
-    `fun` is called in Python, unless its first call returns a JAX array and it traces the same way
-    twice: then it is compiled. `success` says that the best point is finite and feasible; no swarm
-    can tell whether it is the global optimum. An exception of `fun` has the result so far in its
-    `result`.
+    It works in float64, except on a TPU. `func` is called in Python, unless its first call returns
+    a JAX array and it traces the same way twice: then it is compiled. `success` says that the best
+    point is finite and feasible; no swarm can tell whether it is the global optimum. An exception
+    of `func` has the result so far in its `result`.
 
     Args:
-        fun: `fun(x, *args)`.
-        bounds: One (lower, upper) pair for each coordinate, or a `scipy.optimize.Bounds`.
-        max_evals: The evaluations of each run. None is 10,000 D.
+        func: `func(x, *args)`. It may also be given as `fun`.
+        bounds: For each coordinate a (lower, upper) pair, a `Real`, an `Integer` or a `Choice`.
+            Or a `scipy.optimize.Bounds`.
+        args: A tuple. Anything else is one argument, unless `func` cannot be called that way.
+        strategy, mutation, recombination, updating: They have no effect, and give a warning.
+        maxiter: Sets the budget to `(maxiter + 1) * popsize * D` evaluations. If the population
+            never meets `tol` in that time, or SciPy's 0.01, `success` is False.
+        popsize: The swarm has `popsize * D` particles. Without it, the variant keeps its own size.
+        tol, atol: Stop once the standard deviation of the population's values is at most
+            `atol + tol * abs(mean)`. Without them, the whole budget is spent.
+        rng: An int, a NumPy generator or a JAX key. None draws a new seed. Its old name is `seed`.
+        callback: `callback(intermediate_result)` or `callback(x, convergence)`, after each
+            iteration. Returning True or raising StopIteration stops the search.
+        disp: Print the best value after each iteration.
+        polish: Refine the best point with L-BFGS-B, or with SLSQP under constraints, or with this
+            function like `scipy.optimize.minimize`. None does so only after a stop by `tol`.
+        init: "latinhypercube", "sobol", "halton", "random", or the first population as rows.
+        workers, processes: As in `from_python`. The workers call the constraints too.
         constraints: `NonlinearConstraint`, `LinearConstraint`, `Bounds`, SciPy's dictionaries, or
-            a list of those.
+            a list of those. If one has `keep_feasible`, `func` gets only feasible points.
+        vectorized: As in SciPy, `func` takes an array of shape (D, S) and returns S values.
+        max_evals: The evaluations of each run, polishing included. The default is 10,000 D.
         equality_tolerance: How far an equality may be missed.
-        rng: An int, a NumPy generator or a JAX key. None draws a new seed.
-        noisy: `fun` draws random numbers. It is then called in Python, and `auto` returns an
+        noisy: `func` draws random numbers. It is then called in Python, and `auto` returns an
             estimate of its mean.
-        vectorized: As in SciPy, `fun` takes an array of shape (D, S) and returns S values.
-        workers: As in `from_python`. They call the constraints too.
-        args, variant, n_runs, x0, integrality, target, patience, progress: As in `run`.
+        cache: Never call a Python `func` twice at one point. None does so where all coordinates
+            are whole, unless it is `noisy`.
+        variant, n_runs, x0, integrality, target, patience, max_seconds, progress: As in `run`.
     """
     for name in unknown:
-        hint = f"; use {_INSTEAD[name]}" if name in _INSTEAD else ""
-        raise TypeError(f"minimize has no keyword {name!r}{hint}")
+        known = list(inspect.signature(minimize).parameters)[:-1]
+        raise TypeError(checks.unknown("keyword", name, known))
+    objective: Any = fun if func is None else func
+    if (func is None) == (fun is None) or bounds is None:
+        raise TypeError("minimize needs one function and its bounds: minimize(func, bounds)")
+    _warn_of_no_effect(
+        strategy=strategy, mutation=mutation, recombination=recombination, updating=updating
+    )
+    workers = None if workers == 1 and not processes else workers
+    if vectorized and (workers is not None or processes):
+        warnings.warn("workers overrides vectorized, as in SciPy", stacklevel=2)
+        vectorized = False
     forks.refuse_forked_child()
+    clock, variant = Watch(None, max_seconds), resolve(variant)
     with jax.enable_x64(in_float64() or jax.default_backend() != "tpu"):
-        lower, upper = _limits(bounds, x0)
-        if integrality is not None and np.size(integrality) == 1:
-            integrality = np.ravel(integrality)[0]
-        box = Problem(fun, lower, upper, integrality=integrality)
-        f = functools.partial(_on_columns, fun) if vectorized else fun
-        excess = _excess(constraints, checks.real("equality_tolerance", equality_tolerance, 0))
-        in_jax = box.replace(f=f, args=args, batched=vectorized)
-        workers = None if workers == 1 else workers
-        in_python = box.replace(
-            f=from_python(f if workers or noisy else _Watched(f, in_jax), vectorized, workers),
-            args=args,
-            constraints=excess and from_python(excess),
+        box, key = arguments.box(objective, bounds, integrality, x0), arguments.key(rng, seed)
+        function = Function(
+            objective,
+            box,
+            arguments.extra_arguments(objective, args),
+            Constraints(constraints, equality_tolerance),
+            vectorized=bool(vectorized),
+            workers=workers,
+            processes=processes,
             noisy=noisy,
+            cache=cache,
+        )
+        members = arguments.members(box, popsize, init)
+        is_sized = popsize is not None or not (init is None or isinstance(init, str))
+        limit = math.inf if max_evals is None else checks.whole("max_evals", max_evals)
+        budget = min(limit, _evaluations(maxiter, members, 10_000 * box.dim, max_evals))
+        if is_sized or (maxiter is not None and budget < variant.least_evals(box.dim)):
+            variant = arguments.resized(variant, members)
+        if polish and max_evals is not None:
+            kept = max(limit - int(_POLISH_SHARE * limit), variant.least_evals(box.dim))
+            budget = min(budget, kept)
+        stop = _tolerance(tol, atol)
+        reporter = Reporter(
+            function,
+            stop or Tolerance(_SCIPYS_TOL, 0.0, _SAME_POINT),
+            members=members if is_sized or maxiter is not None else None,
+            maxiter=maxiter,
+            callback=callback,
+            label=variant.name if disp else None,
         )
         solve = functools.partial(
             run,
             variant,
-            key=_key(rng),
+            key=key,
             n_runs=n_runs,
-            max_evals=10_000 * box.dim if max_evals is None else max_evals,
-            x0=x0,
+            max_evals=budget,
+            x0=arguments.starts(box, x0, init, variant.swarm_size(box.dim), key),
             target=target,
             patience=patience,
+            tol=stop,
+            callback=reporter if reporter.is_needed else None,
             progress=progress,
         )
-        with contextlib.suppress(_IsJax):
-            return _reported(solve, in_python)
-        if excess and not _compiles(box.replace(f=from_python(f), constraints=excess)):
-            excess = from_python(excess)
-        return _reported(solve, in_jax.replace(constraints=excess))
+        report = _search(solve, function, reporter, clock)
+        wanted = report.status == Status.CONVERGED if polish is None else polish
+        if wanted and report.status != Status.INTERRUPTED:
+            left = n_runs * limit - report.nfev - function.n_spared
+            _polish(
+                Polisher(function, report, left, time.monotonic() + clock.seconds_left),
+                wanted,
+                report,
+            )
+        return reporter.finished(report)
 
 
-class _IsJax(BaseException):
-    """Ends the search in Python at its first point, which the compiled search also starts with."""
+def _warn_of_no_effect(**options: Any) -> None:
+    if names := [name for name, value in options.items() if value is not None]:
+        warnings.warn(
+            f"{', '.join(names)} {'has' if len(names) == 1 else 'have'} no effect, because this "
+            "is not differential evolution; choose the algorithm with variant=",
+            stacklevel=3,
+        )
 
 
-class _Watched:
-    """`f`, whose first call tells whether it is a JAX function.
-
-    A NumPy function may well trace too, but its side effects would be lost.
-    """
-
-    def __init__(self, f: Callable[..., Any], compiled: Problem) -> None:
-        self.f, self.compiled, self.known = f, compiled, False
-        self.__name__ = getattr(f, "__name__", "fun")
-
-    def __call__(self, x: np.ndarray, *args: Any) -> Any:
-        if self.known:
-            return self.f(x, *args)
-        self.known = True
-        try:
-            value = self.f(x, *args)
-        except AttributeError as error:
-            if not hasattr(jax.Array, error.name or "") or not _traces(self.compiled):
-                raise
-            if _compiles(self.compiled):
-                raise _IsJax from None
-            self.f = functools.partial(_on_jax_array, self.f)  # it needs x.at or the like
-            return self.f(x, *args)
-        if isinstance(value, jax.Array) and _compiles(self.compiled):
-            raise _IsJax
-        return value
+def _evaluations(maxiter: Any, members: int, default: int, max_evals: Any) -> Any:
+    if maxiter is None:
+        return default if max_evals is None else math.inf
+    return min((checks.whole("maxiter", maxiter, 0, 2**63) + 1) * members, checks.MAX_COUNT)
 
 
-def _reported(solve: Callable[..., Result], problem: Problem) -> optimize.OptimizeResult:
+def _tolerance(tol: Any, atol: Any) -> Tolerance | None:
+    if tol is None and atol is None:
+        return None
+    relative, absolute = checks.real("tol", tol or 0, 0), checks.real("atol", atol or 0, 0)
+    return Tolerance(relative, absolute, min(relative, _SAME_POINT))
+
+
+def _search(
+    solve: Callable[..., Result], function: Function, reporter: Reporter, clock: Watch
+) -> optimize.OptimizeResult:
+    def seconds() -> float | None:
+        return clock.max_seconds and max(clock.seconds_left, 0)
+
     try:
-        return _report(solve(f=problem))
+        with contextlib.suppress(IsJax):
+            return reporter.report(solve(f=function.in_python, max_seconds=seconds()))
+        return reporter.report(solve(f=function.compiled(), max_seconds=seconds()))
     except BaseException as error:
         if isinstance(so_far := getattr(error, "jaxpso_result", None), Result):
-            attach(error, _report(so_far))
+            attach(error, reporter.report(so_far))
         raise
 
 
-def _limits(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
-    if isinstance(bounds, optimize.Bounds):
-        shape = np.broadcast_shapes(
-            bounds.lb.shape, np.shape(x0)[-1:] if bounds.lb.size == 1 else ()
-        )
-        return np.broadcast_to(bounds.lb, shape), np.broadcast_to(bounds.ub, shape)
+def _polish(polisher: Polisher, method: Any, report: optimize.OptimizeResult) -> None:
     try:
-        pairs = np.array(list(bounds), float)
-    except (TypeError, ValueError):
-        pairs = np.empty(0)
-    if pairs.shape[1:] != (2,):
-        raise ValueError(
-            f"bounds must be a (lower, upper) pair for each coordinate, or a Bounds; got {bounds!r}"
-        )
-    return pairs[:, 0], pairs[:, 1]
-
-
-def _on_columns(fun: Callable[..., Any], x: Any, *args: Any) -> Any:
-    return fun(x.T, *args)
-
-
-def _on_jax_array(fun: Callable[..., Any], x: np.ndarray, *args: Any) -> Any:
-    return fun(jnp.asarray(x), *args)
-
-
-def _traces(problem: Problem) -> Objective | None:
-    try:
-        return trace_problem(problem)
-    except Exception:  # whatever it was, Python will call it, and report a real fault
-        return None
-
-
-def _compiles(problem: Problem) -> bool:
-    objective = _traces(problem)
-    return objective is not None and objective.steady
-
-
-def _excess(constraints: Any, tolerance: float) -> Any:
-    """SciPy's constraints as one function that is <= 0 where they hold. It can be pickled."""
-    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-    ranges = [_as_range(constraint) for constraint in listed if constraint is not None]
-    return functools.partial(_beyond, ranges, tolerance) if ranges else None
-
-
-def _beyond(ranges: list[Any], tolerance: float, x: Any) -> Any:
-    xp, sides = np if isinstance(x, np.ndarray) else jnp, []
-    for function, low, high in ranges:
-        value = xp.ravel(xp.asarray(function(x.copy())))
-        low, high, _ = np.broadcast_arrays(low, high, np.empty(len(value)))
-        value, slack = xp.broadcast_to(value, low.shape), tolerance * (low == high)
-        # Open sides are left out. One of a range that is open on both still catches a NaN.
-        below, above = low > -np.inf, high < np.inf
-        sides += [(low - slack)[below] - value[below], value[above] - (high + slack)[above]]
-        sides.append(xp.where(xp.isnan(value[~below & ~above]), np.nan, -1.0))
-    return xp.concatenate(sides)
-
-
-def _with_args(function: Callable[..., Any], args: Any, x: Any) -> Any:
-    return function(x, *args)
-
-
-def _linear(matrix: np.ndarray | None, x: Any) -> Any:
-    return x if matrix is None else x @ matrix.T
-
-
-def _as_range(constraint: Any) -> tuple[Callable[[Any], Any], Any, Any]:
-    match constraint:
-        case {"type": "eq" | "ineq" as kind, "fun": function}:
-            function = functools.partial(_with_args, function, constraint.get("args", ()))
-            return function, 0.0, 0.0 if kind == "eq" else np.inf
-        case optimize.NonlinearConstraint():
-            function = constraint.fun
-        case optimize.LinearConstraint(A=matrix):
-            dense = matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
-            function = functools.partial(_linear, dense)
-        case optimize.Bounds():
-            function = functools.partial(_linear, None)
-        case _:
-            raise TypeError(
-                "constraints must be NonlinearConstraint, LinearConstraint, Bounds or "
-                f"{{'type': 'ineq', 'fun': ...}}, or a list of those; got {constraint!r}"
-            )
-    return function, np.asarray(constraint.lb, float), np.asarray(constraint.ub, float)
-
-
-def _key(rng: Any) -> Any:
-    if isinstance(rng, np.random.RandomState):
-        return int(rng.randint(2**31))
-    if isinstance(rng, jax.Array) or (isinstance(rng, int | np.integer) and 0 <= rng < 2**32):
-        return rng
-    try:
-        return int(np.random.default_rng(rng).integers(2**31))
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"rng must be an int, a NumPy generator or a JAX key; got {rng!r}"
-        ) from None
-
-
-def _report(result: Result) -> optimize.OptimizeResult:
-    result = jax.device_get(result)
-    best = int(result.best_run)
-    status, violation = Status(int(result.status[best])), float(result.violation[best])
-    finite = bool(np.isfinite(result.best_f[best]))
-    message = _MESSAGES[status]
-    if finite and violation > 0:
-        message = f"No feasible point was found; the least violation is {violation:.3g}."
-    elif result.best_f[best] == -np.inf:
-        message = "The function returned -inf."
-    return optimize.OptimizeResult(
-        x=np.array(result.best_x[best]),
-        fun=float(result.best_f[best]),
-        success=finite and violation == 0 and status not in (Status.INTERRUPTED, Status.IDLE),
-        status=int(status),
-        message=message,
-        nfev=int(result.n_evals.sum(dtype=np.int64)),
-        nit=int(result.state.rng.generation[best]),
-        constr_violation=violation,
-    )
+        polisher.run(method)
+    except BaseException as error:
+        attach(error, report)
+        raise

@@ -11,6 +11,7 @@ from jaxpso._util.programs.segments import Request, Running, answered
 from jaxpso.driver.journal import Journal, checksum, credited, unevaluated
 from jaxpso.driver.loop import Run
 from jaxpso.driver.plan import Plan
+from jaxpso.driver.repeats import Repeats
 from jaxpso.driver.result import Status
 
 
@@ -62,6 +63,7 @@ class AskingBlock(Block):
     def __init__(self, plan: Plan, first: int, saved: Run | None = None) -> None:
         super().__init__(plan, first, saved)
         self.journal = Journal()
+        self.repeats = Repeats(plan.problem, plan.where.size) if plan.problem.cache else None
         self._paused: Iterator[Batch] | None = None
 
     def next_batch(self) -> Batch | None:
@@ -100,13 +102,16 @@ class AskingBlock(Block):
         plan, known = self.plan, self.journal.answers()[::-1]
         running: Running = plan.step(self.leaves) if self.leaves else plan.begin(self.first)
         reply: Any = None
+        if repeats := self.repeats:
+            repeats.begin()
         while True:
             try:
                 request = running.send(reply)
             except StopIteration as end:
                 leaves = end.value
                 break
-            batch = plan.evaluator.batch(request)
+            whole = plan.evaluator.batch(request)
+            batch = repeats.unknown(whole) if repeats else whole
             if known and len(batch.points):
                 if known[-1].checksum != checksum(batch):
                     break
@@ -114,8 +119,13 @@ class AskingBlock(Block):
             elif len(batch.points):
                 self.journal = self.journal.then(batch)
                 yield batch
-            reply = plan.evaluator.reply(request, batch)
+            if repeats:
+                repeats.complete(whole, batch)
+            reply = plan.evaluator.reply(request, whole)
         if known:
             # Another machine or release has proposed other points. What was paid for still counts.
             leaves = jax.tree.leaves(self.so_far())
+        elif repeats:
+            before, after = jax.device_get((self.leaves and self.runs, plan.as_runs(leaves)))
+            leaves = jax.tree.leaves(plan.where.put(repeats.end(before, after)))
         self.leaves, self.journal = leaves, Journal()

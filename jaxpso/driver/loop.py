@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso._core.control import in_any_run
+from jaxpso._core.convergence import Tolerance, has_converged
 from jaxpso._core.problem import Problem
 from jaxpso._core.variant import check_start, start
 from jaxpso._util import checks
@@ -35,6 +36,7 @@ class Job(NamedTuple):
     patience: Any
     marks: Array  # the shares of the budget at which snapshots are due
     record: PyTree  # a frozen function of the state, or None
+    tolerance: Tolerance | None
 
 
 def checked_job(
@@ -47,6 +49,7 @@ def checked_job(
     patience: Any,
     n_records: Any,
     record: Callable[[Any], PyTree] | None = None,
+    tol: Any = None,
 ) -> Job:
     """A Job from the user's arguments."""
     max_evals, x0 = check_start(variant, problem, max_evals, x0)
@@ -62,6 +65,7 @@ def checked_job(
         patience=patience,
         marks=np.linspace(0, 1, checks.whole("n_records", n_records, 2, 10**6)),  # type: ignore[arg-type]
         record=freeze(record),
+        tolerance=Tolerance.of(tol),
     )
 
 
@@ -172,6 +176,13 @@ def to_result(runs: Run) -> Result:
     )
 
 
+def stopped(reason: Status, status: np.ndarray, best_f: np.ndarray) -> np.ndarray:
+    """The statuses once the host has ended the runs that were still going."""
+    failed = (best_f == np.inf) & (reason != Status.INTERRUPTED)
+    reasons = np.where(failed, Status.NO_FINITE_VALUE, reason)
+    return np.where(status == Status.RUNNING, reasons, status).astype(np.int32)
+
+
 def _each(function: Callable[[Any], Run], batch: PyTree) -> Run:
     """`vmap`. A single run does without, which spares the selects that stand in for branches."""
     if len(jax.tree.leaves(batch)[0]) > 1:
@@ -187,19 +198,21 @@ def _with_best_x(run: Run, best_x: PyTree) -> Run:
 def _step_one(job: Job, run: Run) -> Run:
     state = job.variant.step(run.state, job.problem)
     idle = jnp.where(state.n_evals > run.state.n_evals, 0, run.idle + 1)
-    stepped = _stop_if_due(job, replace(run, state=state, idle=idle))
+    converged = job.tolerance and has_converged(job.tolerance, run.state, state, job.problem.box)
+    stepped = _stop_if_due(job, replace(run, state=state, idle=idle), converged)
     return replace(stepped, history=_record(job, run, stepped))
 
 
-def _stop_if_due(job: Job, run: Run) -> Run:
+def _stop_if_due(job: Job, run: Run, converged: Array | None = None) -> Run:
     state, status = run.state, jnp.int32(Status.RUNNING)
     for reason, due in (  # a later reason overrides an earlier one
         (Status.IDLE, run.idle >= _MAX_IDLE),
         (Status.PATIENCE, state.stall >= job.patience),
+        (Status.CONVERGED, converged),
         (Status.BUDGET, state.n_evals >= state.ledger.max_evals),
         (Status.TARGET, (state.best_f <= job.target) & state.answer()[1].feasible),
     ):
-        status = jnp.where(due, jnp.int32(reason), status)
+        status = status if due is None else jnp.where(due, jnp.int32(reason), status)
     failed = (status != Status.RUNNING) & (state.best_f == jnp.inf)
     status = jnp.where(failed, jnp.int32(Status.NO_FINITE_VALUE), status)
     status = jnp.where(run.status == Status.RUNNING, status, run.status)

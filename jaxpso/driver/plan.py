@@ -52,6 +52,7 @@ class Plan:
 
     def __init__(self, job: Job, objective: Objective, n_runs: int, where: Blocks) -> None:
         self.where, self.n_runs, self.marks = where, n_runs, np.asarray(job.marks)
+        self.problem = job.problem  # as the user stated it
         if where.apart:
             job = job._replace(problem=optimizers_view(job.variant, job.problem))
         else:

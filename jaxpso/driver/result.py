@@ -2,6 +2,7 @@
 
 import enum
 import os
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,15 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core.ledger import Ledger
-from jaxpso._core.random import Rng
 from jaxpso._core.score import Score
+from jaxpso._core.space import Space
 from jaxpso._util import checks
 from jaxpso._util.trees import PyTree, pytree_dataclass
 from jaxpso.driver.curves import draw_curves
 from jaxpso.driver.store import results
-from jaxpso.parts import Swarm
-from jaxpso.variants.auto.audit import Audit
 
 
 class Status(enum.IntEnum):
@@ -30,6 +28,11 @@ class Status(enum.IntEnum):
     NO_FINITE_VALUE = 3  # every value was NaN or +inf
     INTERRUPTED = 4  # by Ctrl-C, or by an exception of a Python function
     IDLE = 5  # a variant of the user's own stopped evaluating
+    CALLBACK = 6  # the callback asked for it
+    TIME = 7  # max_seconds had passed
+    CONVERGED = 8  # within tol
+    EXHAUSTED = 9  # a discrete space was used up, or nothing new was proposed in it
+    INVALID_BOUNDS = 10  # traced bounds were inverted or not finite, so nothing was evaluated
 
 
 @pytree_dataclass
@@ -53,11 +56,13 @@ class Result:
     violation: Array
     history: History
     state: Any
+    coordinates: Any = None  # with a space, best_x as the optimizer saw it
 
     @property
     def x(self) -> PyTree:
         """The best point of all runs. Feasible runs come first."""
-        return jax.tree.map(self._of_best_run, self.best_x)
+        x = jax.tree.map(self._of_best_run, self.best_x)
+        return x if self.coordinates is None else jax.tree.map(_as_python, x)
 
     @property
     def fun(self) -> Array:
@@ -95,15 +100,32 @@ class Result:
         results.save(path, self)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Result":
-        """Read what `save` wrote. The arrays are NumPy's, so they keep their precision."""
-        known = (Result, History, Score, Ledger, Rng, Audit, *results.subclasses(Swarm))
-        return results.load(path, {kind.__name__: kind for kind in known})
+    def load(
+        cls, path: str | os.PathLike[str], *, like: PyTree = None, space: PyTree = None
+    ) -> "Result":
+        """Read what `save` wrote. The arrays are NumPy's, so they keep their precision.
+
+        Args:
+            like: A point, to get `best_x` in container classes of yours and not in named tuples.
+            space: The result's space, to get choices that are objects of yours and not their repr.
+        """
+        result = results.load(path)
+        if like is not None:
+            best_x = results.shaped_like(like, result.best_x, result.best_f.ndim)
+            result = replace(result, best_x=best_x)
+        if space is None:
+            return result
+        if result.coordinates is None:
+            raise ValueError(f"{path} was made without a space; leave space= out")
+        Space.of(space).check_holds(result.coordinates, path)
+        return in_values(replace(result, best_x=result.coordinates), Space.of(space))
 
     def _of_best_run(self, values: Any) -> Any:
+        if not isinstance(values, np.ndarray | jax.Array):
+            return values  # a static field of a container that was loaded as a named tuple
         # The run axis is the last of best_f: a caller's vmap puts its own axes in front.
         best, xp = self.best_run, np if isinstance(values, np.ndarray) else jnp
-        index = best.reshape(best.shape + (1,) * (values.ndim - best.ndim))
+        index = xp.asarray(best).reshape(best.shape + (1,) * (values.ndim - best.ndim))
         return xp.take_along_axis(values, index, axis=best.ndim).squeeze(best.ndim)
 
     def __repr__(self) -> str:
@@ -126,3 +148,17 @@ class Result:
         if infeasible := np.count_nonzero(self.violation):
             lines.append(f"  infeasible   {infeasible} of {f.size}")
         return "\n".join(lines)
+
+
+def in_values(result: Result, space: Space | None) -> Result:
+    """A result whose points are coordinates, as one in the values of its space."""
+    if space is None:
+        return result
+    x = result.best_x
+    return replace(
+        result, best_x=space.in_jax(x) if checks.is_traced(x) else space.in_python(x), coordinates=x
+    )
+
+
+def _as_python(value: Any) -> Any:
+    return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value

@@ -1,7 +1,7 @@
 """Running outside any JAX transformation, in short rounds.
 
-Between rounds the host shows progress, saves checkpoints and answers Ctrl-C. Where a round ends has
-no effect on the numbers.
+Between rounds the host shows progress, saves checkpoints, calls the callback, and heeds the clock
+and Ctrl-C. Where a round ends has no effect on the numbers.
 """
 
 import contextlib
@@ -16,18 +16,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._core.calls import OutOfTime
 from jaxpso._core.traced import Objective
 from jaxpso._util import checks, interrupts, memory
 from jaxpso._util.checks import MAX_COUNT
 from jaxpso._util.progress import tqdm
 from jaxpso._util.trees import in_float64
-from jaxpso.driver import loop
+from jaxpso.driver import loop, resume
 from jaxpso.driver.blocks import AskingBlock, Block
 from jaxpso.driver.loop import Job, Run
 from jaxpso.driver.placement import place
 from jaxpso.driver.plan import Plan, is_short
-from jaxpso.driver.result import Result, Status
+from jaxpso.driver.result import Result, Status, in_values
 from jaxpso.driver.store.checkpoint import Checkpoint
+from jaxpso.driver.watch import Watch
 
 _ROUND_SECONDS = 0.4
 _REMEDY = "lower n_runs, n_particles or dim, or pass keep_state=False, eval_chunk= or mesh="
@@ -42,20 +44,28 @@ def execute(
     progress: bool,
     folder: Any,
     keep_state: bool,
+    watch: Watch,
+    earlier: Result | None,
 ) -> Result:
-    """Run the job to its end, or until Ctrl-C or an exception of a Python function."""
+    """Run the job to its end, or until a stop of the host, Ctrl-C or an exception in Python."""
     where = place(job, objective, n_runs, mesh, short=is_short(job, n_runs))
     with contextlib.ExitStack() as stack:
         checkpoint = None
         if folder is not None:
-            checkpoint = stack.enter_context(Checkpoint(folder, job, n_runs))
+            checkpoint = stack.enter_context(Checkpoint(folder, job, n_runs, earlier))
         # Without their states, finished runs take little room, so a few blocks at a time will do.
-        wave = where.size * where.workers if not keep_state and checkpoint is None else n_runs
+        together = keep_state or checkpoint is not None or watch.is_on
+        wave = n_runs if together else where.size * where.workers
         plan = Plan(job, objective, n_runs, where)
         check_memory(plan, wave, where.workers, scratch=0)
         plan.trace()
+        saved = checkpoint.load(plan.shapes) if checkpoint else None
+        if saved is not None:
+            saved = resume.with_budget(saved, job)
+        elif earlier is not None:
+            saved = resume.from_result(earlier, job, objective, plan.shapes)
         pool = stack.enter_context(ThreadPoolExecutor(where.workers))
-        rounds = _Rounds(plan, wave, pool, checkpoint, on_host=job.problem.on_host)
+        rounds = _Rounds(plan, wave, pool, checkpoint, watch, keep_state)
         bar = tqdm(
             total=n_runs * job.max_evals,
             disable=not progress,
@@ -66,9 +76,12 @@ def execute(
         stack.enter_context(bar)
         if job.problem.on_host:
             plan.evaluator.caller.interrupt = stack.enter_context(interrupts.deferred())
+            plan.evaluator.caller.deadline = time.monotonic() + watch.seconds_left
         results = []
         for first in range(0, n_runs, wave):
-            results += rounds.run_wave(first, bar, keep_state)
+            rounds.open_wave(first, saved)
+            saved = saved if first + wave < n_runs else None  # it is as large as the runs
+            results += rounds.run_wave(bar)
             if rounds.error is not None:
                 break
     error = rounds.error
@@ -77,9 +90,9 @@ def execute(
         warnings.warn("interrupted: the result holds the best points so far", stacklevel=3)
         error = None
     if error is None:
-        return where.join(results, n_runs)
+        return in_values(where.join(results, n_runs), job.problem.space)
     if results:
-        attach(error, where.join(results, n_runs))
+        attach(error, in_values(where.join(results, n_runs), job.problem.space))
     raise error
 
 
@@ -102,15 +115,19 @@ class _Rounds:
         wave: int,
         pool: ThreadPoolExecutor,
         checkpoint: Checkpoint | None,
-        on_host: bool,
+        watch: Watch,
+        keep_state: bool,
     ) -> None:
         self.plan, self.wave, self.pool, self.checkpoint = plan, wave, pool, checkpoint
-        self.where, self.on_host, self.workers = plan.where, on_host, 1
+        self.watch, self.keep_state = watch, keep_state
+        self.where, self.on_host, self.workers = plan.where, plan.problem.on_host, 1
         self.blocks: list[Any] = []
         self.error: BaseException | None = None
+        self.reason = Status.RUNNING  # for which the host has ended the runs
+        self._in_callback = False
         # For a Python function each program compiles when it is first needed, so that a function
         # that fails at once does not wait for them all.
-        if not on_host:
+        if not self.on_host:
             plan.compile()
             # A batched LAPACK call holds one of XLA's threads while it waits for the others, so one
             # such call on each core would wait for ever.
@@ -118,14 +135,24 @@ class _Rounds:
                 self.workers = plan.where.workers
             check_memory(plan, wave, self.workers, max(each.scratch for each in plan.programs))
 
-    def run_wave(self, first: int, bar: Any, keep_state: bool) -> list[Result]:
-        self._open_blocks(first)
+    def open_wave(self, first: int, saved: Run | None) -> None:
+        plan, size, kind = self.plan, self.where.size, AskingBlock if self.on_host else Block
+        starts = range(first, min(first + self.wave, plan.n_runs), size)
+        self.blocks = [kind(plan, start, saved and _slice(saved, start, size)) for start in starts]
+        if self.checkpoint and self._has_journal:
+            self.blocks[0].journal = self.checkpoint.load_journal()
+            if self.blocks[0].repeats:
+                self.blocks[0].repeats.restore(self.checkpoint.repeats)
+
+    def run_wave(self, bar: Any) -> list[Result]:
         try:
             self._advance_blocks(bar)
+        except OutOfTime:
+            self.reason = Status.TIME
         except BaseException as error:
-            if not self.on_host and not isinstance(error, KeyboardInterrupt):
+            if not (self.on_host or self._in_callback or isinstance(error, KeyboardInterrupt)):
                 raise
-            self.error = error
+            self.error, self.reason = error, Status.INTERRUPTED
             self.pool.shutdown(cancel_futures=True)
         try:
             self._save()
@@ -136,34 +163,48 @@ class _Rounds:
         found, self.blocks = [block.so_far() for block in self.blocks], []
         if any(runs is None for runs in found):  # they had not all begun
             return []
-        return [self._to_result(runs, keep_state) for runs in found]
-
-    def _open_blocks(self, first: int) -> None:
-        plan, size, kind = self.plan, self.where.size, AskingBlock if self.on_host else Block
-        saved = self.checkpoint.load(plan.shapes) if self.checkpoint else None
-        starts = range(first, min(first + self.wave, plan.n_runs), size)
-        self.blocks = [kind(plan, start, saved and _slice(saved, start, size)) for start in starts]
-        if self.checkpoint and self._has_journal:
-            self.blocks[0].journal = self.checkpoint.load_journal()
+        return list(map(self._to_result, found))
 
     @property
     def _has_journal(self) -> bool:
         return self.on_host and self.where.size == self.plan.n_runs
 
     def _advance_blocks(self, bar: Any) -> None:
-        counted, generations = bar.n, 1
+        counted, watch = bar.n, self.watch
         self._in_parallel(lambda b: b.begin(), [b for b in self.blocks if b.leaves is None])
-        while live := self._show(bar, counted):
+        generations = self._between_rounds(1, called_off=False, may_save=False)
+        while (live := self._show(bar, counted)) and self.reason == Status.RUNNING:
             started = time.perf_counter()
             self._in_parallel(lambda block, count=generations: block.advance(count), live)  # type: ignore[misc]
-            growth = min(_ROUND_SECONDS / (time.perf_counter() - started), 64)
-            wish = (
-                min(math.ceil(generations * growth), MAX_COUNT),
-                bool(self.checkpoint and self.checkpoint.due),
-            )
-            generations, due = self.where.agree(np.array(wish, np.int32)).tolist()
-            if due:
-                self._save()
+            seconds = max(min(_ROUND_SECONDS, watch.seconds_left), 1e-9)
+            growth = min(seconds / (time.perf_counter() - started), 64)
+            wish = 1 if watch.callback else min(math.ceil(generations * growth), MAX_COUNT)
+            generations = self._between_rounds(wish, self._is_called_off(), may_save=True)
+
+    def _between_rounds(self, generations: int, called_off: bool, may_save: bool) -> int:
+        """Agree with the other processes on the next round's length, on saving and on stopping."""
+        reason = Status.TIME if self.watch.seconds_left <= 0 else Status.RUNNING
+        due = may_save and bool(self.checkpoint and self.checkpoint.due)
+        wish = generations, due, Status.CALLBACK if called_off else reason
+        generations, due, agreed = self.where.agree(np.array(wish, np.int32)).tolist()
+        self.reason = Status(agreed)
+        if due:
+            self._save()
+        return generations
+
+    def _is_called_off(self) -> bool:
+        if self.watch.callback is None:
+            return False
+        so_far = self._gathered([self._to_result(block.runs) for block in self.blocks])
+        self._in_callback = True
+        answer = self.watch.asks_to_stop(in_values(so_far, self.plan.problem.space))
+        self._in_callback = False
+        return answer
+
+    def _gathered(self, blocks: list[Any]) -> Any:
+        """A NumPy copy of the blocks as one, without the padding."""
+        n_runs = self.plan.n_runs
+        return jax.tree.map(lambda *all: np.concatenate(all)[:n_runs], *self.where.fetch(blocks))
 
     def _in_parallel(self, work: Callable[[Block], None], blocks: Sequence[Block]) -> None:
         x64 = in_float64()
@@ -194,18 +235,18 @@ class _Rounds:
         if self.checkpoint is None:
             return
         if all(block.leaves is not None for block in self.blocks):
-            blocks, n_runs = self.where.fetch([b.runs for b in self.blocks]), self.plan.n_runs
-            self.checkpoint.save(jax.tree.map(lambda *all: np.concatenate(all)[:n_runs], *blocks))
+            repeats = self.blocks[0].repeats if self._has_journal else None
+            runs = self._gathered([block.runs for block in self.blocks])
+            self.checkpoint.save(runs, repeats.arrays() if repeats else {})
         if self._has_journal:
             self.checkpoint.save_journal(self.blocks[0].journal)
 
-    def _to_result(self, runs: Run, keep_state: bool) -> Result:
-        if self.error is not None:
-            status = self.where.fetch(runs.status)
-            status = np.where(status == Status.RUNNING, np.int32(Status.INTERRUPTED), status)
-            runs = replace(runs, status=self.where.put(status))
+    def _to_result(self, runs: Run) -> Result:
         result = loop.to_result(runs)
-        return result if keep_state else replace(result, state=None)
+        if self.reason != Status.RUNNING:
+            status = loop.stopped(self.reason, *self.where.fetch((result.status, result.best_f)))
+            result = replace(result, status=self.where.put(status))
+        return result if self.keep_state else replace(result, state=None)
 
 
 def check_memory(plan: Plan, wave: int, workers: int, scratch: int) -> None:

@@ -8,10 +8,11 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.problem import Problem
-from jaxpso._core.traced import trace_problem
+from jaxpso._core.traced import Objective, trace_problem
 from jaxpso._util import checks, forks
 from jaxpso._util.programs.program import call_jitted
 from jaxpso._util.trees import PyTree
@@ -19,8 +20,10 @@ from jaxpso.driver import loop
 from jaxpso.driver.derivatives import differentiable
 from jaxpso.driver.placement import Sharded
 from jaxpso.driver.plan import fused_job
-from jaxpso.driver.result import Result
+from jaxpso.driver.result import Result, Status, in_values
+from jaxpso.driver.resume import check_result
 from jaxpso.driver.rounds import execute
+from jaxpso.driver.watch import Watch
 from jaxpso.variants import resolve
 
 
@@ -34,6 +37,10 @@ def run(
     x0: PyTree = None,
     target: Any = None,
     patience: Any = None,
+    tol: Any = None,
+    max_seconds: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    resume: Result | None = None,
     progress: bool = False,
     n_records: int = 101,
     record: str | Callable[[Any], PyTree] | None = None,
@@ -46,34 +53,44 @@ def run(
 
     Args:
         variant: A variant such as `jaxpso.pso(c1=1.5)`, or a name such as "rlpso".
-        f: A Problem, or a function together with Problem's keywords (`lower`, `upper`, ...).
+        f: A Problem, or a function together with Problem's keywords (`lower`, `space`, ...).
         key: A JAX key or an int. Run i uses `jax.random.fold_in(key, i)`.
         n_runs: The number of runs.
         max_evals: The evaluations of `f` that each run may spend.
         x0: One point, or several stacked, that every run starts from among its random ones.
         target: Stop a run once it has a feasible value at or below this.
         patience: Stop a run after this many generations without a better point.
+        tol: Stop a run once its population has gathered at its best point: the standard deviation
+            of the values is at most `tol` times their mean, or all lie within `tol` box widths.
+        max_seconds: Stop all runs after this long, compilation included.
+        callback: It gets the Result so far after each generation, in NumPy arrays. Returning True
+            or raising StopIteration stops all runs.
+        resume: A result to go on from, with its own random numbers. `max_evals` is the new total.
         progress: Show a progress bar.
         n_records: The number of snapshots in `history`, evenly spaced over the budget.
         record: More to keep with each snapshot, in `history.recorded`: "positions", or a
             function of the state.
         keep_state: False leaves `Result.state` out. Runs then go in chunks, in little memory.
         checkpoint: A folder in which to save the runs as they go, and from which to resume them.
+            A later call may raise `max_evals`.
         mesh: The devices to use. Its first axis divides the runs. A second divides the
             coordinates, or the particles if it is named "particles". The default is all local
             accelerators.
     """
     forks.refuse_forked_child()
+    watch = Watch(callback, max_seconds)
     variant, problem = resolve(variant), _as_problem(f, problem_keywords)
     n_runs = checks.whole("n_runs", n_runs)
     job = loop.checked_job(
-        variant, problem, key, max_evals, x0, target, patience, n_records, _recorder(record)
+        variant, problem, key, max_evals, x0, target, patience, n_records, _recorder(record), tol
     )
     progress = checks.boolean("progress", progress)
     keep_state = checks.boolean("keep_state", keep_state)
     objective = trace_problem(problem, differentiated=variant.takes_gradients)
     objective.warn_if_unsteady(stacklevel=3)
     if not checks.is_traced((job, objective.functions)) and not checks.is_under_jit():
+        if resume is not None:
+            check_result(resume, job, n_runs)
         return execute(
             job,
             objective,
@@ -82,10 +99,20 @@ def run(
             progress=progress,
             folder=checkpoint,
             keep_state=keep_state,
+            watch=watch,
+            earlier=resume,
         )
-    if progress or checkpoint is not None:
-        name = "progress" if progress else "checkpoint"
-        raise ValueError(f"{name} needs the host, so it cannot be used under jit, vmap or grad")
+    on_host = {"checkpoint": checkpoint, "callback": callback, "max_seconds": max_seconds}
+    for name, value in (on_host | {"progress": progress or None, "resume": resume}).items():
+        if value is not None:
+            raise ValueError(f"{name} needs the host, so it cannot be used under jit, vmap or grad")
+    result = in_values(_as_one_program(job, objective, n_runs, mesh), problem.space)
+    return result if keep_state else replace(result, state=None)
+
+
+def _as_one_program(job: loop.Job, objective: Objective, n_runs: int, mesh: Any) -> Result:
+    """The runs under a transformation of the caller's."""
+    problem = job.problem
     complete = (
         partial(loop.complete, n_runs)
         if mesh is None
@@ -97,15 +124,23 @@ def run(
             return loop.to_result(complete(job))
         return loop.to_result(call_jitted(complete, (job,), objective.fingerprint))
 
+    if not problem.has_traced_bounds:
+        return differentiable(solve, fused_job(job, objective), problem)
+    sound = problem.has_sound_bounds
+    job = job._replace(max_evals=jnp.where(sound, job.max_evals, 0))
     result = differentiable(solve, fused_job(job, objective), problem)
-    return result if keep_state else replace(result, state=None)
+    return replace(
+        result,
+        best_x=jax.tree.map(lambda leaf: jnp.where(sound, leaf, jnp.nan), result.best_x),
+        status=jnp.where(sound, result.status, jnp.int32(Status.INVALID_BOUNDS)),
+    )
 
 
 def _as_problem(f: Any, keywords: dict[str, Any]) -> Problem:
     own = list(inspect.signature(Problem).parameters)[1:]
     for name in keywords.keys() - own:
         if name == "bounds":
-            raise TypeError("run takes lower= and upper=, not bounds=")
+            raise TypeError("run takes lower= and upper=, or space=, not bounds=")
         known = [*list(inspect.signature(run).parameters)[3:-1], *own]
         raise TypeError(checks.unknown("keyword", name, known))
     if isinstance(f, Problem):
@@ -117,8 +152,10 @@ def _as_problem(f: Any, keywords: dict[str, Any]) -> Problem:
         return f
     if not callable(f):
         raise TypeError(f"f must be a Problem or a function of one point, got {f!r}")
-    if not {"lower", "upper"} <= keywords.keys():
-        raise TypeError("f is a plain function, so run needs lower= and upper=, or pass a Problem")
+    if not {"lower", "upper"} <= keywords.keys() and "space" not in keywords:
+        raise TypeError(
+            "f is a plain function, so run needs lower= and upper=, or space=; or pass a Problem"
+        )
     return Problem(f, **keywords)
 
 

@@ -20,15 +20,34 @@ from jaxpso.driver.blocks import AskingBlock
 from jaxpso.driver.journal import Journal
 from jaxpso.driver.placement import Blocks
 from jaxpso.driver.plan import Plan
-from jaxpso.driver.result import Result
+from jaxpso.driver.result import Result, Status, in_values
 from jaxpso.driver.rounds import check_memory
 from jaxpso.driver.store import searches, unfinished
+from jaxpso.driver.watch import Watch
 from jaxpso.variants import resolve
 
 _CONDITIONS = ("constraints", "equalities", "equality_tolerance")
-_PROBLEM_KEYWORDS = (*searches.BOUNDS, *_CONDITIONS, "dim", "noisy", "f_opt", "x_opt")
+_PROBLEM_KEYWORDS = (
+    *searches.BOUNDS,
+    *_CONDITIONS,
+    "space",
+    "cache",
+    "dim",
+    "noisy",
+    "f_opt",
+    "x_opt",
+)
 _ABOUT_F = ("args", "batched", "eval_chunk")
-_OWN_KEYWORDS = ("max_evals", "x0", "target", "patience", "n_records")
+_OWN_KEYWORDS = (
+    "max_evals",
+    "x0",
+    "target",
+    "patience",
+    "tol",
+    "max_seconds",
+    "callback",
+    "n_records",
+)
 
 
 class Search:
@@ -43,8 +62,9 @@ class Search:
     precision under which it was made.
 
     Args:
-        variant, key, max_evals, x0, target, patience, n_records: As in `run`.
-        **problem_keywords: Those of `Problem`, such as `lower`, `upper` and `integrality`.
+        variant, key, max_evals, x0, target, patience, tol, callback, n_records: As in `run`.
+        max_seconds: The first `tell` after this long is the last.
+        **problem_keywords: Those of `Problem`, such as `lower`, `upper` and `space`.
             `equality_tolerance` also holds for the `equalities` of `tell`.
     """
 
@@ -57,12 +77,18 @@ class Search:
         x0: PyTree = None,
         target: Any = None,
         patience: Any = None,
+        tol: Any = None,
+        max_seconds: float | None = None,
+        callback: Callable[[Result], Any] | None = None,
         n_records: int = 101,
         **problem_keywords: Any,
     ) -> None:
         forks.refuse_forked_child()
+        self._watch, self._reason = Watch(callback, max_seconds), Status.RUNNING
         variant, problem = resolve(variant), _as_problem(problem_keywords)
-        job = loop.checked_job(variant, problem, key, max_evals, x0, target, patience, n_records)
+        job = loop.checked_job(
+            variant, problem, key, max_evals, x0, target, patience, n_records, tol=tol
+        )
         if checks.is_traced(job) or checks.is_under_jit():
             raise TypeError("Search cannot be used under jit, vmap or grad; use jaxpso.run")
         self._x64, self._job, self._asked = in_float64(), job, False
@@ -83,6 +109,8 @@ class Search:
             raise RuntimeError("the search is done, so there is nothing to ask; see result()")
         self._asked, problem = True, self._job.problem
         rows = problem.f.inside(batch.points)  # type: ignore[attr-defined]
+        if problem.space is not None:
+            return list(map(problem.space.in_python, rows))
         if jax.tree_util.treedef_is_leaf(problem.layout.structure):
             return problem.layout.unravel(rows)
         return list(map(problem.layout.unravel, rows))
@@ -119,12 +147,18 @@ class Search:
             self._block = self._new_block(constrained=True, journal=self._block.journal)
         batch.f, batch.excess, batch.done = f, excess, np.ones(n, bool)
         self._told, self._asked = told, False
+        if self._watch.seconds_left <= 0:
+            self._reason = Status.TIME
 
     def result(self) -> Result:
         """All that has been told so far. Until the search is done, its status is `RUNNING`."""
         self._due()
         with jax.enable_x64(self._x64):
-            return loop.to_result(self._block.so_far())
+            result = loop.to_result(self._block.so_far())
+            if self._reason != Status.RUNNING:
+                status = loop.stopped(self._reason, *jax.device_get((result.status, result.best_f)))
+                result = replace(result, status=jax.device_put(status))
+        return in_values(result, self._job.problem.space)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the search to one file, in a versioned format without pickle."""
@@ -132,7 +166,15 @@ class Search:
         arrays = unfinished.of_journal(block.journal)
         if block.leaves is not None:
             arrays |= unfinished.of_runs(jax.device_get(block.runs))
-        progress = {"asked": self._asked, "told": self._told, "begun": block.leaves is not None}
+        if block.repeats:
+            arrays |= block.repeats.arrays()
+        progress = {
+            "asked": self._asked,
+            "told": self._told,
+            "begun": block.leaves is not None,
+            "reason": self._reason,
+            "seconds": [self._watch.max_seconds, self._watch.elapsed],
+        }
         with jax.enable_x64(self._x64):
             searches.save(path, self._job, progress, arrays)
 
@@ -145,6 +187,8 @@ class Search:
         constraints: Callable[[Any], Any] | None = None,
         equalities: Callable[[Any], Any] | None = None,
         like: PyTree = None,
+        space: PyTree = None,
+        callback: Callable[[Result], Any] | None = None,
     ) -> "Search":
         """Go on with a saved search. A file holds no code, so some searches need theirs again.
 
@@ -152,18 +196,24 @@ class Search:
             variant: The search's variant, if it holds a class or a function of yours.
             constraints, equalities: The functions that the search was made with, if any.
             like: A point, if points have containers other than dicts, lists and tuples.
+            space: The search's space, if it has such containers, or chooses among your objects.
+            callback: As in `run`. A file does not keep it.
         """
         forks.refuse_forked_child()
         header, arrays = searches.read(path)
         with jax.enable_x64(header["precision"] == "float64"):
             given = variant and resolve(variant)
             functions = {"constraints": constraints, "equalities": equalities}
-            search = cls(**searches.arguments(path, header, arrays, given, functions, like))
+            search = cls(**searches.arguments(path, header, arrays, given, functions, like, space))
+            search._watch = Watch(callback, *header["seconds"])
+            search._reason = Status(header["reason"])
             search._asked, search._told = header["asked"], header["told"]
             block = search._new_block(constrained=True) if search._told else search._block
             saved = unfinished.to_runs(arrays, block.plan.shapes) if header["begun"] else None
             search._block = AskingBlock(block.plan, 0, saved)
             search._block.journal = unfinished.to_journal(arrays)
+            if search._block.repeats:
+                search._block.repeats.restore(arrays)
         return search
 
     def __repr__(self) -> str:
@@ -192,9 +242,14 @@ class Search:
         """Advance to the next points that need values."""
         forks.refuse_forked_child()
         with jax.enable_x64(self._x64):
-            while self._block.running:
+            while self._block.running and self._reason != Status.CALLBACK:
+                had_begun = self._block.leaves is not None
                 if (batch := self._block.next_batch()) is not None:
-                    return batch
+                    return batch if self._reason == Status.RUNNING else None
+                if had_begun and self._watch.callback is not None:
+                    so_far = jax.device_get(loop.to_result(self._block.runs))
+                    if self._watch.asks_to_stop(in_values(so_far, self._job.problem.space)):
+                        self._reason = Status.CALLBACK
         return None
 
     def _excess(self, batch: Batch, told: list[list[np.ndarray]]) -> np.ndarray:
@@ -222,10 +277,10 @@ def _as_problem(keywords: dict[str, Any]) -> Problem:
         if name in _ABOUT_F:
             raise TypeError(f"Search does not call a function, so it takes no {name}")
         if name == "bounds":
-            raise TypeError("Search takes lower= and upper=, not bounds=")
+            raise TypeError("Search takes lower= and upper=, or space=, not bounds=")
         raise TypeError(checks.unknown("keyword", name, [*_OWN_KEYWORDS, *_PROBLEM_KEYWORDS]))
-    if not {"lower", "upper"} <= keywords.keys():
-        raise TypeError("Search needs lower= and upper=")
+    if not {"lower", "upper"} <= keywords.keys() and "space" not in keywords:
+        raise TypeError("Search needs lower= and upper=, or space=")
     return Problem(from_python(python_function), **keywords)
 
 

@@ -31,6 +31,8 @@ def _test_problem(
 
         build.__name__ = build.__qualname__ = formula.__name__
         build.__doc__ = f"{formula.__doc__} Box +-{half_width:g}."
+        # `build` takes the formula's name in this module, so pickle must find it through `build`.
+        build.formula, formula.__qualname__ = formula, f"{formula.__name__}.formula"  # type: ignore[attr-defined]
         CLASSIC[formula.__name__] = build
         return build
 

@@ -173,7 +173,10 @@ def _reader(field: str) -> Any:
 def _arrays(result: Result, problem: Problem) -> dict[str, Any]:
     names = ("best_f", "n_evals", "n_gradients", "status", "violation")
     arrays = {name: getattr(result, name) for name in names}
-    arrays["best_x"] = problem.layout.ravel(result.best_x, np)
+    if problem.space is None:
+        arrays["best_x"] = problem.layout.ravel(result.best_x, np)
+    else:
+        arrays["best_x"] = problem.space.as_numbers(result.coordinates)
     arrays["evals"], arrays["curve"] = result.history.evals, result.history.best_f
     return arrays | (
         {} if result.history.recorded is None else {"recorded": result.history.recorded}

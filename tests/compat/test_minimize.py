@@ -81,7 +81,7 @@ def test_no_success_without_a_finite_feasible_best(fun, constraints, message):
     [
         ({"bounds": [0, 1]}, "bounds must be a .lower, upper. pair"),
         ({"bounds": [(0, None)]}, "upper must be finite"),
-        ({"maxiter": 5}, "use max_evals"),
+        ({"maxiter": -1}, "maxiter must be"),
         ({"constraints": np.sum}, "constraints must be NonlinearConstraint"),
         ({"rng": "seed"}, "rng must be"),
         ({"x0": [3, 0]}, "x0 must lie in the box"),

@@ -68,7 +68,8 @@ def test_version_1_resumes(tmp_path, released_generator):
         ({"f": lambda x: jnp.sum(x**4)}, "problem f gives other values"),
         ({"upper": 2}, "problem upper was"),
         ({"key": 1}, "key was"),
-        ({"max_evals": 800}, "max_evals was 400"),
+        ({"max_evals": 200}, "max_evals was 400"),
+        ({"tol": 0.1}, "tol was None"),
     ],
 )
 def test_another_calls_folder_is_refused(tmp_path, change, message):

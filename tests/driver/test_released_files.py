@@ -25,6 +25,16 @@ def test_results_open_whole(name):
         assert len(jax.tree.leaves(result)) == len(archive.files) - 1
 
 
+@pytest.mark.parametrize("name", write.VARIANTS)
+def test_results_can_be_resumed(name):
+    stored = jaxpso.Result.load(STORED / f"{name}_result.npz")
+    variant = jaxpso.variants.REGISTRY[name](n_particles=6)
+    problem = jaxpso.Problem(write.bowl, -1, 1, 2)
+    resumed = jaxpso.run(variant, problem, 0, 2, max_evals=900, n_records=5, resume=stored)
+    assert resumed.n_evals.tolist() == [900, 900]
+    assert (resumed.best_f <= stored.best_f).all()
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_unfinished_checkpoints_go_on(name, tmp_path, released_generator):
     folder = shutil.copytree(STORED / f"{name}_checkpoint", tmp_path / "runs")

@@ -216,6 +216,15 @@ def test_version_1_goes_on():
     assert after.fun < before.fun
 
 
+def test_version_2_goes_on():
+    """The fixture has tried 8 of the 12 points of its space, with the value 1 for each."""
+    search, seen = Search.load(FIXTURE.with_name("search_v2.npz")), []
+    assert search.result().n_evals == 8
+    result = finish(search, lambda p: seen.append(p) or 0.0)
+    assert 1 <= len(seen) == result.n_evals[0] - 8 <= 4
+    assert (result.x, result.status[0]) == (seen[0], Status.EXHAUSTED)
+
+
 def test_other_files_are_refused(tmp_path):
     path = tmp_path / "search.npz"
     for content in (
@@ -226,8 +235,8 @@ def test_other_files_are_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=r"not a whole file from Search\.save"):
             Search.load(path)
-    np.savez(path, jaxpso=json.dumps({"format": 2}))
-    with pytest.raises(ValueError, match="format version 2"):
+    np.savez(path, jaxpso=json.dumps({"format": 3}))
+    with pytest.raises(ValueError, match="format version 3"):
         Search.load(path)
 
 

@@ -28,6 +28,14 @@ def test_version_1_opens_whole_even_in_float32():
         assert len(jax.tree.leaves(result)) == len(archive.files) - 1
 
 
+def test_version_2_has_the_values_of_its_space():
+    result = Result.load(FIXTURE.with_name("result_v2.npz"))
+    assert result.x["kind"] == (3, 4)
+    assert result.fun == result.x["rate"] + result.x["depth"]
+    np.testing.assert_allclose(np.exp(result.coordinates[:, 2]), result.best_x["rate"])
+    assert result.state.descent.x.shape == (2, 3)
+
+
 def test_round_trip(tmp_path):
     result = jaxpso.run("cpso", jaxpso.functions.sphere(2), 0, 2, max_evals=100, record="positions")
     result.save(tmp_path / "new" / "result")
@@ -48,6 +56,6 @@ def test_other_files_are_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=r"not a whole file from Result\.save"):
             Result.load(path)
-    np.savez(path, jaxpso=json.dumps({"format": 2}))
-    with pytest.raises(ValueError, match="format version 2"):
+    np.savez(path, jaxpso=json.dumps({"format": 3}))
+    with pytest.raises(ValueError, match="format version 3"):
         Result.load(path)

@@ -15,22 +15,24 @@ from jaxpso._util.files import check_version, read_archive, write_archive, write
 from jaxpso._util.trees import thaw
 from jaxpso.driver.journal import Journal
 from jaxpso.driver.loop import Job, Run
+from jaxpso.driver.result import Result
 from jaxpso.driver.store import identity, migrations, unfinished
 
 FORMAT = 1
 _JOURNAL, _JOURNAL_FORMAT = "journal.npz", 1
+_LATER_SETTINGS = ("tol", "space", "cache", "resume")  # they were off where a manifest lacks them
 _SECONDS_BETWEEN = 2.0  # at least; and saving takes at most a tenth of the time
 
 
 class Checkpoint:
     """All runs as whole arrays, so that any number of devices can resume them."""
 
-    def __init__(self, folder: Any, job: Job, n_runs: int) -> None:
+    def __init__(self, folder: Any, job: Job, n_runs: int, earlier: Result | None) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a folder, got {folder!r}")
         self._orbax = orbax = checks.import_extra("orbax.checkpoint", "checkpoint")
         self._folder, self._writes = Path(folder).expanduser().absolute(), jax.process_index() == 0
-        self._claim(_describe(job, n_runs))
+        self._claim(_describe(job, n_runs, earlier))
         # Each process works alone, and only the first one writes.
         me = jax.process_index()
         alone = orbax.options.MultiprocessingOptions(me, {me}, f"jaxpso{me}")
@@ -39,6 +41,7 @@ class Checkpoint:
             multiprocessing_options=alone,
         )
         self._next_time = 0.0
+        self.repeats: dict[str, Any] = {}  # the arrays of `Repeats` that `load` has found
 
     def __enter__(self) -> Self:
         return self
@@ -56,6 +59,7 @@ class Checkpoint:
             return None
         try:
             arrays = self._checkpointer.restore(self._folder / str(steps[-1]))
+            self.repeats = {name: arrays[name] for name in arrays if name.startswith("repeats-")}
             return unfinished.to_runs(arrays, like)
         except Exception as error:  # Orbax and its storage layer raise many kinds
             raise ValueError(
@@ -63,12 +67,12 @@ class Checkpoint:
                 "move it away to resume from the step before"
             ) from error
 
-    def save(self, runs: Run) -> None:
+    def save(self, runs: Run, repeats: dict[str, Any]) -> None:
         """Orbax renames a step into place once it is whole. The two latest are kept."""
         started = time.monotonic()
         if self._writes:
             steps = self._steps()
-            arrays = unfinished.of_runs(runs)
+            arrays = unfinished.of_runs(runs) | repeats
             self._checkpointer.save(self._folder / str(steps[-1] + 1 if steps else 0), arrays)
             for step in steps[:-1]:
                 shutil.rmtree(self._folder / str(step), ignore_errors=True)
@@ -99,26 +103,39 @@ class Checkpoint:
         if not manifest.exists():
             if self._steps():
                 raise ValueError(f"checkpoint {self._folder} holds other data; name a new folder")
-            if self._writes:
-                write_text(manifest, json.dumps({"format": FORMAT, "settings": settings}, indent=1))
+            self._write_manifest(manifest, settings)
             return
         try:
             stored = json.loads(manifest.read_text(encoding="utf-8"))
         except ValueError as error:
             raise ValueError(f"{manifest} is damaged ({error}); name a new folder") from None
         check_version(manifest, stored.get("format"), FORMAT)
+        known = dict.fromkeys(_LATER_SETTINGS) | stored["settings"]
+        is_raised = settings["max_evals"] > known["max_evals"]
+        known["max_evals"] = max(known["max_evals"], settings["max_evals"])
         versions = (settings, migrations.with_first_revision(settings))
-        differences = [identity.difference(stored["settings"], each) for each in versions]
+        differences = [identity.difference(known, each) for each in versions]
         if all(differences):
             difference = min(map(str, differences), key=lambda text: "revision was" in text)
             raise ValueError(
                 f"checkpoint {self._folder} was written for another call: {difference}. "
                 "Repeat that call, or name a new folder"
             )
+        if is_raised:
+            self._write_manifest(manifest, known)
+
+    def _write_manifest(self, path: Path, settings: dict[str, Any]) -> None:
+        if self._writes:
+            write_text(path, json.dumps({"format": FORMAT, "settings": settings}, indent=1))
 
 
-def _describe(job: Job, n_runs: int) -> dict[str, Any]:
+def _describe(job: Job, n_runs: int, earlier: Result | None) -> dict[str, Any]:
+    start = earlier and [earlier.n_evals, earlier.state.ledger.g]
     return {
+        "tol": identity.describe(job.tolerance and job.tolerance.relative),
+        "space": identity.of_space(job.problem.space),
+        "cache": job.problem.cache or None,
+        "resume": identity.describe(start),
         "variant": identity.of_variant(job.variant),
         "problem": identity.of_problem(job.problem),
         "precision": jax.numpy.result_type(float).name,

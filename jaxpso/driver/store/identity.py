@@ -18,6 +18,7 @@ import numpy as np
 from jaxpso._core.host import HostFunction
 from jaxpso._core.objective import measure
 from jaxpso._core.problem import Problem
+from jaxpso._core.space import Space
 from jaxpso._core.traced import trace_problem
 from jaxpso._util.programs.program import Program
 from jaxpso.local.first_order import is_optimizer
@@ -45,6 +46,13 @@ def of_problem(problem: Problem) -> dict[str, Any]:
     found_values = jax.device_get(program(jax.tree.leaves(args)))
     f, violation = jax.tree.unflatten(jax.tree.structure(program.shapes), found_values)
     return found | {"f": _measured(f), "constraints": _measured(violation)}
+
+
+def of_space(space: Space | None) -> Any:
+    if space is None:
+        return None
+    names = jax.tree.leaves_with_path(space.structure.unflatten(space.dimensions))
+    return [[jax.tree_util.keystr(path), describe(vars(each))] for path, each in names]
 
 
 def _sample(problem: Problem, shares: jax.Array) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso.driver.store.results import subclasses
+from jaxpso.driver.store.outlines import subclasses
 from jaxpso.variants.auto import Auto
 
 _ADDED = re.compile(r"state-(.+-)?(descent|multistart|audit)-")
@@ -22,9 +22,13 @@ def with_first_revision(description: Any) -> Any:
     return earlier
 
 
+def is_added(name: str) -> bool:
+    return bool(_ADDED.match(name))
+
+
 def added_array(name: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An array that revision 1 lacks. With these values no descent or audit has begun."""
-    if not _ADDED.match(name):
+    if not is_added(name):
         raise KeyError(name)
     is_score = name.endswith(("-f", "-violation"))
     return np.full(shape, np.inf if is_score else 0, dtype)

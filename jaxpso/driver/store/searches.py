@@ -9,16 +9,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._core.space import Choice, Integer, Real, Space
 from jaxpso._core.variant import Variant
 from jaxpso._util.files import Arrays, read_archive, write_archive
 from jaxpso._util.programs import names
 from jaxpso._util.trees import Layout, PyTree, as_arrays
 from jaxpso.driver.loop import Job
-from jaxpso.driver.store import identity, results
+from jaxpso.driver.result import Status
+from jaxpso.driver.store import identity, outlines
 from jaxpso.variants import REGISTRY
 
-FORMAT = 1
+FORMAT = 2
 BOUNDS = ("lower", "upper", "start_lower", "start_upper", "integrality")
+_NOT_IN_VERSION_1 = {"space": None, "seconds": [None, 0.0], "reason": Status.RUNNING}
+_DIMENSIONS = {kind.__name__: kind for kind in (Real, Integer, Choice)}
 
 
 def save(
@@ -44,6 +48,8 @@ def save(
             "n_records": len(job.marks),
             "equality_tolerance": problem.equality_tolerance,
             "noisy": problem.noisy,
+            "tol": job.tolerance and job.tolerance.relative,
+            "cache": problem.cache,
         },
         "precision": jax.numpy.result_type(float).name,
         "generator": str(jax.random.key_impl(job.key)),
@@ -52,7 +58,9 @@ def save(
         "has_constraints": problem.constraints is not None,
         "has_equalities": problem.equalities is not None,
         "shapes": layout.shapes,
-        "point": results.outline(numbered, arrays) if _has_plain_containers(layout) else None,
+        "space": identity.of_space(problem.space),
+        "dimensions": problem.space and _dimensions(problem.space, arrays),
+        "point": outlines.outline(numbered, arrays) if _has_plain_containers(layout) else None,
     }
     write_archive(path, header | progress, arrays)
 
@@ -60,7 +68,7 @@ def save(
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
     if (found := read_archive(path, FORMAT)) is None or "search" not in found[0]:
         raise ValueError(f"{path} is not a whole file from Search.save")
-    return found
+    return _NOT_IN_VERSION_1 | found[0], found[1]
 
 
 def arguments(
@@ -70,6 +78,7 @@ def arguments(
     variant: Variant | None,
     functions: dict[str, Any],
     like: PyTree,
+    space: PyTree,
 ) -> dict[str, Any]:
     """The arguments of `Search`, from a file and from the code that it could not hold."""
     for name, function in functions.items():
@@ -77,8 +86,11 @@ def arguments(
             raise ValueError(f"{path} was made with a function for its {name}; pass it as {name}=")
         if function is not None and not header[f"has_{name}"]:
             raise ValueError(f"{path} was made without a function for {name}; leave {name}= out")
-    layout = _layout(path, header, arrays, like)
-    trees = {name: layout.unravel(arrays[name]) for name in (*BOUNDS, "x0") if name in arrays}
+    if (space := _space(path, header, arrays, space)) is not None:
+        trees = {"space": space, "x0": space.in_python(arrays["x0"]) if "x0" in arrays else None}
+    else:
+        layout = _layout(path, header, arrays, like)
+        trees = {name: layout.unravel(arrays[name]) for name in (*BOUNDS, "x0") if name in arrays}
     return {
         "variant": _variant(path, header, variant),
         "key": jax.random.wrap_key_data(arrays["key"], impl=header["generator"]),
@@ -114,11 +126,35 @@ def _layout(path: object, header: dict[str, Any], arrays: Arrays, like: PyTree) 
     if like is None and header["point"] is None:
         raise ValueError(f"the points of {path} have containers of yours; pass one point as like=")
     if like is None:
-        return Layout.of(results.rebuild(header["point"], arrays, {}))
+        return Layout.of(outlines.rebuild(header["point"], arrays, {}))
     layout = Layout.of(as_arrays("like", like))
     if list(map(list, layout.shapes)) != header["shapes"]:
         raise ValueError(f"like has {layout}, but a point of {path} has shapes {header['shapes']}")
     return layout
+
+
+def _dimensions(space: Space, arrays: Arrays) -> Any:
+    """What makes this space again, if a file can hold that."""
+    entries = [[type(each).__name__, vars(each)] for each in space.dimensions]
+    places = space.structure.unflatten(range(len(entries)))
+    is_whole = outlines.is_literal([places, entries])
+    return outlines.outline([places, entries], arrays) if is_whole else None
+
+
+def _space(path: object, header: dict[str, Any], arrays: Arrays, given: PyTree) -> Space | None:
+    if header["space"] is None:
+        if given is not None:
+            raise ValueError(f"{path} was made without a space; leave space= out")
+        return None
+    if given is None and header["dimensions"] is None:
+        raise ValueError(f"the space of {path} holds objects of yours; pass it as space=")
+    if given is None:
+        places, entries = outlines.rebuild(header["dimensions"], arrays, {})
+        dimensions = [_DIMENSIONS[kind](**fields) for kind, fields in entries]
+        return Space.of(jax.tree.map(dimensions.__getitem__, places))
+    if difference := identity.difference(header["space"], identity.of_space(Space.of(given))):
+        raise ValueError(f"{path} was made with another space: it{difference}")
+    return Space.of(given)
 
 
 def _has_plain_containers(layout: Layout) -> bool:

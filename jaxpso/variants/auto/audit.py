@@ -64,6 +64,11 @@ class Audit:
     def due(self) -> Array:
         return self.stage != _SEARCH
 
+    def reopened(self) -> Self:
+        """Back in the search."""
+        stage, no = 0 * self.stage + _SEARCH, self.is_last & False
+        return replace(self, stage=stage, is_last=no, waited=0 * self.waited)
+
     def propose(self, n: int, size: Array, left: Array) -> tuple[Array, Array]:
         """`n` points, and which of them to evaluate."""
         row = jnp.arange(n)

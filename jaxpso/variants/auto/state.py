@@ -1,5 +1,11 @@
 """The state of `auto`. Stored results and checkpoints hold its fields by name."""
 
+from dataclasses import replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpso._core.score import Score
@@ -10,6 +16,8 @@ from jaxpso.variants.auto.audit import Audit
 from jaxpso.variants.auto.cma import Gaussian
 from jaxpso.variants.auto.multistart import Multistart
 from jaxpso.variants.auto.shade import SuccessHistory
+
+_FEWEST_MEMBERS = 4
 
 
 @pytree_dataclass
@@ -31,3 +39,19 @@ class AutoState(Swarm):
 
     def answer(self) -> tuple[PyTree, Score]:
         return super().answer() if self.audit is None else self.audit.answer(self.ledger)
+
+    def population(self, before: Self) -> tuple[Array, Score, Array]:
+        """The best point, and the feasible points of a generation of the global search."""
+        members = self.fx.feasible & (self.fx.f < jnp.inf)
+        members &= members.sum() >= min(_FEWEST_MEMBERS, len(self.x))
+        if before.descent is not None:
+            members &= ~before.descent.active
+        if before.audit is not None:
+            members &= ~before.audit.due
+        rows, best = (self.x, self.fx, members), (self.g, self.ledger.fg, jnp.ones((), bool))
+        return jax.tree.map(lambda many, one: jnp.concatenate([many, one[None]]), rows, best)
+
+    def with_more_budget(self) -> Self:
+        """The L-SHADE phase may come again, and the last audit was not the last."""
+        phase_end: Any = np.where(self.differing, self.phase_end, 0)
+        return replace(self, phase_end=phase_end, audit=self.audit and self.audit.reopened())

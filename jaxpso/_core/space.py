@@ -1,0 +1,290 @@
+"""Search spaces by name. The optimizer sees coordinates, and the user sees values.
+
+A `Real` is its own coordinate, or its logarithm. An `Integer` is a whole coordinate, and a `Choice`
+is the whole coordinate that numbers its options.
+"""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping, Set
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpso._util import checks
+from jaxpso._util.trees import PyTree, Static
+
+
+@dataclasses.dataclass(frozen=True)
+class Real:
+    """Any number from `low` to `high`. With `log`, each decade gets an equal share."""
+
+    low: float
+    high: float
+    log: bool = False
+
+    def __post_init__(self) -> None:
+        _set_ends(self, checks.real)
+        if checks.boolean("log", self.log) and self.low <= 0:
+            raise ValueError(f"a log scale needs low above 0, got {self.low!r}")
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return (math.log(self.low), math.log(self.high)) if self.log else (self.low, self.high)
+
+    def coordinate(self, name: str, value: Any) -> Any:
+        if checks.is_traced(value):
+            return jnp.log(value) if self.log else value
+        value = checks.within(name, checks.real(name, value), self.low, self.high)
+        return math.log(value) if self.log else value
+
+    def in_python(self, column: np.ndarray) -> np.ndarray:
+        if self.log:
+            inside = np.where(column <= self.ends[0], self.low, np.exp(column))
+            column = np.where(column >= self.ends[1], self.high, inside)
+        return np.asarray(np.clip(column, self.low, self.high))
+
+    def in_jax(self, column: Array) -> Array:
+        if not self.log:
+            return column
+        value = jnp.exp(column)  # it may round to beyond an end, where it must keep its slope
+        return value + lax.stop_gradient(jnp.clip(value, self.low, self.high) - value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Integer:
+    """A whole number from `low` to `high`, both included."""
+
+    low: int
+    high: int
+
+    def __post_init__(self) -> None:
+        _set_ends(self, lambda name, value: checks.whole(name, value, -(2**53), 2**53))
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    def coordinate(self, name: str, value: Any) -> Any:
+        return value if checks.is_traced(value) else checks.whole(name, value, self.low, self.high)
+
+    def in_python(self, column: np.ndarray) -> np.ndarray:
+        return np.asarray(np.rint(column), np.int64)
+
+    def in_jax(self, column: Array) -> Array:
+        return column.astype(int)
+
+
+class Choice:
+    """One of some options, which may be any objects. A JAX objective needs them to be numbers.
+
+    The search treats options that are next to each other as alike, so list them in order if they
+    have one.
+    """
+
+    def __init__(self, options: Iterable[Any]) -> None:
+        if isinstance(options, str | bytes | Set | Mapping) or not np.iterable(options):
+            raise TypeError(f'Choice takes a list, such as Choice(["a", "b"]); got {options!r}')
+        self.options = tuple(options.tolist() if isinstance(options, np.ndarray) else options)
+        if not self.options:
+            raise ValueError("Choice needs at least one option")
+
+    def __repr__(self) -> str:
+        return f"Choice({list(self.options)!r})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Choice) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @property
+    def _key(self) -> tuple[Static, ...]:
+        return tuple(map(Static, self.options))
+
+    @property
+    def is_numeric(self) -> bool:
+        return all(isinstance(option, numbers.Real | np.bool_) for option in self.options)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return 0, len(self.options) - 1
+
+    def coordinate(self, name: str, value: Any) -> Any:
+        if checks.is_traced(value):
+            return jnp.argmin(jnp.abs(self._numbers().astype(float) - value))
+        if isinstance(value, jax.Array | np.generic) and value.ndim == 0 and self.is_numeric:
+            with np.errstate(over="ignore"):  # as a result in float32 has rounded them
+                rounded = np.array(self.options, value.dtype if value.dtype.kind == "f" else float)
+            if (place := checks.first(rounded == np.asarray(value))) is not None:
+                return place
+        for matches in (lambda option: Static(option) == Static(value), _equal_to(value)):
+            if (place := checks.first(np.array(list(map(matches, self.options))))) is not None:
+                return place
+        raise ValueError(f"{name} must be one of {list(self.options)!r}, got {value!r}")
+
+    def in_python(self, column: np.ndarray) -> np.ndarray:
+        table = np.fromiter(self.options, object)
+        if {type(option) for option in self.options} in ({int}, {float}, {bool}):
+            table = np.array(self.options)
+        return table[np.rint(column).astype(int).ravel()].reshape(column.shape)
+
+    def in_jax(self, column: Array) -> Array:
+        return self._numbers()[column.astype(int)]
+
+    def _numbers(self) -> Array:
+        if not self.is_numeric:
+            raise TypeError(
+                f"JAX can choose only among numbers, but got {self!r}; wrap the function in "
+                "jaxpso.from_python, and call run outside jit"
+            )
+        return jnp.asarray(np.array(self.options))
+
+
+Dimension = Real | Integer | Choice
+
+
+def _set_ends(dimension: Any, check: Callable[[str, Any], Any]) -> None:
+    kind = type(dimension).__name__
+    if checks.is_traced((dimension.low, dimension.high)):
+        raise TypeError(f"the ends of {kind} cannot be traced; use lower= and upper=")
+    for end in ("low", "high"):
+        object.__setattr__(dimension, end, check(f"{end} of {kind}", getattr(dimension, end)))
+    if dimension.low > dimension.high:
+        raise ValueError(f"low must not exceed high, got {dimension!r}")
+
+
+def _equal_to(value: Any) -> Callable[[Any], bool]:
+    def matches(option: Any) -> bool:
+        if isinstance(option, np.ndarray) or isinstance(value, np.ndarray):
+            return np.array_equal(option, value)
+        return (option == value) in (True,)
+
+    return matches
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """A PyTree of dimensions. With no `structure`, a point is one array, as in SciPy."""
+
+    structure: Any
+    dimensions: tuple[Dimension, ...]
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Space":
+        if isinstance(tree, Space):
+            return tree
+        found, structure = jax.tree.flatten_with_path(tree)
+        for path, leaf in found:
+            if not isinstance(leaf, Dimension):
+                raise TypeError(
+                    "space must hold jaxpso.Real, jaxpso.Integer and jaxpso.Choice, but "
+                    f"space{jax.tree_util.keystr(path)} is {leaf!r}"
+                )
+        if not found:
+            raise ValueError("space is empty; it needs at least one Real, Integer or Choice")
+        return cls(structure, tuple(leaf for _, leaf in found))
+
+    def box(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The lower and the upper ends of the coordinates, and the mask of the whole ones."""
+        lower, upper = np.array([each.ends for each in self.dimensions], float).T
+        whole = np.array([not isinstance(each, Real) for each in self.dimensions])
+        return lower, upper, whole if whole.any() else None
+
+    def check_holds(self, x: np.ndarray, source: object) -> None:
+        lower, upper, _ = self.box()
+        slack = 1e-6 * np.maximum(abs(lower), abs(upper))  # x may be in float32
+        if x.shape[-1] != len(lower) or ((x < lower - slack) | (x > upper + slack)).any():
+            raise ValueError(f"the points of {source} do not lie in this space")
+
+    def in_python(self, x: Any) -> PyTree:
+        """The values at the coordinates `x`: Python's own for one point, and arrays for rows."""
+        x = np.asarray(x, float)
+        columns = [each.in_python(x[..., d]) for d, each in enumerate(self.dimensions)]
+        if self.structure is not None:
+            return self.structure.unflatten([c.item() if x.ndim == 1 else c for c in columns])
+        choices = [each for each in self.dimensions if isinstance(each, Choice)]
+        kind = float if all(each.is_numeric for each in choices) else object
+        return np.stack([column.astype(kind) for column in columns], axis=-1)
+
+    def as_numbers(self, x: np.ndarray) -> np.ndarray:
+        """The values as columns. An option that is no number is given by its place in the list."""
+        columns = [
+            column if isinstance(each, Choice) and not each.is_numeric else each.in_python(column)
+            for each, column in zip(self.dimensions, np.asarray(x, float).T, strict=True)
+        ]
+        return np.array(columns, float).T
+
+    def in_jax(self, x: Array) -> PyTree:
+        columns = [each.in_jax(x[..., d]) for d, each in enumerate(self.dimensions)]
+        if self.structure is None:
+            return jnp.stack(columns, axis=-1).astype(x.dtype)
+        return self.structure.unflatten(columns)
+
+    def coordinates(self, name: str, points: PyTree) -> Any:
+        """Rows for one point, a list of points, or points stacked as in a result's `best_x`."""
+        errors = []
+        for split in (lambda one: [self._values(one)], self._listed, self._stacked):
+            try:
+                rows = [self._row(name, values) for values in split(points)]
+            except _OtherForm:
+                continue
+            except (TypeError, ValueError) as error:
+                errors.append(error)
+            else:
+                return (jnp if checks.is_traced(rows) else np).array(rows, float)
+        if errors:
+            raise errors[-1]
+        like = self.structure.unflatten(self.dimensions) if self.structure else self.dimensions
+        raise ValueError(f"{name} must have a value for each entry of {like}, got {points!r}")
+
+    def _row(self, name: str, values: list[Any]) -> list[Any]:
+        places = [f"[{d}]" for d in range(len(values))]
+        if self.structure is not None:
+            paths = jax.tree.leaves_with_path(self.structure.unflatten(places))
+            places = [jax.tree_util.keystr(path) for path, _ in paths]
+        entries = zip(self.dimensions, places, values, strict=True)
+        return [each.coordinate(name + place, value) for each, place, value in entries]
+
+    def _values(self, point: PyTree) -> list[Any]:
+        try:
+            values = self.structure.flatten_up_to(point) if self.structure else list(point)
+        except (TypeError, ValueError):
+            raise _OtherForm from None
+        if len(values) != len(self.dimensions):
+            raise _OtherForm
+        return values
+
+    def _listed(self, points: PyTree) -> list[list[Any]]:
+        if not isinstance(points, list | tuple | np.ndarray) or not np.iterable(points):
+            raise _OtherForm
+        if len(points) == 0:
+            raise _OtherForm
+        return list(map(self._values, points))
+
+    def _stacked(self, points: PyTree) -> list[list[Any]]:
+        columns = self._values(points)
+        shapes = {getattr(column, "shape", ()) for column in columns}
+        if self.structure is None or len(shapes) > 1 or len(shapes.pop()) != 1:
+            raise _OtherForm
+        return list(map(list, zip(*columns, strict=True)))
+
+
+class _OtherForm(Exception):
+    pass
+
+
+def on_values(space: Space | None, function: Any) -> Any:
+    """A JAX function of values as one of coordinates. It may have been so for another space."""
+    if isinstance(function, jax.tree_util.Partial) and function.func is _at_coordinates:
+        function = function.args[1]
+    return function if space is None else jax.tree_util.Partial(_at_coordinates, space, function)
+
+
+def _at_coordinates(space: Space, function: Callable[..., Any], x: Array, *rest: Any) -> Any:
+    return function(space.in_jax(x), *rest)

@@ -1,0 +1,125 @@
+"""The function of `minimize`, which is called in Python until it proves to be JAX code."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso._core.host import from_python
+from jaxpso._core.problem import Problem
+from jaxpso._core.traced import Objective, trace_problem
+from jaxpso._util import checks
+from jaxpso.compat.constraints import Constraints
+
+# It is finite so that the violations still rank such points, and no feasible point can lose to it.
+_INFEASIBLE_VALUE = 1e30
+
+
+class IsJax(BaseException):
+    """Ends the search in Python at its first point, which the compiled search also starts with."""
+
+
+class Function:
+    """The problem in its two forms. `box` holds the bounds."""
+
+    def __init__(
+        self,
+        func: Callable[..., Any],
+        box: Problem,
+        args: tuple[Any, ...],
+        constraints: Constraints,
+        *,
+        vectorized: bool,
+        workers: Any,
+        processes: bool,
+        noisy: bool,
+        cache: bool | None,
+    ) -> None:
+        self._f = f = _adapted(_on_columns, func) if vectorized else func
+        self._box, self._vectorized, self.constraints = box, vectorized, constraints
+        self._in_jax = box.replace(f=f, args=args, batched=vectorized)
+        self.n_spared = 0  # the evaluations for which keep_feasible has saved the call
+        if not (workers or processes or noisy or cache or constraints.keep_feasible):
+            f = _Watched(f, self._in_jax)
+        host = from_python(f, vectorized, workers, processes=processes)
+        self.in_python = box.replace(
+            f=host.bind(if_infeasible=self._spare) if constraints.keep_feasible else host,
+            args=args,
+            constraints=from_python(constraints) if constraints else None,
+            noisy=noisy,
+            cache=box.is_discrete and not noisy if cache is None else cache,
+        )
+
+    def compiled(self) -> Problem:
+        """The problem after `IsJax`. Later calls from Python then hand the function JAX arrays."""
+        f = from_python(_adapted(_on_jax_array, self._f), self._vectorized)
+        self.in_python = self.in_python.replace(f=f)
+        constraints: Any = self.constraints or None
+        if constraints and not _compiles(self._box.replace(f=f, constraints=constraints)):
+            constraints = from_python(constraints)
+        return self._in_jax.replace(constraints=constraints)
+
+    def _spare(self, count: int) -> float:
+        self.n_spared += count
+        return _INFEASIBLE_VALUE
+
+
+class _Watched:
+    """`f`, whose first call tells whether it is a JAX function.
+
+    A NumPy function may well trace too, but its side effects would be lost.
+    """
+
+    def __init__(self, f: Callable[..., Any], compiled: Problem) -> None:
+        self.f, self.compiled, self.known = f, compiled, False
+        self.__name__ = checks.name_of(f)
+
+    def __call__(self, x: np.ndarray, *args: Any) -> Any:
+        if self.known:
+            return self.f(x, *args)
+        self.known = True
+        try:
+            value = self.f(x, *args)
+        except AttributeError as error:
+            if not hasattr(jax.Array, error.name or "") or not _traces(self.compiled):
+                raise
+            if _compiles(self.compiled):
+                raise IsJax from None
+            self.f = _adapted(_on_jax_array, self.f)  # it needs x.at or the like
+            return self.f(x, *args)
+        if isinstance(value, jax.Array) and _compiles(self.compiled):
+            raise IsJax
+        return value
+
+
+def _adapted(adapter: Callable[..., Any], function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under the name of the user's function, for messages."""
+    adapted = functools.partial(adapter, function)
+    vars(adapted)["__name__"] = checks.name_of(function)
+    return adapted
+
+
+def _on_columns(func: Callable[..., Any], x: Any, *args: Any) -> Any:
+    values = func(x.T, *args)
+    shape = (len(values),) if isinstance(values, list) else np.shape(values)
+    is_one_row = shape == (1, len(x)) or (shape == () and len(x) == 1)
+    return np.reshape(values, -1) if is_one_row else values
+
+
+def _on_jax_array(func: Callable[..., Any], x: np.ndarray, *args: Any) -> Any:
+    return func(jnp.asarray(x), *args)
+
+
+def _traces(problem: Problem) -> Objective | None:
+    try:
+        return trace_problem(problem)
+    except Exception:  # whatever it was, Python will call it, and report a real fault
+        return None
+
+
+def _compiles(problem: Problem) -> bool:
+    objective = _traces(problem)
+    return objective is not None and objective.steady

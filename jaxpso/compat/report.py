@@ -1,0 +1,171 @@
+"""SciPy's `OptimizeResult`, at the end and after each iteration."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from jaxpso._core.convergence import Tolerance, closeness, has_converged
+from jaxpso._core.problem import Problem
+from jaxpso.compat.arguments import accepts, points_at
+from jaxpso.compat.objective import Function
+from jaxpso.driver.result import Result, Status
+
+_MESSAGES = {
+    Status.RUNNING: "in progress",
+    Status.BUDGET: "The budget of evaluations was spent.",
+    Status.TARGET: "The target was reached.",
+    Status.PATIENCE: "No better point was found within the patience.",
+    Status.NO_FINITE_VALUE: "No finite value was found.",
+    Status.INTERRUPTED: "The search was interrupted.",
+    Status.IDLE: "The variant stopped evaluating.",
+    Status.CALLBACK: "callback function requested stop early",
+    Status.TIME: "The time was up.",
+    Status.CONVERGED: "Optimization terminated successfully.",
+    Status.EXHAUSTED: "The space was used up, or no new point was proposed.",
+}
+_MAXITER = "Maximum number of iterations has been exceeded."
+_UNFINISHED = (Status.INTERRUPTED, Status.IDLE, Status.CALLBACK)
+_EPS = np.finfo(float).eps
+
+
+class Reporter:
+    """Also the callback of `run`, which shows SciPy's callback its iterations.
+
+    With `members`, an iteration is that many evaluations. Otherwise it is a generation. With
+    `maxiter`, success also needs a population that has been within `tolerance` at some time.
+    """
+
+    def __init__(
+        self,
+        function: Function,
+        tolerance: Tolerance,
+        *,
+        members: int | None,
+        maxiter: int | None,
+        callback: Any,
+        label: str | None,
+    ) -> None:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function, got {callback!r}")
+        self._function, self._tolerance = function, tolerance
+        self._members, self._maxiter, self._label = members, maxiter, label
+        self._callback = None if callback is None else _taking_results(callback)
+        self._shown, self._before = 0, None
+        self._converged = maxiter is None
+
+    @property
+    def is_needed(self) -> bool:
+        return bool(self._callback or self._label) or not self._converged
+
+    def __call__(self, so_far: Result) -> bool:
+        before, self._before = self._before or so_far, so_far  # type: ignore[assignment]
+        if not self.is_needed or (nit := self._iterations(so_far)) == self._shown:
+            return False
+        self._shown, run = nit, int(so_far.best_run)
+        old, new = (_of_run(each.state, run) for each in (before, so_far))
+        if not self._converged:
+            box = self._function.in_python.box
+            self._converged = bool(has_converged(self._tolerance, old, new, box))
+        if self._label:
+            print(f"{self._label} step {nit}: f(x)= {so_far.fun}")
+        if self._callback is None:
+            return False
+        _, score, members = jax.device_get(new.population(old))
+        report = self.finished(self.report(so_far))
+        report.convergence = _convergence(self._tolerance, score.f, members)
+        return bool(self._callback(report))
+
+    def report(self, result: Result) -> OptimizeResult:
+        """All that needs no call of the user's functions."""
+        result, problem = jax.device_get(result), self._function.in_python
+        run = int(result.best_run)
+        status, violation = Status(int(result.status[run])), float(result.violation[run])
+        spared = self._function.constraints.keep_feasible and violation > 0
+        fun = math.inf if spared else float(result.best_f[run])
+        message, success = _MESSAGES[status], math.isfinite(fun) and status not in _UNFINISHED
+        if status == Status.BUDGET and self._maxiter is not None:
+            message = _MESSAGES[Status.CONVERGED] if self._converged else _MAXITER
+            success &= self._converged
+        if result.best_f[run] == -np.inf:
+            message = "The function returned -inf."
+        x = np.array(result.best_x[run])
+        population, energies = _population(problem, _of_run(result.state, run), x, fun)
+        return OptimizeResult(
+            x=x,
+            fun=fun,
+            success=success and violation == 0,
+            status=int(status),
+            message=message,
+            nfev=int(result.n_evals.sum(dtype=np.int64)) - self._function.n_spared,
+            nit=self._iterations(result),
+            population=population,
+            population_energies=energies,
+            constr_violation=violation,
+        )
+
+    def finished(self, report: OptimizeResult) -> OptimizeResult:
+        """With the constraints at `x`."""
+        if not (constraints := self._function.constraints):
+            return report
+        report.constr = constraints.violations(report.x)
+        is_feasible = report.constr_violation == 0  # a compiled constraint may round otherwise
+        report.maxcv = 0.0 if is_feasible else float(np.concatenate(report.constr).max(initial=0))
+        if not is_feasible and report.status not in (Status.RUNNING, Status.NO_FINITE_VALUE):
+            report.constr_violation = report.maxcv
+            report.message = (
+                f"The solution does not satisfy the constraints, MAXCV = {report.maxcv}. "
+                "No feasible point was found."
+            )
+        return report
+
+    def _iterations(self, result: Result) -> int:
+        if self._members is None:
+            return int(result.state.rng.generation[int(result.best_run)])
+        whole = math.floor if Status.RUNNING.value in result.status else math.ceil
+        return max(whole(int(result.n_evals.max()) / self._members) - 1, 0)
+
+
+def _of_run(state: Any, run: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[run], state)
+
+
+def _taking_results(callback: Callable[..., Any]) -> Callable[[OptimizeResult], Any]:
+    """SciPy tells its forms apart by the name of the parameter."""
+    try:
+        names = set(inspect.signature(callback).parameters)
+    except ValueError:
+        names = set()
+    if names == {"intermediate_result"}:
+        return lambda report: callback(intermediate_result=report)
+    if accepts(callback, 2):
+        return lambda report: callback(report.x, report.convergence)
+    return lambda report: callback(report.x)
+
+
+def _convergence(tolerance: Tolerance, f: np.ndarray, members: np.ndarray) -> float:
+    """It passes 1 when the values are within the tolerance."""
+    if members.sum() < 2 or not np.isfinite(f[members]).all():
+        return 0.0
+    allowed, deviation = closeness(tolerance, f, members, np)
+    return float(allowed / (deviation + _EPS * allowed)) if deviation or allowed else 1 / _EPS
+
+
+def _population(problem: Problem, state: Any, x: np.ndarray, fun: float) -> Any:
+    """`x`, and then the best of the personal bests and the last points. Infeasible ones get inf."""
+    is_new = np.isfinite(state.fx.f) & (state.x != state.p).any(axis=1)
+    rows = points_at(problem, np.concatenate([state.p, state.x[is_new]]))
+    rows = rows if problem.space is None else problem.space.in_python(rows)
+    energies = np.concatenate([_energies(state.fp), _energies(state.fx)[is_new]])
+    order = np.argsort(energies, kind="stable")
+    others = order[1:] if np.array_equal(rows[order[0]], x) else order
+    others = others[: len(state.p) - 1]
+    return np.concatenate([x[None], rows[others]]), np.concatenate([[fun], energies[others]])
+
+
+def _energies(score: Any) -> np.ndarray:
+    return score.f if score.violation is None else np.where(score.violation > 0, np.inf, score.f)

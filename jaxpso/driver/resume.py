@@ -1,0 +1,178 @@
+"""Going on from a result or a checkpoint, with a budget that may be larger."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso._core.calls import Batch, Caller
+from jaxpso._core.host import is_host
+from jaxpso._core.objective import measure_in_jax
+from jaxpso._core.problem import Problem
+from jaxpso._core.traced import Objective
+from jaxpso._util import checks
+from jaxpso._util.programs.program import Program
+from jaxpso.driver.loop import Job, Run
+from jaxpso.driver.result import Result, Status
+from jaxpso.driver.store import migrations, unfinished
+
+
+def check_result(result: Any, job: Job, n_runs: int) -> None:
+    """What can be said before anything is traced."""
+    if not isinstance(result, Result):
+        raise TypeError(f"resume must be a Result, as from run or Result.load; got {result!r}")
+    if result.state is None:
+        raise ValueError("resume needs the result's state, which keep_state=False left out")
+    if job.x0 is not None:
+        raise ValueError("a resumed run has its swarm already, so leave x0 out")
+    if (shape := np.shape(result.best_f)) != (n_runs,):
+        found = " x ".join(map(str, shape))
+        raise ValueError(f"n_runs is {n_runs}, but the result to resume has {found}; match it")
+    if job.max_evals < (spent := int(np.max(result.n_evals))):
+        raise ValueError(
+            f"max_evals is the new total, so it must be at least the {spent:,} evaluations that "
+            f"the result has spent; got {job.max_evals:,}"
+        )
+
+
+def from_result(result: Result, job: Job, objective: Objective, like: Run) -> Run:
+    """NumPy runs that go on from `result`. They have the tree and the shapes of `like`."""
+    status, history = jax.device_get((result.status, result.history))
+    idle = np.zeros_like(status)
+    given = Run(state=result.state, history=_on_marks(history, job), status=status, idle=idle)
+    _check_swarms(given.state, like.state, job)
+    arrays = _named_arrays(given, job.problem)
+    _check_arrays(arrays, like)
+    used_up = (status == Status.EXHAUSTED) & job.problem.cache
+    runs = reopened(unfinished.to_runs(arrays, like), job, ~used_up)
+    return _with_checked_best(runs, job, objective)
+
+
+def with_budget(runs: Any, job: Job) -> Run:
+    """A checkpoint's NumPy runs, under a budget that may have been raised since."""
+    if (runs.state.ledger.max_evals == job.max_evals).all():
+        return runs
+    history = _on_marks(runs.history, job)
+    goes_on = np.isin(runs.status, (Status.RUNNING, Status.BUDGET, Status.NO_FINITE_VALUE))
+    return reopened(replace(runs, history=history), job, goes_on)
+
+
+def reopened(runs: Any, job: Job, goes_on: np.ndarray) -> Run:
+    """With the job's budget. A run that has met its target or spent that budget stays stopped."""
+    state, (_, best) = runs.state, runs.state.answer()
+    if (state.ledger.max_evals != job.max_evals).any():
+        state = state.with_more_budget()
+    feasible = True if best.violation is None else best.violation == 0
+    spent = np.where(best.f < np.inf, Status.BUDGET, Status.NO_FINITE_VALUE)
+    status = np.where(state.n_evals < job.max_evals, Status.RUNNING, spent)
+    status = np.where((best.f <= job.target) & feasible, Status.TARGET, status)
+    status = np.where(goes_on, status, runs.status).astype(np.int32)
+    budget = np.full_like(state.n_evals, job.max_evals)
+    ledger = replace(state.ledger, max_evals=budget, is_open=status == Status.RUNNING)
+    return replace(runs, state=replace(state, ledger=ledger), status=status)
+
+
+def _on_marks(history: Any, job: Job) -> Any:
+    """For each mark of the job's budget, the first old snapshot that reached it, or the last."""
+    due = np.floor(np.asarray(job.marks) * job.max_evals + 1e-6)
+    places = np.array([np.searchsorted(evals, due) for evals in history.evals])
+    places = np.minimum(places, history.evals.shape[1] - 1)
+    return jax.tree.map(lambda leaf: leaf[np.arange(len(places))[:, None], places], history)
+
+
+def _named_arrays(given: Run, problem: Problem) -> dict[str, Any]:
+    """The points are decoded anew, because a file may not have kept their containers."""
+    named = zip(unfinished.names_of(given), jax.tree.leaves(given), strict=True)
+    arrays: Any = {name: np.asarray(leaf) for name, leaf in named if "-best_x-" not in name}
+    for holder, flat in (("state-ledger", "g"), ("state-audit", "x")):
+        if (x := arrays.get(f"{holder}-{flat}")) is not None:
+            leaves = jax.tree.leaves(jax.device_get(problem.decode(x)))
+            arrays |= {f"{holder}-best_x-{i}": leaf for i, leaf in enumerate(leaves)}
+    return {name: array for name, array in arrays.items() if array.size}
+
+
+def _check_swarms(given: Any, like: Any, job: Job) -> None:
+    was, now = given.x, like.x
+    if was.dtype != now.dtype:
+        raise ValueError(
+            f"the result to resume is in {was.dtype}, but JAX is set to {now.dtype}; "
+            "set jax_enable_x64 as it was"
+        )
+    if was.shape[1:] != now.shape[1:]:
+        raise ValueError(
+            f"the result to resume has particles x coordinates of {was.shape[1:]}, but "
+            f"{job.variant.name} on this problem has {now.shape[1:]}"
+        )
+    if (kind := type(given).__name__) != type(like).__name__:
+        raise ValueError(f"the result to resume has a {kind}, which {job.variant.name} cannot use")
+
+
+def _check_arrays(arrays: dict[str, Any], like: Run) -> None:
+    wanted = unfinished.of_runs(like)
+    for name in sorted(wanted.keys() | arrays.keys()):
+        shapes = [side[name].shape[1:] if name in side else None for side in (arrays, wanted)]
+        if shapes[0] != shapes[1] and not (shapes[0] is None and migrations.is_added(name)):
+            cause = "record" if name.startswith("history") else "options, constraints or noisy"
+            raise ValueError(
+                f"the result to resume was made with other {cause}: its {name} has shape "
+                f"{shapes[0]}, where this call needs {shapes[1]}"
+            )
+
+
+def _with_checked_best(runs: Any, job: Job, objective: Objective) -> Run:
+    """The stored values are of no use for another problem, so one of them is computed again."""
+    problem, ledger = objective.problem, runs.state.ledger
+    box = jax.device_get(job.problem.box)
+    outside = ((ledger.g < box.lower) | (ledger.g > box.upper)).any(axis=0)
+    if (d := checks.first(outside)) is not None:
+        raise ValueError(f"the result to resume has a best point outside the box at coordinate {d}")
+    live = np.flatnonzero((runs.status == Status.RUNNING) & np.isfinite(ledger.fg.f))
+    if problem.noisy or not len(live):
+        return runs
+    run = live[ledger.fg.f[live].argmin()]
+    point = problem.layout.ravel(jax.tree.map(lambda leaf: leaf[run], ledger.best_x), np)
+    f, violation, scale = _evaluated(problem, point)
+    was = ledger.fg.f[run], 0 if ledger.fg.violation is None else ledger.fg.violation[run]
+    first = runs.history.best_f[run, 0]
+    slack = np.finfo(point.dtype).eps ** 0.6
+    scales = scale + abs(was[0]) + (abs(first) if np.isfinite(first) else 0), 1 + was[1]
+    for name, old, new, unit in zip(
+        ("f", "the violation"), was, (f, violation), scales, strict=True
+    ):
+        if old != new and not abs(new - old) <= slack * unit:
+            raise ValueError(
+                f"the result to resume is of another problem: {name} at its best point was {old}, "
+                f"and is now {new}. Pass x0=result.x in place of resume, or noisy=True if f varies"
+            )
+    if is_host(problem.f):  # it is called exactly n_evals times
+        n_evals = ledger.n_evals + (np.arange(len(ledger.g)) == run)
+        history = jax.tree.map(np.copy, runs.history)
+        history.evals[run, np.asarray(job.marks) * job.max_evals > n_evals[run] - 1] = n_evals[run]
+        state = replace(runs.state, ledger=replace(ledger, n_evals=n_evals))
+        goes_on = runs.status == Status.RUNNING
+        return reopened(replace(runs, state=state, history=history), job, goes_on)
+    return runs
+
+
+def _evaluated(problem: Problem, point: np.ndarray) -> tuple[float, float, float]:
+    """f and the violation at a point, and the size of the terms that may have cancelled in f."""
+    batch = Batch.of(point[None], np.ones(1, bool), constrained=problem.conditions is not None)
+    scale, args = 0.0, (problem.without_python(), point)
+    if not is_host(problem.f) or (problem.conditions and not is_host(problem.conditions)):
+        program = Program(_in_jax, *args)
+        found = jax.device_get(program(jax.tree.leaves(args)))
+        f, excess = jax.tree.unflatten(jax.tree.structure(program.shapes), found)
+        if f is not None:
+            batch.f[0], scale = f[0], np.nan_to_num(abs(f[1]), posinf=0)
+        if excess is not None:
+            batch.excess[0] = excess[0]
+    Caller(problem.layout, problem.conditions, problem.f).fill(batch)
+    violation = batch.excess[0, 0]
+    return batch.f[0], np.inf if np.isnan(violation) else violation, scale
+
+
+def _in_jax(problem: Problem, point: jax.Array) -> Any:
+    nearby = problem.box.clip(point + 0.01 * (problem.box.at(jnp.asarray(0.4)) - point))
+    return measure_in_jax(problem, problem.decode(jnp.stack([point, nearby])), None)
