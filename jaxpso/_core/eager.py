@@ -8,7 +8,7 @@ import jax
 from jaxpso._core.evaluator import Evaluator
 from jaxpso._core.problem import Problem
 from jaxpso._core.traced import Untraceable, trace_problem
-from jaxpso._util import checks, forks
+from jaxpso._util import checks, forks, meshes
 from jaxpso._util.programs import names
 from jaxpso._util.programs.program import Program, compile_all, is_spread
 from jaxpso._util.programs.segments import answered
@@ -29,7 +29,11 @@ def call(function: Callable[..., Any], variant: Any, problem: Problem, *rest: An
     if checks.is_traced((variant, problem, rest)) or jax.config.values["jax_disable_jit"]:
         return function(variant, problem, *rest)
     forks.refuse_forked_child()
-    if checks.is_under_jit() or any(map(_is_spread, jax.tree.leaves((problem, rest)))):
+    if (
+        checks.is_under_jit()
+        or meshes.is_set()
+        or any(map(_is_spread, jax.tree.leaves((problem, rest))))
+    ):
         return function(variant, problem, *rest)
     try:
         objective = trace_problem(problem, differentiated=variant.takes_gradients, twice=False)

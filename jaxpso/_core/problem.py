@@ -71,11 +71,13 @@ class Problem:
             function gets no key.
         batched: `f` takes points stacked on a first axis, and returns one value for each.
         eval_chunk: Evaluate this many points of a run at a time, for an `f` that needs much memory.
+        version: A name for the present state of the functions. A checkpoint or a study then takes
+            them to be the same for as long as the name is, and does not look into them.
         f_opt, x_opt: The known optimum of a test problem. No variant reads them.
     """
 
     # All attributes but these are children of the PyTree node.
-    _STATIC = ("layout", "noisy", "batched", "eval_chunk", "asks", "space", "cache")
+    _STATIC = ("layout", "noisy", "batched", "eval_chunk", "asks", "space", "cache", "version")
 
     def __init__(
         self,
@@ -96,6 +98,7 @@ class Problem:
         noisy: bool = False,
         batched: bool = False,
         eval_chunk: int | None = None,
+        version: str | int | None = None,
         f_opt: Any = None,
         x_opt: PyTree = None,
     ) -> None:
@@ -112,6 +115,9 @@ class Problem:
                 f"entries are 0; got {equalities!r}"
             )
         tolerance = checks.real("equality_tolerance", equality_tolerance, 0)
+        if not isinstance(version, str | int | None):
+            raise TypeError(f'version must be a name such as "2", got {version!r}')
+        self.version = None if version is None else str(version)
         self.space = None if space is None else Space.of(space)
         if self.space is not None:
             _refuse_beside_space(
@@ -283,7 +289,8 @@ class Problem:
         """As `replace`, without checks."""
         changed = copy.copy(self)
         changed._functions, changed._frozen = (f, args, constraints), False
-        changed.space, changed.cache = None, False  # no program depends on them
+        # No program depends on these.
+        changed.space, changed.cache, changed.version = None, False, None
         return changed
 
     def without_python(self) -> "Problem":

@@ -15,7 +15,7 @@ from jax import Array
 from jaxpso._core.host import is_host
 from jaxpso._core.objective import conditions_at, value_at
 from jaxpso._core.problem import Problem
-from jaxpso._util import checks
+from jaxpso._util import checks, meshes
 from jaxpso._util.programs import cache, fingerprint, names
 from jaxpso._util.programs.fingerprint import Fingerprint
 from jaxpso._util.programs.graph import Graph, Trace, same, trace
@@ -68,6 +68,10 @@ class Objective(NamedTuple):
     def work(self) -> float:
         """Roughly how many numbers the evaluation of one point touches."""
         return sum(function.graph.work for function in self.functions)
+
+    @property
+    def uses_mesh(self) -> bool:
+        return any(function.graph.uses_mesh for function in self.functions)
 
     @property
     def is_small(self) -> bool:
@@ -141,7 +145,16 @@ def _trace(
         first = first._replace(graph=_with_rules(first.graph, inputs, differentiated))
         if key:
             cache.TRACED.put(key, first)
-    return Traced(first.graph, [*first.constants, *jax.tree.leaves(given)]), steady
+    return _off_mesh(Traced(first.graph, [*first.constants, *jax.tree.leaves(given)])), steady
+
+
+def _off_mesh(function: Traced) -> Traced:
+    """Arrays that were made under `jax.set_mesh` would tie the program to that mesh."""
+    graph, operands = function.graph, function.operands
+    if meshes.is_set() or not any(map(meshes.is_on_mesh, operands)) or graph.uses_mesh:
+        return function
+    operands = [each if checks.is_traced(each) else jax.device_get(each) for each in operands]
+    return Traced(Graph(meshes.without_mesh(graph.jaxpr), graph.fingerprint), operands)
 
 
 def _global_random_state() -> Any:

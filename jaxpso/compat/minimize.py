@@ -13,7 +13,7 @@ import jax
 from scipy import optimize
 
 from jaxpso._core.convergence import Tolerance
-from jaxpso._util import checks, forks
+from jaxpso._util import checks, forks, meshes
 from jaxpso._util.trees import in_float64
 from jaxpso.compat import arguments
 from jaxpso.compat.constraints import Constraints
@@ -121,7 +121,7 @@ def minimize(
         vectorized = False
     forks.refuse_forked_child()
     clock, variant = Watch(None, max_seconds), resolve(variant)
-    with jax.enable_x64(in_float64() or jax.default_backend() != "tpu"):
+    with jax.enable_x64(in_float64() or jax.default_backend() != "tpu"), meshes.unset():
         box, key = arguments.box(objective, bounds, integrality, x0), arguments.key(rng, seed)
         function = Function(
             objective,

@@ -67,8 +67,7 @@ class Blocks:
         n = job.variant.swarm_size(dim)
         if job.problem.on_host or not on_cpu:
             # A Python objective is called from one thread, as it may not be safe in several.
-            largest = min(n_runs, free_bytes(self.device) / (16 * 8 * n * dim))
-            self.workers, self.size = 1, _block_size(n_runs, 1, max(1, int(largest)))
+            self.workers, self.size = 1, _block_size(n_runs, 1, _room(self.device, n * dim, n_runs))
             if not self.apart:
                 self.advance = _strided(job, objective, self.size, self.device)
         elif self.apart:
@@ -125,8 +124,12 @@ class Blocks:
         while columns:
             # NumPy, because jnp.concatenate would compile a program for each shape.
             array = np.concatenate(self.fetch(list(columns.pop())))[:n_runs]
-            joined.append(array if stays or array.size < _FEW_NUMBERS else jax.device_put(array))
-        return jax.tree.unflatten(structure, joined if stays else jax.device_put(joined))
+            joined.append(array if stays or array.size < _FEW_NUMBERS else self._keep(array))
+        return jax.tree.unflatten(structure, joined if stays else self._keep(joined))
+
+    def _keep(self, tree: PyTree) -> PyTree:
+        """Arrays of a joined result, on the devices."""
+        return jax.device_put(tree)
 
     def fetch(self, tree: PyTree) -> PyTree:
         """The whole of a block's arrays, as NumPy."""
@@ -138,7 +141,7 @@ class Blocks:
 
 
 class Sharded(Blocks):
-    """One block on a mesh. Runs are padded to a multiple of its first axis."""
+    """One block on a mesh, unless memory is short. It is padded to a multiple of the first axis."""
 
     workers = 1
 
@@ -164,12 +167,19 @@ class Sharded(Blocks):
             )
         self.mesh, self.shards = Mesh(devices, ("runs", "swarm")), devices.size
         self.device = self.mesh.local_devices[0]
-        self.size = math.ceil(n_runs / len(devices)) * len(devices)
+        each = math.ceil(n_runs / len(devices))
+        numbers = job.variant.swarm_size(job.problem.dim) * job.problem.dim / devices.shape[1]
+        sharing = len(self.mesh.local_devices) if self.device.platform == "cpu" else 1
+        room = _room(self.device, sharing * numbers, each)
+        if not checks.is_under_jit():
+            room = int(self.agree(np.int32(room)))  # type: ignore[arg-type]
+        self.size = _block_size(each, 1, room) * len(devices)
         self._split = (1 if by_particle else -1, length)
         self.begin = functools.partial(_on_mesh, loop.begin, self.mesh, self._split)
-        advance = _strided(job, objective, self.size // len(devices), self.device)
+        advance = _strided(job, objective, each, self.device)
         self.advance = functools.partial(_on_mesh, advance, self.mesh, self._split)
-        self.complete = functools.partial(_complete, self.begin, self.advance, self.size, n_runs)
+        padded = each * len(devices)
+        self.complete = functools.partial(_complete, self.begin, self.advance, padded, n_runs)
 
     def put_job(self, job: Job) -> Job:
         return self._spread(job, lambda _: NamedSharding(self.mesh, P()))
@@ -179,6 +189,27 @@ class Sharded(Blocks):
 
     def _sharding(self, leaf: Any) -> NamedSharding:
         return _sharding(self.mesh, self._split, leaf)
+
+    def _keep(self, tree: PyTree) -> PyTree:
+        """JAX divides an axis only evenly. Where the runs do not divide, another axis is used."""
+        if self.mesh.is_multi_process:  # every process gets the whole
+            return jax.device_put(tree)
+
+        def keep(leaf: Any) -> Any:
+            count, is_small = self.mesh.shape["runs"], leaf.size < _FEW_NUMBERS
+            axes = list(self._sharding(leaf).spec) or [None] * leaf.ndim
+            axes[0] = None
+            fits = [i for i, n in enumerate(leaf.shape) if n and n % count == 0 and axes[i] is None]
+            if fits:
+                axes[fits[0]] = "runs"
+            # A copy on every device would take more room than the runs had.
+            return (
+                jax.device_put(leaf, NamedSharding(self.mesh, P(*axes)))
+                if fits or is_small
+                else leaf
+            )
+
+        return jax.tree.map(keep, tree)
 
     def fetch(self, tree: PyTree) -> PyTree:
         def whole(leaf: Any) -> np.ndarray:
@@ -244,6 +275,11 @@ def _strided(job: Job, objective: Objective, n_runs: int, device: Any) -> Callab
     return functools.partial(loop.advance, stride=stride(job, objective, n_runs, device))
 
 
+def _room(device: Any, numbers: float, most: int) -> int:
+    """How many runs, of so many particles x coordinates, a block on this device may have."""
+    return max(1, int(min(most, free_bytes(device) / (16 * 8 * numbers))))
+
+
 def _is_addressable(tree: PyTree) -> bool:
     return all(getattr(leaf, "is_fully_addressable", False) for leaf in jax.tree.leaves(tree))
 
@@ -289,6 +325,8 @@ def _block_size(n_runs: int, workers: int, largest: int) -> int:
 def _sharding(mesh: Mesh, split: tuple[int, int], leaf: Any) -> NamedSharding:
     axes: list[str | None] = ["runs"] + [None] * (leaf.ndim - 1)
     axis, length = split
+    if 0 in leaf.shape:  # XLA returns an empty array undivided, whatever is asked for
+        return NamedSharding(mesh, P())
     if mesh.shape["swarm"] > 1 and leaf.ndim > 1 and leaf.shape[axis] == length:
         axes[axis] = "swarm"
     return NamedSharding(mesh, P(*axes))

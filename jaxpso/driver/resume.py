@@ -4,19 +4,17 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._core.calls import Batch, Caller
 from jaxpso._core.host import is_host
-from jaxpso._core.objective import measure_in_jax
 from jaxpso._core.problem import Problem
 from jaxpso._core.traced import Objective
 from jaxpso._util import checks
-from jaxpso._util.programs.program import Program
+from jaxpso.driver import recheck
 from jaxpso.driver.loop import Job, Run
 from jaxpso.driver.result import Result, Status
 from jaxpso.driver.store import migrations, unfinished
+from jaxpso.driver.store.checkpoint import Checkpoint
 
 
 def check_result(result: Any, job: Job, n_runs: int) -> None:
@@ -50,8 +48,16 @@ def from_result(result: Result, job: Job, objective: Objective, like: Run) -> Ru
     return _with_checked_best(runs, job, objective)
 
 
-def with_budget(runs: Any, job: Job) -> Run:
-    """A checkpoint's NumPy runs, under a budget that may have been raised since."""
+def from_checkpoint(checkpoint: Checkpoint, job: Job, objective: Objective, like: Run) -> Any:
+    """Its NumPy runs if it has any, under a budget that may have been raised since."""
+    runs: Any = checkpoint.load(like)
+    if runs is None:
+        return None
+    problem = objective.problem
+    if checkpoint.manifest.is_indirect and (
+        found := recheck.of_jax_runs(problem, *bests(runs, problem))
+    ):
+        raise checkpoint.manifest.refusal(found)
     if (runs.state.ledger.max_evals == job.max_evals).all():
         return runs
     history = _on_marks(runs.history, job)
@@ -72,6 +78,14 @@ def reopened(runs: Any, job: Job, goes_on: np.ndarray) -> Run:
     budget = np.full_like(state.n_evals, job.max_evals)
     ledger = replace(state.ledger, max_evals=budget, is_open=status == Status.RUNNING)
     return replace(runs, state=replace(state, ledger=ledger), status=status)
+
+
+def bests(runs: Any, problem: Problem) -> tuple[np.ndarray, ...]:
+    """What `recheck` needs of each of the NumPy runs."""
+    ledger = runs.state.ledger
+    violation = np.zeros_like(ledger.fg.f) if ledger.fg.violation is None else ledger.fg.violation
+    points = problem.layout.ravel(ledger.best_x, np)
+    return points, ledger.fg.f, violation, runs.history.best_f[:, 0]
 
 
 def _on_marks(history: Any, job: Job) -> Any:
@@ -132,20 +146,11 @@ def _with_checked_best(runs: Any, job: Job, objective: Objective) -> Run:
     if problem.noisy or not len(live):
         return runs
     run = live[ledger.fg.f[live].argmin()]
-    point = problem.layout.ravel(jax.tree.map(lambda leaf: leaf[run], ledger.best_x), np)
-    f, violation, scale = _evaluated(problem, point)
-    was = ledger.fg.f[run], 0 if ledger.fg.violation is None else ledger.fg.violation[run]
-    first = runs.history.best_f[run, 0]
-    slack = np.finfo(point.dtype).eps ** 0.6
-    scales = scale + abs(was[0]) + (abs(first) if np.isfinite(first) else 0), 1 + was[1]
-    for name, old, new, unit in zip(
-        ("f", "the violation"), was, (f, violation), scales, strict=True
-    ):
-        if old != new and not abs(new - old) <= slack * unit:
-            raise ValueError(
-                f"the result to resume is of another problem: {name} at its best point was {old}, "
-                f"and is now {new}. Pass x0=result.x in place of resume, or noisy=True if f varies"
-            )
+    if found := recheck.disagreement(problem, *(each[run] for each in bests(runs, problem))):
+        raise ValueError(
+            f"the result to resume is of another problem: {found}. Pass x0=result.x in place of "
+            "resume, or noisy=True if f varies"
+        )
     if is_host(problem.f):  # it is called exactly n_evals times
         n_evals = ledger.n_evals + (np.arange(len(ledger.g)) == run)
         history = jax.tree.map(np.copy, runs.history)
@@ -154,25 +159,3 @@ def _with_checked_best(runs: Any, job: Job, objective: Objective) -> Run:
         goes_on = runs.status == Status.RUNNING
         return reopened(replace(runs, state=state, history=history), job, goes_on)
     return runs
-
-
-def _evaluated(problem: Problem, point: np.ndarray) -> tuple[float, float, float]:
-    """f and the violation at a point, and the size of the terms that may have cancelled in f."""
-    batch = Batch.of(point[None], np.ones(1, bool), constrained=problem.conditions is not None)
-    scale, args = 0.0, (problem.without_python(), point)
-    if not is_host(problem.f) or (problem.conditions and not is_host(problem.conditions)):
-        program = Program(_in_jax, *args)
-        found = jax.device_get(program(jax.tree.leaves(args)))
-        f, excess = jax.tree.unflatten(jax.tree.structure(program.shapes), found)
-        if f is not None:
-            batch.f[0], scale = f[0], np.nan_to_num(abs(f[1]), posinf=0)
-        if excess is not None:
-            batch.excess[0] = excess[0]
-    Caller(problem.layout, problem.conditions, problem.f).fill(batch)
-    violation = batch.excess[0, 0]
-    return batch.f[0], np.inf if np.isnan(violation) else violation, scale
-
-
-def _in_jax(problem: Problem, point: jax.Array) -> Any:
-    nearby = problem.box.clip(point + 0.01 * (problem.box.at(jnp.asarray(0.4)) - point))
-    return measure_in_jax(problem, problem.decode(jnp.stack([point, nearby])), None)

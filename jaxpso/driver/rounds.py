@@ -24,6 +24,7 @@ from jaxpso._util.progress import tqdm
 from jaxpso._util.trees import in_float64
 from jaxpso.driver import loop, resume
 from jaxpso.driver.blocks import AskingBlock, Block
+from jaxpso.driver.journal import Journal
 from jaxpso.driver.loop import Job, Run
 from jaxpso.driver.placement import place
 from jaxpso.driver.plan import Plan, is_short
@@ -59,10 +60,8 @@ def execute(
         plan = Plan(job, objective, n_runs, where)
         check_memory(plan, wave, where.workers, scratch=0)
         plan.trace()
-        saved = checkpoint.load(plan.shapes) if checkpoint else None
-        if saved is not None:
-            saved = resume.with_budget(saved, job)
-        elif earlier is not None:
+        saved = checkpoint and resume.from_checkpoint(checkpoint, job, objective, plan.shapes)
+        if saved is None and earlier is not None:
             saved = resume.from_result(earlier, job, objective, plan.shapes)
         pool = stack.enter_context(ThreadPoolExecutor(where.workers))
         rounds = _Rounds(plan, wave, pool, checkpoint, watch, keep_state)
@@ -124,7 +123,7 @@ class _Rounds:
         self.blocks: list[Any] = []
         self.error: BaseException | None = None
         self.reason = Status.RUNNING  # for which the host has ended the runs
-        self._in_callback = False
+        self._in_callback = self._has_advanced = False
         # For a Python function each program compiles when it is first needed, so that a function
         # that fails at once does not wait for them all.
         if not self.on_host:
@@ -154,12 +153,8 @@ class _Rounds:
                 raise
             self.error, self.reason = error, Status.INTERRUPTED
             self.pool.shutdown(cancel_futures=True)
-        try:
+        if self._has_advanced:
             self._save()
-        except Exception as failure:
-            if self.error is None:
-                raise
-            warnings.warn(f"the checkpoint could not be saved: {failure}", stacklevel=4)
         found, self.blocks = [block.so_far() for block in self.blocks], []
         if any(runs is None for runs in found):  # they had not all begun
             return []
@@ -208,6 +203,7 @@ class _Rounds:
 
     def _in_parallel(self, work: Callable[[Block], None], blocks: Sequence[Block]) -> None:
         x64 = in_float64()
+        self._has_advanced |= bool(blocks)
 
         def share(worker: int) -> None:
             with jax.enable_x64(x64):
@@ -234,12 +230,11 @@ class _Rounds:
     def _save(self) -> None:
         if self.checkpoint is None:
             return
+        runs, own = None, self.blocks[0] if self._has_journal else None
         if all(block.leaves is not None for block in self.blocks):
-            repeats = self.blocks[0].repeats if self._has_journal else None
             runs = self._gathered([block.runs for block in self.blocks])
-            self.checkpoint.save(runs, repeats.arrays() if repeats else {})
-        if self._has_journal:
-            self.checkpoint.save_journal(self.blocks[0].journal)
+        repeats = own.repeats.arrays() if own and own.repeats else {}
+        self.checkpoint.save(runs, repeats, own.journal if own else Journal())
 
     def _to_result(self, runs: Run) -> Result:
         result = loop.to_result(runs)

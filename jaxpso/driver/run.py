@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxpso._core.problem import Problem
 from jaxpso._core.traced import Objective, trace_problem
-from jaxpso._util import checks, forks
+from jaxpso._util import checks, forks, meshes
 from jaxpso._util.programs.program import call_jitted
 from jaxpso._util.trees import PyTree
 from jaxpso.driver import loop
@@ -88,10 +88,17 @@ def run(
     keep_state = checks.boolean("keep_state", keep_state)
     objective = trace_problem(problem, differentiated=variant.takes_gradients)
     objective.warn_if_unsteady(stacklevel=3)
-    if not checks.is_traced((job, objective.functions)) and not checks.is_under_jit():
-        if resume is not None:
-            check_result(resume, job, n_runs)
-        return execute(
+    is_traced = checks.is_traced((job, objective.functions)) or checks.is_under_jit()
+    if is_traced or objective.uses_mesh:
+        needs = {"checkpoint": checkpoint, "callback": callback, "max_seconds": max_seconds}
+        _check_one_program(needs | {"progress": progress or None, "resume": resume}, is_traced)
+        result = in_values(_as_one_program(job, objective, n_runs, mesh), problem.space)
+        return result if keep_state else replace(result, state=None)
+    if resume is not None:
+        check_result(resume, job, n_runs)
+    objective = _off_mesh(job, objective)
+    with meshes.unset():
+        result = execute(
             job,
             objective,
             n_runs,
@@ -102,27 +109,41 @@ def run(
             watch=watch,
             earlier=resume,
         )
-    on_host = {"checkpoint": checkpoint, "callback": callback, "max_seconds": max_seconds}
-    for name, value in (on_host | {"progress": progress or None, "resume": resume}).items():
+    return meshes.portable(result)
+
+
+def _off_mesh(job: loop.Job, objective: Objective) -> Objective:
+    """A trace that was made under the user's `jax.set_mesh` can run only on that mesh."""
+    if not meshes.is_set():
+        return objective
+    with meshes.unset():
+        return trace_problem(job.problem, differentiated=job.variant.takes_gradients, twice=False)
+
+
+def _check_one_program(keywords: dict[str, Any], is_traced: bool) -> None:
+    when = "under jit, vmap or grad" if is_traced else "when f divides its arrays over a mesh"
+    for name, value in keywords.items():
         if value is not None:
-            raise ValueError(f"{name} needs the host, so it cannot be used under jit, vmap or grad")
-    result = in_values(_as_one_program(job, objective, n_runs, mesh), problem.space)
-    return result if keep_state else replace(result, state=None)
+            raise ValueError(f"{name} needs the host, so it cannot be used {when}")
 
 
 def _as_one_program(job: loop.Job, objective: Objective, n_runs: int, mesh: Any) -> Result:
-    """The runs under a transformation of the caller's."""
-    problem = job.problem
-    complete = (
-        partial(loop.complete, n_runs)
-        if mesh is None
-        else Sharded(job, objective, n_runs, mesh).complete
-    )
+    """The runs under a transformation of the caller's, or on the mesh that f uses."""
+    problem, complete = job.problem, partial(loop.complete, n_runs)
+    if mesh is not None:
+        if objective.uses_mesh:
+            raise ValueError("f divides its own arrays over a mesh, so leave mesh= out")
+        objective = _off_mesh(job, objective)
+        complete = Sharded(job, objective, n_runs, mesh).complete
 
     def solve(job: loop.Job) -> Result:
         if problem.on_host:  # its callback is new in every call, so no program could be used again
             return loop.to_result(complete(job))
-        return loop.to_result(call_jitted(complete, (job,), objective.fingerprint))
+        if mesh is None:
+            return loop.to_result(call_jitted(complete, (job,), objective.fingerprint))
+        with meshes.unset():
+            runs = call_jitted(complete, (job,), objective.fingerprint)
+        return loop.to_result(meshes.portable(runs))
 
     if not problem.has_traced_bounds:
         return differentiable(solve, fused_job(job, objective), problem)
@@ -140,7 +161,7 @@ def _as_problem(f: Any, keywords: dict[str, Any]) -> Problem:
     own = list(inspect.signature(Problem).parameters)[1:]
     for name in keywords.keys() - own:
         if name == "bounds":
-            raise TypeError("run takes lower= and upper=, or space=, not bounds=")
+            raise TypeError("run takes lower= and upper=, not bounds=; or else space=")
         known = [*list(inspect.signature(run).parameters)[3:-1], *own]
         raise TypeError(checks.unknown("keyword", name, known))
     if isinstance(f, Problem):

@@ -1,7 +1,8 @@
 """`Search`: ask and tell, for a caller who evaluates the points."""
 
+import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxpso._core.calls import Batch, Caller
 from jaxpso._core.host import as_entries, as_value, from_python, python_function
 from jaxpso._core.problem import Problem
 from jaxpso._core.traced import trace_problem
-from jaxpso._util import checks, forks
+from jaxpso._util import checks, forks, meshes
 from jaxpso._util.trees import PyTree, in_float64
 from jaxpso.driver import loop
 from jaxpso.driver.blocks import AskingBlock
@@ -32,6 +33,7 @@ _PROBLEM_KEYWORDS = (
     *_CONDITIONS,
     "space",
     "cache",
+    "version",
     "dim",
     "noisy",
     "f_opt",
@@ -94,6 +96,8 @@ class Search:
         self._x64, self._job, self._asked = in_float64(), job, False
         self._told: list[str] | None = None  # the keywords of the first tell
         self._block = self._new_block(constrained=False)
+        self._identity = searches.identity_of(job)
+        self._record: Any = self._identity and self._identity.record
 
     @property
     def done(self) -> bool:
@@ -153,12 +157,12 @@ class Search:
     def result(self) -> Result:
         """All that has been told so far. Until the search is done, its status is `RUNNING`."""
         self._due()
-        with jax.enable_x64(self._x64):
+        with _settings(self._x64):
             result = loop.to_result(self._block.so_far())
             if self._reason != Status.RUNNING:
                 status = loop.stopped(self._reason, *jax.device_get((result.status, result.best_f)))
                 result = replace(result, status=jax.device_put(status))
-        return in_values(result, self._job.problem.space)
+        return meshes.portable(in_values(result, self._job.problem.space))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the search to one file, in a versioned format without pickle."""
@@ -168,14 +172,17 @@ class Search:
             arrays |= unfinished.of_runs(jax.device_get(block.runs))
         if block.repeats:
             arrays |= block.repeats.arrays()
+        if self._identity is not None:
+            self._record = self._identity.settle(self._record)
         progress = {
+            "identity": self._record,
             "asked": self._asked,
             "told": self._told,
             "begun": block.leaves is not None,
             "reason": self._reason,
             "seconds": [self._watch.max_seconds, self._watch.elapsed],
         }
-        with jax.enable_x64(self._x64):
+        with _settings(self._x64):
             searches.save(path, self._job, progress, arrays)
 
     @classmethod
@@ -189,6 +196,7 @@ class Search:
         like: PyTree = None,
         space: PyTree = None,
         callback: Callable[[Result], Any] | None = None,
+        version: str | None = None,
     ) -> "Search":
         """Go on with a saved search. A file holds no code, so some searches need theirs again.
 
@@ -198,13 +206,17 @@ class Search:
             like: A point, if points have containers other than dicts, lists and tuples.
             space: The search's space, if it has such containers, or chooses among your objects.
             callback: As in `run`. A file does not keep it.
+            version: As in `Problem`, for the constraints and the equalities.
         """
         forks.refuse_forked_child()
         header, arrays = searches.read(path)
-        with jax.enable_x64(header["precision"] == "float64"):
+        with _settings(header["precision"] == "float64"):
             given = variant and resolve(variant)
             functions = {"constraints": constraints, "equalities": equalities}
-            search = cls(**searches.arguments(path, header, arrays, given, functions, like, space))
+            known = searches.arguments(path, header, arrays, given, functions, like, space)
+            search = cls(**known, version=version)
+            searches.check_identity(path, header["identity"], search._identity)
+            search._record = header["identity"] or search._record
             search._watch = Watch(callback, *header["seconds"])
             search._reason = Status(header["reason"])
             search._asked, search._told = header["asked"], header["told"]
@@ -226,7 +238,7 @@ class Search:
 
     def _new_block(self, constrained: bool, journal: Journal | None = None) -> AskingBlock:
         job, problem = self._job, self._job.problem
-        with jax.enable_x64(self._x64):
+        with _settings(self._x64):
             if constrained and problem.conditions is None:
                 job = job._replace(problem=problem.replace(constraints=problem.f))
             objective = trace_problem(job.problem)
@@ -241,7 +253,7 @@ class Search:
     def _due(self) -> Batch | None:
         """Advance to the next points that need values."""
         forks.refuse_forked_child()
-        with jax.enable_x64(self._x64):
+        with _settings(self._x64):
             while self._block.running and self._reason != Status.CALLBACK:
                 had_begun = self._block.leaves is not None
                 if (batch := self._block.next_batch()) is not None:
@@ -257,7 +269,7 @@ class Search:
         problem = self._job.problem
         # A JAX function has been evaluated already.
         own = replace(batch, excess=batch.excess.copy(), done=batch.done.copy())
-        with jax.enable_x64(self._x64):
+        with _settings(self._x64):
             Caller(problem.layout, problem.conditions).fill(own)
         if not told:
             return own.excess
@@ -272,12 +284,18 @@ class Search:
         return np.concatenate(conditions.band(as_entries(name, row), tolerance))
 
 
+@contextlib.contextmanager
+def _settings(x64: bool) -> Iterator[None]:
+    with jax.enable_x64(x64), meshes.unset():
+        yield
+
+
 def _as_problem(keywords: dict[str, Any]) -> Problem:
     for name in keywords.keys() - _PROBLEM_KEYWORDS:
         if name in _ABOUT_F:
             raise TypeError(f"Search does not call a function, so it takes no {name}")
         if name == "bounds":
-            raise TypeError("Search takes lower= and upper=, or space=, not bounds=")
+            raise TypeError("Search takes lower= and upper=, not bounds=; or else space=")
         raise TypeError(checks.unknown("keyword", name, [*_OWN_KEYWORDS, *_PROBLEM_KEYWORDS]))
     if not {"lower", "upper"} <= keywords.keys() and "space" not in keywords:
         raise TypeError("Search needs lower= and upper=, or space=")

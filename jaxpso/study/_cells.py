@@ -2,17 +2,16 @@
 
 import dataclasses
 import functools
-import importlib
 import json
-import os
-import sys
 from typing import Any
 
 from jaxpso._core.host import from_python
 from jaxpso._core.problem import Problem
-from jaxpso.driver.store import identity, migrations
+from jaxpso._util.sources import digest
+from jaxpso.driver.store import descriptions, migrations
 from jaxpso.functions import catalog
 from jaxpso.parts import Variant
+from jaxpso.study import _modules
 from jaxpso.variants import REGISTRY
 
 
@@ -30,7 +29,7 @@ class Function:
     def build(self, dim: int, seed: int) -> Problem:
         if ":" not in self.name:
             problem = catalog.by_name(self.name, dim).replace(**self.keywords)
-        elif isinstance(found := self._import(), Problem):
+        elif isinstance(found := self._imported, Problem):
             problem = found.replace(**self.keywords)
         elif {"lower", "upper"} <= self.keywords.keys():
             problem = Problem(
@@ -42,17 +41,10 @@ class Function:
             raise ValueError(f"{self.name} has {problem.dim} coordinates, but dims asks for {dim}")
         return catalog.transformed(problem, seed, self.shifted, self.rotated)
 
-    def _import(self) -> Any:
-        module, _, attribute = self.name.partition(":")
-        before = list(sys.path)
-        sys.path[:0] = [self.folder, os.getcwd()]
-        try:
-            importlib.invalidate_caches()
-            return getattr(importlib.import_module(module), attribute)
-        except Exception as error:  # the user's module may raise anything
-            raise ValueError(f"cannot load function {self.name!r}: {error}") from error
-        finally:
-            sys.path[:] = before
+    @functools.cached_property
+    def _imported(self) -> Any:
+        """Once for a study, so that an edit while it runs cannot reach only some of its cells."""
+        return _modules.load("function", self.name, self.folder)
 
     def _call_factory(self, factory: Any, dim: int) -> Problem:
         advice = (
@@ -85,24 +77,25 @@ class Cell:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """All that decides the numbers. Labels do not, nor options that a later release adds."""
-        given = identity.of_variant(self.variant)
+        """What names its file. Defaults are left out, as a later release may add options."""
+        given = descriptions.of_variant(self.variant)
         if self.first_revision:
             given = migrations.with_first_revision(given)
         known = self.variant.name in REGISTRY
-        defaults = identity.of_variant(REGISTRY[self.variant.name]()) if known else {}
+        defaults = descriptions.of_variant(REGISTRY[self.variant.name]()) if known else {}
         defaults |= {"name": None, "revision": 0}
-        function = {k: v for k, v in vars(self.function).items() if v and k != "folder"}
+        parts = ("name", "shifted", "rotated", "python", "keywords")
+        function = {name: value for name in parts if (value := getattr(self.function, name))}
         sizes = ("dim", "runs", "max_evals", "seed", "precision", "record")
         return {
             "variant": {k: v for k, v in given.items() if k not in defaults or v != defaults[k]},
-            "function": {k: identity.describe(v) for k, v in function.items()},
+            "function": {k: descriptions.describe(v) for k, v in function.items()},
         } | {name: getattr(self, name) for name in sizes}
 
     @functools.cached_property
     def file_name(self) -> str:
         settings = json.dumps(self.settings, sort_keys=True).encode()
-        return f"{identity.digest(settings)}.npz"
+        return f"{digest(settings)}.npz"
 
     def __str__(self) -> str:
         return f"{self.variant_label} on {self.function_label}, D = {self.dim}"

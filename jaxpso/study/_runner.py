@@ -1,6 +1,5 @@
 """Running a study's cells, and skipping those that its folder already holds."""
 
-import contextlib
 import dataclasses
 import functools
 import os
@@ -10,7 +9,7 @@ import warnings
 from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,13 +17,22 @@ import pandas as pd
 from jax.experimental import multihost_utils
 
 from jaxpso._core.problem import Problem
+from jaxpso._util import meshes
+from jaxpso._util.folders import Folder
 from jaxpso._util.progress import tqdm
 from jaxpso.driver.result import Result, Status
 from jaxpso.driver.run import run as run_cell
-from jaxpso.driver.store import identity
+from jaxpso.driver.store.identity import doubt_message
 from jaxpso.study import _spec, _store
 from jaxpso.study._cells import Cell
+from jaxpso.study._claims import Claim
 from jaxpso.study._programs import Programs
+from jaxpso.study._store import Stored
+
+
+class Outcome(NamedTuple):
+    finished: list[Stored]
+    missing: list[str]  # a line on each of the other cells
 
 
 def run(
@@ -35,64 +43,139 @@ def run(
     `spec` is the path of a TOML file, or a dictionary with the same keys. A cell that fails gives
     a warning, and the others go on. `mesh` is as in `jaxpso.run`.
     """
-    for cell, reason in run_cells(_spec.read(spec), Path(out), progress, mesh).items():
-        warnings.warn(f"{cell} failed: {reason}", stacklevel=2)
-    return _store.load(out)
+    return _store.table_of(*run_cells(_spec.read(spec), Path(out), progress, mesh))
 
 
-def run_cells(cells: list[Cell], folder: Path, progress: bool, mesh: Any = None) -> dict[str, str]:
-    """Returns the reason for each cell that failed."""
-    if (folder / "study.json").exists():
-        _store.read_plan(folder)  # refuses another program's file, or a later format
-    cells = _as_stored(cells, folder)
-    failures: dict[str, str] = {}
-    writes, programs = jax.process_index() == 0, Programs(cells)
-    if writes:
-        _store.write_plan(folder, cells, failures)
-    todo = sum(not (folder / "cells" / cell.file_name).exists() for cell in cells)
-    try:
-        with tqdm(total=todo, disable=not progress, unit="cell", smoothing=0.05) as bar:
-            for group in _groups(cells, programs):
-                bar.set_postfix_str(str(group[0]), refresh=False)
-                try:
-                    with jax.enable_x64(group[0].precision == "float64"):
-                        done = _run_group(group, programs, folder, mesh, writes)
-                except Exception as error:  # the user's objective may raise anything
-                    reason = " ".join(f"{type(error).__name__}: {error}".split())
-                    failures |= dict.fromkeys(map(str, group), reason)
-                    done = len(group)
-                bar.total = max(bar.total, bar.n + done)
-                bar.update(done)
-    finally:
-        if writes:
-            _store.write_plan(folder, cells, failures)
-            _store.write_runs(folder)
+def run_cells(cells: list[Cell], path: Path, progress: bool, mesh: Any = None) -> Outcome:
+    """The outcome comes from memory, so it is whole even if the folder could not be written."""
+    with Folder(path, "study") as folder, meshes.unset():
+        if (path / "study.json").exists():
+            _store.read_plan(path)  # refuses another program's file, or a later format
+        study = _Study(cells, folder)
+        try:
+            study.run(progress, mesh)
+        finally:
+            study.write_summary()
     if jax.process_count() > 1:
         multihost_utils.sync_global_devices("jaxpso study")
-    return failures
+    for cell, reason in study.failures.items():
+        warnings.warn(f"{cell} failed: {reason}", stacklevel=3)
+    return study.outcome()
 
 
-def _as_stored(cells: list[Cell], folder: Path) -> list[Cell]:
-    """An earlier `auto`'s runs stand if they are complete. Two revisions never share a table."""
-    earlier = [dataclasses.replace(cell, first_revision=True) for cell in cells]
-    pairs = [
-        (old, new)
-        for old, new in zip(earlier, cells, strict=True)
-        if old.file_name != new.file_name
-    ]
-    if not pairs or all((folder / "cells" / new.file_name).exists() for _, new in pairs):
-        return cells
-    return earlier if all(_is_stored(old, folder) for old, _ in pairs) else cells
+class _Study:
+    def __init__(self, cells: list[Cell], folder: Folder) -> None:
+        self.folder, self.failures = folder, dict[str, str]()
+        self.stored: dict[str, Stored] = {}
+        self._doubts: dict[str, None] = {}
+        self.cells = self._as_stored(cells)
+        self._outdated = [cell for cell in self.cells if not self._take_stored(cell)]
+        if self._doubts:
+            advice = "To vouch for it, give the function a version in the spec"
+            message = doubt_message(f"study {folder.path}", tuple(self._doubts))
+            warnings.warn(f"{message}. {advice}", stacklevel=4)
+        self._is_tidy = False
 
+    def run(self, progress: bool, mesh: Any) -> None:
+        due = np.array([str(cell) not in self.stored for cell in self.cells])
+        if jax.process_count() > 1:
+            due = multihost_utils.broadcast_one_to_all(due)
+        wanted = {str(cell) for cell, is_due in zip(self.cells, due, strict=True) if is_due}
+        if not wanted:
+            return
+        self.folder.write(self._tidy)
+        programs = Programs(self.cells)
+        with tqdm(total=len(wanted), disable=not progress, unit="cell", smoothing=0.05) as bar:
+            for group in _groups(self.cells, programs):
+                if names := wanted.intersection(map(str, group)):
+                    bar.set_postfix_str(str(group[0]), refresh=False)
+                    self._attempt(names, self._run_group, group, names, programs, mesh)
+                    bar.update(len(names))
 
-def _is_stored(cell: Cell, folder: Path) -> bool:
-    found = _store.read_cell(folder, cell.file_name)
-    if found is None or found[0]["problem"] is None:
+    def outcome(self) -> Outcome:
+        names = list(map(str, self.cells))
+        return Outcome(
+            [self.stored[name] for name in names if name in self.stored],
+            [
+                f"{name}: {self.failures.get(name, _store.NOT_RUN)}"
+                for name in names
+                if name not in self.stored
+            ],
+        )
+
+    def write_summary(self) -> None:
+        """A folder that is up to date is left alone, as it may be read-only."""
+        path, table = self.folder.path, _store.runs_table(self.outcome().finished)
+        if self._outdated or not _store.has_summary(path, self.cells):
+            self._is_tidy = False
+            if self.folder.write(self._tidy):
+                self.folder.write(_store.write_runs, path, table)
+
+    def _tidy(self) -> None:
+        """Before any new cell is stored, no outdated one may be left to share a table with it."""
+        if not self._is_tidy:
+            for cell in self._outdated:
+                if str(cell) not in self.stored and str(cell) not in self.failures:
+                    _store.set_aside(self.folder.path, cell.file_name)
+            _store.write_plan(self.folder.path, self.cells, self.failures)
+            (self.folder.path / "runs.csv").unlink(missing_ok=True)
+            self._is_tidy = True
+
+    def _write_cell(self, cell: Cell) -> None:
+        self._tidy()
+        _store.set_aside(self.folder.path, cell.file_name)
+        _store.write_cell(self.folder.path, cell.file_name, self.stored[str(cell)])
+
+    def _run_group(self, group: list[Cell], names: set[str], programs: Programs, mesh: Any) -> None:
+        first = group[0]
+        with jax.enable_x64(first.precision == "float64"):
+            problem = first.function.build(first.dim, first.seed)
+            claims = {str(cell): Claim(cell, problem) for cell in group if str(cell) in names}
+            started = time.perf_counter()
+            results = _solve(group, programs.shared(first, problem), mesh)
+        about = {
+            "versions": _versions(),
+            "device": jax.devices()[0].device_kind,
+            "seconds": (time.perf_counter() - started) / len(group),
+        }
+        for cell, result in zip(group, results, strict=True):
+            if claim := claims.get(str(cell)):
+                header = {"settings": cell.settings} | claim.header() | about
+                self.stored[str(cell)] = _store.of_cell(cell, header, _arrays(result, problem))
+                self.failures.pop(str(cell), None)
+                self.folder.write(self._write_cell, cell)
+
+    def _attempt(self, names: set[str], work: Any, *args: Any) -> Any:
+        try:
+            return work(*args)
+        except Exception as error:  # the user's code may raise anything
+            reason = " ".join(f"{type(error).__name__}: {error}".split())
+            self.failures |= dict.fromkeys(names, reason)
+            return None
+
+    def _take_stored(self, cell: Cell) -> bool:
+        if (found := self._attempt({str(cell)}, self._current, cell)) is not None:
+            self.stored[str(cell)] = found
         return found is not None
-    with jax.enable_x64(cell.precision == "float64"), contextlib.suppress(Exception):
-        made = identity.of_problem(cell.function.build(cell.dim, cell.seed))
-        return identity.difference(found[0]["problem"], made) is None
-    return False  # running the cell will report the user's error
+
+    def _current(self, cell: Cell) -> Stored | None:
+        """The cell's file, if it holds the answer to today's question."""
+        if (found := _store.read_cell(self.folder.path, cell.file_name)) is None:
+            return None
+        with jax.enable_x64(cell.precision == "float64"):
+            verdict = Claim(cell, cell.function.build(cell.dim, cell.seed)).compare(*found)
+        if verdict.difference:
+            return None
+        self._doubts |= dict.fromkeys(verdict.doubts)
+        return _store.of_cell(cell, *found)
+
+    def _as_stored(self, cells: list[Cell]) -> list[Cell]:
+        """Runs of an earlier `auto` stand if they are complete. Revisions never share a table."""
+        earlier = [dataclasses.replace(cell, first_revision=True) for cell in cells]
+        pairs = [(a, b) for a, b in zip(earlier, cells, strict=True) if a.file_name != b.file_name]
+        if all((self.folder.path / "cells" / new.file_name).exists() for _, new in pairs):
+            return cells
+        return earlier if all(self._attempt(set(), self._current, a) for a, _ in pairs) else cells
 
 
 def _groups(cells: list[Cell], programs: Programs) -> Iterator[list[Cell]]:
@@ -103,39 +186,6 @@ def _groups(cells: list[Cell], programs: Programs) -> Iterator[list[Cell]]:
         groups.setdefault(programs.key(cell), {}).setdefault(together, []).append(cell)
     for same_program in groups.values():
         yield from same_program.values()
-
-
-def _run_group(group: list[Cell], programs: Programs, folder: Path, mesh: Any, writes: bool) -> int:
-    first = group[0]
-    problem = first.function.build(first.dim, first.seed)
-    # The settings name the user's function, but only its values can show that it was edited.
-    made = identity.of_problem(problem) if ":" in first.function.name else None
-
-    def is_due(cell: Cell) -> bool:
-        found = _store.read_cell(folder, cell.file_name)
-        return found is None or identity.difference(found[0]["problem"], made) is not None
-
-    due = np.array([is_due(cell) for cell in group])
-    if jax.process_count() > 1:
-        due = multihost_utils.broadcast_one_to_all(due)
-    if not due.any():
-        return 0
-    for cell, stale in zip(group, due, strict=True):
-        if stale and writes:
-            _store.set_aside(folder, cell.file_name)
-    started = time.perf_counter()
-    results = _solve(group, programs.shared(first, problem), mesh)
-    about = {
-        "problem": made,
-        "f_opt": problem.f_opt,
-        "versions": _versions(),
-        "device": jax.devices()[0].device_kind,
-        "seconds": (time.perf_counter() - started) / len(group),
-    }
-    for cell, result, stale in zip(group, results, due, strict=True):
-        if stale and writes:
-            _store.write_cell(folder, cell, about, _arrays(result, problem))
-    return int(due.sum())
 
 
 def _solve(group: list[Cell], problem: Problem, mesh: Any) -> list[Result]:

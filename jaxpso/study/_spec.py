@@ -21,7 +21,16 @@ from jaxpso.study._cells import Cell, Function
 from jaxpso.variants import REGISTRY
 
 _DEFAULTS = {"dims": 30, "runs": 30, "max_evals": 100_000, "seed": 0, "precision": "float64"}
-_PROBLEM_KEYS = ("lower", "upper", "start_lower", "start_upper", "integrality", "f_opt", "x_opt")
+_PROBLEM_KEYS = (
+    "lower",
+    "upper",
+    "start_lower",
+    "start_upper",
+    "integrality",
+    "f_opt",
+    "x_opt",
+    "version",
+)
 _FUNCTION_KEYS = ("name", "label", "shifted", "rotated", "python", "max_evals", *_PROBLEM_KEYS)
 _MAX_CELLS = 100_000
 _MAX_NUMBERS = 1e15  # coordinates updated in one cell: months on a CPU

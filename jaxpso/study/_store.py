@@ -19,6 +19,7 @@ from jaxpso.study._formats import csv_text
 
 FORMAT = 1
 COLUMNS = ["variant", "function", "dim", "run", "best_f", "error", "n_evals"]
+NOT_RUN = "not run yet"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +43,22 @@ class Stored:
         return self.arrays["curve"].astype(float) - (self.about["f_opt"] or 0.0)
 
 
+def of_cell(cell: Cell, about: dict[str, Any], arrays: dict[str, Any]) -> Stored:
+    return Stored(cell.variant_label, cell.function_label, cell.dim, about, arrays)
+
+
 def write_plan(folder: Path, cells: list[Cell], failures: dict[str, str]) -> None:
+    write_text(folder / "study.json", _plan(cells, failures))
+
+
+def has_summary(folder: Path, cells: list[Cell]) -> bool:
+    """Whether the plan and the table of runs are those of these cells, with no failure."""
+    plan = folder / "study.json"
+    is_there = plan.exists() and (folder / "runs.csv").exists()
+    return is_there and plan.read_text(encoding="utf-8") == _plan(cells, {})
+
+
+def _plan(cells: list[Cell], failures: dict[str, str]) -> str:
     listed = [
         {
             "variant": cell.variant_label,
@@ -53,7 +69,7 @@ def write_plan(folder: Path, cells: list[Cell], failures: dict[str, str]) -> Non
         }
         for cell in cells
     ]
-    write_text(folder / "study.json", json.dumps({"format": FORMAT, "cells": listed}, indent=1))
+    return json.dumps({"format": FORMAT, "cells": listed}, indent=1)
 
 
 def read_plan(folder: Path) -> list[dict[str, Any]]:
@@ -73,9 +89,8 @@ def read_plan(folder: Path) -> list[dict[str, Any]]:
     return plan["cells"]
 
 
-def write_cell(folder: Path, cell: Cell, about: dict[str, Any], arrays: dict[str, Any]) -> None:
-    header = {"format": FORMAT, "settings": cell.settings} | about
-    write_archive(folder / "cells" / cell.file_name, header, arrays)
+def write_cell(folder: Path, file_name: str, cell: Stored) -> None:
+    write_archive(folder / "cells" / file_name, {"format": FORMAT} | cell.about, cell.arrays)
 
 
 def read_cell(folder: Path, file_name: str) -> tuple[dict[str, Any], dict[str, Any]] | None:
@@ -99,9 +114,7 @@ def read(folder: Path) -> tuple[list[Stored], list[str]]:
         if not entry["failure"] and (found := read_cell(folder, entry["file"])):
             finished.append(Stored(*names, *found))
         else:
-            missing.append(
-                "{} on {}, D = {}: ".format(*names) + (entry["failure"] or "not run yet")
-            )
+            missing.append("{} on {}, D = {}: ".format(*names) + (entry["failure"] or NOT_RUN))
     return finished, missing
 
 
@@ -116,13 +129,16 @@ def runs_table(cells: list[Stored]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
-def write_runs(folder: Path) -> None:
-    write_text(folder / "runs.csv", csv_text(load(folder)))
+def write_runs(folder: Path, table: pd.DataFrame) -> None:
+    write_text(folder / "runs.csv", csv_text(table))
+
+
+def table_of(finished: list[Stored], missing: list[str]) -> pd.DataFrame:
+    table = runs_table(finished)
+    table.attrs["missing"] = missing
+    return table
 
 
 def load(folder: str | os.PathLike[str]) -> pd.DataFrame:
     """A study's runs, one to a row. `attrs["missing"]` lists the cells that have no result."""
-    finished, missing = read(Path(folder))
-    table = runs_table(finished)
-    table.attrs["missing"] = missing
-    return table
+    return table_of(*read(Path(folder)))

@@ -6,9 +6,13 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxpso
+from jaxpso._util import memory
+from jaxpso.driver import placement
 from jaxpso.driver.plan import Plan
 from jaxpso.study import _store
 
@@ -48,6 +52,67 @@ def four_devices(folder):
     assert_same(run(mesh=by_coordinates, checkpoint=folder), expected)
 
 
+def other_variants(_):
+    for name, second in [
+        ("auto", None),
+        ("auto", "coordinates"),
+        ("rlpso", "particles"),
+        ("ncopso", "coordinates"),
+        ("swpso", "particles"),
+        ("alsqe", None),
+        ("acpso", "coordinates"),
+    ]:
+        mesh = jax.make_mesh((2, 2), ("runs", second)) if second else jax.make_mesh((4,), ("runs",))
+        found, expected = run(name, mesh=mesh), run(name)
+        np.testing.assert_array_equal(found.n_evals, expected.n_evals)
+        np.testing.assert_allclose(found.history.best_f, expected.history.best_f, 1e-6, 1e-12)
+        np.testing.assert_allclose(found.fun, (np.asarray(found.x) ** 2).sum(), 1e-12, 1e-300)
+
+
+def memory_of_a_mesh(_):
+    mesh, expected = jax.make_mesh((4,), ("runs",)), run()
+    x = run(mesh=mesh).state.x
+    assert [shard.data.size for shard in x.addressable_shards] == [x.size // 4] * 4
+
+    memory.free_bytes = placement.free_bytes = lambda device=None: 30e6
+    large = jaxpso.functions.sphere(1000)
+    whole = jaxpso.run("pso", large, 0, 401, max_evals=80, keep_state=False)
+    chunked = jaxpso.run("pso", large, 0, 401, max_evals=80, keep_state=False, mesh=mesh)
+    assert_same(chunked, whole)
+    placement.free_bytes = lambda device=None: 0
+    assert_same(run(mesh=mesh), expected)
+
+
+def under_set_mesh(_):
+    mesh, expected = jax.make_mesh((4,), ("runs",)), run()
+    with jax.set_mesh(mesh):
+        zeros, key = jnp.zeros(8), jax.random.key(0)
+
+        def solve(rows, given):
+            def f(x):
+                y = jax.lax.fori_loop(0, 2, lambda _, y: jnp.where(y > zeros, y, -y), x)
+                return jnp.linalg.norm(rows @ y) ** 2
+
+            problem = SPHERE.replace(f=f, upper=zeros + 100)
+            return jaxpso.run("pso", problem, key, 5, max_evals=800, mesh=given)
+
+        whole, divided = jnp.eye(8), jax.device_put(np.eye(8), jax.P("runs"))
+        for call in (whole, None), (whole, mesh), (divided, None):
+            for found in solve(*call), jax.jit(solve, static_argnums=1)(*call):
+                assert_same(found, expected)
+                assert jnp.allclose(jnp.sum((found.x - zeros) ** 2), found.fun)
+        with pytest.raises(ValueError, match="leave mesh= out"):
+            solve(divided, mesh)
+
+        search = jaxpso.Search("pso", key, lower=-100, upper=zeros + 100, max_evals=800)
+        while not search.done:
+            search.tell(jnp.sum(search.ask() ** 2, axis=1))
+        assert jnp.allclose(search.result().fun, np.asarray(expected.best_f)[0])
+        assert jaxpso.minimize(lambda x: x @ x, [(-1, 1)], variant="pso", max_evals=80).success
+        state = jaxpso.pso().step(jaxpso.pso().init(key, SPHERE), SPHERE)
+        assert state.n_evals == 80
+
+
 def one_of_two_hosts(folder, rank):
     mesh, expected = jax.make_mesh((4,), ("runs",)), run()
     assert_same(run(mesh=mesh, checkpoint=folder / "runs"), expected)
@@ -61,9 +126,9 @@ def one_of_two_hosts(folder, rank):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", 4 if len(sys.argv) == 2 else 2)
-    if len(sys.argv) == 2:
-        four_devices(Path(sys.argv[1]))
+    jax.config.update("jax_num_cpu_devices", 4 if len(sys.argv) == 3 else 2)
+    if len(sys.argv) == 3:
+        globals()[sys.argv[2]](Path(sys.argv[1]))
     else:
         address, rank = sys.argv[2], int(sys.argv[3])
         jax.distributed.initialize(

@@ -22,8 +22,11 @@ from tests.helpers import compilations
 SCRIPT = Path(__file__).with_name("on_devices.py")
 
 
-def test_four_devices(tmp_path):
-    done = subprocess.run([sys.executable, SCRIPT, tmp_path], capture_output=True, text=True)
+@pytest.mark.parametrize(
+    "check", ["four_devices", "other_variants", "memory_of_a_mesh", "under_set_mesh"]
+)
+def test_on_four_devices(tmp_path, check):
+    done = subprocess.run([sys.executable, SCRIPT, tmp_path, check], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 
 

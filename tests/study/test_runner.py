@@ -114,3 +114,69 @@ def test_many_test_functions_share_one_program(tmp_path):
     for name in ("cf1", "sphere"):
         alone = jaxpso.run("pso", getattr(jaxpso.functions, name)(3), 0, 4, max_evals=400)
         np.testing.assert_allclose(table["error"][table["function"] == name], alone.best_f)
+
+
+def own_spec(folder, helper, dims=2):
+    folder.mkdir(exist_ok=True)
+    (folder / "own_helper.py").write_text(helper)
+    (folder / "own_objective.py").write_text(
+        "import jaxpso, own_helper\n"
+        "def make(dim):\n"
+        "    f = lambda x: 0 * x[0] + own_helper.VALUE\n"
+        "    return jaxpso.Problem(f, 0, 1, dim, f_opt=getattr(own_helper, 'BEST', None))"
+    )
+    (folder / "spec.toml").write_text(
+        f'variants = "pso"\ndims = {dims}\nruns = 1\nmax_evals = 40\nfunctions = "own_objective:make"'
+    )
+    return folder / "spec.toml"
+
+
+def test_each_spec_gets_its_own_modules_as_they_are_now(tmp_path, solved):
+    for name, helper, error in [
+        ("a", "VALUE = 1", 1),
+        ("b", "VALUE = 2", 2),
+        ("a", "VALUE = 1", 1),
+        ("a", "VALUE = 3", 3),
+        ("a", "VALUE = 3; BEST = 3", 0),
+    ]:
+        table = study.run(own_spec(tmp_path / name, helper), tmp_path / name / "out")
+        assert table["error"].tolist() == [error]
+    assert len(solved) == 4
+
+
+def test_old_and_new_cells_never_share_a_table(tmp_path, monkeypatch):
+    study.run(own_spec(tmp_path, "VALUE = 1", [2, 3]), tmp_path / "out")
+    solve, seen = _runner._solve, []
+
+    def die_at_second(group, *rest):
+        if group[0].dim == 3:
+            seen.append(study.load(tmp_path / "out"))  # as a kill would leave it
+            assert not (tmp_path / "out" / "runs.csv").exists()
+            raise KeyboardInterrupt
+        return solve(group, *rest)
+
+    monkeypatch.setattr(_runner, "_solve", die_at_second)
+    with pytest.raises(KeyboardInterrupt):
+        study.run(own_spec(tmp_path, "VALUE = 2", [2, 3]), tmp_path / "out")
+    for table in (*seen, study.load(tmp_path / "out"), pd.read_csv(tmp_path / "out" / "runs.csv")):
+        assert table["best_f"].tolist() == [2]
+
+
+def test_an_edited_variant_or_default_runs_again(tmp_path, solved, monkeypatch):
+    def own(inertia):
+        class Mine(jaxpso.parts.Variant):
+            def generation(self, swarm, problem):
+                v = swarm.velocity(inertia, 1, 1, swarm.g)
+                return swarm.move(problem, v, 0.5, jaxpso.parts.bounds.reflect)
+
+        return Mine()
+
+    for inertia in (0.5, 0.5, 0.9):
+        table = study.run(SPEC | {"variants": own(inertia)}, tmp_path)
+    assert solved == ["mine"] * 2
+    assert table["best_f"].tolist() == direct(own(0.9)).tolist()
+
+    study.run(SPEC | {"variants": "pso"}, tmp_path)
+    monkeypatch.setitem(jaxpso.pso.__init__.__wrapped__.__kwdefaults__, "c1", 1.0)
+    table = study.run(SPEC | {"variants": "pso"}, tmp_path)
+    assert table["best_f"].tolist() == direct(jaxpso.pso(c1=1.0)).tolist()

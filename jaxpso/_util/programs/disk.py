@@ -30,7 +30,7 @@ _SUFFIX = ".program"
 _DRAFT_SECONDS = 3600  # an older draft belongs to a process that was killed
 
 # Read on import, since an upgrade may replace the files under a running process.
-_SOURCE = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(PACKAGE.rglob("*.py"))))).hexdigest()
+SOURCE = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(PACKAGE.rglob("*.py"))))).hexdigest()
 
 
 def load(digest: str, device: Any) -> Any:
@@ -98,10 +98,10 @@ def _is_private(status: os.stat_result) -> bool:
 @functools.cache
 def _software_and_processor() -> tuple[Any, ...]:
     versions = jax.__version__, metadata.version("jaxlib"), metadata.version("optax")
-    return _SOURCE, versions, np.__version__, sys.version, platform.machine(), _processor()
+    return SOURCE, versions, np.__version__, sys.version, platform.machine(), processor()
 
 
-def _processor() -> list[str]:
+def processor() -> list[str]:
     """Its model and features: XLA compiles for the very processor that it finds."""
     try:
         with open("/proc/cpuinfo") as file:

@@ -53,6 +53,14 @@ class Graph:
         return _work(self.jaxpr)
 
     @functools.cached_property
+    def uses_mesh(self) -> bool:
+        """Whether it divides an array over a mesh, and so can run only there."""
+        values = [*self.jaxpr.invars, *(v for each in equations(self.jaxpr) for v in each.outvars)]
+        specs = (getattr(getattr(value.aval, "sharding", None), "spec", ()) for value in values)
+        is_divided = any(axis is not None for spec in specs for axis in spec)
+        return is_divided or not self.primitives.isdisjoint({"shard_map", "sharding_constraint"})
+
+    @functools.cached_property
     def lapack_axes(self) -> int:
         """The most axes of a matrix that goes to LAPACK: 0 if none does, and above 2 if batched."""
         calls = [each for each in equations(self.jaxpr, "cpu") if each.primitive in _LAPACK]

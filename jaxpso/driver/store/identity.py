@@ -1,144 +1,159 @@
-"""Describing variants and problems as JSON, so that stored runs are never mixed with other ones.
+"""Whether stored runs belong to the code of this call: the objective, the constraints, the variant.
 
-Functions are described by what they return where that is possible, because their code changes with
-the versions of Python, JAX and jaxpso.
+JAX code is known by what it traces to, and Python code by all that it reaches. A trace changes with
+JAX and jaxpso, so after an upgrade JAX code is known as Python code is, and by some of its values.
 """
 
-import dataclasses
 import functools
-import hashlib
-import inspect
-import math
-from typing import Any
+import platform
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._core.host import HostFunction
-from jaxpso._core.objective import measure
+from jaxpso._core.host import is_host
 from jaxpso._core.problem import Problem
-from jaxpso._core.space import Space
-from jaxpso._core.traced import trace_problem
-from jaxpso._util.programs.program import Program
-from jaxpso.local.first_order import is_optimizer
-from jaxpso.parts import Variant
+from jaxpso._core.traced import Traced, trace_problem
+from jaxpso._core.variant import Variant, start
+from jaxpso._util import sources
+from jaxpso._util.programs import disk, fingerprint, names
+from jaxpso._util.programs.graph import trace
+from jaxpso._util.trees import Static, is_numeric
+from jaxpso.driver.store import descriptions
+from jaxpso.driver.store.reach import Part, parts_of
+
+Record = dict[str, Any]
 
 
-def of_variant(variant: Variant) -> dict[str, Any]:
-    fields = dataclasses.fields(variant)
-    return {"name": variant.name, "revision": variant.revision} | {
-        f.name: describe(getattr(variant, f.name)) for f in fields
-    }
+class Verdict(NamedTuple):
+    difference: str | None = None
+    doubts: tuple[str, ...] = ()  # what could not be compared
+    is_indirect: bool = False  # JAX code was not known by its trace
+    is_of_problem: bool = False  # the difference is one that the problem's version can overrule
 
 
-def of_problem(problem: Problem) -> dict[str, Any]:
-    names = ("lower", "upper", "start_lower", "start_upper", "integrality", "args")
-    found = {"dim": problem.dim} | {name: describe(getattr(problem, name)) for name in names}
-    if problem.on_host:  # it must be called exactly n_evals times
-        conditions: Any = problem.constraints
-        if problem.equalities is not None:
-            conditions = [conditions, problem.equalities, problem.equality_tolerance]
-        return found | {"f": describe(problem.f), "constraints": describe(conditions)}
-    shares = np.random.RandomState(0).uniform(size=(4, problem.dim))
-    args = trace_problem(problem, twice=False).problem, shares
-    program = Program(_sample, *args)
-    found_values = jax.device_get(program(jax.tree.leaves(args)))
-    f, violation = jax.tree.unflatten(jax.tree.structure(program.shapes), found_values)
-    return found | {"f": _measured(f), "constraints": _measured(violation)}
+class Identity:
+    """Of the functions as they are now. Make it before they are called, and `settle` it after."""
+
+    def __init__(self, variant: Variant, problem: Problem, record: Any = None) -> None:
+        self._variant, self._problem = variant, problem
+        groups = {
+            "problem": {"f": problem.f, "args": problem.args, "constraints": problem.conditions},
+            "variant": {"variant": variant},
+            "record": {"record": record},
+        }
+        self._roots = {name: roots for name, roots in groups.items() if _has_users_code(roots)}
+        self._parts = {name: parts_of(roots) for name, roots in self._roots.items()}
+
+    @functools.cached_property
+    def record(self) -> Record:
+        """For a file."""
+        traces = {"problem": _of_problem(self._problem, self._variant.takes_gradients)}
+        if "variant" in self._roots:
+            traces["variant"] = _of_variant(self._variant, self._problem)
+        found: Record = {"software": _software(), "parts": self._parts, "traces": traces}
+        found["data"] = descriptions.describe(list(filter(is_numeric, self._problem.args)))
+        return found | {"version": self._problem.version or sources.digest(found)[:8]}
+
+    def settle(self, record: Record) -> Record:
+        """Without the parts that the functions have changed by running, such as a counter."""
+        kept = {}
+        for name, parts in record["parts"].items():
+            before, now = self._parts.get(name, {}), parts_of(self._roots.get(name, {}))
+            kept[name] = {
+                path: part for path, part in parts.items() if before.get(path) == now.get(path)
+            }
+        return record | {"parts": kept}
+
+    def compare(self, stored: Record) -> Verdict:
+        if (version := self._problem.version) is None:
+            problem = self._compare("problem", stored)._replace(is_of_problem=True)
+        elif version != stored["version"]:
+            problem = Verdict(f"version was {stored['version']!r}, but is now {version!r}")
+        else:
+            same = stored["data"] == self.record["data"]
+            problem = Verdict(None if same else "the numbers in args have changed")
+        verdicts = [problem, self._compare("variant", stored), self._compare("record", stored)]
+        found = next((each for each in verdicts if each.difference), problem)
+        return found._replace(doubts=tuple(doubt for each in verdicts for doubt in each.doubts))
+
+    def _compare(self, name: str, stored: Record) -> Verdict:
+        was, now = (side["traces"].get(name) for side in (stored, self.record))
+        is_same = was is not None and now is not None and was["digest"] == now["digest"]
+        if is_same and was["is_whole"] and now["is_whole"]:
+            return Verdict()
+        subject = "f, args or constraints" if name == "problem" else f"the {name}"
+        if (was is None) != (now is None) or (name in stored["parts"]) != (name in self._parts):
+            return Verdict(f"{subject} is other code")
+        if was and now and not is_same:
+            if other := descriptions.difference(was["values"], now["values"], name):
+                return Verdict(other)
+            if stored["software"] == _software():
+                return Verdict(f"{subject} computes something else")
+        verdict = _compare_parts(stored["parts"].get(name, {}), self._parts.get(name, {}))
+        return verdict._replace(is_indirect=was is not None and not is_same)
 
 
-def of_space(space: Space | None) -> Any:
-    if space is None:
+def _compare_parts(stored: dict[str, Any], given: dict[str, Part]) -> Verdict:
+    """Whatever is new shows as a change in the part that holds it."""
+    doubts, upgraded = [], {part.under for part in given.values()}
+    for path, entry in stored.items():
+        was, now = Part(*entry), given.get(path)
+        if was.digest is None or (now is not None and now.digest is None):
+            doubts.append(path)
+        elif now is None:
+            if was.under is None or was.under in upgraded:
+                return Verdict(f"{path} is gone")
+            doubts.append(path)
+        elif was.digest != now.digest:
+            if was.under == now.under or None in (was.under, now.under):
+                return Verdict(f"{path} has changed")
+            if not (was.source and now.source):
+                doubts.append(path)
+            elif was.source != now.source:
+                return Verdict(f"{path} has changed")
+    return Verdict(doubts=tuple(doubts))
+
+
+def doubt_message(what: str, doubts: tuple[str, ...]) -> str:
+    listed = ", ".join(doubts[:3]) + (", ..." if len(doubts) > 3 else "")
+    return f"{what} is used, but jaxpso cannot tell whether this is as it was: {listed}"
+
+
+def _has_users_code(roots: dict[str, Any]) -> bool:
+    """jaxpso's own code is known by its names, and its data by the trace and the settings."""
+    leaves = jax.tree.leaves(roots)
+    if any(map(is_host, leaves)):
+        return True
+    return names.of((roots, [Static(leaf) for leaf in leaves if not is_numeric(leaf)])) is None
+
+
+def _software() -> str:
+    """What a trace may change with. Constants that NumPy computes also depend on the processor."""
+    versions = platform.python_version(), jax.__version__, np.__version__
+    return sources.digest((versions, disk.SOURCE, disk.processor()))
+
+
+def _of_problem(problem: Problem, differentiated: bool) -> Record | None:
+    objective = trace_problem(problem, differentiated=differentiated, twice=False)
+    if not objective.functions:
         return None
-    names = jax.tree.leaves_with_path(space.structure.unflatten(space.dimensions))
-    return [[jax.tree_util.keystr(path), describe(vars(each))] for path, each in names]
+    values = None if problem.on_host else descriptions.of_values(objective.problem)
+    return _of_traced(objective.functions, not problem.on_host) | {"values": values}
 
 
-def _sample(problem: Problem, shares: jax.Array) -> Any:
-    key = jax.random.key(0) if problem.noisy else None
-    return measure(problem, problem.box.at(shares), jnp.ones(len(shares), bool), key)
+def _of_variant(variant: Variant, problem: Problem) -> Record:
+    def two_generations(variant: Variant, problem: Problem, key: Any, max_evals: Any) -> Any:
+        return variant.step(start(variant, problem, key, max_evals, None), problem)
+
+    found = trace(two_generations, variant, problem.asking(), jax.random.key(0), np.int32(0))
+    operands = [*found.constants, *jax.tree.leaves(variant)]
+    return _of_traced([Traced(found.graph, operands)], True) | {"values": None}
 
 
-def _measured(values: Any) -> dict[str, Any] | None:
-    """Numbers that may differ in their last bits from one machine to the next."""
-    if values is None:
-        return None
-    tolerance = 1e-9 if values.dtype == np.float64 else 1e-5
-    return {"about": [describe(value) for value in values.tolist()], "within": tolerance}
-
-
-def describe(value: Any) -> Any:
-    if isinstance(value, np.generic | np.ndarray | jax.Array):
-        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-            return describe(jax.random.key_data(value))
-        array = np.asarray(value)
-        if array.size <= 4 or array.dtype == object:
-            return describe(array.tolist())
-        return f"{array.shape} array {digest(array.tobytes())}"
-    if value is None or isinstance(value, bool | int | float | str):
-        return repr(value) if isinstance(value, float) and not math.isfinite(value) else value
-    if isinstance(value, Variant):
-        return of_variant(value)
-    if is_optimizer(value):
-        return _measured(_first_steps(value))
-    if isinstance(value, jax.tree_util.Partial) and not value.args and not value.keywords:
-        return _measured(np.array([value(jnp.asarray(t)) for t in (0.0, 0.3, 0.7, 1.0)]))
-    if isinstance(value, functools.partial):
-        return describe([value.func, value.args, value.keywords])
-    if isinstance(value, HostFunction):
-        return describe(value.fn)
-    if isinstance(value, dict):
-        return [[str(key), describe(item)] for key, item in value.items()]
-    if isinstance(value, list | tuple):
-        return [describe(item) for item in value]
-    if callable(value):
-        return _function(value)
-    if dataclasses.is_dataclass(value):
-        return describe(vars(value))
-    if hasattr(value, "__array__"):
-        return describe(np.asarray(value))
-    text = repr(value)
-    return type(value).__name__ if " at 0x" in text else text
-
-
-def _function(function: Any) -> str:
-    function = function if inspect.isroutine(function) else type(function)
-    if (function.__module__ or "").startswith("jaxpso."):
-        return function.__name__
-    try:
-        return f"{function.__name__} {digest(inspect.getsource(function).strip().encode())}"
-    except (OSError, TypeError):
-        return function.__name__
-
-
-def _first_steps(optimizer: Any) -> np.ndarray | None:
-    import optax
-
-    rule, x = optax.with_extra_args_support(optimizer), jnp.array([1.0, -2.0])
-    try:
-        memory = rule.init(x)
-        for _ in range(2):
-            step, memory = rule.update(
-                2 * x, memory, x, value=x @ x, grad=2 * x, value_fn=lambda y: y @ y
-            )
-            x = x + jnp.asarray(step)
-    except (ValueError, TypeError):  # it is made for one structure of parameters
-        return None
-    return np.asarray(x)
-
-
-def digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:16]
-
-
-def difference(stored: Any, given: Any, name: str = "") -> str | None:
-    """The first difference, in words. A setting that only a later release has is ignored."""
-    if isinstance(stored, dict) and isinstance(given, dict):
-        if "about" in stored and "about" in given:
-            a, b = (np.array(side["about"], float) for side in (stored, given))
-            same = np.allclose(a, b, rtol=stored["within"], atol=0, equal_nan=True)
-            return None if same else f"{name} gives other values"
-        found = (difference(stored[key], given.get(key), f"{name} {key}".strip()) for key in stored)
-        return next(filter(None, found), None)
-    return None if stored == given else f"{name} was {stored}, but is now {given}"
+def _of_traced(functions: list[Traced], is_all: bool) -> Record:
+    whole = fingerprint.combine(
+        *(function.graph.fingerprint for function in functions),
+        fingerprint.of([function.operands for function in functions]),
+    )
+    return {"digest": whole.digest[:16], "is_whole": is_all and not whole.objects}

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import math
 import os
+import warnings
 from typing import Any
 
 import jax
@@ -16,12 +17,18 @@ from jaxpso._util.programs import names
 from jaxpso._util.trees import Layout, PyTree, as_arrays
 from jaxpso.driver.loop import Job
 from jaxpso.driver.result import Status
-from jaxpso.driver.store import identity, outlines
+from jaxpso.driver.store import descriptions, outlines
+from jaxpso.driver.store.identity import Identity, doubt_message
 from jaxpso.variants import REGISTRY
 
 FORMAT = 2
 BOUNDS = ("lower", "upper", "start_lower", "start_upper", "integrality")
-_NOT_IN_VERSION_1 = {"space": None, "seconds": [None, 0.0], "reason": Status.RUNNING}
+_NOT_IN_VERSION_1 = {
+    "space": None,
+    "identity": None,
+    "seconds": [None, 0.0],
+    "reason": Status.RUNNING,
+}
 _DIMENSIONS = {kind.__name__: kind for kind in (Real, Integer, Choice)}
 
 
@@ -53,12 +60,12 @@ def save(
         },
         "precision": jax.numpy.result_type(float).name,
         "generator": str(jax.random.key_impl(job.key)),
-        "variant": identity.of_variant(job.variant),
+        "variant": descriptions.of_variant(job.variant),
         "options": _options(job.variant),
         "has_constraints": problem.constraints is not None,
         "has_equalities": problem.equalities is not None,
         "shapes": layout.shapes,
-        "space": identity.of_space(problem.space),
+        "space": descriptions.of_space(problem.space),
         "dimensions": problem.space and _dimensions(problem.space, arrays),
         "point": outlines.outline(numbered, arrays) if _has_plain_containers(layout) else None,
     }
@@ -100,6 +107,26 @@ def arguments(
     }
 
 
+def identity_of(job: Job) -> Identity | None:
+    """None if the file can hold all that the search was made with."""
+    has_code = job.problem.conditions is not None or names.of(job.variant) is None
+    return Identity(job.variant, job.problem) if has_code else None
+
+
+def check_identity(path: object, stored: Any, given: Identity | None) -> None:
+    if stored is None or given is None:
+        return
+    verdict, name = given.compare(stored), stored["version"]
+    if verdict.difference:
+        advice = f". If that does not change the values, pass version={name!r}"
+        raise ValueError(
+            f"{path} was made with other code: {verdict.difference}{advice * verdict.is_of_problem}"
+        )
+    if verdict.doubts:
+        message = doubt_message(str(path), verdict.doubts)
+        warnings.warn(f"{message}. If it is, pass version={name!r}", stacklevel=3)
+
+
 def _options(variant: Variant) -> dict[str, Any] | None:
     """What makes this variant again, if JSON can hold that."""
     if REGISTRY.get(variant.name) is not type(variant) or names.of(variant) is None:
@@ -117,7 +144,8 @@ def _variant(path: object, header: dict[str, Any], given: Variant | None) -> Var
     if given is None and header["options"] is None:
         raise ValueError(f"{path} was made with code of yours in {name}; pass that as variant=")
     variant = given or REGISTRY[name](**header["options"])
-    if difference := identity.difference(header["variant"], identity.of_variant(variant)):
+    stored = descriptions.with_added_options(header["variant"], variant)
+    if difference := descriptions.difference(stored, descriptions.of_variant(variant)):
         raise ValueError(f"{path} was made with another variant: {difference}")
     return variant
 
@@ -152,7 +180,9 @@ def _space(path: object, header: dict[str, Any], arrays: Arrays, given: PyTree) 
         places, entries = outlines.rebuild(header["dimensions"], arrays, {})
         dimensions = [_DIMENSIONS[kind](**fields) for kind, fields in entries]
         return Space.of(jax.tree.map(dimensions.__getitem__, places))
-    if difference := identity.difference(header["space"], identity.of_space(Space.of(given))):
+    if difference := descriptions.difference(
+        header["space"], descriptions.of_space(Space.of(given))
+    ):
         raise ValueError(f"{path} was made with another space: it{difference}")
     return Space.of(given)
 

@@ -1,7 +1,6 @@
 """Running a paper's protocol as a study, and setting our figures beside the published ones."""
 
 import os
-import warnings
 from dataclasses import replace
 from importlib import resources
 from pathlib import Path
@@ -52,10 +51,7 @@ def reproduce(
         exhibits = {key: _cut(exhibit) for key, exhibit in list(exhibits.items())[:3]}
 
     cells = {str(c): c for e in exhibits.values() for g in e.grids for c in _cells(g, shifted)}
-    for cell, reason in run_cells(list(cells.values()), folder, progress).items():
-        warnings.warn(f"{cell} failed: {reason}", stacklevel=2)
-
-    stored, missing = _store.read(folder)
+    stored, missing = run_cells(list(cells.values()), folder, progress)
     if not stored:
         raise ValueError(f"no cell finished; {missing[0]}")
     blocks: list[Block] = []

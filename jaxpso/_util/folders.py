@@ -1,0 +1,61 @@
+"""A folder of stored runs, which one process at a time may write, and whose disk may fail."""
+
+import contextlib
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Self
+
+import jax
+
+_WAIT_SECONDS = 2  # for a process that only reads finished runs, or that is just ending
+
+
+class Folder:
+    """With several hosts, only the first process locks and writes. `kind` names it in messages."""
+
+    def __init__(self, path: Path, kind: str) -> None:
+        if path.is_file():
+            raise ValueError(f"{kind} must be a folder, but {path} is a file")
+        self.path, self._kind = path, kind
+        self._writes, self._has_warned = jax.process_index() == 0, False
+        self._held = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        import filelock  # slow to import
+
+        if not self._writes:
+            return self
+        try:
+            # The system lets go of this kind of lock when the process ends, even by a kill.
+            lock = filelock.FileLock(
+                self.path / "jaxpso.lock", _WAIT_SECONDS, fallback_to_soft=False
+            )
+            self._held.enter_context(lock)
+        except filelock.Timeout:
+            raise ValueError(
+                f"{self._kind} {self.path} is in use by another run; wait for that to end, or "
+                "name another folder"
+            ) from None
+        except (OSError, NotImplementedError):
+            pass  # it is read-only or full, which `write` reports, or its file system has no locks
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._held.close()
+
+    def write(self, action: Callable[..., Any], *args: Any) -> bool:
+        """Whether it has succeeded. A failure must not cost the result, so it only warns."""
+        try:
+            if self._writes:
+                action(*args)
+        except OSError as error:
+            if not self._has_warned:
+                self._has_warned = True
+                warnings.warn(
+                    f"{self._kind} {self.path} could not be saved ({error}). The work goes on, "
+                    "so keep the result that this call returns",
+                    stacklevel=2,
+                )
+            return False
+        return True

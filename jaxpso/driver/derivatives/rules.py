@@ -1,0 +1,209 @@
+"""Attaching the derivatives to a result. Where one is not defined, it is NaN for that run alone."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxpso._core.objective import conditions_at, measure
+from jaxpso._core.problem import Problem
+from jaxpso._util.precision import full_precision
+from jaxpso._util.programs.fingerprint import combine
+from jaxpso._util.programs.graph import equations
+from jaxpso._util.programs.program import call_jitted
+from jaxpso._util.trees import PyTree
+from jaxpso.driver.derivatives import kkt
+from jaxpso.driver.derivatives.active import Active
+from jaxpso.driver.derivatives.kkt import Model, Point, Theta
+from jaxpso.driver.loop import Job
+from jaxpso.driver.result import Result
+
+
+def differentiable(solve: Callable[[Job], Result], job: Job, problem: Problem) -> Result:
+    """`solve(job)`, with derivatives for whatever `problem` holds or its functions close over."""
+    job = job._replace(variant=_refuse("the variant's options", job.variant))
+    solving = _Hoisted(solve, job)
+    result = solving(*lax.stop_gradient((solving.closed, job)))
+    g, ledger = result.state.ledger.g, result.state.ledger
+    functions = _Hoisted(_value, problem, g[0]), None
+    if obstacle := _obstacle(problem):
+        # The result must depend on the refusal, or it would be dropped as dead code.
+        outputs = {"best_x": result.best_x, "best_f": result.best_f}
+        return replace(result, **_refuse_through(obstacle, (functions[0].closed, problem), outputs))
+    if problem.conditions is not None:
+        functions = functions[0], _Hoisted(_conditions, problem, g[0])  # type: ignore[assignment]
+
+    parameters = problem, [each and each.closed for each in functions]
+    found = g, result.best_f, result.history.best_f
+    g, best_f, curve = _attach(functions, parameters, result.violation == 0, *found)
+    best_x = problem.decode(g)
+    ledger = replace(ledger, g=g, best_x=best_x, fg=replace(ledger.fg, f=best_f))
+    return replace(
+        result,
+        best_x=best_x,
+        best_f=best_f,
+        history=replace(result.history, best_f=curve),
+        state=replace(result.state, ledger=ledger),
+    )
+
+
+class _Hoisted:
+    """A function that takes the arrays that it had closed over as its first argument."""
+
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        with full_precision():
+            traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        self.jaxpr, self.closed = traced.jaxpr, list(traced.consts)
+        self._structure = jax.tree.structure(shapes)
+
+    def __call__(self, closed: list[Any], *args: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(self.jaxpr, closed, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self._structure, outputs)
+
+
+def _value(problem: Problem, x: Array) -> Array:
+    key = jax.random.key(0) if problem.noisy else None
+    return measure(problem, x[None], jnp.ones(1, bool), key)[0][0]
+
+
+def _conditions(problem: Problem, x: Array) -> Array:
+    # One more that always holds, as there may be none.
+    return jnp.append(conditions_at(problem, problem.decode(x)), -1)
+
+
+def _obstacle(problem: Problem) -> str | None:
+    if problem.on_host:
+        return "a problem with a from_python function"
+    if problem.conditions is not None and problem.dim > kkt.DENSE_LIMIT:
+        return f"a problem with constraints and more than {kkt.DENSE_LIMIT} coordinates"
+    return "a noisy problem; pass the key in args to fix the noise" if problem.noisy else None
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _refuse_through(what: str, inputs: PyTree, outputs: PyTree) -> PyTree:
+    return outputs
+
+
+@_refuse_through.defjvp
+def _raise(what: str, primals: Any, tangents: Any) -> Any:
+    raise TypeError(f"run cannot be differentiated for {what}")
+
+
+def _refuse(what: str, tree: PyTree) -> PyTree:
+    return _refuse_through(what, tree, tree)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(functions: Any, parameters: Any, is_feasible: Array, *found: Array) -> Any:
+    return found
+
+
+@functools.partial(_attach.defjvp, symbolic_zeros=True)
+@full_precision()
+def _attach_jvp(functions: Any, primals: Any, tangents: Any) -> Any:
+    g, best_f, curve = found = _attach(functions, *primals)  # so that higher derivatives follow too
+    model, theta, change = _model(functions, primals[0], tangents[0])
+    if not theta:
+        return found, tuple(map(jnp.zeros_like, found))
+    held, is_regular, jumps = _diagnosis(functions, primals[0], tangents[0], g)
+    has_value, anything = best_f < jnp.inf, sum(jnp.sum(each).astype(g.dtype) for each in change)
+
+    def of_runs(method: Callable[[Point], Any], is_sound: Array) -> Any:
+        """A sound run stands in for the others, whose NaN would spread to the whole gradient."""
+        runs = jnp.where(is_sound, jnp.arange(len(g)), is_sound.argmax())
+        points = jax.tree.map(lambda leaf: leaf[runs], (g, held))
+        return jax.vmap(lambda x, held: method(Point(model, theta, x, held)))(*points)
+
+    is_sound = has_value & primals[1] & held.is_stationary
+    slopes = of_runs(Point.value_slopes, is_sound)
+    df = jnp.where(is_sound, kkt.inner(slopes, change), 0).astype(best_f.dtype)
+    df += _undefined(has_value & ~is_sound, anything)
+    for is_jump, each in zip(jumps, change, strict=True):
+        df += _undefined(is_jump, each).reshape(len(g), -1).sum(axis=1).astype(df.dtype)
+
+    dx = jnp.zeros_like(g)
+    if is_regular is not None:
+        is_sound &= is_regular
+        moves = of_runs(lambda point: point.move(_only_if(is_sound.any(), change)), is_sound)
+        dx = jnp.where(is_sound[:, None], moves, 0).astype(g.dtype)
+    lacking = has_value & (is_regular is None or ~is_sound)
+    dx += _undefined(lacking[:, None] & ~model.fixed, anything)
+    return found, (dx, df, _undefined(jnp.ones(curve.shape, bool), anything))
+
+
+def _model(functions: Any, parameters: Any, tangents: Any) -> tuple[Model, Theta, Theta]:
+    """In terms of the arrays that are varied, which may be few of the parameters."""
+    leaves, structure = jax.tree.flatten(parameters)
+    changes = structure.flatten_up_to(tangents)
+    varied = [
+        i
+        for i, change in enumerate(changes)
+        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
+    ]
+
+    def whole(theta: Theta) -> Any:
+        given = dict(zip(varied, theta, strict=True))
+        return structure.unflatten(given.get(i, leaf) for i, leaf in enumerate(leaves))
+
+    def call(index: int, theta: Theta, x: Array) -> Array:
+        problem, closed = whole(theta)
+        return functions[index](closed[index], problem, x)
+
+    problem = parameters[0]
+    used = {each.primitive.name for f in functions if f for each in equations(f.jaxpr)}
+    model = Model(
+        f=functools.partial(call, 0),
+        c=functions[1] and functools.partial(call, 1),
+        box=lambda theta: whole(theta)[0].box,
+        fixed=jnp.zeros(problem.dim, bool) if problem.integer is None else problem.integer,
+        is_reverse_only="custom_vjp_call" in used,
+    )
+    return model, [jnp.asarray(leaves[i]) for i in varied], [changes[i] for i in varied]
+
+
+def _diagnosis(
+    functions: Any, parameters: Any, tangents: Any, g: Array
+) -> tuple[Active, Any, Theta]:
+    """For each run: its active set, whether its point is regular, and the slopes that jump.
+
+    The second is None if JAX cannot differentiate the functions twice.
+    """
+
+    def of_runs(twice: bool, parameters: Any, g: Array) -> Any:
+        model, theta, _ = _model(functions, parameters, tangents)
+
+        def of_run(x: Array) -> Any:
+            point = Point(model, theta, x, held := kkt.find_active(model, theta, x))
+            return held, point.is_regular() if twice else None, point.jumps()
+
+        return jax.vmap(of_run)(g)
+
+    args = lax.stop_gradient((parameters, g))
+    try:
+        return call_jitted(functools.partial(of_runs, True), args, combine())
+    except (ValueError, TypeError, NotImplementedError):
+        return call_jitted(functools.partial(of_runs, False), args, combine())
+
+
+def _undefined(where: Array, tangent: Array) -> Array:
+    """Zeros, with NaN at `where`. In reverse mode, only the entries that are used give NaN."""
+
+    def forward(_: Any, value: Array) -> Array:
+        return jnp.where(where, jnp.nan, jnp.zeros_like(value))
+
+    def backward(_: Any, cotangent: Array) -> Array:
+        return jnp.where(where & (cotangent != 0), jnp.nan, jnp.zeros_like(cotangent))
+
+    # This is JAX's way to give a linear map a transpose of one's own that works under vmap.
+    spread = jnp.broadcast_to(tangent, where.shape)
+    return lax.custom_linear_solve(lambda value: value, spread, forward, backward)
+
+
+def _only_if(wanted: Array, change: Theta) -> Theta:
+    """Unless `wanted`, not even a NaN passes between these tangents and what is made of them."""
+    return [jnp.where(wanted, each, 0) for each in change]
