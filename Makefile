@@ -4,23 +4,29 @@ BIN := .venv/bin
 # Installing skips byte-compilation, so let Python cache the modules that it does import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick lint accelerators
+.PHONY: demo test quick lint docs accelerators
 
 demo: .venv/base.stamp
-	$(BIN)/jaxpso run rlpso rastrigin --dim 30 --runs 30
+	@echo "RLPSO with the optimum at the centre of the box, as in its paper:"
+	@$(BIN)/jaxpso run rlpso rastrigin --dim 30 --runs 30
+	@echo "The same with the optimum moved. Its first result came from its pull to the centre:"
+	@$(BIN)/jaxpso run rlpso rastrigin --dim 30 --runs 30 --shifted
 
 test: .venv/dev.stamp
 	$(BIN)/pytest -n auto --dist worksteal --nbmake
 
 # The shared parts and the front door, without the tests that go through every variant.
 quick: .venv/dev.stamp
-	$(BIN)/pytest -n auto --dist worksteal tests/core tests/parts tests/compat \
+	$(BIN)/pytest -n auto --dist worksteal tests/core tests/parts tests/compat/test_minimize.py \
 		tests/util/test_programs.py tests/driver/test_run.py tests/variants/test_pso.py
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/dev.stamp
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir .venv/doctrees docs site
 
 # It needs Linux and Python 3.13, and downloads 1.7 GB. The compilers get no network, because libtpu
 # may otherwise look for a cloud's metadata server.
@@ -42,5 +48,5 @@ $(BIN)/pip:
 	touch $@
 
 .venv/dev.stamp: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable ".[study,cec,checkpoint,dev]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[study,cec,checkpoint,dev,docs]"
 	touch $@

@@ -7,6 +7,7 @@ from jaxpso import functions, local, parts, variants
 from jaxpso._core.host import from_python
 from jaxpso._core.problem import Problem
 from jaxpso._core.space import Choice, Integer, Real
+from jaxpso.driver.animation import animate
 from jaxpso.driver.result import Result, Status
 from jaxpso.driver.run import run
 from jaxpso.driver.search import Search
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from jaxpso.compat.method import scipy_method
     from jaxpso.compat.minimize import minimize
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Choice",
@@ -28,6 +29,7 @@ __all__ = [
     "Result",
     "Search",
     "Status",
+    "animate",
     "from_python",
     "functions",
     "local",

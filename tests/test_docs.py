@@ -1,27 +1,50 @@
-"""The code on each page runs, its blocks in order and its own assertions included."""
+"""The code on each page runs, with its own assertions, and prints what the page shows."""
 
+import dataclasses
 import functools
+import inspect
 import re
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
 import jaxpso
+from docs.tools import outputs, reference
+from jaxpso.study import _spec
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]\d+)?")
 
 
-def code(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+def pages_with(language):
+    return [page for page in PAGES if f"```{language}\n" in page.read_text()]
 
 
-@pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=lambda page: page.name)
-def test_examples(page, tmp_path, monkeypatch, request):
-    if page.name == "README.md":  # it runs at full size
-        request.getfixturevalue("optimised")
+@pytest.mark.parametrize("page", pages_with("python"), ids=lambda page: page.name)
+def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(code(page)), page.name, "exec"), {"__name__": __name__})
+    with jax.enable_x64("jax_enable_x64" in page.read_text()):
+        for block, printed in outputs.run(page):
+            shown = block["output"] or ""
+            assert NUMBER.sub("", printed).split() == NUMBER.sub("", shown).split()
+            if page.name != "tutorial.md":  # which shows runs that have not converged
+                found, wanted = (np.array(NUMBER.findall(text), float) for text in (printed, shown))
+                np.testing.assert_allclose(found, wanted, rtol=0.02, atol=0.01)
+
+
+@pytest.mark.parametrize("page", pages_with("toml"), ids=lambda page: page.name)
+def test_specs(page, tmp_path):
+    (tmp_path / "my_module.py").write_text(
+        "import jaxpso\n"
+        "loss = simulate = lambda x: x @ x\n"
+        "make_problem, MyVariant = jaxpso.functions.sphere, jaxpso.pso"
+    )
+    for text in re.findall(r"^```toml\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
+        (tmp_path / "spec.toml").write_text(text)
+        assert _spec.read(tmp_path / "spec.toml")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -30,8 +53,22 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_reference_names_everything_public():
+def test_the_overview_names_everything_public():
     text = "".join((ROOT / "docs" / name).read_text() for name in ("api.md", "variants.md"))
     assert [name for name in jaxpso.__all__ if not re.search(rf"[`.]{name}\b", text)] == []
     for path in re.findall(r"`jaxpso\.([\w.]+)", text):
         assert functools.reduce(getattr, path.split("."), jaxpso) is not None
+
+
+def test_the_reference_is_current():
+    stored = {path.name: path.read_text(encoding="utf-8") for path in reference.FOLDER.iterdir()}
+    assert stored == reference.pages(), "run python docs/tools/reference.py"
+
+
+@pytest.mark.parametrize("name", jaxpso.variants.REGISTRY)
+def test_help_shows_the_options_with_their_defaults(name):
+    variant = getattr(jaxpso, name)
+    shown = inspect.signature(variant).parameters
+    assert list(shown) == [field.name for field in dataclasses.fields(variant)]
+    assert ":" not in str(inspect.signature(variant))
+    assert repr(variant(**{key: each.default for key, each in shown.items()})) == repr(variant())

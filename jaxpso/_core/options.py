@@ -70,6 +70,7 @@ def coefficient(default: Any, least: float = -math.inf) -> Any:
 
 
 def flag(default: bool) -> Any:
+    """True or False."""
     return option(default, checks.boolean, static=True)
 
 

@@ -97,6 +97,7 @@ class Rng:
         return 2 * self.uniform(name, shape) - 1
 
     def normal(self, name: str, shape: Shape = ()) -> Array:
+        """Standard normal numbers."""
         # float32 is ample for a random step, and its erf_inv is several times cheaper. One flat
         # loop fills the vectors whatever the shape.
         cell = (self.bits(name, (math.prod(shape),)) >> np.uint32(9)).astype(jnp.int32)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from dataclasses import replace
 from typing import Any, ClassVar, dataclass_transform
 
@@ -52,8 +53,17 @@ class _Options:
             vars(self).update(zip([*static, *traced], [*sizes, *numbers], strict=True))
             return self
 
+        # For help(): the defaults, without the annotations that would bury them.
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        shown = [inspect.Parameter(f.name, keyword, default=_default(f)) for f in fields]
+        itself = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
+        vars(checked_init)["__signature__"] = inspect.Signature([itself, *shown])
         cls.__init__ = checked_init  # type: ignore[method-assign]
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+def _default(field: Any) -> Any:
+    return inspect.Parameter.empty if field.default is dataclasses.MISSING else field.default
 
 
 class Variant(_Options):

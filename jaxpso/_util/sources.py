@@ -84,8 +84,12 @@ def of_package(name: str) -> str | None:
     if spec is None or name in sys.stdlib_module_names:
         return None
     folders = spec.submodule_search_locations
-    files = [p for f in folders for p in Path(f).rglob("*.py")] if folders else [spec.origin or ""]
-    own = [Path(file) for file in sorted(files) if not is_installed(str(file))]
+    files = (
+        [p for f in folders for p in Path(f).rglob("*.py")]
+        if folders
+        else [Path(spec.origin or "")]
+    )
+    own = [file for file in sorted(files) if not is_installed(str(file))]
     return digest([file.read_bytes() for file in own if file.is_file()]) if own else None
 
 

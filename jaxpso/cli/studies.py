@@ -49,7 +49,8 @@ def report_command(
 def reproduce_command(
     paper: Annotated[str, typer.Argument(help="rlpso, ncopso, swpso, alsqe or acpso.")],
     out: Annotated[Path | None, typer.Option(help="The folder; else reproduce-PAPER.")] = None,
-    table: Annotated[int | None, typer.Option(help="Only this table or figure.")] = None,
+    table: Annotated[int | None, typer.Option(help="Only this table.")] = None,
+    figure: Annotated[int | None, typer.Option(help="Only this figure.")] = None,
     quick: Annotated[bool, typer.Option("--quick", help="A sample, in under two minutes.")] = False,
     shifted: Annotated[bool, typer.Option("--shifted", help="Move every optimum.")] = False,
 ) -> None:
@@ -61,7 +62,13 @@ def reproduce_command(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(?s).* failed: ")
         verdicts = study.reproduce(
-            paper, out, table=table, quick=quick, shifted=shifted, progress=sys.stderr.isatty()
+            paper,
+            out,
+            table=table,
+            figure=figure,
+            quick=quick,
+            shifted=shifted,
+            progress=sys.stderr.isatty(),
         )
     _show(out / "report.html")
     _exit_if_missing(verdicts)

@@ -60,7 +60,7 @@ def execute(
         plan = Plan(job, objective, n_runs, where)
         check_memory(plan, wave, where.workers, scratch=0)
         plan.trace()
-        saved = checkpoint and resume.from_checkpoint(checkpoint, job, objective, plan.shapes)
+        saved: Any = checkpoint and resume.from_checkpoint(checkpoint, job, objective, plan.shapes)
         if saved is None and earlier is not None:
             saved = resume.from_result(earlier, job, objective, plan.shapes)
         pool = stack.enter_context(ThreadPoolExecutor(where.workers))

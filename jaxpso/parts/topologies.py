@@ -87,4 +87,5 @@ class LinkedSwarm(Swarm):
 
 
 def link(swarm: Swarm, topology: Topology) -> LinkedSwarm:
+    """The swarm with `links`, each particle's best `informant`, and `relink` to draw them anew."""
     return swarm.extend(LinkedSwarm, links=topology(swarm.rng, len(swarm.x)))

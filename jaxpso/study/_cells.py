@@ -73,6 +73,7 @@ class Cell:
     precision: str = "float64"
     record: str | None = None  # a field of the state to keep with the history
     sweep: str | None = None  # cells that share this, and a function, run under one vmap
+    variant_source: str | None = None  # the `module:name` of a variant of the user's
     first_revision: bool = False  # it stands for a cell that revision 1 of auto stored
 
     @property
@@ -90,7 +91,8 @@ class Cell:
         return {
             "variant": {k: v for k, v in given.items() if k not in defaults or v != defaults[k]},
             "function": {k: descriptions.describe(v) for k, v in function.items()},
-        } | {name: getattr(self, name) for name in sizes}
+            **{name: getattr(self, name) for name in sizes},
+        } | ({"variant_source": self.variant_source} if self.variant_source else {})
 
     @functools.cached_property
     def file_name(self) -> str:

@@ -66,7 +66,7 @@ class Claim:
 
     def _other_setting(self, about: dict[str, Any]) -> str | None:
         was, now = about["f_opt"], self._problem.f_opt
-        if was != now and (None in (was, now) or not math.isclose(was, now, rel_tol=1e-12)):
+        if was != now and (was is None or now is None or not math.isclose(was, now, rel_tol=1e-12)):
             return f"f_opt was {was}, but is now {now}"
         if (stored := about.get("all_settings")) is None:
             return None

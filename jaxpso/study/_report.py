@@ -1,15 +1,21 @@
 """A study's report: what it says, in what order."""
 
+import itertools
+import math
 import os
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxpso._util import checks
 from jaxpso.study import _formats, _plots, _statistics, _store
 from jaxpso.study._formats import Block, Heading, Picture, Table, Text, number
-from jaxpso.study._statistics import ALPHA, TESTS, wide
+from jaxpso.study._statistics import ALPHA, CASE, TESTS, wide
 from jaxpso.study._store import Stored
+
+_MOST_VARIANTS, _MOST_CASES = 9, 6  # across a table
 
 
 def report(
@@ -45,18 +51,18 @@ def report(
             raise ValueError(checks.unknown("reference", reference, labels))
         reference = alike[0]
 
-    blocks: list[Block] = [provenance(cells), *absences(missing), *_errors(runs)]
+    reference, noun = reference or labels[0], _noun(cells)
+    tests = _statistics.compare(runs, reference, test, holm, zero)
+    blocks: list[Block] = [provenance(cells), *absences(missing)]
+    blocks += _values(runs, tests, reference, noun, _without_optimum(cells))
     if len(labels) > 1:
-        blocks += _tests(runs, reference or labels[0], test, holm, zero) + _ranks(runs, zero)
+        blocks += _tests(runs, tests, reference, test, holm, zero, noun) + _ranks(runs, zero, noun)
     blocks += [Heading("Convergence"), *curves(cells, "convergence", floor=1e-16)]
-    caption = (
-        "ECDFs over all cases: of 51 targets from 1e2 to 1e-8 reached, and of the final errors."
-    )
-    blocks += [Heading("Distribution"), Picture("ecdf", caption, _plots.ecdf(cells))]
+    blocks += [Heading("Distribution"), _ecdf(cells), *_settings(cells)]
     return _formats.write(folder, f"Study {folder.resolve().name}", blocks)
 
 
-def provenance(cells: list[Stored]) -> Text:
+def provenance(cells: list[Stored], timed: bool = True) -> Text:
     def all_of(*keys: str) -> str:
         values = [cell.about for cell in cells]
         for key in keys:
@@ -66,12 +72,13 @@ def provenance(cells: list[Stored]) -> Text:
     seconds = sum(cell.about["seconds"] for cell in cells)
     dated = any(cell.about["settings"]["variant"].get("revision") == 1 for cell in cells)
     return Text(
-        f"{len(cells)} cells of {all_of('settings', 'runs')} runs, in "
+        f"{len(cells)} cells of {all_of('settings', 'runs')} runs, each with a budget of "
+        f"{_budgets(cells)} evaluations, in "
         f"{all_of('settings', 'precision')} with seed {all_of('settings', 'seed')}; "
         f"jaxpso {all_of('versions', 'jaxpso')} and JAX {all_of('versions', 'jax')} on "
-        f"{all_of('device')}; {seconds:,.0f} s with compilation."
-        + " The runs of auto are from its revision 1; a new folder gets today's."
-        * dated
+        f"{all_of('device')}."
+        + f" They took {seconds:,.0f} s with compilation." * timed
+        + " The runs of auto are from its revision 1; a new folder gets today's." * dated
     )
 
 
@@ -80,44 +87,135 @@ def absences(missing: list[str]) -> list[Block]:
 
 
 def curves(cells: list[Stored], name: str, floor: float) -> list[Block]:
-    caption = f"The median error and its quartiles, drawn no lower than {floor:g}."
-    pictures = enumerate(_plots.convergence(cells, floor), start=1)
-    return [Picture(f"{name}_{page}", caption, png) for page, png in pictures]
+    caption = (
+        f"The median {_noun(cells)}, with its quartiles if the variants are few. A logarithmic "
+        f"scale ends at {floor:g}."
+    )
+    return list(_plots.convergence(name, caption, cells, floor))
 
 
-def across(table: pd.DataFrame, text: list[str]) -> pd.DataFrame:
-    """One text for each row of `table`, set out with cases down and variants across."""
-    return wide(table.assign(text=text), "text").reset_index(allow_duplicates=True)
+def across(table: pd.DataFrame, text: list[str], best: Any = False) -> list[Table]:
+    """One text for each row of `table`, with cases down and variants across.
+
+    With many variants they go down instead, in several tables. `best` marks rows of `table`.
+    """
+    filled = table.assign(text=text, best=best)
+    texts, marks = wide(filled, "text"), wide(filled, "best").eq(True)
+    if texts.shape[1] <= _MOST_VARIANTS:
+        return [_marked(texts, marks)]
+    texts.index = [f"{function}, D = {dim}" for function, dim in texts.index]
+    parts = [slice(i, i + _MOST_CASES) for i in range(0, len(texts), _MOST_CASES)]
+    return [_marked(texts.iloc[part].T, marks.iloc[part].T) for part in parts]
 
 
-def _errors(runs: pd.DataFrame) -> list[Block]:
+def _marked(texts: pd.DataFrame, marks: pd.DataFrame) -> Table:
+    labels = np.zeros((len(texts), texts.index.nlevels), bool)
+    return Table(texts.reset_index(allow_duplicates=True), best=np.hstack([labels, marks]))
+
+
+def _with_data(tables: list[Table], name: str, data: pd.DataFrame) -> list[Block]:
+    return [tables[0]._replace(name=name, data=data), *tables[1:]]
+
+
+def _budgets(cells: list[Stored]) -> str:
+    budgets = sorted({cell.about["settings"]["max_evals"] for cell in cells})
+    return f"{budgets[0]:,}" if len(budgets) == 1 else f"{budgets[0]:,} to {budgets[-1]:,}"
+
+
+def _without_optimum(cells: list[Stored]) -> list[str]:
+    return list(dict.fromkeys(cell.function for cell in cells if not cell.has_optimum))
+
+
+def _noun(cells: list[Stored]) -> str:
+    known = {cell.has_optimum for cell in cells}
+    return "error or value" if len(known) == 2 else "error" if known.pop() else "best value"
+
+
+def _values(
+    runs: pd.DataFrame, tests: pd.DataFrame, reference: str, noun: str, unknown: list[str]
+) -> list[Block]:
     table = _statistics.summary(runs)
-    spread = [f"{number(row.mean)} ± {number(row.std)}" for row in table.itertuples()]
+    failed = runs.assign(failed=runs["error"] == np.inf).groupby([*CASE, "variant"], sort=False)
+    spread = [
+        f"{count} of {row.runs} runs failed or infeasible"
+        if count
+        else f"{mean} ± {number(row.std)}"
+        for row, mean, count in zip(
+            table.itertuples(),
+            _distinct(table, "mean", tests, reference),
+            failed["failed"].sum(),
+            strict=True,
+        )
+    ]
+
+    def is_best(name: str) -> pd.Series:
+        return (table[name] == table.groupby(CASE)[name].transform("min")) & (table[name] < np.inf)
+
+    note = "The lowest of each case is in bold, whether or not its lead is significant."
+    if unknown:
+        note += f" No optimum is known for {', '.join(unknown)}, so those figures are values of f."
     return [
-        Heading("Error: mean ± standard deviation"),
-        Table(across(table, spread), "summary", table),
-        Heading("Error: median"),
-        Table(across(table, list(map(number, table["median"])))),
+        Heading(f"{noun.capitalize()}: mean ± standard deviation"),
+        Text(note),
+        *_with_data(across(table, spread, is_best("mean")), "summary", table),
+        Heading(f"{noun.capitalize()}: median"),
+        *across(table, _distinct(table, "median", tests, reference), is_best("median")),
     ]
 
 
-def _tests(runs: pd.DataFrame, reference: str, test: str, holm: bool, zero: float) -> list[Block]:
-    tests = _statistics.compare(runs, reference, test, holm, zero)
-    means = _statistics.floored(wide(_statistics.summary(runs), "mean"), zero)
+def _distinct(table: pd.DataFrame, name: str, tests: pd.DataFrame, reference: str) -> list[str]:
+    """A column as text, with as many digits in each case as its significant differences need."""
+    values, digits = table.set_index([*CASE, "variant"])[name], dict[Any, int]()
+    for row in tests[tests["outcome"] != "tie"].itertuples():
+        a, b = (values[row.function, row.dim, each] for each in (reference, row.variant))
+        gap = abs(a - b) / max(abs(a), abs(b)) if a != b and np.isfinite([a, b]).all() else 1
+        needed = min(math.ceil(-math.log10(gap)) + 2, 17) if gap < 0.02 else 3
+        digits[row.function, row.dim] = max(digits.get((row.function, row.dim), 3), needed)
+    return [f"{value:.{digits.get(key[:2], 3)}g}" for key, value in values.items()]
+
+
+def _tests(
+    runs: pd.DataFrame,
+    tests: pd.DataFrame,
+    reference: str,
+    test: str,
+    holm: bool,
+    zero: float,
+    noun: str,
+) -> list[Block]:
+    if tests.empty:
+        return []
+    summary = _statistics.summary(runs)
+    means = _statistics.floored(wide(summary, "mean"), zero)
     outcomes = [f"{row.outcome}, p = {row.p:.2g}" for row in tests.itertuples()]
+    method = (
+        f"{TESTS[test]}, two-sided at {ALPHA}, with{'' if holm else 'out'} Holm's correction. "
+        f"A win means that {reference} has the lower {noun}. Figures within {zero:g} of 0 count "
+        "as 0. The p over cases is from a signed-rank test on the means."
+    )
+    if test == "ttest" and np.isinf(runs["error"]).any():
+        method += " Where a run has failed or is infeasible, the rank-sum test stands in."
     return [
         Heading(f"{reference} against the others"),
-        Text(
-            f"{TESTS[test]}, two-sided at {ALPHA}, with{'' if holm else 'out'} Holm's correction. "
-            f"A win means that {reference} has the lower error. Errors below {zero:g} count as 0. "
-            "The p over cases is from a signed-rank test on the mean errors."
-        ),
-        Table(across(tests, outcomes), "tests", tests),
+        Text(method),
+        *_too_few(int(summary["runs"].min()), test, means.shape[1] - 1 if holm else 1),
+        *_with_data(across(tests, outcomes), "tests", tests),
         Table(_statistics.tally(tests, means, reference, holm), "wins"),
     ]
 
 
-def _ranks(runs: pd.DataFrame, zero: float) -> list[Block]:
+def _too_few(runs: int, test: str, comparisons: int) -> list[Block]:
+    enough = next(
+        n for n in itertools.count(1) if comparisons * _statistics.least_p(test, n) < ALPHA
+    )
+    warning = (
+        f"Warning: {runs} runs are too few for this test to show any difference between samples "
+        f"without equal values, so a tie says nothing. It needs at least {enough}."
+    )
+    return [Text(warning)] if runs < enough else []
+
+
+def _ranks(runs: pd.DataFrame, zero: float, noun: str) -> list[Block]:
     means = _statistics.floored(wide(_statistics.summary(runs), "mean"), zero).dropna()
     if means.empty:
         return []
@@ -125,7 +223,32 @@ def _ranks(runs: pd.DataFrame, zero: float) -> list[Block]:
     verdict = "needs three variants and two cases" if pd.isna(p) else f"gives p = {p:.2g}"
     return [
         Heading("Ranks"),
-        Text(f"By mean error in {len(means)} cases. Friedman's test {verdict}."),
-        Table(table, "ranks"),
-        Picture("ranks", "Mean ranks.", _plots.ranks(table)),
+        Text(f"By mean {noun} in {len(means)} cases. Friedman's test {verdict}."),
+        Table(table.sort_values("mean rank", kind="stable"), "ranks"),
+        _plots.ranks(table),
     ]
+
+
+def _ecdf(cells: list[Stored]) -> Picture:
+    caption = (
+        "ECDFs over all cases: of 51 targets from 1e2 to 1e-8 reached, and of the last errors."
+    )
+    if _without_optimum(cells):
+        caption += " Where no optimum is known, the best value of any run stands for it."
+    return _plots.ecdf(caption, cells)
+
+
+def _settings(cells: list[Stored]) -> list[Block]:
+    def options(cell: Stored) -> str:
+        """The first files hold only the options that differ from the defaults."""
+        given = cell.about.get("all_settings", cell.about["settings"])["variant"]
+        shown = (f"{k}={v}" for k, v in given.items() if k != "name" and (k, v) != ("revision", 0))
+        return f"{given['name']}({', '.join(shown)})"
+
+    variants = dict.fromkeys((cell.variant, options(cell)) for cell in cells)
+    budgets = dict.fromkeys((c.function, f"{c.about['settings']['max_evals']:,}") for c in cells)
+    blocks: list[Block] = [Heading("Settings")]
+    blocks.append(Table(pd.DataFrame(list(variants), columns=["variant", "options"])))
+    if len({budget for _, budget in budgets}) > 1:
+        blocks.append(Table(pd.DataFrame(list(budgets), columns=["function", "budget"])))
+    return blocks

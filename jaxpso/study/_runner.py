@@ -1,5 +1,6 @@
 """Running a study's cells, and skipping those that its folder already holds."""
 
+import collections
 import dataclasses
 import functools
 import os
@@ -69,12 +70,16 @@ class _Study:
         self.stored: dict[str, Stored] = {}
         self._doubts: dict[str, None] = {}
         self.cells = self._as_stored(cells)
+        self._by_file = collections.defaultdict(list)
+        for cell in self.cells:
+            self._by_file[cell.file_name].append(cell)
         self._outdated = [cell for cell in self.cells if not self._take_stored(cell)]
         if self._doubts:
             advice = "To vouch for it, give the function a version in the spec"
             message = doubt_message(f"study {folder.path}", tuple(self._doubts))
             warnings.warn(f"{message}. {advice}", stacklevel=4)
         self._is_tidy = False
+        self._written: set[str] = set()
 
     def run(self, progress: bool, mesh: Any) -> None:
         due = np.array([str(cell) not in self.stored for cell in self.cells])
@@ -87,10 +92,11 @@ class _Study:
         programs = Programs(self.cells)
         with tqdm(total=len(wanted), disable=not progress, unit="cell", smoothing=0.05) as bar:
             for group in _groups(self.cells, programs):
-                if names := wanted.intersection(map(str, group)):
+                names = wanted.intersection(map(str, group))
+                if todo := names & {str(c) for c in group if c.file_name not in self._written}:
                     bar.set_postfix_str(str(group[0]), refresh=False)
-                    self._attempt(names, self._run_group, group, names, programs, mesh)
-                    bar.update(len(names))
+                    self._attempt(todo, self._run_group, group, todo, programs, mesh)
+                bar.update(len(names))
 
     def outcome(self) -> Outcome:
         names = list(map(str, self.cells))
@@ -121,10 +127,10 @@ class _Study:
             (self.folder.path / "runs.csv").unlink(missing_ok=True)
             self._is_tidy = True
 
-    def _write_cell(self, cell: Cell) -> None:
+    def _write_cell(self, cell: Cell, stored: Stored) -> None:
         self._tidy()
         _store.set_aside(self.folder.path, cell.file_name)
-        _store.write_cell(self.folder.path, cell.file_name, self.stored[str(cell)])
+        _store.write_cell(self.folder.path, cell.file_name, stored)
 
     def _run_group(self, group: list[Cell], names: set[str], programs: Programs, mesh: Any) -> None:
         first = group[0]
@@ -141,9 +147,15 @@ class _Study:
         for cell, result in zip(group, results, strict=True):
             if claim := claims.get(str(cell)):
                 header = {"settings": cell.settings} | claim.header() | about
-                self.stored[str(cell)] = _store.of_cell(cell, header, _arrays(result, problem))
-                self.failures.pop(str(cell), None)
-                self.folder.write(self._write_cell, cell)
+                self._keep(cell, header, _arrays(result, problem))
+
+    def _keep(self, cell: Cell, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+        """Cells that differ only in their labels share a file."""
+        self.folder.write(self._write_cell, cell, _store.of_cell(cell, header, arrays))
+        self._written.add(cell.file_name)
+        for twin in self._by_file[cell.file_name]:
+            self.stored[str(twin)] = _store.of_cell(twin, header, arrays)
+            self.failures.pop(str(twin), None)
 
     def _attempt(self, names: set[str], work: Any, *args: Any) -> Any:
         try:

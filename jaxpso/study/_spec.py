@@ -1,26 +1,29 @@
 """Reading a study's spec, a TOML file that people type, into cells."""
 
-import codecs
 import collections
 import contextlib
 import dataclasses
+import functools
 import itertools
+import json
 import math
 import os
-import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxpso._util import checks, memory
 from jaxpso.functions.catalog import CATALOG, SUITES
 from jaxpso.parts import Variant
+from jaxpso.study import _modules, _toml
 from jaxpso.study._cells import Cell, Function
 from jaxpso.variants import REGISTRY
 
 _DEFAULTS = {"dims": 30, "runs": 30, "max_evals": 100_000, "seed": 0, "precision": "float64"}
+_SPEC_KEYS = ("variants", "functions", *_DEFAULTS)
 _PROBLEM_KEYS = (
     "lower",
     "upper",
@@ -34,12 +37,6 @@ _PROBLEM_KEYS = (
 _FUNCTION_KEYS = ("name", "label", "shifted", "rotated", "python", "max_evals", *_PROBLEM_KEYS)
 _MAX_CELLS = 100_000
 _MAX_NUMBERS = 1e15  # coordinates updated in one cell: months on a CPU
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 
 
 def read(spec: Any) -> list[Cell]:
@@ -48,22 +45,7 @@ def read(spec: Any) -> list[Cell]:
         return _cells(spec, "")
     if not isinstance(spec, str | os.PathLike):
         raise TypeError(f"spec must be the path of a TOML file, or a dictionary; got {spec!r}")
-    path = Path(spec)
-    try:
-        return _cells(tomllib.loads(_decode(path.read_bytes())), str(path.absolute().parent))
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{path} is not valid TOML: {error}") from None
-
-
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in data[:2]:  # UTF-16 without its mark
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise ValueError(f"line {line} of the spec is not UTF-8; save the file as UTF-8") from None
+    return _cells(_toml.read(Path(spec)), str(Path(spec).absolute().parent))
 
 
 def _table(what: str, given: Any, known: Iterable[str]) -> dict[str, Any]:
@@ -72,6 +54,12 @@ def _table(what: str, given: Any, known: Iterable[str]) -> dict[str, Any]:
         raise TypeError(f"each {what} belongs in a table such as {{name = ...}}; got {given!r}")
     table, names = {}, list(known)
     for key, value in given.items():
+        typed = str(key).strip().lower()
+        if typed not in names and typed in _SPEC_KEYS:
+            raise ValueError(
+                f"{typed} belongs to the whole spec, but is in a table as a {what}; move it to the "
+                "top of the file, above the first [[variants]] or [[functions]]"
+            )
         if (name := checks.one_of(what, key, names)) in table:
             raise ValueError(f"{what} {name!r} is given twice")
         table[name] = value
@@ -86,6 +74,7 @@ def _listed(name: str, value: Any) -> list[Any]:
 
 
 def _count(name: str, value: Any, least: int = 1, most: int = checks.MAX_COUNT) -> int:
+    _toml.check_count(name, value)
     if isinstance(value, str):  # "1e5" in quotes
         with contextlib.suppress(ValueError):
             value = float(value)
@@ -93,10 +82,12 @@ def _count(name: str, value: Any, least: int = 1, most: int = checks.MAX_COUNT) 
 
 
 def _cells(given: Mapping[str, Any], folder: str) -> list[Cell]:
-    spec = _DEFAULTS | _table("spec key", given, ["variants", "functions", *_DEFAULTS])
+    spec = _DEFAULTS | _table("spec key", given, _SPEC_KEYS)
     for name in sorted({"variants", "functions"} - spec.keys(), reverse=True):
         raise ValueError(f'the spec has no {name}; add a line such as {name} = ["..."]')
-    variants = [v for entry in _listed("variants", spec["variants"]) for v in _variants(entry)]
+    variants = [
+        v for entry in _listed("variants", spec["variants"]) for v in _variants(entry, folder)
+    ]
     functions = [f for e in _listed("functions", spec["functions"]) for f in _functions(e, folder)]
     dims = [_count("dims", dim) for dim in _listed("dims", spec["dims"])]
     _check_distinct("variants", [label for label, *_ in variants])
@@ -109,10 +100,10 @@ def _cells(given: Mapping[str, Any], folder: str) -> list[Cell]:
     seed = _count("seed", spec["seed"], 0, 2**32 - 1)
     precision = checks.one_of("precision", spec["precision"], ["float64", "float32"])
     cells = [
-        Cell(label, name, variant, function, dim, runs, own or budget, seed, precision, sweep=sweep)
+        Cell(label, name, variant, function, dim, runs, own or budget, seed, precision, **more)
         for dim in dims
         for name, function, own in functions
-        for label, variant, sweep in variants
+        for label, variant, more in variants
     ]
     for cell in cells:
         _check_size(cell)
@@ -156,13 +147,18 @@ def _named(what: str, entry: Any) -> dict[str, Any]:
     }
 
 
-def _variants(entry: Any) -> Iterator[tuple[str, Variant, str | None]]:
+def _variants(entry: Any, folder: str) -> Iterator[tuple[str, Variant, dict[str, Any]]]:
+    """Each with its label, and more fields for its cells."""
     if isinstance(entry, Variant):  # from Python
-        yield entry.name, entry, None
+        yield entry.name, entry, {}
         return
     entry = _named("variant", entry)
-    name = checks.one_of("variant", entry["name"], REGISTRY)
-    known = [field.name for field in dataclasses.fields(REGISTRY[name])]
+    source = name = str(entry["name"]).strip()
+    if ":" in name:
+        make, known = _own_variant(name, folder)
+    else:
+        name, source = checks.one_of("variant", entry["name"], REGISTRY), ""
+        make, known = REGISTRY[name], _options_of(REGISTRY[name])
     options = _table(f"{name} option", entry, ["name", "label", "sweep", *known])
     label, sweep = options.pop("label", None), options.pop("sweep", {})
     sweep = {k: _listed(k, v) for k, v in _table(f"{name} option", sweep, known).items()}
@@ -176,12 +172,52 @@ def _variants(entry: Any) -> Iterator[tuple[str, Variant, str | None]]:
         shown = swept if label is not None else options | swept
         suffix = ", ".join(f"{key}={value}" for key, value in shown.items())
         stem = name if label is None else str(label)
-        # TOML has no None.
-        chosen: dict[str, Any] = {
-            k: None if str(v).lower() == "none" else v for k, v in (options | swept).items()
-        }
-        group = f"{stem} {options} {sweep}" if sweep else None
-        yield f"{stem}({suffix})" if shown else stem, REGISTRY[name](**chosen), group
+        more = {"sweep": f"{stem} {options} {sweep}" if sweep else None, "variant_source": source}
+        yield f"{stem}({suffix})" if shown else stem, _made(make, options | swept), more
+
+
+def _own_variant(name: str, folder: str) -> tuple[Callable[..., Variant], list[str]]:
+    found = _modules.load("variant", name, folder)
+    if isinstance(found, Variant):
+        return functools.partial(dataclasses.replace, found), _options_of(found)
+    if isinstance(found, type) and issubclass(found, Variant):
+        return found, _options_of(found)
+    raise ValueError(f"{name} must be a subclass of jaxpso.parts.Variant, or an instance of one")
+
+
+def _options_of(variant: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(variant)]
+
+
+def _made(make: Callable[..., Variant], options: dict[str, Any]) -> Variant:
+    try:
+        variant = make(**{key: _worded(value) for key, value in options.items()})
+    except (TypeError, ValueError) as error:
+        for key, value in options.items():
+            if str(error).startswith(f"{key} must be a whole"):
+                _toml.check_count(key, value)
+            if isinstance(value, list) and str(error).startswith(f"{key} must"):
+                raise ValueError(
+                    f"{key} cannot be the list {value}. To try each of those values, write "
+                    f"sweep = {{{key} = {json.dumps(value)}}}"
+                ) from None
+        raise type(error)(str(error).replace("True or False", "true or false")) from None
+    for key, value in options.items():
+        if type(getattr(variant, key)) is int:
+            _toml.check_count(key, value)
+    return variant
+
+
+def _worded(value: Any) -> Any:
+    """TOML has no None, and people put true and false in quotes."""
+    words = {"none": None, "true": True, "false": False}
+    return words.get(value.strip().lower(), value) if isinstance(value, str) else value
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value := _worded(value), bool | np.bool_):
+        raise TypeError(f"{name} must be true or false, got {value!r}")
+    return bool(value)
 
 
 def _functions(entry: Any, folder: str) -> Iterator[tuple[str, Function, int | None]]:
@@ -189,12 +225,12 @@ def _functions(entry: Any, folder: str) -> Iterator[tuple[str, Function, int | N
     name = str(entry["name"]).strip()
     if ":" not in name:
         name = checks.one_of("function", name, [*CATALOG, *SUITES])
-    shifted, rotated = entry.get("shifted", False), entry.get("rotated", False)
+    shifted, rotated = entry.get("shifted", False), _worded(entry.get("rotated", False))
     if not (isinstance(shifted, list) and len(shifted) == 2):
-        shifted = checks.boolean("shifted", shifted)
+        shifted = _flag("shifted", shifted)
     if not isinstance(rotated, bool):
         rotated = checks.one_of("rotated", rotated, ["uniform", "salomon", "planes"])
-    python = checks.boolean("python", entry.get("python", False))
+    python = _flag("python", entry.get("python", False))
     keywords = {key: entry[key] for key in _PROBLEM_KEYS if key in entry}
     budget = _count("max_evals", entry["max_evals"]) if "max_evals" in entry else None
     changes = [word for word, given in (("shifted", shifted), ("rotated", rotated)) if given]

@@ -40,7 +40,8 @@ def two_sided(test: str, a: np.ndarray, b: np.ndarray) -> tuple[float, float]:
         return 1.0, 0.0
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # about samples that are nearly constant
-        if test == "ranksum":
+        # A failed or infeasible run has an infinite error, which has a rank but no mean.
+        if test == "ranksum" or (test == "ttest" and not np.isfinite([*a, *b]).all()):
             outcome = stats.mannwhitneyu(a, b)
             p, lean = outcome.pvalue, outcome.statistic - len(a) * len(b) / 2
         elif test == "signedrank":
@@ -48,9 +49,23 @@ def two_sided(test: str, a: np.ndarray, b: np.ndarray) -> tuple[float, float]:
             p = stats.wilcoxon(gaps).pvalue if len(gaps) else 1.0
             lean = np.sign(gaps) @ stats.rankdata(np.abs(gaps))
         else:
-            scale = np.abs([*a, *b]).max()  # the squares of errors near 1e-200 would underflow
-            lean, p = stats.ttest_ind(a / scale, b / scale, equal_var=False)
+            lean, p = welch(a, b)
     return (1.0, 0.0) if np.isnan(p) else (float(p), float(lean))
+
+
+def welch(a: np.ndarray, b: np.ndarray) -> tuple[float, float]:
+    """t and p."""
+    scale = np.abs([*a, *b]).max()  # the squares of errors near 1e-200 would underflow
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        t, p = stats.ttest_ind(a / scale, b / scale, equal_var=False)
+    return t, p
+
+
+def least_p(test: str, runs: int) -> float:
+    """The p-value of two samples that lie as far apart as samples can."""
+    low = np.arange(runs, dtype=float)
+    return two_sided(test, low, 2 * low + 1e9)[0]
 
 
 def holm(p: np.ndarray) -> np.ndarray:

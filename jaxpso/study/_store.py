@@ -33,6 +33,10 @@ class Stored:
     arrays: dict[str, np.ndarray]
 
     @property
+    def has_optimum(self) -> bool:
+        return self.about["f_opt"] is not None
+
+    @property
     def errors(self) -> np.ndarray:
         """best_f - f_opt, or best_f where no optimum is known. An infeasible run has +inf."""
         error = self.arrays["best_f"].astype(float) - (self.about["f_opt"] or 0.0)

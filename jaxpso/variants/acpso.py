@@ -27,9 +27,9 @@ class ACPSO(Variant):
 
     Args:
         n_particles, inertia, c1, c2, vmax, bounds: As in `pso`.
-        operator: "sin", "tan" or "cos".
+        operator: The function of alpha in s: "sin", "tan" or "cos".
         min_angle, max_angle: The range of alpha.
-        exponent: beta.
+        exponent: The power of the operator in s; the paper's beta.
         mutate_after: Delta, the generations without a better g before a mutation.
         invariant: Contract towards g instead of the origin. The swarm then collapses onto its
             first good point.

@@ -30,6 +30,8 @@ class ALSQE(CLPSO):
     After each generation of CLPSO, the best personal values are normalised to sum to 1 (eq. 7).
     Once their entropy QE (eq. 6) has fallen far enough (eq. 10), a local search starts from g.
 
+        P_i = f(p_i) / sum_j f(p_j),    QE = -sum_i P_i log P_i,    search if QE <= lambda QE_first
+
     Readings: the pseudocode searches in every such generation and the prose only once; this
     searches again whenever g has changed. The search also starts when the budget left just covers
     it, as QE may never fall: on f + 1000 it does not. Eq. 7 takes the values' magnitudes, which is

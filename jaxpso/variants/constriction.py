@@ -25,7 +25,7 @@ class Constriction(Variant):
 
     Args:
         n_particles, vmax, bounds: As in `pso`.
-        phi: c1 + c2. The default gives chi = 0.7298.
+        phi: The sum of both pulls, which sets chi. The default gives chi = 0.7298.
         topology: "star", "ring", "von_neumann" or "adaptive_random".
     """
 

@@ -33,7 +33,9 @@ class CPSO(Variant):
     generation the blocks take turns: each particle's piece is evaluated inside the context b, and
     the best enters b if it is better. Personal scores are not refreshed when b changes. The hybrid
     also runs a full-dimensional swarm, first evaluated in the first generation, and the two hand
-    each other their best points.
+    each other their best points. Every swarm moves by
+
+        v <- w v + c1 r1 (p - x) + c2 r2 (b - x),    x <- x + v.
 
     Args:
         n_particles: The size of each swarm.

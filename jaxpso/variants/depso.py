@@ -28,6 +28,9 @@ class DEPSO(Variant):
     kept only if it beats p. After each learning period, PSO's share becomes its success rate over
     the sum of both rates. The grid, F, CR, the bound rules and the share's limits are our choices.
 
+        PSO:  v <- chi (v + phi/2 r1 (p - x) + phi/2 r2 (l - x)),    x <- x + v
+        DE:   u = p_a + F (p_b - p_c),    crossed with p at the rate CR
+
     Args:
         n_particles, phi, vmax: As in `constriction`.
         weight, crossover_rate: DE's F and CR.

@@ -31,7 +31,9 @@ class DMSLPSO(Variant):
     its group's best, but each coordinate returns to p with chance 1/2. At intervals BFGS starts
     from the leaders of the best quarter of the groups. At 95% of the budget it starts from the best
     of all, and global-best PSO spends what is left. Unlike the code's, this BFGS stays in the box,
-    and particles move all at once.
+    and particles move all at once. With l the group's best,
+
+        v <- w v + c1 r1 (p - x) + c2 r2 (l - x),    x <- x + v or p, by a coin for each coordinate.
 
     Args:
         n_particles, inertia, c1, c2, vmax, bounds: As in `pso`.

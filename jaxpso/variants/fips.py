@@ -22,7 +22,7 @@ class FIPS(Variant):
 
     Args:
         n_particles, phi, vmax, bounds: As in `constriction`.
-        weighted: wFIPS.
+        weighted: Weight the neighbours by their values, which is wFIPS.
     """
 
     n_particles: int = options.size(40, least=3)

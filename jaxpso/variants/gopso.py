@@ -13,6 +13,8 @@ class GOPSO(OPSO):
     Wang, Wu, Rahnamayan, Liu and Ventresca (2011), from its abstract and the NCOPSO paper. It is
     `opso`, with the same options, but the opposite points are k (a + b) - x for one k ~ U(0, 1),
     and the mutant is g + C.
+
+        a jump:  x' = k (a + b) - x
     """
 
     def opposite(self, swarm: Swarm, box: Box) -> Array:

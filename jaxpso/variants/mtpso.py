@@ -27,7 +27,9 @@ class MTPSO(Variant):
     Bastos-Filho, Caraciolo, Miranda and Carvalho (2008), from its abstract and the ACPSO paper. A
     particle sees its two neighbours on the ring and those in its slot on the rings above and
     below, and moves as in `constriction`. The numbers are our choices, and the "dispersed" form's
-    fitness grade is left out.
+    fitness grade is left out. With l the best p that a particle sees,
+
+        v <- chi (v + phi/2 r1 (p - x) + phi/2 r2 (l - x)),    x <- x + v.
 
     Args:
         n_particles, phi, vmax, bounds: As in `constriction`.

@@ -16,16 +16,20 @@ class NCOPSO(Variant):
     doi:10.3969/j.issn.0372-2112.2017.11.032. In the first generation, and then with a chance of
     `jump_rate`, the particles try the opposite points 2 k M - x (eq. 8) instead of moving, and keep
     those that are better than x. k scales about the origin, which draws the swarm there.
+    With M the mean position of a particle's neighbourhood, and l the best p in it,
+
+        a move:  v <- w v + c1 r1 (p - x) + c2 r2 (l - x),    x <- x + v
+        a jump:  x' = 2 k M - x,    k ~ U(0, 1)
 
     Readings: the paper gives no w, c, guide or bound rule. These are SPSO-2011's constants, with
     the per-coordinate update towards the neighbourhood's best, and one k for each particle.
-    Particles move all at once.
+    We chose them to match the paper's Table 1. Particles move all at once.
 
     Args:
         n_particles, inertia, c1, c2, vmax, bounds: As in `pso`.
         topology: "adaptive_random", "ring" (NCOPSO_Ring) or "von_neumann" (NCOPSO_Square).
         centroid: "neighbourhood", or "swarm" for the paper's COPSO.
-        jump_rate: JR.
+        jump_rate: The chance of a jump in each generation; the paper's JR.
         invariant: Scale about the swarm's centroid, so that the origin has no pull.
     """
 

@@ -22,6 +22,9 @@ class OPSO(Variant):
     which is our choice. Each generation also tries g + s C, with C standard Cauchy and s the mean
     velocity limited to [-1, 1], in the units of x.
 
+        a move:  v <- w v + c1 r1 (p - x) + c2 r2 (g - x),    x <- x + v
+        a jump:  x' = a + b - x,    with [a, b] the swarm's extent in each coordinate
+
     Args:
         n_particles, inertia, c1, c2, vmax, bounds: As in `pso`.
         jump_rate: The chance of an opposition step.

@@ -14,16 +14,16 @@ class PSO(Variant):
         v <- w v + c1 r1 (p - x) + c2 r2 (g - x),    x <- x + v.
 
     All particles move at once, where most reference codes move them in turn. The default bound
-    rule is ours: with "clip", a coordinate can stick to a wall for good.
+    rule is ours: with "clip", a coordinate can stick to a wall for good. At w = 0.9 and
+    c = 2, only the speed limit keeps the swarm from exploding.
 
     Args:
-        n_particles: N.
-        inertia: w. Like c1 and c2, it is a number, a (start, end) ramp over the budget, or a
-            function of the share of the budget spent.
+        n_particles: The number of particles, N.
+        inertia: The share w of its velocity that a particle keeps. Like c1 and c2, it is a number,
+            a (start, end) ramp over the budget, or a function of the share of the budget spent.
         c1, c2: The pulls towards the particle's own best and the swarm's best.
-        vmax: The speed limit in box widths, or None. At w = 0.9 and c = 2 only it keeps the
-            swarm from exploding.
-        bounds: The bound rule.
+        vmax: The speed limit in box widths, or None.
+        bounds: The bound rule, which says what happens to a particle that leaves the box.
     """
 
     n_particles: int = options.size(40)

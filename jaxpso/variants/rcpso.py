@@ -27,11 +27,13 @@ class RCPSO(Variant):
     Of Tan, Tang and Quan (2011), only the RLPSO paper's outline and coefficients were found; the
     rest is our own. The elite is the best of the old elite and all p that lie farther apart than
     half the swarm's mean distance from its centroid. Each particle follows the better of two
-    random members.
+    random members, e:
+
+        v <- w v + c1 r1 (p - x) + c2 r2 (e - x),    x <- x + v.
 
     Args:
         n_particles, inertia, c1, c2, vmax, bounds: As in `pso`.
-        n_elite: M.
+        n_elite: The size of the elite, M.
     """
 
     n_particles: int = options.size(40)

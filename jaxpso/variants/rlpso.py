@@ -29,10 +29,17 @@ class RLPSO(Variant):
     doi:10.11897/SP.J.1016.2015.01397. Inertia PSO, plus one trial near the best point in every
     generation (eq. 4 to 6). When g stalls, most particles flee from bad positions for a while
     (eq. 7). They are clipped to a wall, from where four steps of W/8 land exactly on the centre.
+    With g1 and g2 the two best personal bests, u the particle's worst position and m a member of
+    the worst set,
+
+        usual:      v <- w v + c1 r1 (p - x) + c2 r2 (g - x),    x <- x + v
+        reversing:  v <- w v + c3 r3 (x - u) + c4 r4 (x - m),    x <- x + v
+        the trial:  g1 + r d (g1 - g2),    r ~ U(-1, 1),    d <- d (1 - t / T)
 
     Readings: a generation has one move, although the pseudocode lists two. The printed radius is
     the box's diagonal, which no two points exceed, so `radius` is a share of it. r3 and r4 are
-    separate numbers. The paper gives no bound rule. Particles move all at once.
+    separate numbers. Eq. 2 prints the old velocity, and we move by the new one. The paper gives no
+    bound rule. Particles move all at once.
 
     Args:
         n_particles, inertia, c1, c2, vmax, bounds: As in `pso`.

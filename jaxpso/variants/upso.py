@@ -24,7 +24,7 @@ class UPSO(Variant):
     Args:
         n_particles, inertia, vmax, bounds: As in `pso`.
         c: The pull of all four terms.
-        unification: u.
+        unification: The weight u of the global-best velocity.
         mutated: False sets n to 1: the plain form.
     """
 

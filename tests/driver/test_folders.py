@@ -15,7 +15,8 @@ from jaxpso._util import folders
 
 SPEC = {"variants": "pso", "functions": ["sphere", "step"], "dims": 2, "runs": 2, "max_evals": 400}
 CALLS = {
-    "checkpoint": "jaxpso.run('pso', jaxpso.functions.sphere(2), 0, 2, max_evals=400, checkpoint=out)",
+    "checkpoint": "jaxpso.run('pso', jaxpso.functions.sphere(2), 0, 2, max_evals=400, "
+    "checkpoint=out)",
     "study": f"jaxpso.study.run({SPEC}, out)",
 }
 START = "import sys, jax, jaxpso; jax.config.update('jax_enable_x64', True); out = sys.argv[1]\n"

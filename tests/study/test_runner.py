@@ -116,6 +116,12 @@ def test_many_test_functions_share_one_program(tmp_path):
         np.testing.assert_allclose(table["error"][table["function"] == name], alone.best_f)
 
 
+def test_cells_that_differ_only_in_their_labels_run_once(tmp_path, solved):
+    table = study.run(SPEC | {"variants": ["pso", {"name": "pso", "label": "twin"}]}, tmp_path)
+    assert (solved, table["best_f"].tolist()) == (["pso"], direct("pso").tolist() * 2)
+    assert study.load(tmp_path).equals(table)
+
+
 def own_spec(folder, helper, dims=2):
     folder.mkdir(exist_ok=True)
     (folder / "own_helper.py").write_text(helper)
@@ -126,7 +132,8 @@ def own_spec(folder, helper, dims=2):
         "    return jaxpso.Problem(f, 0, 1, dim, f_opt=getattr(own_helper, 'BEST', None))"
     )
     (folder / "spec.toml").write_text(
-        f'variants = "pso"\ndims = {dims}\nruns = 1\nmax_evals = 40\nfunctions = "own_objective:make"'
+        f'variants = "pso"\ndims = {dims}\nruns = 1\nmax_evals = 40\n'
+        'functions = "own_objective:make"'
     )
     return folder / "spec.toml"
 

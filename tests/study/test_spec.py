@@ -53,6 +53,7 @@ def test_ways_of_typing_the_same_spec(tmp_path, content):
         ('"ackley"', '"nowhere:f"', "cannot load function 'nowhere:f'"),
         ('"ackley"', '"math:cos"', "lower = -5, upper = 5"),
         ('functions = ["sphere", "ackley"]', "", "the spec has no functions"),
+        ('"pso"', '"math:cos"', "must be a subclass of jaxpso.parts.Variant"),
     ],
 )
 def test_mistakes_are_named(tmp_path, old, new, message):
@@ -66,3 +67,62 @@ def test_suites_sweeps_and_labels():
     assert len(cells) == 56
     assert str(cells[-1]) == "mine(c1=2, c2=3) on rotated cec2013_f28, D = 30"
     assert (cells[-1].variant.c1, cells[-1].variant.vmax) == (2, None)
+
+
+@pytest.mark.parametrize(
+    ("old", "mistake", "advice", "mended"),
+    [
+        (
+            'preset = "paper"',
+            "c = [1, 2, 3]",
+            r"write sweep = {c = \[1, 2, 3\]}",
+            "sweep = {c = [1, 2, 3]}",
+        ),
+        ("20000", "100.000", "ambiguous.* as 100000", "100000"),
+        ("20000", '"100,000"', "ambiguous.* as 100000", "100000"),
+        ('preset = "paper"', "n_particles = 1.000", "ambiguous.* as 1000", "n_particles = 1000"),
+        ("20000", "100,000", "`max_evals = 100,000`: write .* 100_000", "100_000"),
+        ('"sphere"', "\u201csphere\u201d", "straight quotes", '"sphere"'),
+        ('"sphere"', "sphere", "in .quotes", '"sphere"'),
+        ('preset = "paper"', "vmax = None", 'write "none"', 'vmax = "none"'),
+        ('preset = "paper"', "c = .5", "as in 0.5", "c = 0.5"),
+        (
+            '"ackley"',
+            '{name = "ackley", shifted = True}',
+            "lower case",
+            '{name = "ackley", shifted = true}',
+        ),
+        (
+            '"ackley"',
+            '{name = "ackley", shifted = "yes"}',
+            "true or false",
+            '{name = "ackley", shifted = "true"}',
+        ),
+        ("variants", "```toml\nvariants", "Markdown", "variants"),
+        ("runs = 8", "runs: 8", "key = value", "runs = 8"),
+    ],
+)
+def test_the_advice_works(tmp_path, old, mistake, advice, mended):
+    with pytest.raises((TypeError, ValueError), match=advice):
+        read(tmp_path, CLEAN.replace(old, mistake).encode())
+    assert read(tmp_path, CLEAN.replace(old, mended).encode())
+
+
+def test_a_key_of_the_spec_below_a_table(tmp_path):
+    with pytest.raises(ValueError, match=r"runs belongs to the whole spec.* top of the file"):
+        read(tmp_path, b'functions = "sphere"\n[[variants]]\nname = "pso"\nruns = 5')
+
+
+def test_a_variant_of_your_own(tmp_path):
+    source = "import jaxpso\nclass Mine(jaxpso.pso): pass\ntuned = Mine(c1=1)"
+    (tmp_path / "own_variants.py").write_text(source)
+    own = (
+        '{name = "own_variants:Mine", sweep = {c2 = [1, 3]}}, {name = "own_variants:tuned", c2 = 1}'
+    )
+    (tmp_path / "spec.toml").write_text(f'variants = [{own}]\nfunctions = "sphere"')
+    cells = _spec.read(tmp_path / "spec.toml")
+    assert [(c.variant.name, c.variant.c1, c.variant.c2) for c in cells] == [
+        ("mine", 2, 1),
+        ("mine", 2, 3),
+        ("mine", 1, 1),
+    ]

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -45,6 +47,51 @@ def test_step_follows_the_equations(options):
         np.testing.assert_allclose(after.p, p, rtol=1e-5, atol=1e-5)
         close(after.fp.f, bowl(after.p))
         assert after.n_evals == spent
+
+
+@pytest.mark.parametrize("spent", [100, 500, 850, 960])
+def test_m_and_c_follow_their_schedule_to_the_end(spent):
+    variant = jaxpso.swpso(n_particles=20, stepwise_evaluation=False)
+    ledger = replace(helpers.first_state(variant).ledger, n_evals=np.int32(spent))
+    ((s, draws, after),) = steps(variant, 1, ledger=ledger, x=np.zeros((20, 4)))
+    m, c = {100: (13, 0.9), 500: (8, 0.5), 850: (7, 0.45), 960: (3, 0.12)}[spent]
+    exemplar = s.p[np.argsort(bowl(s.p))[draws.integers("exemplar", (20,), m)]]
+    np.testing.assert_allclose(after.x, exemplar * (1 + c * draws.normal("z", (20, 4))), 1e-5, 1e-5)
+
+
+def test_detection_follows_equation_10():
+    """The points that it asks for, read without its code."""
+
+    def f(x):
+        return np.sin(40 * x[..., 0] * x[..., 1]) + np.sin(40 * x[..., 2] * x[..., 3]) + x[..., 4]
+
+    verdicts = set()
+    for key in range(6):
+        search = jaxpso.Search(jaxpso.swpso(n_particles=N), key, lower=0, upper=1, dim=5)
+        search.tell(f(swarm := search.ask()))
+        search.tell(f(probes := search.ask()))
+        assert ((probes >= swarm.min(axis=0)) & (probes <= swarm.max(axis=0))).all()
+        while search.result().state.period < 0:
+            search.tell(f(search.ask()))
+        probes = probes.reshape(2, 2, 2, 5, 5)  # value, context, trial, coordinate under test
+        change = probes[1] - probes[0]
+        assert ((change != 0) == np.eye(5, dtype=bool)).all()
+        close(change[0], change[1])
+        assert ((probes[0, 0] != probes[0, 1]) == ~np.eye(5, dtype=bool)).all()
+        first, second = f(probes[1]) - f(probes[0])
+        passed = first / second > 0
+        assert search.result().state.separable[0].tolist() == passed.all(axis=0).tolist()
+        verdicts |= set(passed.sum(axis=0))
+    assert verdicts == {0, 1, 2}
+
+
+@pytest.mark.parametrize("stays", [False, True])
+def test_a_coordinate_may_stay_coupled(stays):
+    problem = jaxpso.Problem(lambda x: x[0] ** 2 + jnp.sin(9 * x[1] * x[2] * x[3]), LOWER, UPPER)
+    variant = jaxpso.swpso(n_particles=N, detect_every=128, stay_coupled=stays)
+    verdicts = np.array([after.separable for _, _, after in steps(variant, 80, problem, 10_000)])
+    assert verdicts[:, 0].all()
+    assert (verdicts[1:] > verdicts[:-1]).any() != stays
 
 
 def test_detection_finds_the_coupled_pair_and_is_counted():

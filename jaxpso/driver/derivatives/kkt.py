@@ -138,7 +138,7 @@ class Point:
 
     def _reduced(self, x: Array) -> Operator:
         """The Hessian along the active set, and across it a multiple of the identity."""
-        hessian, size = self._hessian(x), 1.0
+        hessian, size = self._hessian(x), jnp.ones((), x.dtype)
         if self.model.c is not None:
             probe = self._along(jnp.cos(jnp.arange(len(x), dtype=x.dtype)))
             size = lax.stop_gradient(jnp.linalg.norm(self._along(hessian(probe))))

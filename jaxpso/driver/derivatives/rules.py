@@ -138,6 +138,7 @@ def _attach_jvp(functions: Any, primals: Any, tangents: Any) -> Any:
 
 def _model(functions: Any, parameters: Any, tangents: Any) -> tuple[Model, Theta, Theta]:
     """In terms of the arrays that are varied, which may be few of the parameters."""
+    structure: Any
     leaves, structure = jax.tree.flatten(parameters)
     changes = structure.flatten_up_to(tangents)
     varied = [
@@ -190,7 +191,7 @@ def _diagnosis(
         return call_jitted(functools.partial(of_runs, False), args, combine())
 
 
-def _undefined(where: Array, tangent: Array) -> Array:
+def _undefined(where: Array, tangent: Any) -> Array:
     """Zeros, with NaN at `where`. In reverse mode, only the entries that are used give NaN."""
 
     def forward(_: Any, value: Array) -> Array:

@@ -37,7 +37,7 @@ class Identity:
 
     def __init__(self, variant: Variant, problem: Problem, record: Any = None) -> None:
         self._variant, self._problem = variant, problem
-        groups = {
+        groups: dict[str, dict[str, Any]] = {
             "problem": {"f": problem.f, "args": problem.args, "constraints": problem.conditions},
             "variant": {"variant": variant},
             "record": {"record": record},

@@ -1,24 +1,23 @@
 """Running a paper's protocol as a study, and setting our figures beside the published ones."""
 
+import dataclasses
 import os
-from dataclasses import replace
-from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from jaxpso._util import checks
-from jaxpso.study import _formats, _plots, _report, _statistics, _store
+from jaxpso.study import _formats, _report
 from jaxpso.study._cells import Cell, Function
-from jaxpso.study._formats import Block, Heading, Picture, Table, Text, number
+from jaxpso.study._formats import Block, Heading, Table, Text
 from jaxpso.study._runner import run_cells
 from jaxpso.study._store import Stored
-from jaxpso.study.papers.protocols import PAPERS, Exhibit, Grid, Paper, first
+from jaxpso.study.papers import exhibits, matches
+from jaxpso.study.papers.outline import Exhibit, Finding, Grid, Paper, Reading, first, variant
+from jaxpso.study.papers.protocols import PAPERS
 
-VERDICTS = ["agrees", "better", "worse"]
-_ZERO = 1e-8
-_COLUMNS = ["table", "function", "dim", "variant", "statistic", "ours", "published", "verdict"]
+_CONTROL = "plain pso"
 
 
 def reproduce(
@@ -26,77 +25,144 @@ def reproduce(
     out: str | os.PathLike[str],
     *,
     table: int | None = None,
+    figure: int | None = None,
     quick: bool = False,
     shifted: bool = False,
     progress: bool = False,
 ) -> pd.DataFrame:
     """Redo a paper's experiments in the folder `out`, and write the report there.
 
-    Returns a row for each published figure, with ours and a verdict.
+    Returns a row for each published figure, with ours beside it. Its `match` is "same", "lower",
+    "higher", "both solved" or "untestable", by a test on both means and deviations. `verdict` is
+    a looser comparison, within 3x. `repeat` marks a cell that another row stands for.
 
     Args:
         paper: "rlpso", "ncopso", "swpso", "alsqe" or "acpso".
-        table: The number of one table, or of one of ACPSO's figures. ALSQE-HPSO's 1 is its
-            entropy curve.
+        out: The folder. A second call resumes.
+        table: The number of one table. ACPSO's four figures and ALSQE-HPSO's first also count.
+        figure: The number of one figure.
         quick: Take two algorithms, two functions and five runs from the first tables.
         shifted: Move every optimum that the protocol leaves in its usual place.
+        progress: Show a progress bar.
     """
-    name, folder = checks.one_of("paper", paper, PAPERS), Path(out)
-    protocol = PAPERS[name]()
-    exhibits = protocol.exhibits
-    if table is not None:
-        chosen = checks.one_of(f"{name} table", str(table), exhibits)
-        exhibits = {chosen: exhibits[chosen]}
-    if quick:
-        exhibits = {key: _cut(exhibit) for key, exhibit in list(exhibits.items())[:3]}
-
-    cells = {str(c): c for e in exhibits.values() for g in e.grids for c in _cells(g, shifted)}
-    stored, missing = run_cells(list(cells.values()), folder, progress)
-    if not stored:
-        raise ValueError(f"no cell finished; {missing[0]}")
-    blocks: list[Block] = []
-    found = [pd.DataFrame(columns=_COLUMNS)]
-    for key, exhibit in exhibits.items():
-        if own := _select(stored, exhibit):
-            word = "Figure" if exhibit.kind in ("curves", "entropy") else "Table"
-            blocks.append(Heading(f"{word} {key}: {exhibit.title}"))
-            if exhibit.kind == "errors":
-                found.append(_verdicts(name, key, own))
-                blocks += _beside(found[-1])
-            else:
-                blocks += _derived(key, exhibit, own)
-    verdicts = pd.concat(found[1:] or found, ignore_index=True)
-    verdicts["proposed"] = verdicts["variant"].astype(str).str.startswith(protocol.proposed)
-    opening = [_report.provenance(stored), *_report.absences(missing), *_shares(verdicts)]
-    _formats.write(folder, _title(protocol, quick, shifted), opening + blocks)
-    verdicts.attrs["missing"] = missing
-    return verdicts
-
-
-def verdict(ours: float, published: float) -> str:
-    """Two errors agree if they are within 3x, or both below 1e-8."""
-    if max(ours, published) < _ZERO or published / 3 <= ours <= 3 * published:
-        return "agrees"
-    return "better" if ours < published else "worse"
-
-
-def _title(paper: Paper, quick: bool, shifted: bool) -> str:
+    name = checks.one_of("paper", paper, PAPERS)
+    done = redo(name, Path(out), _chosen(name, table, figure), quick, shifted, progress)
+    claims = [(claim.text, *shown(found)) for claim, found in done.findings]
+    blocks: list[Block] = [_report.provenance(done.stored)] if done.stored else []
+    blocks += [Text(done.paper.about), *_report.absences(done.missing)]
+    if claims:
+        shown_claims = pd.DataFrame(claims, columns=["The paper claims", "Holds", "Evidence"])
+        blocks += [Heading("Claims"), Table(shown_claims, "claims")]
     notes = (("with every optimum moved", shifted), ("a quick sample", quick))
-    return ", ".join([paper.title, *(note for note, applies in notes if applies)])
+    title = ", ".join([done.paper.title, *(note for note, applies in notes if applies)])
+    _formats.write(Path(out), title, blocks + done.blocks)
+    done.rows.attrs["missing"] = done.missing
+    return done.rows
+
+
+class Redone(NamedTuple):
+    paper: Paper
+    stored: list[Stored]
+    missing: list[str]
+    rows: pd.DataFrame
+    control: pd.DataFrame  # as `rows`, for plain pso in the place of the proposed algorithm
+    findings: list[tuple[Any, Finding]]
+    blocks: list[Block]
+
+
+def redo(
+    name: str, folder: Path, keys: list[str], quick: bool, shifted: bool, progress: bool
+) -> Redone:
+    """The control and the other readings concern the published figures, so `shifted` has none."""
+    paper, figures = PAPERS[name](), matches.published(name)
+    whole = {key: paper.exhibits[key] for key in keys}
+    chosen = {key: _cut(each) for key, each in first(3, whole).items()} if quick else whole
+    readings = [
+        each for each in paper.readings if each.exhibit in chosen and not (quick or shifted)
+    ]
+    tables = [key for key in chosen if key in set(figures["table"])]
+    controls = {key: list(map(_control, chosen[key].grids)) for key in tables if not shifted}
+    grids = [grid for each in chosen.values() for grid in each.grids]
+    grids += [*map(_labelled, readings), *(grid for each in controls.values() for grid in each)]
+    cells = {str(cell): cell for grid in grids for cell in _cells(grid, shifted)}
+    stored, missing = run_cells(list(cells.values()), folder, progress)
+    if cells and not stored:
+        raise ValueError(f"no cell finished; {missing[0]}")
+
+    def compared(key: str, cells: list[Stored]) -> pd.DataFrame:
+        return matches.beside(figures, key, cells, whole[key].grids[0].runs)
+
+    own = {key: _select(stored, each.grids) for key, each in chosen.items()}
+    rows = _joined([compared(key, own[key]) for key in tables])
+    rows["proposed"] = rows["variant"].astype(str).str.startswith(paper.proposed)
+    control = _joined(
+        [
+            compared(
+                key, _renamed(_select(stored, each), next(iter(chosen[key].grids[0].algorithms)))
+            )
+            for key, each in controls.items()
+        ]
+    )
+    blocks = _summary(rows, control)
+    blocks += [Heading("Where we depart from the paper"), *map(Text, paper.departures)]
+    for reading in readings:
+        others = _select(stored, [_labelled(reading)])
+        others = [dataclasses.replace(c, variant=c.variant.partition(" with ")[0]) for c in others]
+        key = reading.exhibit
+        blocks += exhibits.reading(
+            reading, whole[key], own[key], others, rows, compared(key, others)
+        )
+    for key, exhibit in chosen.items():
+        if own[key] or not exhibit.grids:
+            blocks += exhibits.blocks(name, key, exhibit, own[key], rows[rows["table"] == key])
+    is_whole = not (quick or missing)
+    claims = [claim for claim in paper.claims if claim.exhibit in chosen and is_whole]
+    findings = [(claim, claim.judge(own[claim.exhibit])) for claim in claims]
+    return Redone(paper, stored, missing, rows, control, findings, blocks)
+
+
+def shown(finding: Finding) -> tuple[str, str]:
+    return "Yes" if finding.holds else "No", finding.evidence
+
+
+def _chosen(name: str, table: int | None, figure: int | None) -> list[str]:
+    known = PAPERS[name]().exhibits
+    if table is not None and figure is not None:
+        raise ValueError("give a table or a figure, not both")
+    if figure is not None:
+        keys = {key.lstrip("F"): key for key, each in known.items() if each.is_figure}
+        return [keys[checks.one_of(f"{name} figure", str(figure), keys)]]
+    numbers = [key for key in known if key.isdigit()]
+    return list(known) if table is None else [checks.one_of(f"{name} table", str(table), numbers)]
 
 
 def _cut(exhibit: Exhibit) -> Exhibit:
-    grid = exhibit.grids[0]
-    algorithms, functions = first(2, grid.algorithms), first(2, grid.functions)
-    return exhibit._replace(
-        grids=[grid._replace(algorithms=algorithms, functions=functions, runs=5)]
-    )
+    grids = [
+        grid._replace(
+            algorithms=first(2, grid.algorithms), functions=first(2, grid.functions), runs=5
+        )
+        for grid in exhibit.grids[:1]
+    ]
+    return exhibit._replace(grids=grids)
+
+
+def _control(grid: Grid) -> Grid:
+    return grid._replace(algorithms={_CONTROL: variant("pso")})
+
+
+def _labelled(reading: Reading) -> Grid:
+    algorithms = reading.grid.algorithms.items()
+    return reading.grid._replace(algorithms={f"{k} with {reading.title}": v for k, v in algorithms})
+
+
+def _renamed(cells: list[Stored], label: str) -> list[Stored]:
+    return [dataclasses.replace(cell, variant=label) for cell in cells]
 
 
 def _cells(grid: Grid, shifted: bool) -> list[Cell]:
     def moved(function: Function) -> Function:
         stays = not shifted or function.shifted or function.name.startswith(("cec", "radar", "cf1"))
-        return function if stays else replace(function, shifted=True)
+        return function if stays else dataclasses.replace(function, shifted=True)
 
     budgets = grid.max_evals
     if not isinstance(budgets, dict):
@@ -118,84 +184,26 @@ def _cells(grid: Grid, shifted: bool) -> list[Cell]:
     ]
 
 
-def _select(stored: list[Stored], exhibit: Exhibit) -> list[Stored]:
+def _select(stored: list[Stored], grids: list[Grid]) -> list[Stored]:
     known = {(cell.variant, cell.function, cell.dim): cell for cell in stored}
-    wanted = [(a, f, g.dim) for g in exhibit.grids for f in g.functions for a in g.algorithms]
+    wanted = [(a, f, g.dim) for g in grids for f in g.functions for a in g.algorithms]
     return [known[names] for names in wanted if names in known]
 
 
-def _verdicts(paper: str, table: str, cells: list[Stored]) -> pd.DataFrame:
-    with resources.files(__package__).joinpath("published.csv").open() as file:
-        published = pd.read_csv(file, dtype={"table": str})
-    published = published[(published["paper"] == paper) & (published["table"] == table)]
-    published = published.rename(columns={"algorithm": "variant", "value": "published"})
-    ours = _statistics.summary(_store.runs_table(cells))
-    statistics = [name for name in ("mean", "median") if name in set(published["statistic"])]
-    ours = ours.melt(["function", "dim", "variant"], statistics, "statistic", "ours")
-    both = ours.merge(published, how="left").assign(table=table)
-    verdicts = [
-        None if pd.isna(row.published) else verdict(row.ours, row.published)
-        for row in both.itertuples()
-    ]
-    return both.assign(verdict=verdicts)[_COLUMNS]
+def _joined(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    blank = pd.DataFrame(columns=[*matches.COLUMNS, "cell"])
+    return matches.with_repeats(pd.concat(tables, ignore_index=True) if tables else blank)
 
 
-def _beside(verdicts: pd.DataFrame) -> list[Block]:
-    blocks: list[Block] = []
-    for statistic, rows in verdicts.groupby("statistic", sort=False):
-        text = [
-            f"{number(row.ours)} ({number(row.published)})"
-            + (f" {row.verdict}" if row.verdict in VERDICTS[1:] else "")
-            for row in rows.itertuples()
-        ]
-        blocks.append(Text(f"Our {statistic} error, and the published one. Unmarked cells agree."))
-        blocks.append(Table(_report.across(rows, text)))
-    return blocks
-
-
-def _shares(verdicts: pd.DataFrame) -> list[Block]:
-    rows: list[tuple[Any, ...]] = []
-    for proposed, group in verdicts.dropna(subset="verdict").groupby("proposed"):
-        counts = [int((group["verdict"] == word).sum()) for word in VERDICTS]
-        share = f"{1 - counts[2] / sum(counts):.0%}"
-        rows.insert(0, ("proposed" if proposed else "others", *counts, share))
-    if not rows:
+def _summary(rows: pd.DataFrame, control: pd.DataFrame) -> list[Block]:
+    groups = {
+        "The paper's own algorithms": rows[rows["proposed"]],
+        "Its baselines": rows[~rows["proposed"]],
+        "Plain pso, against the figures of the paper's algorithm": control,
+    }
+    counted = [(name, *matches.counts(each)) for name, each in groups.items() if len(each)]
+    if not counted:
         return []
-    table = pd.DataFrame(rows, columns=["algorithms", *VERDICTS, "agrees or better"])
-    return [
-        Text("A figure agrees if it is within 3x, or if both are below 1e-8."),
-        Table(table, "verdicts", verdicts),
-    ]
-
-
-def _derived(key: str, exhibit: Exhibit, cells: list[Stored]) -> list[Block]:
-    runs, published = _store.runs_table(cells), exhibit.published or {}
-    summary = _statistics.summary(runs)
-    if exhibit.kind == "entropy":
-        caption = "The median quasi-entropy and its quartiles, in natural logarithms."
-        return [Picture("entropy", caption, _plots.recorded(cells[0], "QE"))]
-    if exhibit.kind == "curves":
-        finals = Table(_report.across(summary, list(map(number, summary["mean"]))))
-        return [
-            *_report.curves(cells, f"figure_{key}", 1e-300),
-            Text("The final mean errors."),
-            finals,
-        ]
-
-    # The papers rank and test their raw errors, however small.
-    means, reference = _statistics.wide(summary, "mean"), cells[0].variant
-    if exhibit.kind == "ranks":
-        table = _statistics.friedman(means)[0]
-        return [Table(table.assign(**{"published mean rank": table["variant"].map(published)}))]
-    test = "ttest" if exhibit.kind == "ttest" else "ranksum"
-    tally = _statistics.tally(
-        _statistics.compare(runs, reference, test, False, 0), means, reference, False
-    )
-    rows = []
-    for name, *counts, p in tally.itertuples(index=False):
-        theirs = published[name] if test == "ranksum" else [published[name]]
-        rows.append(
-            (name, "/".join(map(str, counts)), theirs[0], *([p, *theirs[1:]] * len(theirs[1:])))
-        )
-    columns = [f"{reference} against", "win/tie/loss", "published", "p over cases", "published p"]
-    return [Table(pd.DataFrame(rows, columns=columns[: 3 if test == "ttest" else 5]))]
+    table = pd.DataFrame(counted, columns=["Cells of", *matches.MATCHES])
+    heading = Heading("Are our figures the published ones?")
+    return [heading, Text(matches.CRITERION), Table(table, "verdicts", rows)]

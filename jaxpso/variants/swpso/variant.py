@@ -30,7 +30,12 @@ class SwPSO(Variant):
     Hu, Li, Ou and Luo, Journal of UESTC, 2009, doi:10.3969/j.issn.1001-0548.2009.03.028. A particle
     has no velocity: it jumps to a Gaussian point around one good personal best (eq. 7). Each
     separable coordinate of that point is then tried alone inside the particle's own best, and the
-    others together. By default, a point outside the box is not evaluated.
+    others together. By default, a point outside the box is not evaluated. With e drawn from the
+    M best personal bests,
+
+        x <- e + C (e - x) z,    z ~ N(0, 1) for each coordinate.
+
+    Over the budget, (M, C) falls from (N, 1.5) to (0.4 N, 0.5), stays, and falls to (1, 0).
 
     Readings: the schedule's 50,000 and 250,000 evaluations are 1/6 and 5/6 of the budget. Equal
     values do not count against separability (eq. 10). Detection spends at most a quarter of its
@@ -43,6 +48,8 @@ class SwPSO(Variant):
         sequential: Move the particles in turn, as the paper does. It is many times slower.
         detect_every: The evaluations between detections.
         trials: The trials that a separable coordinate must pass; the N of eq. 10.
+        stay_coupled: A coordinate that has failed one detection counts as coupled from then on. The
+            paper does not say so, but its figures on rotated functions need it.
     """
 
     n_particles: int = options.size(50, least=2)
@@ -51,13 +58,14 @@ class SwPSO(Variant):
     sequential: bool = options.flag(False)
     detect_every: int = options.count(5000)
     trials: int = options.size(2)
+    stay_coupled: bool = options.flag(False)
     bounds: BoundRule = options.part("fly", RULES)
 
     def start_speed(self) -> float:
         return 0.0 if self.stepwise_learning else 1.0
 
     def prepare(self, swarm: Swarm, problem: Problem) -> SwPSOState:
-        separable = jnp.zeros(problem.dim, bool)
+        separable = jnp.full(problem.dim, self.stay_coupled and self.stepwise_evaluation)
         return swarm.extend(
             SwPSOState, separable=separable, period=jnp.int32(-1), untested=jnp.int32(0)
         )
@@ -100,8 +108,11 @@ class SwPSO(Variant):
         def test(carry: Any) -> Any:
             ledger, separable, first = carry
             region = extent(problem.box.clip(swarm.x))
-            found = detect(ledger, problem, swarm.rng, region, separable, first, count, self.trials)
-            return *found, (first + count) % problem.dim
+            ledger, passed = detect(
+                ledger, problem, swarm.rng, region, separable, first, count, self.trials
+            )
+            passed = passed & separable if self.stay_coupled else passed
+            return ledger, passed, (first + count) % problem.dim
 
         ledger, separable, untested = when(
             period > swarm.period, test, (swarm.ledger, swarm.separable, swarm.untested)

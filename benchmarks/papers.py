@@ -1,0 +1,93 @@
+"""Write docs/papers from full runs of the five papers, as published and with the optima moved.
+
+python benchmarks/papers.py FOLDER [PAPER ...]
+
+The runs are kept in FOLDER, and a second call resumes. A page's section on causes is written by
+hand, and is left as it is.
+"""
+
+import re
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+from jaxpso.study import _formats, _report
+from jaxpso.study._formats import Block, Heading, Picture, Table, Text
+from jaxpso.study.papers import exhibits, matches
+from jaxpso.study.papers.protocols import PAPERS
+from jaxpso.study.papers.reproduce import Redone, redo, shown
+
+PAGES = Path(__file__).parent.parent / "docs" / "papers"
+CAUSES = "Why our figures differ"
+
+
+def claims(published: Redone, moved: Redone) -> list[Block]:
+    blocks: list[Block] = [Heading("What the paper claims, and whether it holds")]
+    rows = [
+        (claim.text, ". ".join(shown(first)), ". ".join(shown(second)))
+        for (claim, first), (_, second) in zip(published.findings, moved.findings, strict=True)
+    ]
+    columns = ["Claim", "As published", "With the optimum moved"]
+    return [*blocks, Table(pd.DataFrame(rows, columns=columns))]
+
+
+def contents(done: Redone) -> list[Block]:
+    own = {
+        exhibits.title(*each): f"Below: {each[1].title}." for each in done.paper.exhibits.items()
+    }
+    rows = sorted((own | done.paper.not_redone).items())
+    return [
+        Heading("The paper's tables and figures"),
+        Table(pd.DataFrame(rows, columns=["Exhibit", "Here"])),
+    ]
+
+
+def write_page(name: str, published: Redone, moved: Redone) -> None:
+    path = PAGES / f"{name}.md"
+    causes = re.search(rf"## {CAUSES}\n\n(.*?)\n\n## ", path.read_text(), re.DOTALL)
+    first = next(i for i, b in enumerate(published.blocks) if re.match("Table|Figure", str(b[0])))
+    opening = Text(
+        f"{published.paper.about} The terms are explained in the overview of the papers."
+    )
+    blocks = [opening, *claims(published, moved), *published.blocks[:first]]
+    blocks += [Heading(CAUSES), Text("CAUSES"), *contents(published), *published.blocks[first:]]
+    blocks += [Heading("The runs"), _report.provenance(published.stored, timed=False)]
+    for block in blocks:
+        if isinstance(block, Picture):
+            (PAGES.parent / "images" / f"{name}_{block.name}.png").write_bytes(block.files["png"])
+    text = _formats.markdown(published.paper.title, blocks)
+    text = text.replace("](figures/", f"](../images/{name}_").replace(
+        "CAUSES", causes[1] if causes else ""
+    )
+    path.write_text(text.replace("overview of the papers", "[overview of the papers](README.md)"))
+
+
+def main(folder: Path, names: list[str]) -> None:
+    rows = []
+    for name in names or PAPERS:
+        keys = list(PAPERS[name]().exhibits)
+        published, moved = (
+            redo(name, folder / (name + "-shifted" * shifted), keys, False, shifted, True)
+            for shifted in (False, True)
+        )
+        if missing := published.missing + moved.missing:
+            sys.exit("\n".join(missing))
+        write_page(name, published, moved)
+        own = published.rows[published.rows["proposed"]]
+        held = [sum(found.holds for _, found in each.findings) for each in (published, moved)]
+        rows.append(
+            [
+                name,
+                len(published.findings),
+                *held,
+                *matches.counts(own),
+                *matches.counts(published.control),
+            ]
+        )
+    print("For the overview: claims, held, held when moved; then own cells and plain pso's, as")
+    print(matches.MATCHES, *rows, sep="\n")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), sys.argv[2:])

@@ -1,0 +1,75 @@
+"""The terms in which a paper's protocol is written."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxpso.parts import Variant
+from jaxpso.study._cells import Function
+from jaxpso.study._store import Stored
+from jaxpso.variants import REGISTRY
+
+
+class Grid(NamedTuple):
+    """Algorithms across and functions down, in one dimension. The proposed algorithm is first."""
+
+    algorithms: dict[str, Variant]
+    functions: dict[str, Function]
+    dim: int
+    runs: int
+    max_evals: int | dict[str, int]
+    record: str | None = None
+
+    def only(self, *functions: str) -> "Grid":
+        return self._replace(functions={name: self.functions[name] for name in functions})
+
+
+class Exhibit(NamedTuple):
+    """A table or figure. `kind` names what is made of the runs, in `exhibits`."""
+
+    title: str
+    grids: list[Grid]
+    kind: str = "errors"
+    published: dict[str, Any] | None = None  # figures of the paper's that are not errors
+    is_figure: bool = False
+
+
+class Reading(NamedTuple):
+    """Another set-up for some cells of an exhibit, which the paper's text does not support."""
+
+    title: str
+    exhibit: str
+    grid: Grid  # its algorithms have the labels of the columns that they stand for
+
+
+class Finding(NamedTuple):
+    holds: bool
+    evidence: str
+
+
+class Claim(NamedTuple):
+    text: str
+    exhibit: str
+    judge: Callable[[list[Stored]], Finding]  # it gets the exhibit's cells
+
+
+class Paper(NamedTuple):
+    title: str
+    about: str  # what its labels of functions stand for
+    proposed: tuple[str, ...]  # the labels of the paper's own algorithms start with one of these
+    exhibits: dict[str, Exhibit]  # by number, with an F in front where a table has it too
+    claims: list[Claim]
+    departures: list[str]
+    readings: list[Reading]
+    not_redone: dict[str, str]  # the other tables and figures, each with the reason
+
+
+def variant(name: str, **options: Any) -> Variant:
+    return REGISTRY[name](**options)
+
+
+def first(count: int, entries: dict[str, Any]) -> dict[str, Any]:
+    return dict(list(entries.items())[:count])
+
+
+def numbered(letter: str, functions: list[Function]) -> dict[str, Function]:
+    return {f"{letter}{i}": function for i, function in enumerate(functions, start=1)}

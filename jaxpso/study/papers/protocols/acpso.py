@@ -1,0 +1,88 @@
+"""ACPSO: Ren and Wang (2011)."""
+
+import math
+from functools import partial
+
+from jaxpso.parts import Variant
+from jaxpso.study._cells import Function
+from jaxpso.study.papers import judges
+from jaxpso.study.papers.outline import (
+    Claim,
+    Exhibit,
+    Grid,
+    Paper,
+    Reading,
+    variant,
+)
+
+
+def paper() -> Paper:
+    functions = {name: Function(name) for name in ("sphere", "rosenbrock", "griewank", "rastrigin")}
+
+    def figure(title: str, algorithms: dict[str, Variant], generations: int) -> Exhibit:
+        return Exhibit(
+            title,
+            [Grid(algorithms, functions, 30, 30, 50 * (1 + generations))],
+            "curves",
+            is_figure=True,
+        )
+
+    plain = {"n_particles": 50, "c1": 1.454, "c2": 1.454}
+    field = {
+        "ACPSO": variant("acpso"),
+        "BPSO": variant("pso", inertia=0.729, **plain),
+        "LDPSO": variant("pso", inertia=(0.729, 0.2), **plain),
+        "CPSO": variant("constriction", n_particles=50),
+        "MTPSO": variant("mtpso", global_edges=True),
+    }
+    operators = {
+        name: variant("acpso", operator=name, exponent=1) for name in ("sin", "tan", "cos")
+    }
+    angles = {
+        f"alpha < pi/{k}": variant("acpso", max_angle=math.pi / k, exponent=1) for k in (8, 6, 4)
+    }
+    exponents = {f"beta = {k}": variant("acpso", exponent=k) for k in range(1, 6)}
+    exhibits = {
+        "1": figure("the operator", operators, 200),
+        "2": figure("the range of alpha", angles, 200),
+        "3": figure("the exponent", exponents, 100),
+        "4": figure("against other variants", field, 1000),
+    }
+    solvable = ["sphere", "griewank", "rastrigin"]
+    claims = [
+        Claim(
+            "The sine converges faster than the tangent and the cosine.",
+            "1",
+            partial(judges.is_fastest, "sin", solvable),
+        ),
+        Claim(
+            "An angle of up to pi/8 converges the fastest.",
+            "2",
+            partial(judges.is_fastest, "alpha < pi/8", solvable),
+        ),
+        Claim(
+            "The largest exponent converges the fastest.",
+            "3",
+            partial(judges.is_fastest, "beta = 5", solvable),
+        ),
+        Claim(
+            "It converges faster than the four others on Sphere, Griewank and Rastrigin.",
+            "4",
+            partial(judges.is_fastest, "ACPSO", solvable),
+        ),
+    ]
+    departures = [
+        "The paper gives 1,000 generations for Figure 4. The 200, 200 and 100 of Figures 1 to 3 "
+        "are ours, and so are the 30 runs.",
+        "The paper gives no bound rule, and Figure 4 mixes each variant's own: clip for ACPSO, "
+        "reflect for BPSO and LDPSO, fly for CPSO and absorb for MTPSO.",
+        "Equation 17 counts the generations in which the best value rises, which it cannot. We "
+        "count those in which it does not fall.",
+        "MTPSO is a reconstruction.",
+    ]
+    usual = {"LDPSO": variant("pso", n_particles=50, inertia=(0.729, 0.2), c1=2, c2=2)}
+    readings = [Reading("c1 = c2 = 2", "4", exhibits["4"].grids[0]._replace(algorithms=usual))]
+    others = {"Table 1": "It lists the functions."}
+    title = "ACPSO (Ren and Wang, 2011)"
+    about = "The paper has curves but no table of results, so only its claims can be checked."
+    return Paper(title, about, ("ACPSO",), exhibits, claims, departures, readings, others)
