@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxpso.study import _formats, _report
+from jaxpso.study import _formats
 from jaxpso.study._formats import Block, Heading, Picture, Table, Text
 from jaxpso.study.papers import exhibits, matches
 from jaxpso.study.papers.protocols import PAPERS
@@ -52,7 +52,10 @@ def write_page(name: str, published: Redone, moved: Redone) -> None:
     )
     blocks = [opening, *claims(published, moved), *published.blocks[:first]]
     blocks += [Heading(CAUSES), Text("CAUSES"), *contents(published), *published.blocks[first:]]
-    blocks += [Heading("The runs"), _report.provenance(published.stored, timed=False)]
+    runs = sorted({len(cell.errors) for cell in published.stored})
+    version = " or ".join(sorted({cell.about["versions"]["jax"] for cell in published.stored}))
+    made = f"Each cell has {runs[0]} runs in float64, made with JAX {version} on a CPU."
+    blocks += [Heading("The runs"), Text(f"{made} The command is jaxpso reproduce {name}.")]
     for block in blocks:
         if isinstance(block, Picture):
             (PAGES.parent / "images" / f"{name}_{block.name}.png").write_bytes(block.files["png"])

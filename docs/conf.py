@@ -6,6 +6,7 @@ project = "jaxpso"
 release = metadata.version("jaxpso")
 extensions = ["myst_parser"]
 myst_heading_anchors = 3
+smartquotes = False  # a quoted option may be copied into code
 html_theme = "furo"
 html_title = f"jaxpso {release}"
 html_show_copyright = False

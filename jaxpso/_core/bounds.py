@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.problem import Box
+from jaxpso._core.box import Box
 from jaxpso._core.random import Rng
 from jaxpso._util.kernels import materialize
 

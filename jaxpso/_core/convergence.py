@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.problem import Box
+from jaxpso._core.box import Box
 from jaxpso._core.swarm import Swarm
 from jaxpso._util import checks
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core import bounds
+from jaxpso._core.box import Box
 from jaxpso._core.control import select
 from jaxpso._core.ledger import Ledger
-from jaxpso._core.problem import Box, Problem
+from jaxpso._core.problem import Problem
 from jaxpso._core.random import Rng
 from jaxpso._core.schedules import Coefficient, value_at
 from jaxpso._core.score import Score
@@ -67,6 +68,10 @@ class Swarm:
     def population(self, before: Any) -> tuple[Array, Score, Array]:
         """The points whose spread says whether the run has converged, with a mask of them."""
         return self.p, self.fp, jnp.ones(len(self.p), bool)
+
+    def known_points(self) -> list[tuple[Array, Score]]:
+        """The points that it remembers with their own scores."""
+        return [(self.p, self.fp)]
 
     def with_more_budget(self) -> Self:
         """A batch of NumPy states, without what only suits the end of a run."""

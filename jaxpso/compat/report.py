@@ -156,11 +156,11 @@ def _convergence(tolerance: Tolerance, f: np.ndarray, members: np.ndarray) -> fl
 
 
 def _population(problem: Problem, state: Any, x: np.ndarray, fun: float) -> Any:
-    """`x`, and then the best of the personal bests and the last points. Infeasible ones get inf."""
-    is_new = np.isfinite(state.fx.f) & (state.x != state.p).any(axis=1)
-    rows = points_at(problem, np.concatenate([state.p, state.x[is_new]]))
+    """`x`, and then the best of the other points that the run knows. Infeasible ones get inf."""
+    points, scores = zip(*jax.device_get(state.known_points()), strict=True)
+    rows = points_at(problem, np.concatenate(points))
     rows = rows if problem.space is None else problem.space.in_python(rows)
-    energies = np.concatenate([_energies(state.fp), _energies(state.fx)[is_new]])
+    energies = np.concatenate(list(map(_energies, scores)))
     order = np.argsort(energies, kind="stable")
     others = order[1:] if np.array_equal(rows[order[0]], x) else order
     others = others[: len(state.p) - 1]

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxpso._core.problem import Box, Problem
+from jaxpso._core.box import Box
+from jaxpso._core.problem import Problem
 from jaxpso._util import checks
 
 

@@ -6,7 +6,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.problem import Box
+from jaxpso._core.box import Box
 from jaxpso._core.random import Rng
 from jaxpso._util.kernels import materialize, product
 

@@ -62,7 +62,7 @@ def report(
     return _formats.write(folder, f"Study {folder.resolve().name}", blocks)
 
 
-def provenance(cells: list[Stored], timed: bool = True) -> Text:
+def provenance(cells: list[Stored]) -> Text:
     def all_of(*keys: str) -> str:
         values = [cell.about for cell in cells]
         for key in keys:
@@ -77,8 +77,9 @@ def provenance(cells: list[Stored], timed: bool = True) -> Text:
         f"{all_of('settings', 'precision')} with seed {all_of('settings', 'seed')}; "
         f"jaxpso {all_of('versions', 'jaxpso')} and JAX {all_of('versions', 'jax')} on "
         f"{all_of('device')}."
-        + f" They took {seconds:,.0f} s with compilation." * timed
-        + " The runs of auto are from its revision 1; a new folder gets today's." * dated
+        f" They took {seconds:,.0f} s with compilation."
+        + " The runs of auto are from its revision 1; a new folder gets today's."
+        * dated
     )
 
 
@@ -164,14 +165,18 @@ def _values(
 
 
 def _distinct(table: pd.DataFrame, name: str, tests: pd.DataFrame, reference: str) -> list[str]:
-    """A column as text, with as many digits in each case as its significant differences need."""
+    """A column as text, with the digits that its deviations and significant differences need."""
     values, digits = table.set_index([*CASE, "variant"])[name], dict[Any, int]()
     for row in tests[tests["outcome"] != "tie"].itertuples():
         a, b = (values[row.function, row.dim, each] for each in (reference, row.variant))
         gap = abs(a - b) / max(abs(a), abs(b)) if a != b and np.isfinite([a, b]).all() else 1
         needed = min(math.ceil(-math.log10(gap)) + 2, 17) if gap < 0.02 else 3
         digits[row.function, row.dim] = max(digits.get((row.function, row.dim), 3), needed)
-    return [f"{value:.{digits.get(key[:2], 3)}g}" for key, value in values.items()]
+    texts = []
+    for (key, value), sd in zip(values.items(), table["std"], strict=True):
+        to_sd = min(math.ceil(math.log10(abs(value) / sd)) + 1, 8) if 0 < sd < abs(value) else 3
+        texts.append(f"{value:.{max(digits.get(key[:2], 3), to_sd)}g}")
+    return texts
 
 
 def _tests(

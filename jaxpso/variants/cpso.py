@@ -25,6 +25,12 @@ class CPSOState(Swarm):
     f_context: Score
     whole: dict[str, Any] | None  # x, v, p and fp of the hybrid's full-dimensional swarm
 
+    def known_points(self) -> list[tuple[Array, Score]]:
+        """A row of p is made of pieces, and has never been evaluated as a whole."""
+        if self.whole is None:
+            return [(self.p, self.fp.worst())]
+        return [(self.whole["p"], self.whole["fp"])]
+
 
 class CPSO(Variant):
     """Cooperative PSO: one swarm for each block of coordinates, scored inside a shared point.

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.problem import Box, Problem
+from jaxpso._core.box import Box
+from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
 from jaxpso.parts import Swarm, Variant, opposition, options, select, when
 from jaxpso.parts.bounds import CONFINING, BoundRule

@@ -141,6 +141,13 @@ def test_an_interior_minimum_near_a_wall_is_free(precision):
     np.testing.assert_allclose([slope(t) for t in (0.01, 0.8, 1.0, 19.3)], 1, rtol=1e-3)
 
 
+def test_a_tangent_may_be_a_python_number():
+    def point(t):
+        return on_a_line(lambda x, t: (x[0] - t**2) ** 2, t).x[0]
+
+    np.testing.assert_allclose(jax.jvp(point, (3.0,), (1.0,)), [9, 6], rtol=1e-6)
+
+
 def test_a_run_on_a_plateau_is_nan_and_spoils_no_other():
     def points(t):
         def f(x, t):
@@ -154,10 +161,28 @@ def test_a_run_on_a_plateau_is_nan_and_spoils_no_other():
         np.testing.assert_allclose(slopes, np.where(found, 1, np.nan))
 
 
-def test_an_ode_solver_with_its_own_adjoint():
+def by_odeint(rate):
+    return odeint(lambda y, t, k: -k * y, 1.0, jnp.array([0.0, 1.0]), rate)[1]
+
+
+@jax.custom_vjp
+def by_a_loop(rate):
+    """Its adjoint has a while loop, so only forward mode can differentiate that again."""
+    return jnp.exp(-rate)
+
+
+def looping_adjoint(rate, cotangent):
+    _, slope = jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (1, -jnp.exp(-c[1])), (0, rate))
+    return (cotangent * slope,)
+
+
+by_a_loop.defvjp(lambda rate: (jnp.exp(-rate), rate), looping_adjoint)
+
+
+@pytest.mark.parametrize("decay", [by_odeint, by_a_loop])
+def test_an_ode_solver_with_its_own_adjoint(decay):
     def f(x, a):
-        end = odeint(lambda y, t, k: -k * y, 1.0, jnp.array([0.0, 1.0]), x[0])[1]
-        return (end - a) ** 2 + a
+        return (decay(x[0]) - a) ** 2 + a
 
     def answer(a):
         result = on_a_line(f, a, 1, upper=2)

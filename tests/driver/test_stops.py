@@ -60,6 +60,10 @@ def test_every_variant_stops_and_goes_on(name, tmp_path):
     assert (np.diff(longer.history.evals) >= 0).all()
     np.testing.assert_array_equal(longer.history.evals[:, -1], longer.n_evals)
 
+    for points, score in longer.state.known_points():
+        known = np.isfinite(score.f)
+        np.testing.assert_allclose(bowl(points)[known], score.f[known], rtol=1e-14)
+
     loose = solve(tol=10.0)
     assert (loose.status == Status.CONVERGED).all()
     assert (loose.n_evals < 1500).all()

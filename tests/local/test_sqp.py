@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from jaxpso._core.problem import Box
+from jaxpso._core.box import Box
 from jaxpso.local.sqp import curvature, subproblem
 from jaxpso.local.sqp.bracket import Bracket
 from jaxpso.local.sqp.stencil import Stencil

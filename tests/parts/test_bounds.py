@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxpso._core.problem import Box
+from jaxpso._core.box import Box
 from jaxpso._core.random import Rng
 from jaxpso.parts import bounds
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._core.problem import Box
+from jaxpso._core.box import Box
 
 Function = Callable[[Array], Array]
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 from jax.scipy.sparse.linalg import cg
 
-from jaxpso._core.problem import Box
+from jaxpso._core.box import Box
 from jaxpso.driver.derivatives import active
 from jaxpso.driver.derivatives.active import Active
 
@@ -29,7 +29,8 @@ class Model(NamedTuple):
     c: Callable[[Theta, Array], Array] | None  # the conditions, which hold where they are <= 0
     box: Callable[[Theta], Box]
     fixed: Array  # the whole-number coordinates
-    is_reverse_only: bool  # it has a custom_vjp
+    # jacrev or jacfwd, where a custom_vjp allows second derivatives only as whole matrices
+    whole_matrices: Callable[..., Any] | None = None
 
 
 def find_active(model: Model, theta: Theta, x: Array) -> Active:
@@ -98,9 +99,9 @@ class Point:
         def residuals(theta: Theta) -> tuple[Array, Array]:
             return jax.grad(self._lagrangian, 1)(theta, self.x), self._conditions(theta, self.x)
 
-        if not self.model.is_reverse_only:
+        if (jacobian := self.model.whole_matrices) is None:
             return self._response(dx, *jax.jvp(residuals, (self.theta,), (change,))[1])
-        force, shift = (inner(slopes, change) for slopes in jax.jacrev(residuals)(self.theta))
+        force, shift = (inner(slopes, change) for slopes in jacobian(residuals)(self.theta))
         return self._response(dx, force, shift)
 
     def _conditions(self, theta: Theta, x: Array) -> Array:
@@ -131,9 +132,9 @@ class Point:
 
     def _hessian(self, x: Array) -> Operator:
         slope = functools.partial(jax.grad(self._lagrangian, 1), self.theta)
-        if not self.model.is_reverse_only:
+        if self.model.whole_matrices is None:
             return lambda v: jax.jvp(slope, (x,), (v,))[1]
-        matrix = jax.jacrev(slope)(x)  # a product by its own rule could not be transposed
+        matrix = self.model.whole_matrices(slope)(x)
         return lambda v: matrix @ v
 
     def _reduced(self, x: Array) -> Operator:

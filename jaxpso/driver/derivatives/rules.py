@@ -1,5 +1,6 @@
 """Attaching the derivatives to a result. Where one is not defined, it is NaN for that run alone."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,7 +19,6 @@ from jaxpso._util.programs.graph import equations
 from jaxpso._util.programs.program import call_jitted
 from jaxpso._util.trees import PyTree
 from jaxpso.driver.derivatives import kkt
-from jaxpso.driver.derivatives.active import Active
 from jaxpso.driver.derivatives.kkt import Model, Point, Theta
 from jaxpso.driver.loop import Job
 from jaxpso.driver.result import Result
@@ -110,7 +110,8 @@ def _attach_jvp(functions: Any, primals: Any, tangents: Any) -> Any:
     model, theta, change = _model(functions, primals[0], tangents[0])
     if not theta:
         return found, tuple(map(jnp.zeros_like, found))
-    held, is_regular, jumps = _diagnosis(functions, primals[0], tangents[0], g)
+    way, (held, is_regular, jumps) = _diagnosis(functions, primals[0], tangents[0], g)
+    model = model._replace(whole_matrices=way)
     has_value, anything = best_f < jnp.inf, sum(jnp.sum(each).astype(g.dtype) for each in change)
 
     def of_runs(method: Callable[[Point], Any], is_sound: Array) -> Any:
@@ -144,7 +145,7 @@ def _model(functions: Any, parameters: Any, tangents: Any) -> tuple[Model, Theta
     varied = [
         i
         for i, change in enumerate(changes)
-        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
+        if not isinstance(change, SymbolicZero) and jax.typeof(change).dtype != jax.dtypes.float0
     ]
 
     def whole(theta: Theta) -> Any:
@@ -156,27 +157,28 @@ def _model(functions: Any, parameters: Any, tangents: Any) -> tuple[Model, Theta
         return functions[index](closed[index], problem, x)
 
     problem = parameters[0]
-    used = {each.primitive.name for f in functions if f for each in equations(f.jaxpr)}
     model = Model(
         f=functools.partial(call, 0),
         c=functions[1] and functools.partial(call, 1),
         box=lambda theta: whole(theta)[0].box,
         fixed=jnp.zeros(problem.dim, bool) if problem.integer is None else problem.integer,
-        is_reverse_only="custom_vjp_call" in used,
     )
-    return model, [jnp.asarray(leaves[i]) for i in varied], [changes[i] for i in varied]
+    return (
+        model,
+        [jnp.asarray(leaves[i]) for i in varied],
+        [jnp.asarray(changes[i]) for i in varied],
+    )
 
 
-def _diagnosis(
-    functions: Any, parameters: Any, tangents: Any, g: Array
-) -> tuple[Active, Any, Theta]:
-    """For each run: its active set, whether its point is regular, and the slopes that jump.
+def _diagnosis(functions: Any, parameters: Any, tangents: Any, g: Array) -> tuple[Any, Any]:
+    """A way to second derivatives, and each run's active set, regularity and jumping slopes.
 
-    The second is None if JAX cannot differentiate the functions twice.
+    The regularity is None if JAX cannot differentiate the functions twice.
     """
 
-    def of_runs(twice: bool, parameters: Any, g: Array) -> Any:
+    def of_runs(way: Any, twice: bool, parameters: Any, g: Array) -> Any:
         model, theta, _ = _model(functions, parameters, tangents)
+        model = model._replace(whole_matrices=way)
 
         def of_run(x: Array) -> Any:
             point = Point(model, theta, x, held := kkt.find_active(model, theta, x))
@@ -185,10 +187,11 @@ def _diagnosis(
         return jax.vmap(of_run)(g)
 
     args = lax.stop_gradient((parameters, g))
-    try:
-        return call_jitted(functools.partial(of_runs, True), args, combine())
-    except (ValueError, TypeError, NotImplementedError):
-        return call_jitted(functools.partial(of_runs, False), args, combine())
+    used = {each.primitive.name for f in functions if f for each in equations(f.jaxpr)}
+    for way in (jax.jacrev, jax.jacfwd) if "custom_vjp_call" in used else (None,):
+        with contextlib.suppress(ValueError, TypeError, NotImplementedError):
+            return way, call_jitted(functools.partial(of_runs, way, True), args, combine())
+    return None, call_jitted(functools.partial(of_runs, None, False), args, combine())
 
 
 def _undefined(where: Array, tangent: Any) -> Array:

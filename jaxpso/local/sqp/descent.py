@@ -11,8 +11,9 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._core.box import Box
 from jaxpso._core.control import select, when
-from jaxpso._core.problem import Box, Problem
+from jaxpso._core.problem import Problem
 from jaxpso._core.survey import Survey
 from jaxpso._util.kernels import materialize
 from jaxpso._util.trees import pytree_dataclass

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.problem import Box
+from jaxpso._core.box import Box
 from jaxpso._util.kernels import lookup, materialize
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpso._core.box import Box
 from jaxpso._core.control import in_any_run, select
-from jaxpso._core.problem import Box
 from jaxpso._util.kernels import materialize, product
 from jaxpso.local.sqp.curvature import Curvature
 

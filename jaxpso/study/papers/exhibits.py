@@ -63,12 +63,14 @@ def reading(
     for cell in others:
         if (key := (cell.variant, cell.function, cell.dim)) in before:
             was, now = (each.get(key, {}) for each in known)
-            row = [*key[:2], before[key].errors.mean(), was.get("match", "-"), cell.errors.mean()]
-            rows.append([*row, now.get("match", "-"), was.get("published", np.nan)])
-    columns = ["algorithm", "function", "our mean", "match", "with this", "match then", "published"]
+            row = [*key[:2], was.get("published"), before[key].errors.mean(), was.get("match")]
+            rows.append([*row, cell.errors.mean(), now.get("match"), np.median(cell.errors)])
+    columns = ["algorithm", "function", "published mean", "our usual mean", "its match"]
+    columns += ["mean in this reading", "match in this reading", "median in this reading"]
+    table = pd.DataFrame(rows, columns=columns).dropna(axis="columns", how="all")
     who = " and ".join(reading.grid.algorithms) if len(reading.grid.algorithms) < 3 else "all"
     text = f"Another reading of {title(reading.exhibit, exhibit)}: {who} with {reading.title}"
-    return [Heading(text), Table(pd.DataFrame(rows, columns=columns))]
+    return [Heading(text), Table(table)]
 
 
 def _errors(rows: pd.DataFrame) -> list[Block]:

@@ -20,7 +20,8 @@ CRITERION = (
     f"deviations and numbers of runs, tells them apart at {_statistics.ALPHA}. The published "
     "figures are given the benefit of their rounding. Both are solved if both are below 1e-8. A "
     "median, or a mean without its deviation, is otherwise untestable. A lower error is a "
-    "difference too. Each cell counts once, however often the paper prints it."
+    "difference too. Each cell counts once, however often the paper prints it. The test cannot "
+    "tell means apart where one or two stray runs make one of them, so read the deviations too."
 )
 
 

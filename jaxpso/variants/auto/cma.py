@@ -10,8 +10,8 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._core.box import Box
 from jaxpso._core.control import if_any, select, when
-from jaxpso._core.problem import Box
 from jaxpso._util.kernels import product
 from jaxpso._util.linalg import cholesky, solve_rows
 from jaxpso._util.trees import pytree_dataclass

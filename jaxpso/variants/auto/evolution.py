@@ -7,8 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._core.box import Box
 from jaxpso._core.control import if_any, select, when
-from jaxpso._core.problem import Box, Problem
+from jaxpso._core.problem import Problem
 from jaxpso._core.score import Score
 from jaxpso._util.kernels import lookup
 from jaxpso.variants.auto.cma import Gaussian

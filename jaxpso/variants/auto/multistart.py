@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._core.box import Box
 from jaxpso._core.control import select
 from jaxpso._core.ledger import Ledger
-from jaxpso._core.problem import Box
 from jaxpso._core.random import Rng
 from jaxpso._core.score import Score
 from jaxpso._util.trees import pytree_dataclass

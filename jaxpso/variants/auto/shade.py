@@ -6,7 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.problem import Box
+from jaxpso._core.box import Box
 from jaxpso._core.random import Rng
 from jaxpso._core.swarm import Swarm
 from jaxpso._util.kernels import lookup

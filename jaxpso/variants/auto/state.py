@@ -51,6 +51,9 @@ class AutoState(Swarm):
         rows, best = (self.x, self.fx, members), (self.g, self.ledger.fg, jnp.ones((), bool))
         return jax.tree.map(lambda many, one: jnp.concatenate([many, one[None]]), rows, best)
 
+    def known_points(self) -> list[tuple[Array, Score]]:
+        return [(self.p, self.fp), (self.x, self.fx)]
+
     def with_more_budget(self) -> Self:
         """The L-SHADE phase may come again, and the last audit was not the last."""
         phase_end: Any = np.where(self.differing, self.phase_end, 0)

@@ -6,9 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._core.box import Box
 from jaxpso._core.control import repeat
 from jaxpso._core.ledger import Ledger
-from jaxpso._core.problem import Box, Problem
+from jaxpso._core.problem import Problem
 from jaxpso._core.random import Rng
 from jaxpso._core.swarm import S
 
