@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core.objective import measure
@@ -73,7 +74,9 @@ def _landscape(problem: Problem, resolution: int) -> tuple[np.ndarray, np.ndarra
     lower, upper = jax.device_get(problem.box)
     grid = np.array(np.meshgrid(*np.linspace(lower, upper, resolution).T))
     points, key = grid.reshape(2, -1).T, jax.random.key(0) if problem.noisy else None
-    f, violation = jax.device_get(measure(problem, points, np.ones(len(points), bool), key))
+    f, violation = jax.device_get(
+        measure(problem, jnp.asarray(points), jnp.ones(len(points), bool), key)
+    )
     is_shown = np.isfinite(f) & (violation is None or violation == 0)
     shares = np.searchsorted(np.sort(f[is_shown]), f) / max(is_shown.sum(), 1)
     return grid, np.ma.array(shares, mask=~is_shown).reshape(grid.shape[1:])

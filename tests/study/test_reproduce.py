@@ -59,6 +59,7 @@ def test_the_protocols_cover_every_published_figure():
         (300, 0, "3.00e+02", "0.00e+00", "same"),
         (1e-3, 0, "0.00e+00", "0.00e+00", "higher"),
         (1e-9, 0, "1.00e-90", None, "both solved"),
+        (0.397, 2.17, "4.89e-04", "3.75e-04", "untestable"),  # one run has stuck to a wall
         (1, 1, "1.00e+00", None, "untestable"),
         (np.inf, np.nan, "1.00e+00", "1.00e+00", "higher"),
     ],

@@ -16,12 +16,12 @@ MATCHES = ["same", "both solved", "lower", "higher", "untestable"]
 COLUMNS = ["table", "function", "dim", "variant", "statistic", "ours", "published", "verdict"]
 COLUMNS += ["ours_sd", "published_sd", "match"]
 CRITERION = (
-    "A mean is the same as the published one unless Welch's t-test, on both means, standard "
+    "A mean is lower or higher than the published one if Welch's t-test, on both means, standard "
     f"deviations and numbers of runs, tells them apart at {_statistics.ALPHA}. The published "
-    "figures are given the benefit of their rounding. Both are solved if both are below 1e-8. A "
-    "median, or a mean without its deviation, is otherwise untestable. A lower error is a "
-    "difference too. Each cell counts once, however often the paper prints it. The test cannot "
-    "tell means apart where one or two stray runs make one of them, so read the deviations too."
+    "figures get the benefit of their rounding. Otherwise the two are the same, unless they are "
+    "more than 10x apart: a stray run has then blinded the test, and the cell is untestable. So is "
+    "a median, or a mean without its deviation. Both are solved if both are below 1e-8. A lower "
+    "error is a difference too. Each cell counts once, however often the paper prints it."
 )
 
 
@@ -52,7 +52,7 @@ def match(
         samples = (ours / unit, sd / unit, n), (nearest / unit, their_sd / unit, their_n)
         p = stats.ttest_ind_from_stats(*samples[0], *samples[1], equal_var=False).pvalue
         if p >= _statistics.ALPHA:
-            return "same"
+            return "same" if max(ours, nearest) <= 10 * min(ours, nearest) else "untestable"
     return "lower" if ours < published else "higher"
 
 
