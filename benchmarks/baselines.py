@@ -23,15 +23,14 @@ START_UPPER = {"sphere": 50, "griewank": 200, "rastrigin": 2, "schwefel": 500}
 
 
 def published_table() -> None:
-    print("| Variant |", " | ".join(START_UPPER), "|\n" + "| --- " * 5 + "|")
+    print("| Variant | Function | Our mean | Published mean |\n" + "| --- " * 4 + "|")
     for name, published in PUBLISHED.items():
         options = {"bounds": "quarter"} if name == "pso" else {}  # as in the reference code
-        variant, cells = getattr(jaxpso, name)(n_particles=40, **options), []
+        variant = getattr(jaxpso, name)(n_particles=40, **options)
         for (function, upper), theirs in zip(START_UPPER.items(), published, strict=True):
             problem = getattr(functions, function)(30).replace(start_upper=upper)
             ours = jaxpso.run(variant, problem, 0, max_evals=200_000).best_f.mean()
-            cells.append(f"{ours:.2g} ({theirs:.2g})")
-        print(f"| `{name}` |", " | ".join(cells), "|", flush=True)
+            print(f"| `{name}` | {function} | {ours:.2g} | {theirs:.2g} |", flush=True)
 
 
 def moved_sphere() -> None:

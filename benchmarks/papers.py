@@ -1,6 +1,6 @@
 """Write docs/papers from full runs of the five papers, as published and with the optima moved.
 
-python benchmarks/papers.py FOLDER [PAPER ...]
+python benchmarks/papers.py FOLDER
 
 The runs are kept in FOLDER, and a second call resumes. A page's section on causes is written by
 hand, and is left as it is.
@@ -66,10 +66,34 @@ def write_page(name: str, published: Redone, moved: Redone) -> None:
     path.write_text(text.replace("overview of the papers", "[overview of the papers](README.md)"))
 
 
-def main(folder: Path, names: list[str]) -> None:
-    rows = []
-    for name in names or PAPERS:
-        keys = list(PAPERS[name]().exhibits)
+def write_overview(done: dict[str, tuple[Redone, Redone]]) -> None:
+    claimed, own, control = [], [], []
+    for name, both in done.items():
+        link, rows = f"[{both[0].paper.title}]({name}.md)", both[0].rows
+        held = [sum(found.holds for _, found in each.findings) for each in both]
+        claimed.append([link, len(both[0].findings), *held])
+        if len(rows):
+            own.append([link, *matches.counts(rows[rows["proposed"]])])
+            control.append([link, *matches.counts(both[0].control)])
+    tables = {
+        "claims": (["Claims", "Hold as published", "Hold with the optimum moved"], claimed),
+        "own": (matches.MATCHES, own),
+        "control": (matches.MATCHES, control),
+    }
+    text = (PAGES / "README.md").read_text()
+    for mark, (header, body) in tables.items():
+        total = ["All", *map(sum, list(zip(*body, strict=True))[1:])]
+        rows = [["Paper", *header], ["---"] * (1 + len(header)), *body, total]
+        lines = "\n".join(f"| {' | '.join(map(str, row))} |" for row in rows)
+        place = rf"(?<=<!-- {mark} -->\n).*?(?=<!-- end -->)"
+        text = re.sub(place, f"\n{lines}\n\n", text, count=1, flags=re.DOTALL)
+    (PAGES / "README.md").write_text(text)
+
+
+def main(folder: Path) -> None:
+    done = {}
+    for name, paper in PAPERS.items():
+        keys = list(paper().exhibits)
         published, moved = (
             redo(name, folder / (name + "-shifted" * shifted), keys, False, shifted, True)
             for shifted in (False, True)
@@ -77,20 +101,9 @@ def main(folder: Path, names: list[str]) -> None:
         if missing := published.missing + moved.missing:
             sys.exit("\n".join(missing))
         write_page(name, published, moved)
-        own = published.rows[published.rows["proposed"]]
-        held = [sum(found.holds for _, found in each.findings) for each in (published, moved)]
-        rows.append(
-            [
-                name,
-                len(published.findings),
-                *held,
-                *matches.counts(own),
-                *matches.counts(published.control),
-            ]
-        )
-    print("For the overview: claims, held, held when moved; then own cells and plain pso's, as")
-    print(matches.MATCHES, *rows, sep="\n")
+        done[name] = published, moved
+    write_overview(done)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:])
+    main(Path(sys.argv[1]))
