@@ -57,7 +57,8 @@ class _Hoisted:
 
     def __init__(self, function: Callable[..., Any], *args: Any) -> None:
         with full_precision():
-            traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+            # A new function, or JAX would reuse its trace of the objective as it once was.
+            traced, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
         self.jaxpr, self.closed = traced.jaxpr, list(traced.consts)
         self._structure = jax.tree.structure(shapes)
 
