@@ -95,6 +95,7 @@ def pyswarms_pso() -> Solver:
 
 
 def evosax_cma() -> Solver:
+    """It takes no bounds. Clipping its points would strand it outside the box, so it goes free."""
     import jax
     import jax.numpy as jnp
     from evosax.algorithms import CMA_ES
@@ -107,7 +108,7 @@ def evosax_cma() -> Solver:
         def step(state: Any, key: Any) -> Any:
             key, now = jax.random.split(key)
             x, state = cma.ask(now, state, params)
-            return cma.tell(now, x, f(jnp.clip(x, -EDGE, EDGE), jnp), state, params)[0], key
+            return cma.tell(now, x, f(x, jnp), state, params)[0], key
 
         state = jax.jit(cma.init)(key, np.random.default_rng(seed).uniform(-EDGE, EDGE, D), params)
         for _ in range(BUDGET // 80):
