@@ -4,14 +4,17 @@ import dataclasses
 import functools
 import inspect
 import re
+import shlex
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+import typer
 
 import jaxpso
 from docs.tools import outputs, reference
+from jaxpso import cli
 from jaxpso.study import _spec
 
 ROOT = Path(__file__).parent.parent
@@ -45,6 +48,16 @@ def test_specs(page, tmp_path):
     for text in re.findall(r"^```toml\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
         (tmp_path / "spec.toml").write_text(text)
         assert _spec.read(tmp_path / "spec.toml")
+
+
+def test_the_commands_parse():
+    """Most of them are whole experiments, which take too long to run here."""
+    commands = typer.main.get_command(cli.app).commands
+    text = "".join(page.read_text() for page in pages_with("sh"))
+    lines = re.findall(r"^jaxpso ([a-z]+) (.*(?:--|#).*)", text, re.MULTILINE)
+    assert lines
+    for name, arguments in lines:
+        commands[name].make_context(name, shlex.split(arguments, comments=True))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
