@@ -19,7 +19,12 @@ CALLS = {
     "checkpoint=out)",
     "study": f"jaxpso.study.run({SPEC}, out)",
 }
-START = "import sys, jax, jaxpso; jax.config.update('jax_enable_x64', True); out = sys.argv[1]\n"
+START = """
+import sys, jax, jaxpso
+jax.config.update("jax_enable_x64", True)
+jaxpso._util.programs.options._QUICK["xla_backend_optimization_level"] = 0  # as in this process
+out = sys.argv[1]
+"""
 
 
 def best_values(kind, out):
@@ -89,7 +94,6 @@ def test_kills_at_random_moments_change_no_bit(tmp_path):
         + """
 from jaxpso.driver import rounds
 rounds.Checkpoint.due, rounds._ROUND_SECONDS = True, 1e-9
-jaxpso._util.programs.options._QUICK["xla_backend_optimization_level"] = 0  # as in this process
 jaxpso.run("rlpso", jaxpso.functions.sphere(2), 0, 2, max_evals=40_000, checkpoint=out,
            callback=lambda _: print(flush=True))
 """
