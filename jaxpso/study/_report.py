@@ -52,11 +52,14 @@ def report(
         reference = alike[0]
 
     reference, noun = reference or labels[0], _noun(cells)
+    summary = _statistics.summary(runs)
     tests = _statistics.compare(runs, reference, test, holm, zero)
     blocks: list[Block] = [provenance(cells), *absences(missing)]
-    blocks += _values(runs, tests, reference, noun, _without_optimum(cells))
+    blocks += _values(runs, summary, tests, reference, noun, _without_optimum(cells))
     if len(labels) > 1:
-        blocks += _tests(runs, tests, reference, test, holm, zero, noun) + _ranks(runs, zero, noun)
+        means = _statistics.floored(wide(summary, "mean"), zero)
+        blocks += _tests(runs, means, tests, reference, test, holm, zero, noun)
+        blocks += _ranks(means.dropna(), noun)
     blocks += [Heading("Convergence"), *curves(cells, "convergence", floor=1e-16)]
     blocks += [Heading("Distribution"), _ecdf(cells), *_settings(cells)]
     return _formats.write(folder, f"Study {folder.resolve().name}", blocks)
@@ -133,9 +136,13 @@ def _noun(cells: list[Stored]) -> str:
 
 
 def _values(
-    runs: pd.DataFrame, tests: pd.DataFrame, reference: str, noun: str, unknown: list[str]
+    runs: pd.DataFrame,
+    table: pd.DataFrame,
+    tests: pd.DataFrame,
+    reference: str,
+    noun: str,
+    unknown: list[str],
 ) -> list[Block]:
-    table = _statistics.summary(runs)
     failed = runs.assign(failed=runs["error"] == np.inf).groupby([*CASE, "variant"], sort=False)
     spread = [
         f"{count} of {row.runs} runs failed or infeasible"
@@ -181,6 +188,7 @@ def _distinct(table: pd.DataFrame, name: str, tests: pd.DataFrame, reference: st
 
 def _tests(
     runs: pd.DataFrame,
+    means: pd.DataFrame,
     tests: pd.DataFrame,
     reference: str,
     test: str,
@@ -190,8 +198,7 @@ def _tests(
 ) -> list[Block]:
     if tests.empty:
         return []
-    summary = _statistics.summary(runs)
-    means = _statistics.floored(wide(summary, "mean"), zero)
+    fewest_runs = int(runs.groupby([*CASE, "variant"]).size().min())
     outcomes = [f"{row.outcome}, p = {row.p:.2g}" for row in tests.itertuples()]
     method = (
         f"{TESTS[test]}, two-sided at {ALPHA}, with{'' if holm else 'out'} Holm's correction. "
@@ -203,7 +210,7 @@ def _tests(
     return [
         Heading(f"{reference} against the others"),
         Text(method),
-        *_too_few(int(summary["runs"].min()), test, means.shape[1] - 1 if holm else 1),
+        *_too_few(fewest_runs, test, means.shape[1] - 1 if holm else 1),
         *_with_data(across(tests, outcomes), "tests", tests),
         Table(_statistics.tally(tests, means, reference, holm), "wins"),
     ]
@@ -220,8 +227,7 @@ def _too_few(runs: int, test: str, comparisons: int) -> list[Block]:
     return [Text(warning)] if runs < enough else []
 
 
-def _ranks(runs: pd.DataFrame, zero: float, noun: str) -> list[Block]:
-    means = _statistics.floored(wide(_statistics.summary(runs), "mean"), zero).dropna()
+def _ranks(means: pd.DataFrame, noun: str) -> list[Block]:
     if means.empty:
         return []
     table, p = _statistics.friedman(means)
