@@ -34,9 +34,13 @@ def of_jax_runs(problem: Problem, points: Any, f: Any, violation: Any, first_f: 
     """One run that agrees will do, because a best point may sit right at a jump of f."""
     if problem.on_host or problem.noisy:
         return None
-    runs = np.flatnonzero(np.isfinite(f))[:_MOST_POINTS]
-    found = [disagreement(problem, points[i], f[i], violation[i], first_f[i]) for i in runs]
-    return found[0] if found and all(found) else None
+    first = None
+    for i in np.flatnonzero(np.isfinite(f))[:_MOST_POINTS]:
+        found = disagreement(problem, points[i], f[i], violation[i], first_f[i])
+        if found is None:
+            return None
+        first = first or found
+    return first
 
 
 def _evaluated(problem: Problem, point: np.ndarray) -> tuple[float, float, float]:
