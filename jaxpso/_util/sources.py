@@ -14,7 +14,8 @@ from pathlib import Path
 from types import CodeType
 from typing import Any
 
-_PACKAGE = Path(__file__).parent.parent
+from jaxpso._util.programs.names import PACKAGE
+
 _FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
 
 
@@ -33,7 +34,7 @@ def is_installed(file: str | None) -> bool:
 @functools.cache
 def _is_in_library(file: str) -> bool:
     folders = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
-    folders += [*site.getsitepackages(), site.getusersitepackages(), str(_PACKAGE)]
+    folders += [*site.getsitepackages(), site.getusersitepackages(), str(PACKAGE)]
     path = Path(file).resolve()
     return "site-packages" in path.parts or any(
         path.is_relative_to(Path(folder).resolve()) for folder in folders
