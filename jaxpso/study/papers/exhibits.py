@@ -85,11 +85,6 @@ def _errors(rows: pd.DataFrame) -> list[Block]:
     return found
 
 
-def _means(cells: list[Stored]) -> pd.DataFrame:
-    """The papers rank and test their raw errors, however small."""
-    return _statistics.wide(_statistics.summary(_store.runs_table(cells)), "mean")
-
-
 def _compared(cells: list[Stored], test: str) -> pd.DataFrame:
     return _statistics.compare(_store.runs_table(cells), cells[0].variant, test, False, 0)
 
@@ -127,7 +122,7 @@ def _t_values(cells: list[Stored], published: pd.DataFrame) -> list[Block]:
 
 def _tally(cells: list[Stored], test: str, published: dict) -> list[Block]:
     reference, rows = cells[0].variant, []
-    tally = _statistics.tally(_compared(cells, test), _means(cells), reference, False)
+    tally = _statistics.tally(_compared(cells, test), judges.raw_errors(cells), reference, False)
     for name, *counts, p in tally.itertuples(index=False):
         ours = [name, "/".join(map(str, counts))]
         if test == "ttest":
@@ -139,13 +134,15 @@ def _tally(cells: list[Stored], test: str, published: dict) -> list[Block]:
 
 
 def _ranks(cells: list[Stored], published: dict) -> list[Block]:
-    table = _statistics.friedman(_means(cells))[0].sort_values("mean rank", kind="stable")
+    table = _statistics.friedman(judges.raw_errors(cells))[0].sort_values(
+        "mean rank", kind="stable"
+    )
     table["published mean rank"] = table["variant"].map(published)
     return [Text("Friedman ranks by mean error."), Table(table)]
 
 
 def _groups(cells: list[Stored], groups: dict) -> list[Block]:
-    ranks = _means(cells).droplevel("dim").rank(axis=1)
+    ranks = judges.raw_errors(cells).droplevel("dim").rank(axis=1)
     table = pd.DataFrame(
         {name: ranks[ranks.index.isin(own)].mean() for name, own in groups.items()}
     )

@@ -32,8 +32,7 @@ def wins_more(label: str, test: str, cells: list[Stored]) -> Finding:
 
 
 def ranks_first(labels: list[str], cells: list[Stored]) -> Finding:
-    means = _statistics.wide(_statistics.summary(_store.runs_table(cells)), "mean")
-    ranks = means.rank(axis=1).mean()
+    ranks = raw_errors(cells).rank(axis=1).mean()
     others = ranks.drop(labels)
     shown = [*labels, others.idxmin()]
     listed = ", ".join(f"{label} {ranks[label]:.2f}" for label in shown)
@@ -75,8 +74,13 @@ def savings(label: str, other: str, cells: list[Stored]) -> pd.Series:
     return pd.Series(shares, dtype=float)
 
 
+def raw_errors(cells: list[Stored], statistic: str = "mean") -> pd.DataFrame:
+    """Cases down and variants across. The papers rank and test their errors, however small."""
+    return _statistics.wide(_statistics.summary(_store.runs_table(cells)), statistic)
+
+
 def _statistic(cells: list[Stored], name: str, functions: list[str] | None) -> pd.DataFrame:
-    table = _statistics.wide(_statistics.summary(_store.runs_table(cells)), name).droplevel("dim")
+    table = raw_errors(cells, name).droplevel("dim")
     return _statistics.floored(table if functions is None else table.loc[functions], ZERO)
 
 
