@@ -49,7 +49,7 @@ class SwPSO(Variant):
         detect_every: The evaluations between detections.
         trials: The trials that a separable coordinate must pass; the N of eq. 10.
         stay_coupled: A coordinate that has failed one detection counts as coupled from then on. The
-            paper does not say so, but its figures on rotated functions need it.
+            paper does not say so, but it brings our medians on rotated functions near its figures.
     """
 
     n_particles: int = options.size(50, least=2)
