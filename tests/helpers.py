@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import sys
 from dataclasses import replace
 
 import jax
@@ -38,6 +39,22 @@ def compilations():
         yield seen
     finally:
         monitoring.unregister_event_duration_listener(listen)
+
+
+@contextlib.contextmanager
+def calls_of(function):
+    """A list that gets an entry for each call of a function, whose code and data stay unchanged."""
+    seen = []
+
+    def watch(frame, event, _):
+        if event == "call" and frame.f_code is function.__code__:
+            seen.append(event)
+
+    sys.setprofile(watch)
+    try:
+        yield seen
+    finally:
+        sys.setprofile(None)
 
 
 class Draws:

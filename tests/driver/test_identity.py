@@ -22,7 +22,7 @@ from jaxpso import Problem, Search, from_python
 from jaxpso.driver.store import identity
 from jaxpso.driver.store.identity import Identity
 from tests.fixtures import upgraded
-from tests.fixtures.released import write
+from tests.fixtures.released import write_7e14dfa as write
 
 SOURCE = """
 import functools, jax, jax.numpy as jnp, numpy as np

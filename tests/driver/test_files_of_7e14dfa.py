@@ -1,7 +1,6 @@
-"""What a released commit stored still opens, whole, and goes on."""
+"""What the release 7e14dfa stored still opens, whole, and goes on."""
 
 import shutil
-import sys
 from pathlib import Path
 
 import jax
@@ -9,7 +8,8 @@ import numpy as np
 import pytest
 
 import jaxpso
-from tests.fixtures.released import write
+from tests.fixtures.released import write_7e14dfa as write
+from tests.helpers import calls_of
 
 STORED = Path(write.__file__).with_name("7e14dfa")
 NAMES = [*write.VARIANTS, "python"]
@@ -62,14 +62,10 @@ def test_an_unfinished_checkpoint_goes_on_with_todays_generator(tmp_path):
 
 def test_an_unfinished_auto_spends_only_what_was_left(tmp_path):
     folder = shutil.copytree(STORED / "python_checkpoint", tmp_path / "runs")
-    calls = []
-    sys.setprofile(lambda frame, event, _: calls.append(frame.f_code) if event == "call" else None)
-    try:
+    with calls_of(write.python_bowl) as calls:
         write.solve("python", checkpoint=folder)
-    finally:
-        sys.setprofile(None)
     # The file holds two generations of six particles in each of two runs.
-    assert calls.count(write.python_bowl.__code__) == 2 * (600 - 12)
+    assert len(calls) == 2 * (600 - 12)
 
 
 def test_a_larger_study_does_not_mix_revisions_of_auto(tmp_path):
