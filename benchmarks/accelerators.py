@@ -33,7 +33,7 @@ from harness import print_table
 from jax.experimental import topologies
 
 import jaxpso
-from jaxpso._core.traced import trace_problem
+from jaxpso._evaluate.traced import trace_problem
 from jaxpso.driver import loop
 from jaxpso.driver.placement import Sharded, stride
 from jaxpso.variants import REGISTRY

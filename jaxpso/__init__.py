@@ -4,13 +4,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxpso import functions, local, parts, variants
-from jaxpso._core.host import from_python
 from jaxpso._core.problem import Problem
 from jaxpso._core.space import Choice, Integer, Real
+from jaxpso._evaluate.python_function import from_python
 from jaxpso.driver.animation import animate
-from jaxpso.driver.result import Result, Status
 from jaxpso.driver.run import run
 from jaxpso.driver.search import Search
+from jaxpso.store.result import Result, Status
 from jaxpso.variants.acpso import spectral_radius
 from jaxpso.variants.listed import *  # noqa: F403
 from jaxpso.variants.polished import polish

@@ -5,7 +5,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxpso._util.programs import cache, options
+from jaxpso._compile import cache, options
 from jaxpso.driver import rounds
 
 # Most tests compile for far longer than they run, so XLA is told not to optimise, which takes a

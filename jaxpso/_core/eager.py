@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 
-from jaxpso._core.evaluator import Evaluator
+from jaxpso._compile import meshes, names
+from jaxpso._compile.program import Program, compile_all, is_spread
+from jaxpso._compile.segments import answered
 from jaxpso._core.problem import Problem
-from jaxpso._core.traced import Untraceable, trace_problem
-from jaxpso._util import checks, forks, meshes
-from jaxpso._util.programs import names
-from jaxpso._util.programs.program import Program, compile_all, is_spread
-from jaxpso._util.programs.segments import answered
+from jaxpso._evaluate.evaluator import Evaluator
+from jaxpso._evaluate.traced import Untraceable, trace_problem
+from jaxpso._util import checks, forks
 
 
 def optimizers_view(variant: Any, problem: Problem) -> Problem:

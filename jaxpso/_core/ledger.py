@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._core.control import Gated, if_any, select
 from jaxpso._core.objective import level, level_gradient, measure
 from jaxpso._core.problem import Problem
 from jaxpso._core.random import Rng
 from jaxpso._core.score import Score
 from jaxpso._core.survey import PLAIN, Survey, survey
+from jaxpso._util.control import Gated, if_any, select
 from jaxpso._util.kernels import lookup, materialize
 from jaxpso._util.trees import PyTree, pytree_dataclass
 

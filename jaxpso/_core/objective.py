@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core import conditions
-from jaxpso._core.callback import call_back
-from jaxpso._core.host import is_host
+from jaxpso._compile.segments import request
 from jaxpso._core.problem import Problem
-from jaxpso._util.programs.segments import request
+from jaxpso._evaluate import conditions
+from jaxpso._evaluate.callback import call_back
+from jaxpso._evaluate.python_function import is_host
 from jaxpso._util.trees import PyTree
 
 

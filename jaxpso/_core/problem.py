@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core import conditions
 from jaxpso._core.box import Box, check_integers, check_order, layout_of
-from jaxpso._core.host import HostFunction, is_host, python_function
 from jaxpso._core.space import Space, on_values
+from jaxpso._evaluate import conditions
+from jaxpso._evaluate.python_function import HostFunction, is_host, python_function
 from jaxpso._util import checks, memory
 from jaxpso._util.trees import Layout, PyTree, as_arrays, freeze, thaw
 

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._core import conditions, objective
-from jaxpso._core.control import if_any, in_any_run, select
+from jaxpso._compile.graph import Graph, equations, trace
+from jaxpso._compile.segments import request
+from jaxpso._core import objective
 from jaxpso._core.problem import Problem
-from jaxpso._util.programs.graph import Graph, equations, trace
-from jaxpso._util.programs.segments import request
+from jaxpso._evaluate import conditions
+from jaxpso._util.control import if_any, in_any_run, select
 
 _CHUNK = 8  # the rows of a run that a CPU computes at a time
 _MAX_STORED = 1e7  # the numbers that reverse mode may keep from the loops of one evaluation

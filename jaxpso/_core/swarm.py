@@ -9,12 +9,12 @@ from jax import Array
 
 from jaxpso._core import bounds
 from jaxpso._core.box import Box
-from jaxpso._core.control import select
 from jaxpso._core.ledger import Ledger
 from jaxpso._core.problem import Problem
 from jaxpso._core.random import Rng
 from jaxpso._core.schedules import Coefficient, value_at
 from jaxpso._core.score import Score
+from jaxpso._util.control import select
 from jaxpso._util.kernels import materialize
 from jaxpso._util.trees import PyTree, pytree_dataclass
 

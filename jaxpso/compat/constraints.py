@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, sparse
 
-from jaxpso._core import conditions
-from jaxpso._core.host import as_entries
+from jaxpso._evaluate import conditions
+from jaxpso._evaluate.python_function import as_entries
 from jaxpso._util import checks
 
 

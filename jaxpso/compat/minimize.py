@@ -12,18 +12,19 @@ from typing import Any
 import jax
 from scipy import optimize
 
+from jaxpso._compile import meshes
 from jaxpso._core.convergence import Tolerance
-from jaxpso._util import checks, forks, meshes
+from jaxpso._util import checks, forks
 from jaxpso._util.trees import in_float64
 from jaxpso.compat import arguments
 from jaxpso.compat.constraints import Constraints
 from jaxpso.compat.objective import Function, IsJax
 from jaxpso.compat.polishing import Polisher
 from jaxpso.compat.report import Reporter
-from jaxpso.driver.result import Result, Status
 from jaxpso.driver.rounds import attach
 from jaxpso.driver.run import run
 from jaxpso.driver.watch import Watch
+from jaxpso.store.result import Result, Status
 from jaxpso.variants import resolve
 
 _SCIPYS_TOL = 0.01

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._core.host import from_python
 from jaxpso._core.problem import Problem
-from jaxpso._core.traced import Objective, trace_problem
+from jaxpso._evaluate.python_function import from_python
+from jaxpso._evaluate.traced import Objective, trace_problem
 from jaxpso._util import checks
 from jaxpso.compat.constraints import Constraints
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from jaxpso._core.calls import Batch, Caller
+from jaxpso._evaluate.calls import Batch, Caller
 from jaxpso.compat.objective import Function
 
 _FINE = {"L-BFGS-B": {}, "SLSQP": {"ftol": 1e-12}}

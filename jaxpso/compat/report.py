@@ -13,7 +13,7 @@ from jaxpso._core.convergence import Tolerance, closeness, has_converged
 from jaxpso._core.problem import Problem
 from jaxpso.compat.arguments import accepts, points_at
 from jaxpso.compat.objective import Function
-from jaxpso.driver.result import Result, Status
+from jaxpso.store.result import Result, Status
 
 _MESSAGES = {
     Status.RUNNING: "in progress",

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._core.calls import Batch
-from jaxpso._util.programs.segments import Request, Running, answered
-from jaxpso.driver.journal import Journal, checksum, credited, unevaluated
+from jaxpso._compile.segments import Request, Running, answered
+from jaxpso._evaluate.calls import Batch
 from jaxpso.driver.loop import Run
 from jaxpso.driver.plan import Plan
 from jaxpso.driver.repeats import Repeats
-from jaxpso.driver.result import Status
+from jaxpso.store.journal import Journal, checksum, credited, unevaluated
+from jaxpso.store.result import Status
 
 
 class Block:

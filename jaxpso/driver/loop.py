@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._core.control import in_any_run
+from jaxpso._compile.transposed import by_columns
 from jaxpso._core.convergence import Tolerance, has_converged
 from jaxpso._core.problem import Problem
 from jaxpso._core.variant import check_start, start
 from jaxpso._util import checks
-from jaxpso._util.programs.transposed import by_columns
+from jaxpso._util.control import in_any_run
 from jaxpso._util.trees import PyTree, freeze, pytree_dataclass, thaw
-from jaxpso.driver.result import History, Result, Status
 from jaxpso.parts import Variant, select, when
+from jaxpso.store.result import History, Result, Status
 
 # The bound on the loop: a run that evaluates nothing for this many generations is given up.
 _MAX_IDLE = 10_000

@@ -13,15 +13,15 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from jaxpso._compile.graph import trace
+from jaxpso._compile.options import Tuning
+from jaxpso._compile.program import default_device
 from jaxpso._core.objective import measure_in_jax
 from jaxpso._core.problem import Problem
-from jaxpso._core.traced import Objective
 from jaxpso._core.variant import Variant
+from jaxpso._evaluate.traced import Objective
 from jaxpso._util import checks
 from jaxpso._util.memory import free_bytes
-from jaxpso._util.programs.graph import trace
-from jaxpso._util.programs.options import Tuning
-from jaxpso._util.programs.program import default_device
 from jaxpso._util.trees import PyTree
 from jaxpso.driver import loop
 from jaxpso.driver.loop import Job, Run

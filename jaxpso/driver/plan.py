@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._compile import names
+from jaxpso._compile.program import Program, compile_all
+from jaxpso._compile.segments import Running
 from jaxpso._core.eager import optimizers_view
-from jaxpso._core.evaluator import Evaluator
-from jaxpso._core.traced import Objective
-from jaxpso._util.programs import names
-from jaxpso._util.programs.program import Program, compile_all
-from jaxpso._util.programs.segments import Running
+from jaxpso._evaluate.evaluator import Evaluator
+from jaxpso._evaluate.traced import Objective
 from jaxpso.driver import loop
 from jaxpso.driver.loop import Job, Run
 from jaxpso.driver.placement import Blocks

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpso._core.calls import Batch
 from jaxpso._core.problem import Problem
+from jaxpso._evaluate.calls import Batch
 from jaxpso.driver.loop import Run
-from jaxpso.driver.result import Status
+from jaxpso.store.result import Status
 
 MAX_BYTES = 2**27  # beyond this, the oldest points are forgotten
 _OVERHEAD_BYTES = 600  # of Python's objects for one point

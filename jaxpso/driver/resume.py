@@ -6,15 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._core.host import is_host
 from jaxpso._core.problem import Problem
-from jaxpso._core.traced import Objective
+from jaxpso._evaluate.python_function import is_host
+from jaxpso._evaluate.traced import Objective
 from jaxpso._util import checks
-from jaxpso.driver import recheck
 from jaxpso.driver.loop import Job, Run
-from jaxpso.driver.result import Result, Status
-from jaxpso.driver.store import migrations, unfinished
-from jaxpso.driver.store.checkpoint import Checkpoint
+from jaxpso.store import migrations, recheck, unfinished
+from jaxpso.store.checkpoint import Checkpoint
+from jaxpso.store.result import Result, Status
 
 
 def check_result(result: Any, job: Job, n_runs: int) -> None:

@@ -16,21 +16,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._core.calls import OutOfTime
-from jaxpso._core.traced import Objective
+from jaxpso._evaluate.calls import OutOfTime
+from jaxpso._evaluate.traced import Objective
 from jaxpso._util import checks, interrupts, memory
 from jaxpso._util.checks import MAX_COUNT
 from jaxpso._util.progress import tqdm
 from jaxpso._util.trees import in_float64
 from jaxpso.driver import loop, resume
 from jaxpso.driver.blocks import AskingBlock, Block
-from jaxpso.driver.journal import Journal
 from jaxpso.driver.loop import Job, Run
 from jaxpso.driver.placement import place
 from jaxpso.driver.plan import Plan, is_short
-from jaxpso.driver.result import Result, Status, in_values
-from jaxpso.driver.store.checkpoint import Checkpoint
 from jaxpso.driver.watch import Watch
+from jaxpso.store.checkpoint import Checkpoint
+from jaxpso.store.journal import Journal
+from jaxpso.store.result import Result, Status, in_values
 
 _ROUND_SECONDS = 0.4
 _REMEDY = "lower n_runs, n_particles or dim, or pass keep_state=False, eval_chunk= or mesh="

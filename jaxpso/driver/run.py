@@ -11,19 +11,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._compile import meshes
+from jaxpso._compile.program import call_jitted
 from jaxpso._core.problem import Problem
-from jaxpso._core.traced import Objective, trace_problem
-from jaxpso._util import checks, forks, meshes
-from jaxpso._util.programs.program import call_jitted
+from jaxpso._evaluate.traced import Objective, trace_problem
+from jaxpso._util import checks, forks
 from jaxpso._util.trees import PyTree
 from jaxpso.driver import loop
 from jaxpso.driver.derivatives import differentiable
 from jaxpso.driver.placement import Sharded
 from jaxpso.driver.plan import fused_job
-from jaxpso.driver.result import Result, Status, in_values
 from jaxpso.driver.resume import check_result
 from jaxpso.driver.rounds import execute
 from jaxpso.driver.watch import Watch
+from jaxpso.store.result import Result, Status, in_values
 from jaxpso.variants import resolve
 
 

@@ -9,22 +9,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._core import conditions
-from jaxpso._core.calls import Batch, Caller
-from jaxpso._core.host import as_entries, as_value, from_python, python_function
+from jaxpso._compile import meshes
 from jaxpso._core.problem import Problem
-from jaxpso._core.traced import trace_problem
-from jaxpso._util import checks, forks, meshes
+from jaxpso._evaluate import conditions
+from jaxpso._evaluate.calls import Batch, Caller
+from jaxpso._evaluate.python_function import as_entries, as_value, from_python, python_function
+from jaxpso._evaluate.traced import trace_problem
+from jaxpso._util import checks, forks
 from jaxpso._util.trees import PyTree, in_float64
 from jaxpso.driver import loop
 from jaxpso.driver.blocks import AskingBlock
-from jaxpso.driver.journal import Journal
 from jaxpso.driver.placement import Blocks
 from jaxpso.driver.plan import Plan
-from jaxpso.driver.result import Result, Status, in_values
 from jaxpso.driver.rounds import check_memory
-from jaxpso.driver.store import searches, unfinished
 from jaxpso.driver.watch import Watch
+from jaxpso.store import searches, unfinished
+from jaxpso.store.journal import Journal
+from jaxpso.store.result import Result, Status, in_values
 from jaxpso.variants import resolve
 
 _CONDITIONS = ("constraints", "equalities", "equality_tolerance")

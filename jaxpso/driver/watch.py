@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxpso._util import checks
-from jaxpso.driver.result import Result
+from jaxpso.store.result import Result
 
 
 class Watch:

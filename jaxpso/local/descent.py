@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.control import repeat, select
 from jaxpso._core.ledger import Ledger
 from jaxpso._core.problem import Problem
 from jaxpso._core.score import Score
+from jaxpso._util.control import repeat, select
 from jaxpso._util.kernels import product
 from jaxpso.local.gradients import Gradient
 from jaxpso.local.line_search import line_search

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.control import repeat, select
 from jaxpso._core.ledger import Ledger
 from jaxpso._core.problem import Problem
 from jaxpso._core.score import Score
+from jaxpso._util.control import repeat, select
 from jaxpso.local.descent import Found
 from jaxpso.local.gradients import Gradient
 

@@ -9,10 +9,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._core.control import repeat
 from jaxpso._core.ledger import Ledger
 from jaxpso._core.problem import Problem
 from jaxpso._core.score import Score
+from jaxpso._util.control import repeat
 
 Gradient = Callable[[Ledger, Problem, Array, Score], tuple[Ledger, Array]]
 

@@ -1,8 +1,8 @@
 """The parts from which variants are assembled."""
 
-from jaxpso._core.control import repeat, select, when
 from jaxpso._core.swarm import Swarm
 from jaxpso._core.variant import Variant
+from jaxpso._util.control import repeat, select, when
 from jaxpso.parts import bounds, exemplars, opposition, options, topologies
 
 __all__ = [

@@ -5,12 +5,12 @@ import functools
 import json
 from typing import Any
 
-from jaxpso._core.host import from_python
 from jaxpso._core.problem import Problem
+from jaxpso._evaluate.python_function import from_python
 from jaxpso._util.sources import digest
-from jaxpso.driver.store import descriptions, migrations
 from jaxpso.functions import catalog
 from jaxpso.parts import Variant
+from jaxpso.store import descriptions, migrations
 from jaxpso.study import _modules
 from jaxpso.variants import REGISTRY
 

@@ -4,12 +4,11 @@ import functools
 import math
 from typing import Any
 
+from jaxpso._compile import names
 from jaxpso._core.problem import Problem
-from jaxpso._core.traced import trace_problem
-from jaxpso._util.programs import names
-from jaxpso.driver import recheck
-from jaxpso.driver.store import descriptions, migrations
-from jaxpso.driver.store.identity import Identity, Verdict
+from jaxpso._evaluate.traced import trace_problem
+from jaxpso.store import descriptions, migrations, recheck
+from jaxpso.store.identity import Identity, Verdict
 from jaxpso.study._cells import Cell
 
 

@@ -13,7 +13,7 @@ from matplotlib import colormaps, font_manager, rc_context
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from jaxpso.driver.curves import draw_curves
+from jaxpso._util.curves import draw_curves
 from jaxpso.study._formats import Picture
 from jaxpso.study._store import Stored
 

@@ -17,13 +17,13 @@ import numpy as np
 import pandas as pd
 from jax.experimental import multihost_utils
 
+from jaxpso._compile import meshes
 from jaxpso._core.problem import Problem
-from jaxpso._util import meshes
 from jaxpso._util.folders import Folder
 from jaxpso._util.progress import tqdm
-from jaxpso.driver.result import Result, Status
 from jaxpso.driver.run import run as run_cell
-from jaxpso.driver.store.identity import doubt_message
+from jaxpso.store.identity import doubt_message
+from jaxpso.store.result import Result, Status
 from jaxpso.study import _spec, _store
 from jaxpso.study._cells import Cell
 from jaxpso.study._claims import Claim

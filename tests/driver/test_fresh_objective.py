@@ -15,7 +15,7 @@ import pytest
 
 import jaxpso
 from jaxpso import Problem
-from jaxpso._util.programs import cache
+from jaxpso._compile import cache
 from jaxpso.parts import Variant, bounds
 from tests.helpers import compilations
 

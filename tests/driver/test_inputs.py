@@ -131,7 +131,7 @@ def test_a_networks_parameters_are_a_point(model, tmp_path, monkeypatch):
     assert jax.tree.structure(loaded.x) == jax.tree.structure(start)
     assert f(loaded.x) == f(result.x)
 
-    monkeypatch.setattr(jaxpso.driver.store.networks, "_imported", lambda *_: None)
+    monkeypatch.setattr(jaxpso.store.networks, "_imported", lambda *_: None)
     plain = Result.load(tmp_path / "result")
     assert type(plain.x) is not type(start)
     chex.assert_trees_all_equal(Result.load(tmp_path / "result", like=start).x, result.x)

@@ -14,7 +14,7 @@ import pytest
 
 import jaxpso
 from jaxpso import functions
-from jaxpso._core.traced import trace_problem
+from jaxpso._evaluate.traced import trace_problem
 from jaxpso._util import memory
 from jaxpso.driver import loop, placement
 from tests.helpers import compilations

@@ -12,7 +12,7 @@ import pytest
 
 import jaxpso
 from jaxpso import Problem, Result, Search, Status, from_python
-from jaxpso._core import calls
+from jaxpso._evaluate import calls
 from jaxpso.driver import rounds, watch
 from jaxpso.variants import REGISTRY
 from tests.helpers import BOWL, LOWER, UPPER, bowl

@@ -11,7 +11,7 @@ import pytest
 
 import jaxpso
 from jaxpso import Problem, Status
-from jaxpso._util.programs.graph import equations
+from jaxpso._compile.graph import equations
 from jaxpso.parts.bounds import fly
 from jaxpso.variants import REGISTRY
 from tests.helpers import compilations

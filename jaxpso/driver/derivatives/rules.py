@@ -11,17 +11,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxpso._compile.fingerprint import combine
+from jaxpso._compile.graph import equations
+from jaxpso._compile.program import call_jitted
 from jaxpso._core.objective import conditions_at, measure
 from jaxpso._core.problem import Problem
 from jaxpso._util.precision import full_precision
-from jaxpso._util.programs.fingerprint import combine
-from jaxpso._util.programs.graph import equations
-from jaxpso._util.programs.program import call_jitted
 from jaxpso._util.trees import PyTree
 from jaxpso.driver.derivatives import kkt
 from jaxpso.driver.derivatives.kkt import Model, Point, Theta
 from jaxpso.driver.loop import Job
-from jaxpso.driver.result import Result
+from jaxpso.store.result import Result
 
 
 def differentiable(solve: Callable[[Job], Result], job: Job, problem: Problem) -> Result:

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.box import Box
-from jaxpso._core.control import select, when
 from jaxpso._core.problem import Problem
 from jaxpso._core.survey import Survey
+from jaxpso._util.control import select, when
 from jaxpso._util.kernels import materialize
 from jaxpso._util.trees import pytree_dataclass
 from jaxpso.local.sqp import curvature, subproblem

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpso._core.box import Box
-from jaxpso._core.control import in_any_run, select
+from jaxpso._util.control import in_any_run, select
 from jaxpso._util.kernels import materialize, product
 from jaxpso.local.sqp.curvature import Curvature
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxpso import functions
-from jaxpso.driver.result import Result
 from jaxpso.driver.run import run
+from jaxpso.store.result import Result
 from jaxpso.study import _plots, _report, _statistics, _store
 from jaxpso.study._formats import Block, Heading, Table, Text, number
 from jaxpso.study._report import across

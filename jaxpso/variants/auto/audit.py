@@ -10,10 +10,10 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.control import select
 from jaxpso._core.ledger import Ledger
 from jaxpso._core.problem import Problem
 from jaxpso._core.score import Score
+from jaxpso._util.control import select
 from jaxpso._util.trees import PyTree, pytree_dataclass
 
 _SEARCH, _CONTEST, _ESTIMATE = range(3)

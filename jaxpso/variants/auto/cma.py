@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.box import Box
-from jaxpso._core.control import if_any, select, when
+from jaxpso._util.control import if_any, select, when
 from jaxpso._util.kernels import product
 from jaxpso._util.linalg import cholesky, solve_rows
 from jaxpso._util.trees import pytree_dataclass

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.box import Box
-from jaxpso._core.control import if_any, select, when
 from jaxpso._core.problem import Problem
 from jaxpso._core.score import Score
+from jaxpso._util.control import if_any, select, when
 from jaxpso._util.kernels import lookup
 from jaxpso.variants.auto.cma import Gaussian
 from jaxpso.variants.auto.shade import SuccessHistory, towards_best

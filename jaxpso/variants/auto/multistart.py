@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.box import Box
-from jaxpso._core.control import select
 from jaxpso._core.ledger import Ledger
 from jaxpso._core.random import Rng
 from jaxpso._core.score import Score
+from jaxpso._util.control import select
 from jaxpso._util.trees import pytree_dataclass
 from jaxpso.local.sqp import Descent, Space
 

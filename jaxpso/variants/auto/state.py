@@ -32,7 +32,7 @@ class AutoState(Swarm):
     phase_start: Array  # in evaluations
     phase_end: Array  # 0 until the phase has begun
 
-    # Revision 1 had none of these; see driver/store/migrations.py.
+    # Revision 1 had none of these; see store/migrations.py.
     descent: Descent | None = None
     multistart: Multistart | None = None
     audit: Audit | None = None  # for a noisy problem, in place of the other two

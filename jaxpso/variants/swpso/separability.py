@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.box import Box
-from jaxpso._core.control import repeat
 from jaxpso._core.ledger import Ledger
 from jaxpso._core.problem import Problem
 from jaxpso._core.random import Rng
 from jaxpso._core.swarm import S
+from jaxpso._util.control import repeat
 
 _CHUNK = 10  # the coordinates tested in one batch of evaluations
 

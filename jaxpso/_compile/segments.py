@@ -1,0 +1,269 @@
+"""Programs that pause to ask their caller for something.
+
+`request` marks such a place while a function is traced. Its jaxpr is then cut there, each segment
+is compiled, and a Python generator calls them in turn. A branch or a loop with a request inside is
+taken in Python. So a paused program holds no thread, and has no callback that would keep it from
+being stored.
+"""
+
+import itertools
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal, Primitive, jaxprs_in_params
+from jax.interpreters import batching
+
+from jaxpso._compile.graph import Graph, equations, part
+
+
+class Request(NamedTuple):
+    kind: str
+    arrays: list[Any]  # each with the axes of the enclosing vmaps in front
+
+
+Running = Generator[Request, Sequence[Any], list[Any]]
+
+_request = Primitive("jaxpso_request")
+_request.multiple_results = True
+_request.def_abstract_eval(
+    lambda *_, kind, replies: [jax.core.ShapedArray(*reply) for reply in replies]
+)
+
+
+def request(kind: str, arrays: Sequence[Any], replies: Sequence[Any]) -> list[jax.Array]:
+    """Hand `arrays` to the caller, who answers with arrays shaped like `replies`."""
+    shapes = tuple((reply.shape, np.dtype(reply.dtype)) for reply in replies)
+    return _request.bind(*arrays, kind=kind, replies=shapes)
+
+
+def _batched_request(arrays: Any, axes: Any, *, kind: str, replies: Any) -> Any:
+    size = next(a.shape[axis] for a, axis in zip(arrays, axes, strict=True) if axis is not None)
+    arrays = [
+        jnp.broadcast_to(a, (size, *jnp.shape(a))) if axis is None else jnp.moveaxis(a, axis, 0)
+        for a, axis in zip(arrays, axes, strict=True)
+    ]
+    replies = tuple(((size, *shape), dtype) for shape, dtype in replies)
+    return _request.bind(*arrays, kind=kind, replies=replies), [0] * len(replies)
+
+
+batching.primitive_batchers[_request] = _batched_request
+
+
+class Segment:
+    """Equations without a request. `graph` gives way to `compiled`."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph: Any = graph
+        self.compiled: Any = None
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        return self.compiled(*arguments)
+
+
+class Routine(NamedTuple):
+    """A jaxpr as steps, which read and write numbered slots."""
+
+    slots: list[Any]  # the first are for the arguments; the constants are filled in
+    steps: list[tuple[Any, list[int], list[int]]]
+    results: list[int]
+
+    def run(self, arguments: Sequence[Any]) -> Running:
+        slots = [*arguments, *self.slots[len(arguments) :]]
+        for step, inputs, outputs in self.steps:
+            given = [slots[i] for i in inputs]
+            found = step(*given) if isinstance(step, Segment) else (yield from step.run(given))
+            for i, value in zip(outputs, found, strict=True):
+                slots[i] = value
+        return [slots[i] for i in self.results]
+
+
+class Ask(NamedTuple):
+    kind: str
+    shapes: tuple[tuple[tuple[int, ...], Any], ...]  # of the request's arrays, with their dtypes
+
+    def run(self, arguments: Sequence[Any]) -> Running:
+        return list((yield Request(self.kind, list(arguments))))
+
+
+class _Branch(NamedTuple):
+    branches: list[Routine]
+
+    def run(self, arguments: Sequence[Any]) -> Running:
+        return (yield from self.branches[int(np.asarray(arguments[0]))].run(arguments[1:]))
+
+
+class _While(NamedTuple):
+    test: Routine
+    body: Routine
+    n_test: int  # the constants of each
+    n_body: int
+
+    def run(self, arguments: Sequence[Any]) -> Running:
+        start = self.n_test + self.n_body
+        for_test, for_body = arguments[: self.n_test], arguments[self.n_test : start]
+        carry = list(arguments[start:])
+        while (going := np.asarray((yield from self.test.run([*for_test, *carry]))[0])).any():
+            after = yield from self.body.run([*for_body, *carry])
+            if not going.all():  # a plain while_loop under vmap tests each run on its own
+                after = [
+                    jnp.where(going.reshape(going.shape + (1,) * (new.ndim - going.ndim)), new, old)
+                    for new, old in zip(after, carry, strict=True)
+                ]
+            carry = after
+        return carry
+
+
+class _Scan(NamedTuple):
+    body: Routine
+    order: range
+    n_constants: int
+    n_carried: int
+
+    def run(self, arguments: Sequence[Any]) -> Running:
+        start, rows = self.n_constants + self.n_carried, {}
+        constants, carry = arguments[: self.n_constants], arguments[self.n_constants : start]
+        for i in self.order:
+            found = yield from self.body.run(
+                [*constants, *carry, *(scanned[i] for scanned in arguments[start:])]
+            )
+            carry, rows[i] = found[: self.n_carried], found[self.n_carried :]
+        columns = zip(*(rows[i] for i in sorted(rows)), strict=True)
+        return [*carry, *map(jnp.stack, columns)]
+
+
+class Splitter:
+    """Makes the Routine of a graph, and lists the segments and the requests in it."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.segments: list[Segment] = []
+        self.asks: set[Ask] = set()
+        self.graph, jaxpr = graph, graph.jaxpr
+        if _request.name in graph.primitives:
+            self.routine = self._routine(jaxpr, [])
+        else:
+            inputs, outputs = len(jaxpr.invars), len(jaxpr.outvars)
+            results = list(range(inputs, inputs + outputs))
+            step = self._segment(graph), list(range(inputs)), results
+            self.routine = Routine([None] * (inputs + outputs), [step], results)
+
+    def _segment(self, graph: Graph) -> Segment:
+        self.segments.append(Segment(graph))
+        return self.segments[-1]
+
+    def _nested(self, inner: Any) -> Routine:
+        return self._routine(getattr(inner, "jaxpr", inner), getattr(inner, "consts", []))
+
+    def _routine(self, jaxpr: Any, constants: Sequence[Any]) -> Routine:
+        slots: list[Any] = []
+        numbers: dict[Any, int] = {}
+
+        def slot(atom: Any) -> int:
+            if isinstance(atom, Literal):
+                slots.append(np.array(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
+                return len(slots) - 1
+            if atom not in numbers:
+                numbers[atom] = len(slots)
+                slots.append(None)
+            return numbers[atom]
+
+        for variable in jaxpr.invars:
+            slot(variable)
+        for variable, constant in zip(jaxpr.constvars, constants, strict=True):
+            slots[slot(variable)] = constant
+
+        views, steps = _views(jaxpr), []
+        rest = [each for each in jaxpr.eqns if views.keys().isdisjoint(each.outvars)]
+        groups = list(_groups(rest))
+        for i, (asks, group) in enumerate(groups):
+            if asks:
+                step, inputs, outputs = self._asking(group[0]), group[0].invars, group[0].outvars
+            else:
+                later = [equation for _, after in groups[i + 1 :] for equation in after]
+                needed = {*_read_by(later), *_variables(jaxpr.outvars)}
+                made = [variable for equation in group for variable in equation.outvars]
+                whole = [*(views[read] for read in _read_by(group) if read in views), *group]
+                own = {*made, *views}
+                inputs = [variable for variable in _read_by(whole) if variable not in own]
+                outputs = [variable for variable in made if variable in needed]
+                step = self._segment(part(jaxpr, whole, inputs, outputs))
+            steps.append((step, list(map(slot, inputs)), list(map(slot, outputs))))
+        return Routine(slots, steps, list(map(slot, jaxpr.outvars)))
+
+    def _asking(self, equation: Any) -> Any:
+        params = equation.params
+        match equation.primitive.name:
+            case _request.name:
+                shapes = tuple((atom.aval.shape, atom.aval.dtype) for atom in equation.invars)
+                self.asks.add(ask := Ask(params["kind"], shapes))
+                return ask
+            case "cond":
+                return _Branch(list(map(self._nested, params["branches"])))
+            case "while":
+                test, body = self._nested(params["cond_jaxpr"]), self._nested(params["body_jaxpr"])
+                return _While(test, body, params["cond_nconsts"], params["body_nconsts"])
+            case "scan":
+                body = params["jaxpr"].jaxpr
+                n_carried = _count_unscanned(equation.outvars, body.outvars)
+                n_constants = _count_unscanned(equation.invars, body.invars) - n_carried
+                order = range(params["length"])[:: -1 if params["reverse"] else 1]
+                return _Scan(self._nested(params["jaxpr"]), order, n_constants, n_carried)
+        for name in ("jaxpr", "call_jaxpr", "call"):  # jit, checkpoint and the custom rules
+            if name in params:
+                return self._nested(params[name])
+        raise TypeError(f"a variant cannot evaluate points inside {equation.primitive.name}")
+
+
+def answered(running: Running, answer: Callable[[Request], Sequence[Any]]) -> list[Any]:
+    """Run a program to its end."""
+    reply: Any = None
+    while True:
+        try:
+            asked = running.send(reply)
+        except StopIteration as end:
+            return end.value
+        reply = answer(asked)  # outside the try, as it may raise StopIteration too
+
+
+def _groups(all_equations: Sequence[Any]) -> Iterator[tuple[bool, list[Any]]]:
+    """Each equation that asks alone, and the others in runs."""
+    for asks, group in itertools.groupby(all_equations, _asks):
+        if asks:
+            yield from ((True, [equation]) for equation in group)
+        else:
+            yield False, list(group)
+
+
+def _views(jaxpr: Any) -> dict[Any, Any]:
+    """The squeezes of arguments, by their results. Each segment that reads one does it again.
+
+    That is free, whereas each array that passes between segments costs microseconds.
+    """
+    arguments = set(jaxpr.invars)
+    passed = {*_read_by(list(filter(_asks, jaxpr.eqns))), *_variables(jaxpr.outvars)}
+    return {
+        equation.outvars[0]: equation
+        for equation in jaxpr.eqns
+        if equation.primitive is jax.lax.squeeze_p
+        and arguments.intersection(_variables(equation.invars))
+        and equation.outvars[0] not in passed
+    }
+
+
+def _asks(equation: Any) -> bool:
+    nested = (inner for jaxpr in jaxprs_in_params(equation.params) for inner in equations(jaxpr))
+    return any(one.primitive is _request for one in itertools.chain([equation], nested))
+
+
+def _variables(atoms: Sequence[Any]) -> list[Any]:
+    return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal)))
+
+
+def _read_by(group: Sequence[Any]) -> list[Any]:
+    return _variables([atom for equation in group for atom in equation.invars])
+
+
+def _count_unscanned(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))

@@ -1,0 +1,1 @@
+"""What answers a request for values: JAX functions, Python functions and their workers."""

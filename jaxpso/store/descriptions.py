@@ -1,0 +1,173 @@
+"""The settings of variants and problems as JSON, and their differences in words.
+
+A function is described only roughly, by its source or a few values. `identity` tells more, but the
+first files have only this.
+"""
+
+import dataclasses
+import functools
+import inspect
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso._compile.program import Program
+from jaxpso._core.objective import measure
+from jaxpso._core.problem import Problem
+from jaxpso._core.space import Space
+from jaxpso._evaluate.python_function import HostFunction
+from jaxpso._evaluate.traced import trace_problem
+from jaxpso._util.sources import digest
+from jaxpso.local.first_order import is_optimizer
+from jaxpso.parts import Variant
+
+
+def of_variant(variant: Variant) -> dict[str, Any]:
+    fields = dataclasses.fields(variant)
+    return {"name": variant.name, "revision": variant.revision} | {
+        f.name: describe(getattr(variant, f.name)) for f in fields
+    }
+
+
+def with_added_options(stored: dict[str, Any], variant: Variant) -> dict[str, Any]:
+    """A stored variant had the default of each option that came later."""
+    filled = dict(stored)
+    for field in dataclasses.fields(variant):
+        value = getattr(variant, field.name)
+        if field.name not in stored and "check" in field.metadata:
+            filled[field.name] = describe(field.metadata["check"](field.name, field.default))
+        elif isinstance(value, Variant) and isinstance(stored.get(field.name), dict):
+            filled[field.name] = with_added_options(stored[field.name], value)
+    return filled
+
+
+def of_box(problem: Problem) -> dict[str, Any]:
+    names = ("lower", "upper", "start_lower", "start_upper", "integrality")
+    return {"dim": problem.dim} | {name: describe(getattr(problem, name)) for name in names}
+
+
+def of_modes(problem: Problem) -> dict[str, Any]:
+    """What else decides the numbers, beside the functions."""
+    return {
+        "space": of_space(problem.space),
+        "cache": problem.cache or None,
+        "noisy": problem.noisy,
+    }
+
+
+def of_problem(problem: Problem) -> dict[str, Any]:
+    found = of_box(problem) | {"args": describe(problem.args)}
+    if not problem.on_host:
+        return found | of_values(trace_problem(problem, twice=False).problem)
+    conditions: Any = problem.constraints  # a Python function gets only the calls that count
+    if problem.equalities is not None:
+        conditions = [conditions, problem.equalities, problem.equality_tolerance]
+    return found | {"f": describe(problem.f), "constraints": describe(conditions)}
+
+
+def of_values(traced: Problem) -> dict[str, Any]:
+    """What its JAX functions give at four points."""
+    args = traced, np.random.RandomState(0).uniform(size=(4, traced.dim))
+    program = Program(_sample, *args)
+    found = jax.device_get(program(jax.tree.leaves(args)))
+    f, violation = jax.tree.unflatten(jax.tree.structure(program.shapes), found)
+    return {"f": _measured(f), "constraints": _measured(violation)}
+
+
+def without_functions(problem: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in problem.items() if key not in ("f", "constraints", "args")}
+
+
+def of_space(space: Space | None) -> Any:
+    if space is None:
+        return None
+    names = jax.tree.leaves_with_path(space.structure.unflatten(space.dimensions))
+    return [[jax.tree_util.keystr(path), describe(vars(each))] for path, each in names]
+
+
+def _sample(problem: Problem, shares: jax.Array) -> Any:
+    key = jax.random.key(0) if problem.noisy else None
+    return measure(problem, problem.box.at(shares), jnp.ones(len(shares), bool), key)
+
+
+def _measured(values: Any) -> dict[str, Any] | None:
+    """Numbers that may differ in their last bits from one machine to the next."""
+    if values is None:
+        return None
+    tolerance = 1e-9 if values.dtype == np.float64 else 1e-5
+    return {"about": [describe(value) for value in values.tolist()], "within": tolerance}
+
+
+def describe(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray | jax.Array):
+        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            return describe(jax.random.key_data(value))
+        array = np.asarray(value)
+        if array.size <= 4 or array.dtype == object:
+            return describe(array.tolist())
+        return f"{array.shape} array {digest(array.tobytes())}"
+    if value is None or isinstance(value, bool | int | float | str):
+        return repr(value) if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, Variant):
+        return of_variant(value)
+    if is_optimizer(value):
+        return _measured(_first_steps(value))
+    if isinstance(value, jax.tree_util.Partial) and not value.args and not value.keywords:
+        return _measured(np.array([value(jnp.asarray(t)) for t in (0.0, 0.3, 0.7, 1.0)]))
+    if isinstance(value, functools.partial):
+        return describe([value.func, value.args, value.keywords])
+    if isinstance(value, HostFunction):
+        return describe(value.fn)
+    if isinstance(value, dict):
+        return [[str(key), describe(item)] for key, item in value.items()]
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    if callable(value):
+        return _function(value)
+    if dataclasses.is_dataclass(value):
+        return describe(vars(value))
+    if hasattr(value, "__array__"):
+        return describe(np.asarray(value))
+    text = repr(value)
+    return type(value).__name__ if " at 0x" in text else text
+
+
+def _function(function: Any) -> str:
+    function = function if inspect.isroutine(function) else type(function)
+    if (function.__module__ or "").startswith("jaxpso."):
+        return function.__name__
+    try:
+        return f"{function.__name__} {digest(inspect.getsource(function).strip().encode())}"
+    except (OSError, TypeError):
+        return function.__name__
+
+
+def _first_steps(optimizer: Any) -> np.ndarray | None:
+    import optax
+
+    rule, x = optax.with_extra_args_support(optimizer), jnp.array([1.0, -2.0])
+    try:
+        memory = rule.init(x)
+        for _ in range(2):
+            step, memory = rule.update(
+                2 * x, memory, x, value=x @ x, grad=2 * x, value_fn=lambda y: y @ y
+            )
+            x = x + jnp.asarray(step)
+    except (ValueError, TypeError):  # it is made for one structure of parameters
+        return None
+    return np.asarray(x)
+
+
+def difference(stored: Any, given: Any, name: str = "") -> str | None:
+    """The first difference, in words. A setting that only a later release has is ignored."""
+    if isinstance(stored, dict) and isinstance(given, dict):
+        if "about" in stored and "about" in given:
+            a, b = (np.array(side["about"], float) for side in (stored, given))
+            same = np.allclose(a, b, rtol=stored["within"], atol=0, equal_nan=True)
+            return None if same else f"{name} gives other values"
+        found = (difference(stored[key], given.get(key), f"{name} {key}".strip()) for key in stored)
+        return next(filter(None, found), None)
+    return None if stored == given else f"{name} was {stored}, but is now {given}"

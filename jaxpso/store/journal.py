@@ -1,0 +1,140 @@
+"""The evaluations of a generation that is not finished.
+
+A state exists only between generations. With its journal, it can be replayed to any point within
+one. The journal keeps the values, but of the earlier points only a checksum and each run's best.
+"""
+
+import dataclasses
+import zlib
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpso._core.score import Score
+from jaxpso._evaluate.calls import Batch
+from jaxpso._util.trees import Layout
+from jaxpso.driver.loop import Run
+from jaxpso.store.result import Status
+
+
+class Answer(NamedTuple):
+    checksum: int
+    f: np.ndarray
+    excess: np.ndarray
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Answer":
+        return cls(checksum(batch), batch.f, batch.excess)
+
+
+def checksum(batch: Batch) -> int:
+    return zlib.crc32(batch.points.tobytes(), zlib.crc32(batch.wanted.tobytes()))
+
+
+class Tally(NamedTuple):
+    """For each run, the number of evaluations and the best of them."""
+
+    n_evals: np.ndarray
+    x: np.ndarray
+    f: np.ndarray
+    violation: np.ndarray
+
+    @classmethod
+    def empty(cls, batch: Batch) -> "Tally":
+        """The batch of a single run has no axis for runs."""
+        runs, dtype = len(np.atleast_2d(batch.wanted)), batch.points.dtype
+        worst = np.full(runs, np.inf, dtype)
+        x = np.zeros((runs, batch.points.shape[1]), dtype)
+        return cls(np.zeros(runs, np.int32), x, worst, worst)
+
+    def plus(self, batch: Batch) -> "Tally":
+        rows = np.flatnonzero(batch.done)
+        run = np.nonzero(np.atleast_2d(batch.wanted))[0][rows]
+        with np.errstate(over="ignore"):
+            f, violation = (a[rows].astype(self.f.dtype) for a in (batch.f, batch.excess[:, 0]))
+        # As in Score.of.
+        violation = np.where((f < np.inf) & (violation < np.inf), violation, np.inf)
+        f = np.where(f < np.inf, f, np.inf)
+        order = np.lexsort((f, violation, run))
+        best = order[np.unique(run[order], return_index=True)[1]]
+        best = best[_better(f[best], violation[best], self.f[run[best]], self.violation[run[best]])]
+        tally = Tally(*map(np.copy, self))
+        np.add.at(tally.n_evals, run, 1)
+        tally.x[run[best]] = batch.points[rows[best]]
+        tally.f[run[best]], tally.violation[run[best]] = f[best], violation[best]
+        return tally
+
+
+@dataclasses.dataclass(frozen=True)
+class Journal:
+    earlier: tuple[Answer, ...] = ()
+    tally: Tally | None = None  # of the earlier batches
+    current: Batch | None = None
+
+    @property
+    def waiting(self) -> bool:
+        """Whether the current batch has points without a value."""
+        return self.current is not None and not self.current.done.all()
+
+    def answers(self) -> list[Answer]:
+        return [] if self.current is None else [*self.earlier, Answer.of(self.current)]
+
+    def total(self) -> Tally | None:
+        if self.current is None:
+            return None
+        return (self.tally or Tally.empty(self.current)).plus(self.current)
+
+    def then(self, batch: Batch) -> "Journal":
+        if self.current is None:
+            return Journal(current=batch)
+        return Journal((*self.earlier, Answer.of(self.current)), self.total(), batch)
+
+
+def unevaluated(runs: Any) -> Run:
+    """NumPy first swarms that were given no values, with nothing counted."""
+    ledger = replace(runs.state.ledger, n_evals=np.zeros_like(runs.state.n_evals))
+    return replace(
+        runs,
+        state=replace(runs.state, ledger=ledger),
+        history=replace(runs.history, evals=np.zeros_like(runs.history.evals)),
+        status=np.full_like(runs.status, Status.RUNNING),
+    )
+
+
+def credited(runs: Any, tally: Tally | None, layout: Layout, marks: np.ndarray) -> Run:
+    """NumPy runs whose ledgers and histories include the tally. The swarms stay as they were."""
+    if tally is None:
+        return runs
+    ledger = runs.state.ledger
+    f, violation = ledger.fg.f, ledger.fg.violation
+    known = np.where(f < np.inf, 0, np.inf) if violation is None else violation
+    better = _better(tally.f, tally.violation, f, known)
+
+    def best(new: np.ndarray, old: np.ndarray) -> Any:
+        return np.where(better.reshape(-1, *[1] * (old.ndim - 1)), new, old)
+
+    f, n_evals = best(tally.f, f), np.minimum(ledger.n_evals + tally.n_evals, ledger.max_evals)
+    feasible_f = np.where(best(tally.violation, known) == 0, f, np.inf)
+    progress = (ledger.n_evals / np.maximum(ledger.max_evals, 1))[:, None]
+    pending = ((marks > progress) | (marks == 1) | (progress == 0)) & (tally.n_evals > 0)[:, None]
+    history = replace(
+        runs.history,
+        evals=np.where(pending, n_evals[:, None], runs.history.evals),
+        best_f=np.where(pending, feasible_f[:, None], runs.history.best_f),
+    )
+    ledger = replace(
+        ledger,
+        g=best(tally.x, ledger.g),
+        fg=Score(f=f, violation=None if violation is None else best(tally.violation, violation)),
+        best_x=jax.tree.map(best, layout.unravel(tally.x), ledger.best_x),
+        n_evals=n_evals,
+    )
+    return replace(runs, state=replace(runs.state, ledger=ledger), history=history)
+
+
+def _better(
+    f: np.ndarray, violation: np.ndarray, old_f: np.ndarray, old_violation: np.ndarray
+) -> np.ndarray:
+    return np.where(violation == old_violation, f < old_f, violation < old_violation)

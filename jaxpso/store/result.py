@@ -1,0 +1,164 @@
+"""What `run` returns."""
+
+import enum
+import os
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._core.score import Score
+from jaxpso._core.space import Space
+from jaxpso._util import checks
+from jaxpso._util.curves import draw_curves
+from jaxpso._util.trees import PyTree, pytree_dataclass
+from jaxpso.store import results
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. `Result.status` holds these numbers."""
+
+    RUNNING = -1  # it has not ended
+    BUDGET = 0  # it spent max_evals
+    TARGET = 1
+    PATIENCE = 2
+    NO_FINITE_VALUE = 3  # every value was NaN or +inf
+    INTERRUPTED = 4  # by Ctrl-C, or by an exception of a Python function
+    IDLE = 5  # a variant of the user's own stopped evaluating
+    CALLBACK = 6  # the callback asked for it
+    TIME = 7  # max_seconds had passed
+    CONVERGED = 8  # within tol
+    EXHAUSTED = 9  # a discrete space was used up, or nothing new was proposed in it
+    INVALID_BOUNDS = 10  # traced bounds were inverted or not finite, so nothing was evaluated
+
+
+@pytree_dataclass
+class History:
+    """Snapshots at even steps of the budget. A run that stopped early repeats its last one."""
+
+    evals: Array
+    best_f: Array  # the best feasible value so far; +inf before there is one
+    recorded: PyTree  # what `record` asked for
+
+
+@pytree_dataclass
+class Result:
+    """The outcome of `run`. Each field has one entry per run; `x` and `fun` are the best of all."""
+
+    best_x: PyTree
+    best_f: Array
+    n_evals: Array
+    n_gradients: Array
+    status: Array
+    violation: Array
+    history: History
+    state: Any
+    coordinates: Any = None  # with a space, best_x as the optimizer saw it
+
+    @property
+    def x(self) -> PyTree:
+        """The best point of all runs. Feasible runs come first."""
+        x = jax.tree.map(self._of_best_run, self.best_x)
+        return x if self.coordinates is None else jax.tree.map(_as_python, x)
+
+    @property
+    def fun(self) -> Array:
+        """The value at `x`."""
+        return self._of_best_run(self.best_f)
+
+    @property
+    def best_run(self) -> Any:
+        """The index of the run that found `x`."""
+        if isinstance(self.best_f, np.ndarray):  # JAX might round it to float32
+            failed = self.best_f == np.inf
+            return np.lexsort((self.best_f, np.where(failed, np.inf, self.violation)))[..., 0]
+        return Score.of(self.best_f, self.violation, valid=jnp.ones((), bool)).argmin()
+
+    def plot(self, ax: Any = None, *, f_opt: float = 0.0, **style: Any) -> Any:
+        """Draw the median of `history.best_f - f_opt` with its quartiles, and return the axes.
+
+        The scale is logarithmic unless a value is negative. `style` goes to Matplotlib's `plot`.
+        """
+        if ax is None:
+            ax = checks.import_extra("matplotlib.pyplot", "study").subplots()[1]
+        evals, best_f = (
+            np.reshape(np.asarray(leaf), (-1, leaf.shape[-1]))
+            for leaf in (self.history.evals, self.history.best_f)
+        )
+        errors = best_f - f_opt
+        draw_curves(ax, evals, errors, **style)
+        if errors.min() >= 0 and ((errors > 0) & (errors < np.inf)).any():
+            ax.set_yscale("log")
+        ax.set_ylabel("error" if f_opt else "best value")
+        return ax
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole result to one file, in a versioned format without pickle."""
+        results.save(path, self)
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], *, like: PyTree = None, space: PyTree = None
+    ) -> "Result":
+        """Read what `save` wrote. The arrays are NumPy's, so they keep their precision.
+
+        Args:
+            like: A point, to get `best_x` in container classes of yours and not in named tuples.
+            space: The result's space, to get choices that are objects of yours and not their repr.
+        """
+        result = results.load(path)
+        if like is not None:
+            best_x = results.shaped_like(like, result.best_x, result.best_f.ndim)
+            result = replace(result, best_x=best_x)
+        if space is None:
+            return result
+        if result.coordinates is None:
+            raise ValueError(f"{path} was made without a space; leave space= out")
+        Space.of(space).check_holds(result.coordinates, path)
+        return in_values(replace(result, best_x=result.coordinates), Space.of(space))
+
+    def _of_best_run(self, values: Any) -> Any:
+        if not isinstance(values, np.ndarray | jax.Array):
+            return values  # a static field of a container that was loaded as a named tuple
+        # The run axis is the last of best_f: a caller's vmap puts its own axes in front.
+        best, xp = self.best_run, np if isinstance(values, np.ndarray) else jnp
+        index = xp.asarray(best).reshape(best.shape + (1,) * (values.ndim - best.ndim))
+        return xp.take_along_axis(values, index, axis=best.ndim).squeeze(best.ndim)
+
+    def __repr__(self) -> str:
+        if checks.is_traced(self) or not isinstance(self.best_f, jax.Array | np.ndarray):
+            return f"Result(best_f={self.best_f!r})"
+        f, evals = np.asarray(self.best_f, float), np.asarray(self.n_evals)
+        spent = sorted({int(evals.min()), int(evals.max())})
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        reasons = [
+            f"{n} {Status(code).name.lower()}" for code, n in zip(codes, counts, strict=True)
+        ]
+        with np.errstate(invalid="ignore", over="ignore"):
+            lines = [
+                f"Result of {' x '.join(map(str, f.shape))} {'run' if f.size == 1 else 'runs'}",
+                f"  fun          {float(self.fun.min()):.6g}",
+                f"  best_f       median {np.median(f):.6g}, mean {f.mean():.6g}, max {f.max():.6g}",
+                f"  n_evals      {' to '.join(f'{n:,}' for n in spent)}",
+                f"  status       {', '.join(reasons)}",
+            ]
+        if infeasible := np.count_nonzero(self.violation):
+            lines.append(f"  infeasible   {infeasible} of {f.size}")
+        return "\n".join(lines)
+
+
+def in_values(result: Result, space: Space | None) -> Result:
+    """A result whose points are coordinates, as one in the values of its space."""
+    if space is None:
+        return result
+    x = result.best_x
+    return replace(
+        result, best_x=space.in_jax(x) if checks.is_traced(x) else space.in_python(x), coordinates=x
+    )
+
+
+def _as_python(value: Any) -> Any:
+    return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value

@@ -1,0 +1,192 @@
+"""The file of `Search.save`: the search's arguments, its last whole state and its journal."""
+
+import contextlib
+import dataclasses
+import math
+import os
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._compile import names
+from jaxpso._core.space import Choice, Integer, Real, Space
+from jaxpso._core.variant import Variant
+from jaxpso._util.files import Arrays, read_archive, write_archive
+from jaxpso._util.trees import Layout, PyTree, as_arrays
+from jaxpso.driver.loop import Job
+from jaxpso.store import descriptions, outlines
+from jaxpso.store.identity import Identity, doubt_message
+from jaxpso.store.result import Status
+from jaxpso.variants import REGISTRY
+
+FORMAT = 2
+BOUNDS = ("lower", "upper", "start_lower", "start_upper", "integrality")
+_NOT_IN_VERSION_1 = {
+    "space": None,
+    "identity": None,
+    "seconds": [None, 0.0],
+    "reason": Status.RUNNING,
+}
+_DIMENSIONS = {kind.__name__: kind for kind in (Real, Integer, Choice)}
+
+
+def save(
+    path: str | os.PathLike[str],
+    job: Job,
+    progress: dict[str, Any],
+    arrays: Arrays,
+) -> None:
+    problem, layout, arrays = job.problem, job.problem.layout, dict(arrays)
+    for name in BOUNDS:
+        if (tree := getattr(problem, name)) is not None:
+            arrays[name] = layout.ravel(tree, np)
+    arrays["key"] = np.asarray(jax.random.key_data(job.key))
+    if job.x0 is not None:
+        arrays["x0"] = job.x0
+    numbered = layout.unravel(np.arange(layout.dim, dtype=float))
+    header = {
+        "format": FORMAT,
+        "search": {
+            "max_evals": job.max_evals,
+            "target": None if math.isnan(job.target) else job.target,
+            "patience": job.patience,
+            "n_records": len(job.marks),
+            "equality_tolerance": problem.equality_tolerance,
+            "noisy": problem.noisy,
+            "tol": job.tolerance and job.tolerance.relative,
+            "cache": problem.cache,
+        },
+        "precision": jax.numpy.result_type(float).name,
+        "generator": str(jax.random.key_impl(job.key)),
+        "variant": descriptions.of_variant(job.variant),
+        "options": _options(job.variant),
+        "has_constraints": problem.constraints is not None,
+        "has_equalities": problem.equalities is not None,
+        "shapes": layout.shapes,
+        "space": descriptions.of_space(problem.space),
+        "dimensions": problem.space and _dimensions(problem.space, arrays),
+        "point": outlines.outline(numbered, arrays) if _has_plain_containers(layout) else None,
+    }
+    write_archive(path, header | progress, arrays)
+
+
+def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
+    if (found := read_archive(path, FORMAT)) is None or "search" not in found[0]:
+        raise ValueError(f"{path} is not a whole file from Search.save")
+    return _NOT_IN_VERSION_1 | found[0], found[1]
+
+
+def arguments(
+    path: object,
+    header: dict[str, Any],
+    arrays: Arrays,
+    variant: Variant | None,
+    functions: dict[str, Any],
+    like: PyTree,
+    space: PyTree,
+) -> dict[str, Any]:
+    """The arguments of `Search`, from a file and from the code that it could not hold."""
+    for name, function in functions.items():
+        if header[f"has_{name}"] and function is None:
+            raise ValueError(f"{path} was made with a function for its {name}; pass it as {name}=")
+        if function is not None and not header[f"has_{name}"]:
+            raise ValueError(f"{path} was made without a function for {name}; leave {name}= out")
+    if (space := _space(path, header, arrays, space)) is not None:
+        trees = {"space": space, "x0": space.in_python(arrays["x0"]) if "x0" in arrays else None}
+    else:
+        layout = _layout(path, header, arrays, like)
+        trees = {name: layout.unravel(arrays[name]) for name in (*BOUNDS, "x0") if name in arrays}
+    return {
+        "variant": _variant(path, header, variant),
+        "key": jax.random.wrap_key_data(arrays["key"], impl=header["generator"]),
+        **functions,
+        **trees,
+        **header["search"],
+    }
+
+
+def identity_of(job: Job) -> Identity | None:
+    """None if the file can hold all that the search was made with."""
+    has_code = job.problem.conditions is not None or names.of(job.variant) is None
+    return Identity(job.variant, job.problem) if has_code else None
+
+
+def check_identity(path: object, stored: Any, given: Identity | None) -> None:
+    if stored is None or given is None:
+        return
+    verdict, name = given.compare(stored), stored["version"]
+    if verdict.difference:
+        advice = f". If that does not change the values, pass version={name!r}"
+        raise ValueError(
+            f"{path} was made with other code: {verdict.difference}{advice * verdict.is_of_problem}"
+        )
+    if verdict.doubts:
+        message = doubt_message(str(path), verdict.doubts)
+        warnings.warn(f"{message}. If it is, pass version={name!r}", stacklevel=3)
+
+
+def _options(variant: Variant) -> dict[str, Any] | None:
+    """What makes this variant again, if JSON can hold that."""
+    if REGISTRY.get(variant.name) is not type(variant) or names.of(variant) is None:
+        return None
+    values = {field.name: getattr(variant, field.name) for field in dataclasses.fields(variant)}
+    options = {name: getattr(value, "__name__", value) for name, value in values.items()}
+    with contextlib.suppress(TypeError, ValueError):  # a bundled part that it has no name for
+        type(variant)(**options)
+        return options
+    return None
+
+
+def _variant(path: object, header: dict[str, Any], given: Variant | None) -> Variant:
+    name = header["variant"]["name"]
+    if given is None and header["options"] is None:
+        raise ValueError(f"{path} was made with code of yours in {name}; pass that as variant=")
+    variant = given or REGISTRY[name](**header["options"])
+    stored = descriptions.with_added_options(header["variant"], variant)
+    if difference := descriptions.difference(stored, descriptions.of_variant(variant)):
+        raise ValueError(f"{path} was made with another variant: {difference}")
+    return variant
+
+
+def _layout(path: object, header: dict[str, Any], arrays: Arrays, like: PyTree) -> Layout:
+    if like is None and header["point"] is None:
+        raise ValueError(f"the points of {path} have containers of yours; pass one point as like=")
+    if like is None:
+        return Layout.of(outlines.rebuild(header["point"], arrays, {}))
+    layout = Layout.of(as_arrays("like", like))
+    if list(map(list, layout.shapes)) != header["shapes"]:
+        raise ValueError(f"like has {layout}, but a point of {path} has shapes {header['shapes']}")
+    return layout
+
+
+def _dimensions(space: Space, arrays: Arrays) -> Any:
+    """What makes this space again, if a file can hold that."""
+    entries = [[type(each).__name__, vars(each)] for each in space.dimensions]
+    places = space.structure.unflatten(range(len(entries)))
+    is_whole = outlines.is_literal([places, entries])
+    return outlines.outline([places, entries], arrays) if is_whole else None
+
+
+def _space(path: object, header: dict[str, Any], arrays: Arrays, given: PyTree) -> Space | None:
+    if header["space"] is None:
+        if given is not None:
+            raise ValueError(f"{path} was made without a space; leave space= out")
+        return None
+    if given is None and header["dimensions"] is None:
+        raise ValueError(f"the space of {path} holds objects of yours; pass it as space=")
+    if given is None:
+        places, entries = outlines.rebuild(header["dimensions"], arrays, {})
+        dimensions = [_DIMENSIONS[kind](**fields) for kind, fields in entries]
+        return Space.of(jax.tree.map(dimensions.__getitem__, places))
+    if difference := descriptions.difference(
+        header["space"], descriptions.of_space(Space.of(given))
+    ):
+        raise ValueError(f"{path} was made with another space: it{difference}")
+    return Space.of(given)
+
+
+def _has_plain_containers(layout: Layout) -> bool:
+    name = names.of(layout)
+    return name is not None and not name.objects

@@ -1,0 +1,69 @@
+"""Unfinished runs and their journals as named arrays, for checkpoints and saved searches."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._evaluate.calls import Batch
+from jaxpso.driver.loop import Run
+from jaxpso.store import migrations
+from jaxpso.store.journal import Answer, Journal, Tally
+
+_BATCH = ("wanted", "points", "f", "excess", "done")
+
+
+def names_of(runs: Run) -> list[str]:
+    paths = [path for path, _ in jax.tree.leaves_with_path(runs)]
+    # best_x has the user's own keys, which may hold any character, so it goes by position.
+    names = [jax.tree_util.keystr(path, simple=True, separator="-") for path in paths]
+    seen: dict[str, int] = {}
+    for i, name in enumerate(names):
+        for stem in ("state-ledger-best_x", "state-audit-best_x", "history-recorded"):
+            if name.startswith(stem):
+                seen[stem] = seen.get(stem, -1) + 1
+                names[i] = f"{stem}-{seen[stem]}"
+    return names
+
+
+def of_runs(runs: Run) -> dict[str, Any]:
+    """Without the empty arrays, which Orbax refuses."""
+    named = zip(names_of(runs), jax.tree.leaves(runs), strict=True)
+    return {name: leaf for name, leaf in named if leaf.size}
+
+
+def to_runs(arrays: Mapping[str, Any], like: Run) -> Run:
+    def read(name: str, leaf: Any) -> Any:
+        shape = len(arrays["status"]), *leaf.shape[1:]
+        if not leaf.size:
+            return np.zeros(shape, leaf.dtype)
+        return arrays[name] if name in arrays else migrations.added_array(name, shape, leaf.dtype)
+
+    leaves = map(read, names_of(like), jax.tree.leaves(like))
+    return jax.tree.unflatten(jax.tree.structure(like), list(leaves))
+
+
+def of_journal(journal: Journal) -> dict[str, Any]:
+    arrays: dict[str, Any] = {}
+    if journal.current is not None:
+        arrays |= {f"current-{name}": getattr(journal.current, name) for name in _BATCH}
+    if journal.tally is not None:
+        arrays |= {f"tally-{name}": array for name, array in journal.tally._asdict().items()}
+        checksums, values, excesses = zip(*journal.earlier, strict=True)
+        arrays["earlier-checksum"] = np.array(checksums, np.uint32)
+        arrays["earlier-count"] = np.array(list(map(len, values)))
+        arrays["earlier-f"], arrays["earlier-excess"] = map(np.concatenate, (values, excesses))
+    return arrays
+
+
+def to_journal(arrays: Mapping[str, Any]) -> Journal:
+    if "current-f" not in arrays:
+        return Journal()
+    current = Batch(*(arrays[f"current-{name}"] for name in _BATCH))
+    if "tally-f" not in arrays:
+        return Journal(current=current)
+    ends = np.cumsum(arrays["earlier-count"])[:-1]
+    values, excesses = (np.split(arrays[f"earlier-{name}"], ends) for name in ("f", "excess"))
+    earlier = tuple(map(Answer, arrays["earlier-checksum"].tolist(), values, excesses))
+    return Journal(earlier, Tally(*(arrays[f"tally-{name}"] for name in Tally._fields)), current)
