@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxpso import functions, local, parts, variants
+from jaxpso._compile import patches as _patches
 from jaxpso._core.problem import Problem
 from jaxpso._core.space import Choice, Integer, Real
 from jaxpso._evaluate.python_function import from_python
@@ -42,6 +43,8 @@ __all__ = [
     "variants",
 ]
 __all__ += variants.REGISTRY
+
+_patches.remember_original()
 
 
 def __getattr__(name: str) -> Any:

@@ -5,8 +5,8 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxpso._compile import cache, options
-from jaxpso.driver import rounds
+from jaxpso._compile import cache, internals, options
+from jaxpso.driver import placement
 
 # Most tests compile for far longer than they run, so XLA is told not to optimise, which takes a
 # third of the time. Tests that use the `optimised` fixture get the programs that users get.
@@ -27,7 +27,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(params=["float32", "float64"])
 def precision(request):
-    with jax.enable_x64(request.param == "float64"):
+    with internals.enable_x64(request.param == "float64"):
         yield request.param
 
 
@@ -65,15 +65,19 @@ def optimised(monkeypatch):
     monkeypatch.setattr(options, "_FOR_CPU", usual)
 
 
+def always(mode):
+    return lambda traits, sizes, hardware: "apart" if sizes.in_python else mode
+
+
 @pytest.fixture(params=["apart", "fused"])
 def either_loop(request, monkeypatch):
     """Short jobs compile the optimizer apart from the objective. This tests the other way too."""
-    monkeypatch.setattr(rounds, "is_short", lambda *_: request.param == "apart")
+    monkeypatch.setattr(placement, "choose_mode", always(request.param))
 
 
 @pytest.fixture
 def fused(monkeypatch):
-    monkeypatch.setattr(rounds, "is_short", lambda *_: False)
+    monkeypatch.setattr(placement, "choose_mode", always("fused"))
 
 
 @pytest.fixture

@@ -1,1 +1,1 @@
-"""Tracing functions, telling them apart by what they trace to, and keeping them compiled."""
+"""Turning functions into compiled programs, and all that knows JAX's internals."""

@@ -19,10 +19,10 @@ from typing import Any
 import jax
 import numpy as np
 import platformdirs
-from jax.experimental import serialize_executable
 
-from jaxpso._compile.names import PACKAGE
+from jaxpso._compile import internals
 from jaxpso._util.files import replacing
+from jaxpso._util.sources import PACKAGE
 
 MAX_BYTES, MAX_FILES = 256 * 2**20, 2000
 _OFF = ("", "0", "off", "false", "no", "none")
@@ -138,7 +138,7 @@ def _trim(folder: Path) -> None:
 class _Pickler(pickle.Pickler):
     def persistent_id(self, value: Any) -> Any:
         if isinstance(value, jax.stages.Compiled):
-            return serialize_executable.serialize(value)
+            return internals.serialize_executable.serialize(value)
         return None
 
 
@@ -149,6 +149,6 @@ class _Unpickler(pickle.Unpickler):
 
     def persistent_load(self, serialized: Any) -> Any:
         code, takes, returns = serialized
-        return serialize_executable.deserialize_and_load(
+        return internals.serialize_executable.deserialize_and_load(
             code, takes, returns, self._device.client, [self._device]
         )

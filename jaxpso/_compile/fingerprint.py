@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
+from jaxpso._compile import internals
 from jaxpso._util.trees import Static
 
 # Parameters that the compiled program does not depend on. A custom rule matters only to a later
@@ -51,7 +51,7 @@ class Description:
         self._objects += other.objects
 
     def structure(self, structure: Any) -> None:
-        if _is_plain(structure):
+        if is_plain(structure):
             self.say(structure)
         else:
             self.hold(structure)
@@ -83,9 +83,9 @@ def _jaxpr(out: Description, jaxpr: Any) -> None:
     numbers: dict[Any, int] = {}
 
     def read(atom: Any) -> None:
-        if isinstance(atom, Literal):
+        if isinstance(atom, internals.Literal):
             out.say(atom.aval, getattr(atom.aval, "weak_type", None))
-            _array(out, atom.val)
+            out.say(of_array(atom.val))
         else:
             out.say(numbers[atom])
 
@@ -96,7 +96,7 @@ def _jaxpr(out: Description, jaxpr: Any) -> None:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         out.say("=", name)
-        if name == "ffi_call" or not _is_jaxs_own(equation.primitive):
+        if name == "ffi_call" or not is_jaxs_own(equation.primitive):
             out.hold(equation.primitive)  # its code may change under the same name
         if equation.ctx is not context:
             context = equation.ctx
@@ -116,15 +116,15 @@ def _jaxpr(out: Description, jaxpr: Any) -> None:
 def _value(out: Description, value: Any) -> None:
     if value is None or isinstance(value, bool | int | float | str | enum.Enum | np.dtype):
         out.say(repr(value))
-    elif isinstance(value, ClosedJaxpr):
+    elif isinstance(value, internals.ClosedJaxpr):
         _value(out, value.consts)
         _jaxpr(out, value.jaxpr)
-    elif isinstance(value, Jaxpr):
+    elif isinstance(value, internals.Jaxpr):
         _jaxpr(out, value)
     elif isinstance(value, jax.core.Tracer):
         out.hold(object())  # it has no value, so nothing can equal it
     elif isinstance(value, jax.Array) or hasattr(value, "__array__"):
-        _array(out, value)
+        out.say(of_array(value))
     elif type(value).__name__ == "PRNGImpl" and value.seed.__module__.startswith("jax."):
         out.say(value.name)
     elif isinstance(value, tuple | list):
@@ -139,13 +139,14 @@ def _value(out: Description, value: Any) -> None:
         out.hold(value)
 
 
-def _array(out: Description, value: Any) -> None:
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        out.say(value.dtype)
+def of_array(value: Any) -> str:
+    """The type and the contents of an array, which may be a key."""
+    kind = getattr(value, "dtype", None)
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(kind, jax.dtypes.prng_key):
         with jax.core.eval_context():
-            value = jax.random.key_data(value)
+            return f"{kind} {of_array(jax.random.key_data(value))}"
     array = np.asarray(value)
-    out.say(array.dtype, array.shape, hashlib.sha256(array.tobytes()).hexdigest())
+    return f"{array.dtype} {array.shape} {hashlib.sha256(array.tobytes()).hexdigest()}"
 
 
 def _repr_suffices(value: Any) -> bool:
@@ -164,22 +165,22 @@ def _repr_suffices(value: Any) -> bool:
     return " at 0x" not in repr(value) and "..." not in repr(value)
 
 
-def _is_plain(structure: Any) -> bool:
+def is_plain(structure: Any) -> bool:
     """Whether a PyTree has only Python's own containers, which its text describes in full."""
     kind, keys = structure.node_data() or (None, ())
     if kind is dict:
         plain = all(type(key) in (str, int) for key in keys)
     else:
         plain = kind in (None, type(None), list, tuple)
-    return plain and all(map(_is_plain, structure.children()))
+    return plain and all(map(is_plain, structure.children()))
 
 
-def _is_jaxs_own(primitive: Primitive) -> bool:
+def is_jaxs_own(primitive: Any) -> bool:
     return primitive.name.startswith("jaxpso_") or primitive in _jaxs_primitives()
 
 
 @functools.cache
-def _jaxs_primitives() -> frozenset[Primitive]:
+def _jaxs_primitives() -> frozenset[Any]:
     modules = [module for name, module in sys.modules.copy().items() if name.startswith("jax.")]
     members = [member for module in modules for member in list(vars(module).values())]
-    return frozenset(member for member in members if issubclass(type(member), Primitive))
+    return frozenset(member for member in members if issubclass(type(member), internals.Primitive))

@@ -1,27 +1,22 @@
 """A function as it is now: its jaxpr, apart from the arrays that it closes over."""
 
 import functools
-import itertools
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxpso._compile import fingerprint
+from jaxpso._compile import fingerprint, internals
 from jaxpso._compile.fingerprint import Fingerprint
+from jaxpso._util import checks
 from jaxpso._util.precision import full_precision
 from jaxpso._util.trees import PyTree
 
 _LOOP_PASSES = 100  # a guess, for a loop whose length is not known
 _WRITES = ("WriteEffect", "AccumEffect")
-_LAPACK = {
-    primitive
-    for name, primitive in vars(jax.lax.linalg).items()
-    if name.endswith("_p") and name != "lu_pivots_to_permutation_p"
-}
 
 
 class Graph:
@@ -33,12 +28,6 @@ class Graph:
     def __call__(self, *arguments: Any) -> list[Any]:
         return jax.core.eval_jaxpr(self.jaxpr, [], *arguments)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Graph) and self.fingerprint == other.fingerprint
-
-    def __hash__(self) -> int:
-        return hash(self.fingerprint)
-
     @functools.cached_property
     def fingerprint(self) -> Fingerprint:
         return fingerprint.combine(fingerprint.of(self.jaxpr), *self._also)
@@ -46,6 +35,14 @@ class Graph:
     @functools.cached_property
     def primitives(self) -> set[str]:
         return {equation.primitive.name for equation in equations(self.jaxpr)}
+
+    @functools.cached_property
+    def has_derivative_rules(self) -> bool:
+        """Whether differentiating it would call code that is not JAX's own."""
+        is_custom = not self.primitives.isdisjoint({"custom_jvp_call", "custom_vjp_call"})
+        return is_custom or not all(
+            fingerprint.is_jaxs_own(each.primitive) for each in equations(self.jaxpr)
+        )
 
     @functools.cached_property
     def work(self) -> float:
@@ -60,12 +57,6 @@ class Graph:
         is_divided = any(axis is not None for spec in specs for axis in spec)
         return is_divided or not self.primitives.isdisjoint({"shard_map", "sharding_constraint"})
 
-    @functools.cached_property
-    def lapack_axes(self) -> int:
-        """The most axes of a matrix that goes to LAPACK: 0 if none does, and above 2 if batched."""
-        calls = [each for each in equations(self.jaxpr, "cpu") if each.primitive in _LAPACK]
-        return max((max(2, call.invars[0].aval.ndim) for call in calls), default=0)
-
 
 class Trace(NamedTuple):
     graph: Graph  # it takes the constants, and then the arguments' leaves
@@ -75,8 +66,11 @@ class Trace(NamedTuple):
 
 
 @full_precision()
-def trace(function: Callable[..., Any], *args: Any) -> Trace:
-    """Trace `function` afresh, whatever JAX remembers of it."""
+def trace(function: Callable[..., Any], *args: Any, plain: bool = False) -> Trace:
+    """Trace `function` afresh, whatever JAX remembers of it.
+
+    A `plain` trace is left as JAX made it. Its graph can be looked at, but not called.
+    """
     # JAX's caches would keep a PyTree's static parts alive, so it is shown only the leaves.
     leaves, structure = jax.tree.flatten(args)
     results = []
@@ -87,42 +81,52 @@ def trace(function: Callable[..., Any], *args: Any) -> Trace:
         return found
 
     closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
+    shapes = jax.tree.unflatten(results[0], shapes)
+    writes = any(type(effect).__name__ in _WRITES for effect in closed.jaxpr.effects)
+    if plain:
+        return Trace(Graph(closed.jaxpr), list(map(_snapshot, closed.consts)), shapes, writes)
     if any(map(_hides_constants, closed.jaxpr.eqns)):
         closed = jax.make_jaxpr(functools.partial(_inlined, closed))(*leaves)
-    writes = any(type(effect).__name__ in _WRITES for effect in closed.jaxpr.effects)
     if any(isinstance(constant, jax.Ref) for constant in closed.consts):
         values = [c[...] if isinstance(c, jax.Ref) else None for c in closed.consts]
         closed = jax.make_jaxpr(functools.partial(_on_copies, closed, values))(*leaves)
     jaxpr = closed.jaxpr
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    constants = list(map(_snapshot, closed.consts))
-    return Trace(Graph(jaxpr), constants, jax.tree.unflatten(results[0], shapes), writes)
+    return Trace(Graph(jaxpr), list(map(_snapshot, closed.consts)), shapes, writes)
 
 
-def same(first: Trace, second: Trace) -> bool:
+def same(first: Trace, second: Trace, plain: bool) -> bool:
     """Whether two traces compute the same. Callbacks may be new objects in each."""
-    return first.graph.fingerprint.digest == second.graph.fingerprint.digest and all(
-        a is b or _same_values(a, b) for a, b in zip(first.constants, second.constants, strict=True)
+    one, other = (
+        re.sub(r"0x\w+", "", str(each.graph.jaxpr)) if plain else each.graph.fingerprint.digest
+        for each in (first, second)
     )
+    return one == other and all(map(_same_values, first.constants, second.constants))
 
 
-def equations(jaxpr: Any, platform: str | None = None) -> Iterator[Any]:
-    """All equations, the nested ones too; or those that are lowered for `platform`."""
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """All equations, the nested ones too."""
     for equation in jaxpr.eqns:
-        choices = platform and equation.params.get("branches_platforms")
-        if choices:
-            chosen = [not names or platform in names for names in choices]
-            for branch in list(itertools.compress(equation.params["branches"], chosen))[:1]:
-                yield from equations(branch.jaxpr, platform)
-            continue
         yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner, platform)
+        for inner in inner_jaxprs(equation):
+            yield from equations(inner)
+
+
+def inner_jaxprs(equation: Any) -> list[Any]:
+    """The bodies of a loop, a branch or a call."""
+    groups = [value if isinstance(value, tuple) else (value,) for value in equation.params.values()]
+    return [
+        getattr(each, "jaxpr", each) for group in groups for each in group if hasattr(each, "eqns")
+    ]
+
+
+def is_literal(atom: Any) -> bool:
+    return isinstance(atom, internals.Literal)
 
 
 def _snapshot(constant: Any) -> Any:
     """A NumPy array is copied, as its owner may change it in place."""
-    return constant if isinstance(constant, jax.Array) else np.array(constant)
+    return constant if isinstance(constant, jax.Array | jax.Ref) else np.array(constant)
 
 
 def _on_copies(closed: Any, values: list[Any], *arguments: Any) -> Sequence[Any]:
@@ -134,7 +138,7 @@ def _on_copies(closed: Any, values: list[Any], *arguments: Any) -> Sequence[Any]
 def _same_values(a: Any, b: Any) -> bool:
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return np.array_equal(a.ravel().view(np.uint8), b.ravel().view(np.uint8))
-    return fingerprint.of(a).digest == fingerprint.of(b).digest
+    return a is b or checks.is_traced((a, b)) or fingerprint.of_array(a) == fingerprint.of_array(b)
 
 
 def _hides_constants(equation: Any) -> bool:
@@ -150,7 +154,7 @@ def _inlined(closed: Any, *arguments: Any) -> Sequence[Any]:
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments), strict=True))
 
     def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
+        return atom.val if is_literal(atom) else values[atom]
 
     for equation in jaxpr.eqns:
         if _hides_constants(equation):
@@ -164,7 +168,7 @@ def _inlined(closed: Any, *arguments: Any) -> Sequence[Any]:
 def apply(jaxpr: Any, equation: Any, operands: Sequence[Any]) -> list[Any]:
     """The results of one of a jaxpr's equations, given a value for each of its operands."""
     pairs = zip(equation.invars, operands, strict=True)
-    given = {atom: value for atom, value in pairs if not isinstance(atom, Literal)}
+    given = {atom: value for atom, value in pairs if not is_literal(atom)}
     return part(jaxpr, [equation], list(given), equation.outvars)(*given.values())
 
 
@@ -176,9 +180,12 @@ def part(jaxpr: Any, equations: list[Any], inputs: list[Any], outputs: list[Any]
 def _work(jaxpr: Any) -> float:
     total = 0.0
     for equation in jaxpr.eqns:
-        name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
-        if inner:
-            passes = _LOOP_PASSES if name == "while" else equation.params.get("length", 1)
+        if inner := inner_jaxprs(equation):
+            passes = (
+                _LOOP_PASSES
+                if equation.primitive.name == "while"
+                else equation.params.get("length", 1)
+            )
             total += passes * sum(map(_work, inner))
         else:
             atoms = (*equation.invars, *equation.outvars)

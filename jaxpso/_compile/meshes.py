@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
+from jaxpso._compile import internals
 from jaxpso._util import checks
 from jaxpso._util.trees import PyTree
 
@@ -34,9 +34,19 @@ def portable(tree: PyTree) -> PyTree:
     def move(leaf: Any) -> Any:
         if not checks.is_traced(leaf):
             return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
-        return jax.sharding.reshard(leaf, everywhere) if everywhere.mesh.explicit_axes else leaf
+        return internals.reshard(leaf, everywhere) if everywhere.mesh.explicit_axes else leaf
 
     return jax.tree.map(move, tree)
+
+
+def uncommitted(tree: PyTree) -> PyTree:
+    """With the arrays that are tied to some devices as NumPy's, which can go to any."""
+
+    def free(leaf: Any) -> Any:
+        is_tied = not checks.is_traced(leaf) and getattr(leaf, "committed", False)
+        return jax.device_get(leaf) if is_tied else leaf
+
+    return jax.tree.map(free, tree)
 
 
 def is_on_mesh(value: Any) -> bool:
@@ -52,8 +62,8 @@ def without_mesh(jaxpr: Any) -> Any:
         aval = atom.aval
         if isinstance(aval, jax.core.ShapedArray):
             aval = jax.core.ShapedArray(aval.shape, aval.dtype, aval.weak_type)
-        if isinstance(atom, Literal):
-            return Literal(atom.val, aval)
+        if isinstance(atom, internals.Literal):
+            return internals.Literal(atom.val, aval)
         return copies.setdefault(atom, type(atom)(aval))
 
     def equation(old: Any) -> Any:
@@ -67,9 +77,9 @@ def without_mesh(jaxpr: Any) -> Any:
 
 
 def _plain_parameter(value: Any) -> Any:
-    if isinstance(value, ClosedJaxpr):
-        return ClosedJaxpr(without_mesh(value.jaxpr), jax.device_get(value.consts))
-    if isinstance(value, Jaxpr):
+    if isinstance(value, internals.ClosedJaxpr):
+        return internals.ClosedJaxpr(without_mesh(value.jaxpr), jax.device_get(value.consts))
+    if isinstance(value, internals.Jaxpr):
         return without_mesh(value)
     if type(value) is tuple:
         return tuple(map(_plain_parameter, value))

@@ -1,7 +1,7 @@
 """Naming jaxpso's own code without tracing it, which for an optimizer takes up to a second.
 
 Our functions are pure, so their names and static arguments decide what they trace to. That does not
-hold for the user's, which may read anything.
+hold for the user's, which may read anything, nor for ours once it is patched.
 """
 
 import dataclasses
@@ -12,11 +12,12 @@ from typing import Any
 
 import jax
 
+from jaxpso._compile import patches
 from jaxpso._compile.fingerprint import Description, Fingerprint
 from jaxpso._compile.graph import Graph
+from jaxpso._util.sources import PACKAGE
 from jaxpso._util.trees import Static
 
-PACKAGE = Path(__file__).parents[1]
 _PREFIX = f"{PACKAGE}{Path('/')}"
 
 
@@ -31,7 +32,7 @@ def of(tree: Any) -> Fingerprint | None:
         _node(description, tree)
     except _NotOurs:
         return None
-    return description.finish()
+    return None if patches.are_present() else description.finish()
 
 
 def _node(out: Description, node: Any) -> None:
@@ -72,32 +73,12 @@ def _static(out: Description, value: Any) -> None:
     elif inspect.isfunction(value) and _is_ours(value) and not value.__closure__:
         out.say(value.__code__.co_filename.removeprefix(str(PACKAGE)), value.__code__.co_qualname)
         out.say(value.__code__.co_firstlineno)
-    elif isinstance(value, type):
-        _class(out, value)
-    elif dataclasses.is_dataclass(value):
-        _static(out, (type(value), list(vars(value).values())))
+    elif isinstance(value, type) and value.__module__.partition(".")[0] in ("builtins", "jaxpso"):
+        out.say(value.__module__, value.__qualname__)
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        _static(out, (type(value), [getattr(value, f.name) for f in dataclasses.fields(value)]))
     else:
         raise _NotOurs
-
-
-def _class(out: Description, kind: type) -> None:
-    out.say(kind.__module__, kind.__qualname__)
-    if kind.__module__ == "builtins":
-        return
-    if not kind.__module__.startswith("jaxpso."):
-        raise _NotOurs
-    # A patched class must not leave its programs on disk under the bundled one's name.
-    ours = [base for base in kind.__mro__ if base.__module__.startswith("jaxpso.")]
-    members = [item for base in ours for item in vars(base).items() if not item[0].startswith("__")]
-    for name, member in members:
-        if type(member) in (bool, int, float) or isinstance(member, tuple):
-            out.say(name, repr(member))
-        elif inspect.isfunction(member) and not _is_ours(member) and not _is_generated(member):
-            raise _NotOurs
-
-
-def _is_generated(method: Any) -> bool:
-    return (method.__module__ or "").partition(".")[0] in ("chex", "collections")
 
 
 def _is_ours(function: Any) -> bool:

@@ -1,42 +1,45 @@
 """A function compiled for some arguments, from the caches if it can be."""
 
 import functools
+import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import make_single_device_sharding
 
-from jaxpso._compile import cache, disk, fingerprint, names, options
+from jaxpso._compile import cache, disk, fingerprint, internals, names, options
 from jaxpso._compile.fingerprint import Fingerprint
 from jaxpso._compile.graph import Graph, trace
-from jaxpso._compile.segments import Ask, Routine, Running, Splitter
+from jaxpso._compile.segments import Question, Routine, Running, Splitter
 from jaxpso._util.trees import PyTree, Static
+
+# JAX may prepare a library's routine only when it lowers a call, which a stored program skips. We
+# can do that for LAPACK, and the others here need nothing: CUDA's, and those built into XLA.
+_STORABLE = re.compile(r"lapack_|cu_|cusolver_|\w+hlo\.|[A-Z]")
+_CALL = re.compile(r'custom_call @"?([\w.$]+).*? : \((?:tensor<((?:\d+x)*))?')
 
 
 class _Code(NamedTuple):
     """What is cached. It holds no jaxpr, and so nothing that the function closed over."""
 
     routine: Routine
-    asks: set[Ask]
+    questions: list[Question]
     scratch: int
-    lapack_axes: int
-
-
-class _Named(NamedTuple):
-    """For our own functions, also what tracing them would tell."""
-
-    code: _Code
-    constants: list[Any]
-    shapes: PyTree
+    calls: set[tuple[str, int]]  # as from `library_calls`
+    # For our own functions, also what tracing them would tell:
+    constants: Any = None
+    shapes: PyTree = None
 
 
 class Program:
     """`function(*args)` on flat lists of arrays. Making one traces; `compile_all` finishes it.
 
-    `args` may hold ShapeDtypeStructs. The arrays of argument number `donate` are given up.
+    Args:
+        args: They may hold ShapeDtypeStructs. The program runs where they are committed.
+        donate: The number of an argument whose arrays the program may overwrite.
+        tuning: The kind of program, which decides the compiler's options.
     """
 
     def __init__(
@@ -47,37 +50,38 @@ class Program:
         tuning: options.Tuning = options.Tuning.USUAL,
     ) -> None:
         self._shardings = list(map(_sharding, jax.tree.leaves(args)))
-        self._device, self._spread = _placement(self._shardings)
-        self._donated = [
-            i == donate for i, arg in enumerate(args) for _ in range(len(jax.tree.leaves(arg)))
-        ]
+        given = set(filter(None, self._shardings))
+        self._device = (
+            next(iter(next(iter(given)).addressable_devices)) if given else default_device()
+        )
+        self._is_spread = any(map(is_spread, given))
+        self._donated = [i == donate for i, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
         self._options = options.wanted(self._device, tuning)
-        how = fingerprint.combine(self._where(), self._donated, self._options)
+        how = fingerprint.combine(self._placement(), self._donated, self._options)
         name = names.of((Static(function), args))
         self._name = name and cache.key(args, name, how)
-        self._splitter: Splitter | None = None  # until it is compiled
+        self.pending: Splitter | None = None  # what is left to compile
 
-        if self._name and (named := self._find(self._name)):
-            self._code, self.constants, self.shapes = named
+        self._code: Any = self._name and self._find(self._name)
+        if self._code:
+            self.constants = self._code.constants
+            self.shapes = self._code.shapes
             return
-        graph, self.constants, self.shapes, _ = trace(function, *args)
+        graph, constants, self.shapes, _ = trace(function, *args)
+        self.constants = list(map(self._moved, constants))
         # A name that cannot be stored may still trace to a program that can.
         lasting = self._name and not self._name.objects
         self._key = None if lasting else cache.key((), graph.fingerprint, how)
         self._code = self._key and self._find(self._key)
         if self._code is None:
-            self._splitter = Splitter(graph)
-        elif self._name:
-            self._keep(self._name, _Named(self._code, self.constants, self.shapes))
+            self.pending = Splitter(graph)
+        else:
+            self._keep_by_name()
 
     @property
-    def asks(self) -> set[Ask]:
-        return (self._splitter or self._code).asks
-
-    @property
-    def device(self) -> Any:
-        """The device that its arguments are committed to, if they are."""
-        return self._device if any(self._shardings) else None
+    def questions(self) -> list[Question]:
+        """The shapes of all that it may ask."""
+        return (self.pending or self._code).questions
 
     @property
     def scratch(self) -> int:
@@ -85,92 +89,113 @@ class Program:
         return self._code.scratch
 
     @property
-    def lapack_axes(self) -> int:
-        return self._code.lapack_axes
+    def batches_lapack(self) -> bool:
+        return batches_lapack(self._code.calls)
 
     def start(self, leaves: Sequence[Any]) -> Running:
-        """A generator that yields the program's requests, and returns the result's leaves."""
-        if self._code is None:
+        """A generator that yields the program's questions, and returns the result's leaves."""
+        if self.pending:
             compile_all([self])
         return self._code.routine.run([*self.constants, *leaves])
 
     def __call__(self, leaves: Sequence[Any]) -> list[Any]:
-        """The result's leaves, for a program that has no requests."""
-        if self._code is None:
+        """The result's leaves, for a program that never pauses."""
+        if self.pending:
             compile_all([self])
         return self._code.routine.steps[0][0](*self.constants, *leaves)
 
-    def _where(self) -> Fingerprint:
-        if self._spread:
+    def _placement(self) -> Fingerprint:
+        if self._is_spread:
             return Fingerprint("spread", (Static(tuple(self._shardings)),))
         return fingerprint.combine(self._device.platform, self._device.id, any(self._shardings))
 
-    def _find(self, key: Fingerprint) -> Any:
+    def _moved(self, constant: Any) -> Any:
+        """An array that the function closed over may be committed to another device."""
+        if _sharding(constant) is None:
+            return constant
+        return (
+            jax.device_get(constant) if self._is_spread else jax.device_put(constant, self._device)
+        )
+
+    def _find(self, key: Fingerprint) -> _Code | None:
         if (kept := cache.COMPILED.get(key)) or key.objects:
             return kept
         if found := disk.load(key.digest, self._device):
-            if (found.code if isinstance(found, _Named) else found).lapack_axes:
+            if any(name.startswith("lapack_") for name, _ in found.calls):
                 _load_lapack()
             cache.COMPILED.put(key, found)
         return found
 
-    def _keep(self, key: Fingerprint, value: Any) -> None:
-        cache.COMPILED.put(key, value)
-        if not key.objects:
-            disk.store(key.digest, self._device, value)
+    def _keep(self, key: Fingerprint, code: _Code) -> None:
+        cache.COMPILED.put(key, code)
+        if not key.objects and all(_STORABLE.match(name) for name, _ in code.calls):
+            disk.store(key.digest, self._device, code)
 
-    def _lower(self, graph: Graph, whole: bool) -> jax.stages.Lowered:
-        one = make_single_device_sharding(self._device) if any(self._shardings) else None
-        shardings, donated = [one] * len(graph.jaxpr.invars), []
-        if whole:
-            n = len(self.constants)
-            shardings = [*[None] * n, *self._shardings] if self._spread else shardings
-            donated = [n + i for i, given in enumerate(self._donated) if given]
+    def _keep_by_name(self) -> None:
+        if self._name:
+            self._keep(
+                self._name, self._code._replace(constants=self.constants, shapes=self.shapes)
+            )
+
+    def _lower(self, graph: Graph, is_whole: bool) -> jax.stages.Lowered:
+        one = internals.on_one_device(self._device) if any(self._shardings) else None
+        shardings = [one] * len(graph.jaxpr.invars)
+        n = len(self.constants)
+        if is_whole and self._is_spread:
+            shardings = [*[None] * n, *self._shardings]
         specs = [
-            jax.ShapeDtypeStruct(aval.shape, aval.dtype, sharding=where, weak_type=aval.weak_type)
-            for aval, where in zip((v.aval for v in graph.jaxpr.invars), shardings, strict=True)
+            jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, sharding=s, weak_type=v.aval.weak_type)
+            for v, s in zip(graph.jaxpr.invars, shardings, strict=True)
         ]
+        donated = [n + i for i, given in enumerate(self._donated) if given and is_whole]
+        placed: dict[str, Any] = {} if self._is_spread or one is None else {"out_shardings": one}
+        with jax.default_device(self._device):
+            given = options.accepted(self._options)
+            jitted = jax.jit(
+                _as_function(graph), donate_argnums=donated, compiler_options=given, **placed
+            )
+            return jitted.lower(*specs)
 
-        placed: dict[str, Any] = {} if self._spread or one is None else {"out_shardings": one}
-        program, given = _as_function(graph), options.accepted(self._options)
-        jitted = jax.jit(program, donate_argnums=donated, compiler_options=given, **placed)
-        return jitted.lower(*specs)
-
-    def _finish(self, splitter: Splitter) -> None:
+    def _finish(self, splitter: Splitter, calls: set[tuple[str, int]]) -> None:
         reports = [segment.compiled.memory_analysis() for segment in splitter.segments]
         scratch = max((getattr(report, "temp_size_in_bytes", 0) for report in reports), default=0)
-        self._code = _Code(splitter.routine, splitter.asks, scratch, splitter.graph.lapack_axes)
-        self._splitter = None
+        self._code = _Code(splitter.routine, splitter.questions, scratch, calls)
+        self.pending = None
         if self._key:
             self._keep(self._key, self._code)
-        if self._name:
-            self._keep(self._name, _Named(self._code, self.constants, self.shapes))
+        self._keep_by_name()
 
 
-def compile_all(programs: Sequence[Program]) -> None:
+def compile_all(programs: Sequence[Any]) -> None:
     """Compile on several threads. JAX's settings are local to a thread, so this one lowers."""
-    due, compiling = {program: program._splitter for program in programs if program._splitter}, {}
+    calls: dict[Any, set[tuple[str, int]]] = {each: set() for each in programs if each.pending}
+    compiling = {}
     with ThreadPoolExecutor() as pool:
-        for program, splitter in due.items():
-            for segment in splitter.segments:
-                if segment.compiled is None:
-                    lowered = program._lower(segment.graph, whole=segment.graph is splitter.graph)
-                    compiling[segment] = pool.submit(options.compiled, lowered, program._options)
-    for segment, future in compiling.items():
-        segment.compiled, segment.graph = future.result(), None
-    for program, splitter in due.items():
-        program._finish(splitter)
+        for program in calls:
+            for segment in program.pending.segments:
+                lowered = program._lower(segment.graph, segment.graph is program.pending.graph)
+                calls[program] |= library_calls(lowered)
+                compiling[segment] = pool.submit(options.compiled, lowered, program._options)
+    # Only once all have compiled, so that a failure leaves no program half done.
+    for segment, compiled in [(each, future.result()) for each, future in compiling.items()]:
+        segment.compiled = compiled
+        segment.graph = None
+    for program, found in calls.items():
+        program._finish(program.pending, found)
 
 
-def call_jitted(function: Callable[..., Any], args: tuple[Any, ...], also: Fingerprint) -> PyTree:
-    """`jax.jit(function)(*args)`, for use under a transformation, keyed by what it traces to."""
+def call_jitted(function: Callable[..., Any], args: tuple[Any, ...], *also: Fingerprint) -> PyTree:
+    """`jax.jit(function)(*args)`, for use under a transformation, keyed by what it traces to.
+
+    `also` is for the batching rules that the transformation will apply.
+    """
     name = names.of((Static(function), args))
-    key = name and cache.key(args, "jitted", name, also)
+    key = name and cache.key(args, "jitted", name, *also)
     if key and (found := cache.COMPILED.get(key)):
         jitted, constants, shapes = found
     else:
         graph, constants, shapes, _ = trace(function, *args)
-        key = key or cache.key((), "jitted", graph.fingerprint, also)
+        key = key or cache.key((), "jitted", graph.fingerprint, *also)
         if found := cache.COMPILED.get(key):
             jitted = found[0]
         else:
@@ -179,6 +204,29 @@ def call_jitted(function: Callable[..., Any], args: tuple[Any, ...], also: Finge
             cache.COMPILED.put(key, (jitted, constants, shapes) if name else (jitted,))
     leaves = jitted(*constants, *jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
+def library_calls(lowered: jax.stages.Lowered) -> set[tuple[str, int]]:
+    """The routines outside XLA that a program calls, each with the axes of its first operand."""
+    return {(name, sizes.count("x")) for name, sizes in _CALL.findall(lowered.as_text())}
+
+
+def batches_lapack(calls: set[tuple[str, int]]) -> bool:
+    """Such a call holds one of XLA's threads while it waits for the others, which can deadlock."""
+    return any(name.startswith("lapack_") and axes > 2 for name, axes in calls)
+
+
+def is_spread(sharding: Any) -> bool:
+    """Whether it refers to a mesh, even one of a single device."""
+    device, *others = sharding.device_set
+    return bool(others) or sharding != internals.on_one_device(
+        device, memory_kind=sharding.memory_kind
+    )
+
+
+def default_device() -> Any:
+    device = jax.config.values["jax_default_device"] or jax.local_devices()[0]
+    return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
 
 
 def _as_function(graph: Graph) -> Callable[..., list[Any]]:
@@ -193,26 +241,7 @@ def _sharding(leaf: Any) -> Any:
     return leaf.sharding if placed else None
 
 
-def _placement(shardings: Sequence[Any]) -> tuple[Any, bool]:
-    """A device of the program, and whether it is spread over a mesh."""
-    given = [sharding for sharding in shardings if sharding is not None]
-    device = next(iter(given[0].addressable_devices)) if given else default_device()
-    return device, any(map(is_spread, set(given)))
-
-
-def is_spread(sharding: Any) -> bool:
-    """Whether it refers to a mesh, even one of a single device."""
-    device, *others = sharding.device_set
-    plain = make_single_device_sharding(device, memory_kind=sharding.memory_kind)
-    return bool(others) or sharding != plain
-
-
-def default_device() -> Any:
-    device = jax.config.values["jax_default_device"] or jax.local_devices()[0]
-    return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
-
-
 @functools.cache
 def _load_lapack() -> None:
-    """JAX finds the LAPACK routines when it first lowers one. A stored program skips that step."""
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+    with jax.default_device("cpu"):
+        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))

@@ -1,11 +1,12 @@
 """Programs that pause to ask their caller for something.
 
-`request` marks such a place while a function is traced. Its jaxpr is then cut there, each segment
-is compiled, and a Python generator calls them in turn. A branch or a loop with a request inside is
+`pause` marks such a place while a function is traced. Its jaxpr is then cut there, each segment
+is compiled, and a Python generator calls them in turn. A branch or a loop with a pause inside is
 taken in Python. So a paused program holds no thread, and has no callback that would keep it from
 being stored.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -13,47 +14,53 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, Primitive, jaxprs_in_params
-from jax.interpreters import batching
 
-from jaxpso._compile.graph import Graph, equations, part
+from jaxpso._compile import internals
+from jaxpso._compile.graph import Graph, equations, inner_jaxprs, is_literal, part
 
-
-class Request(NamedTuple):
-    kind: str
-    arrays: list[Any]  # each with the axes of the enclosing vmaps in front
+_PAUSE = "jaxpso_pause"
 
 
-Running = Generator[Request, Sequence[Any], list[Any]]
+class Question(NamedTuple):
+    """What a paused program waits for. Each array has the axes of the enclosing vmaps in front."""
 
-_request = Primitive("jaxpso_request")
-_request.multiple_results = True
-_request.def_abstract_eval(
-    lambda *_, kind, replies: [jax.core.ShapedArray(*reply) for reply in replies]
-)
+    tag: tuple[Any, ...]  # plain values, as given to `pause`
+    arrays: Sequence[Any]  # before the program runs, only their shapes and dtypes
 
 
-def request(kind: str, arrays: Sequence[Any], replies: Sequence[Any]) -> list[jax.Array]:
+Running = Generator[Question, Sequence[Any], list[Any]]
+
+
+def pause(tag: tuple[Any, ...], arrays: Sequence[Any], replies: Sequence[Any]) -> list[jax.Array]:
     """Hand `arrays` to the caller, who answers with arrays shaped like `replies`."""
     shapes = tuple((reply.shape, np.dtype(reply.dtype)) for reply in replies)
-    return _request.bind(*arrays, kind=kind, replies=shapes)
+    return _primitive().bind(*arrays, tag=tag, replies=shapes)
 
 
-def _batched_request(arrays: Any, axes: Any, *, kind: str, replies: Any) -> Any:
-    size = next(a.shape[axis] for a, axis in zip(arrays, axes, strict=True) if axis is not None)
+@functools.cache
+def _primitive() -> Any:
+    primitive = internals.Primitive(_PAUSE)
+    primitive.multiple_results = True
+    primitive.def_abstract_eval(
+        lambda *_, tag, replies: [jax.core.ShapedArray(*r) for r in replies]
+    )
+    internals.fancy_primitive_batchers[primitive] = _under_vmap
+    return primitive
+
+
+def _under_vmap(axis: Any, arrays: Any, places: Any, *, tag: Any, replies: Any) -> Any:
+    if all(place is None for place in places):
+        return _primitive().bind(*arrays, tag=tag, replies=replies), [None] * len(replies)
     arrays = [
-        jnp.broadcast_to(a, (size, *jnp.shape(a))) if axis is None else jnp.moveaxis(a, axis, 0)
-        for a, axis in zip(arrays, axes, strict=True)
+        jnp.broadcast_to(a, (axis.size, *jnp.shape(a))) if i is None else jnp.moveaxis(a, i, 0)
+        for a, i in zip(arrays, places, strict=True)
     ]
-    replies = tuple(((size, *shape), dtype) for shape, dtype in replies)
-    return _request.bind(*arrays, kind=kind, replies=replies), [0] * len(replies)
-
-
-batching.primitive_batchers[_request] = _batched_request
+    replies = tuple(((axis.size, *shape), dtype) for shape, dtype in replies)
+    return _primitive().bind(*arrays, tag=tag, replies=replies), [0] * len(replies)
 
 
 class Segment:
-    """Equations without a request. `graph` gives way to `compiled`."""
+    """Equations without a pause. `graph` gives way to `compiled`."""
 
     def __init__(self, graph: Graph) -> None:
         self.graph: Any = graph
@@ -80,12 +87,11 @@ class Routine(NamedTuple):
         return [slots[i] for i in self.results]
 
 
-class Ask(NamedTuple):
-    kind: str
-    shapes: tuple[tuple[tuple[int, ...], Any], ...]  # of the request's arrays, with their dtypes
+class _Ask(NamedTuple):
+    tag: tuple[Any, ...]
 
     def run(self, arguments: Sequence[Any]) -> Running:
-        return list((yield Request(self.kind, list(arguments))))
+        return list((yield Question(self.tag, arguments)))
 
 
 class _Branch(NamedTuple):
@@ -109,7 +115,7 @@ class _While(NamedTuple):
             after = yield from self.body.run([*for_body, *carry])
             if not going.all():  # a plain while_loop under vmap tests each run on its own
                 after = [
-                    jnp.where(going.reshape(going.shape + (1,) * (new.ndim - going.ndim)), new, old)
+                    np.where(going.reshape(going.shape + (1,) * (new.ndim - going.ndim)), new, old)
                     for new, old in zip(after, carry, strict=True)
                 ]
             carry = after
@@ -131,17 +137,18 @@ class _Scan(NamedTuple):
             )
             carry, rows[i] = found[: self.n_carried], found[self.n_carried :]
         columns = zip(*(rows[i] for i in sorted(rows)), strict=True)
-        return [*carry, *map(jnp.stack, columns)]
+        return [*carry, *map(np.stack, columns)]
 
 
 class Splitter:
-    """Makes the Routine of a graph, and lists the segments and the requests in it."""
+    """Makes the Routine of a graph, and lists the segments and the questions in it."""
 
     def __init__(self, graph: Graph) -> None:
         self.segments: list[Segment] = []
-        self.asks: set[Ask] = set()
-        self.graph, jaxpr = graph, graph.jaxpr
-        if _request.name in graph.primitives:
+        self.questions: list[Question] = []
+        self.graph = graph
+        jaxpr = graph.jaxpr
+        if _PAUSE in graph.primitives:
             self.routine = self._routine(jaxpr, [])
         else:
             inputs, outputs = len(jaxpr.invars), len(jaxpr.outvars)
@@ -161,8 +168,8 @@ class Splitter:
         numbers: dict[Any, int] = {}
 
         def slot(atom: Any) -> int:
-            if isinstance(atom, Literal):
-                slots.append(np.array(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
+            if is_literal(atom):
+                slots.append(np.array(atom.val, atom.aval.dtype))
                 return len(slots) - 1
             if atom not in numbers:
                 numbers[atom] = len(slots)
@@ -195,10 +202,10 @@ class Splitter:
     def _asking(self, equation: Any) -> Any:
         params = equation.params
         match equation.primitive.name:
-            case _request.name:
-                shapes = tuple((atom.aval.shape, atom.aval.dtype) for atom in equation.invars)
-                self.asks.add(ask := Ask(params["kind"], shapes))
-                return ask
+            case name if name == _PAUSE:
+                specs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
+                self.questions.append(Question(params["tag"], specs))
+                return _Ask(params["tag"])
             case "cond":
                 return _Branch(list(map(self._nested, params["branches"])))
             case "while":
@@ -216,7 +223,7 @@ class Splitter:
         raise TypeError(f"a variant cannot evaluate points inside {equation.primitive.name}")
 
 
-def answered(running: Running, answer: Callable[[Request], Sequence[Any]]) -> list[Any]:
+def answered(running: Running, answer: Callable[[Question], Sequence[Any]]) -> list[Any]:
     """Run a program to its end."""
     reply: Any = None
     while True:
@@ -253,12 +260,12 @@ def _views(jaxpr: Any) -> dict[Any, Any]:
 
 
 def _asks(equation: Any) -> bool:
-    nested = (inner for jaxpr in jaxprs_in_params(equation.params) for inner in equations(jaxpr))
-    return any(one.primitive is _request for one in itertools.chain([equation], nested))
+    nested = (inner for jaxpr in inner_jaxprs(equation) for inner in equations(jaxpr))
+    return any(one.primitive.name == _PAUSE for one in itertools.chain([equation], nested))
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal)))
+    return list(dict.fromkeys(atom for atom in atoms if not is_literal(atom)))
 
 
 def _read_by(group: Sequence[Any]) -> list[Any]:

@@ -11,9 +11,8 @@ from typing import Any
 
 import jax
 from jax import lax
-from jax.extend.core import Literal
 
-from jaxpso._compile.graph import apply
+from jaxpso._compile.graph import apply, is_literal
 
 Shape = tuple[int, ...]
 
@@ -58,7 +57,7 @@ class _Storage:
         values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments), strict=True))
 
         def read(atom: Any) -> Any:
-            return self.turn([atom], [atom.val])[0] if isinstance(atom, Literal) else values[atom]
+            return self.turn([atom], [atom.val])[0] if is_literal(atom) else values[atom]
 
         for equation in jaxpr.eqns:
             results = self._apply(jaxpr, equation, list(map(read, equation.invars)))

@@ -5,48 +5,50 @@ from typing import Any
 
 import jax
 
-from jaxpso._compile import meshes, names
+from jaxpso._compile import internals, meshes, names, segments
 from jaxpso._compile.program import Program, compile_all, is_spread
-from jaxpso._compile.segments import answered
-from jaxpso._core.problem import Problem
+from jaxpso._core.view import ProblemView
 from jaxpso._evaluate.evaluator import Evaluator
-from jaxpso._evaluate.traced import Untraceable, trace_problem
+from jaxpso._evaluate.objective import Outside, request_of
+from jaxpso._evaluate.traced import Untraceable, trace_objective
 from jaxpso._util import checks, forks
 
 
-def optimizers_view(variant: Any, problem: Problem) -> Problem:
-    """The problem for a variant that is to ask for its values.
+def call(function: Callable[..., Any], variant: Any, problem: ProblemView, *rest: Any) -> Any:
+    """`function(variant, view, *rest)`, compiled apart from the objective where that can be done."""
+    if not checks.is_traced((variant, problem, rest)) and not jax.config.values["jax_disable_jit"]:
+        forks.refuse_forked_child()
+        is_placed = meshes.is_set() or any(map(_is_spread, jax.tree.leaves((problem, rest))))
+        if not is_placed and not checks.is_under_jit():
+            arguments = function, variant, problem, rest
+            if finish := internals.with_fallback(
+                lambda plain: None if plain else _apart(*arguments)
+            ):
+                return finish()
+    return function(variant, problem.view(), *rest)
 
-    A bundled variant sees nothing of the functions, so one program serves all objectives.
-    """
-    if names.of(variant) is None:
-        return problem.asking()
-    return problem.without_functions(differentiated=variant.takes_gradients).asking()
 
-
-def call(function: Callable[..., Any], variant: Any, problem: Problem, *rest: Any) -> Any:
-    """`function(variant, problem, *rest)`, compiled unless a transformation is tracing it."""
-    if checks.is_traced((variant, problem, rest)) or jax.config.values["jax_disable_jit"]:
-        return function(variant, problem, *rest)
-    forks.refuse_forked_child()
-    if (
-        checks.is_under_jit()
-        or meshes.is_set()
-        or any(map(_is_spread, jax.tree.leaves((problem, rest))))
-    ):
-        return function(variant, problem, *rest)
+def _apart(function: Callable[..., Any], variant: Any, problem: ProblemView, rest: Any) -> Any:
+    """A function that makes the call, or None if the user's code cannot be compiled."""
+    outside = Outside(segments.pause, problem.constrained)
+    view = problem.view(outside, is_bare=names.of(variant) is not None)
+    args = variant, view, *rest
+    args = jax.device_put(args, checks.cpu()) if problem.in_python else args
     try:
-        objective = trace_problem(problem, differentiated=variant.takes_gradients, twice=False)
-        args = (variant, optimizers_view(variant, problem), *rest)
+        traces = trace_objective(problem)
         program = Program(function, *args)
     except (Untraceable, jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-        return function(variant, problem, *rest)  # the user's code needs concrete values
-    if checks.is_traced((objective.functions, program.constants)):
-        return function(variant, problem, *rest)
-    evaluator = Evaluator(objective.problem, program.asks, program.device)
-    compile_all([program, *evaluator.programs.values()])
-    leaves = answered(program.start(jax.tree.leaves(args)), evaluator.answer)
-    return jax.tree.unflatten(jax.tree.structure(program.shapes), leaves)
+        return None
+    if traces.plain or checks.is_traced((traces.functions, program.constants)):
+        return None
+    evaluator = Evaluator(traces, list(map(request_of, program.questions)))
+    compile_all([program, *evaluator.programs])
+
+    def finish() -> Any:
+        leaves = segments.answered(program.start(jax.tree.leaves(args)), evaluator.answer)
+        return jax.tree.unflatten(jax.tree.structure(program.shapes), leaves)
+
+    return finish
 
 
 def _is_spread(leaf: Any) -> bool:

@@ -4,19 +4,18 @@ It keeps the budget, refuses points outside the box, rounds integers, hands out 
 the values and remembers the best point, so that no variant has to.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._core.objective import level, level_gradient, measure
-from jaxpso._core.problem import Problem
 from jaxpso._core.random import Rng
 from jaxpso._core.score import Score
-from jaxpso._core.survey import PLAIN, Survey, survey
+from jaxpso._core.view import ProblemView
+from jaxpso._evaluate.evaluation import Derivatives, Evaluation, Request, row_keys
 from jaxpso._util.control import Gated, if_any, select
 from jaxpso._util.kernels import lookup, materialize
 from jaxpso._util.trees import PyTree, pytree_dataclass
@@ -37,12 +36,12 @@ class Ledger(Gated):
     noise: Array | None  # key data, for a noisy problem
 
     @classmethod
-    def open(cls, problem: Problem, rng: Rng, x: Array, max_evals: Array | int) -> "Ledger":
+    def open(cls, problem: ProblemView, rng: Rng, x: Array, max_evals: Array | int) -> "Ledger":
         """A ledger with nothing spent. Until a finite value is seen, its best point is `x`."""
         zero, inf = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, x.dtype)
         return cls(
             g=x,
-            fg=Score(f=inf, violation=None if problem.conditions is None else inf),
+            fg=Score(f=inf, violation=inf if problem.constrained else None),
             best_x=problem.decode(x),
             n_evals=zero,
             n_gradients=zero,
@@ -60,16 +59,16 @@ class Ledger(Gated):
     def gate(self, is_open: Array) -> "Ledger":
         return replace(self, is_open=self.is_open & is_open)
 
-    def noise_key(self) -> Array | None:
-        """A key that no earlier evaluation has used."""
+    def noise_keys(self, n: int) -> Array | None:
+        """The keys for a request of `n` points, which no earlier evaluation has used."""
         if self.noise is None:
             return None
         key = jax.random.wrap_key_data(self.noise, impl="threefry2x32")
-        return jax.random.fold_in(key, self.n_evals)
+        return row_keys(jax.random.fold_in(key, self.n_evals), n)
 
     def evaluate(
         self,
-        problem: Problem,
+        problem: ProblemView,
         x: Array,
         where: Array | None = None,
         *,
@@ -88,54 +87,64 @@ class Ledger(Gated):
             declined = (~within if where is None else where & ~within) & (self.left > 0)
             ledger = replace(self, n_outside=self.n_outside + declined.sum(dtype=x.dtype))
             where = within if where is None else where & within
-        counted = _first(self.left, where, len(x))
-        f, violation = measure(problem, x, counted, self.noise_key())
-        return ledger._enter(problem, x, counted, f, violation)
+        return ledger._request(problem, x, _first(self.left, where, len(x)))[:2]
 
-    def survey(
+    def evaluate_leading(
         self,
-        problem: Problem,
+        problem: ProblemView,
         x: Array,
         where: Array,
-        kind: str = PLAIN,
+        derivatives: Derivatives = Derivatives.NONE,
         differentiate: Array | bool = False,
-    ) -> tuple["Ledger", Score, Survey]:
-        """`evaluate` for rows inside the box, with residuals. Put the wanted rows first.
+    ) -> tuple["Ledger", Score, Evaluation]:
+        """For a method that models the problem. It keeps `x` in the box, with the wanted rows first.
 
-        The derivatives at the first row cost one evaluation more.
+        Where `differentiate` holds, it pays one evaluation more for the derivatives at `x[0]`.
         """
         counted = materialize(where & _first(self.left, None, len(x)))
-        differentiate &= self.left > counted.sum(dtype=jnp.int32)
-        found = survey(problem, x, counted, self.noise_key(), kind, jnp.asarray(differentiate))
-        found = found._replace(f=jnp.where(counted, found.f, jnp.nan))
-        violation = None if found.excess is None else found.excess[:, 0]
-        ledger, score = self._enter(problem, x, counted, found.f, violation)
-        paid = 0 if found.differentiated is None else found.differentiated.astype(jnp.int32)
-        return ledger.charge(paid), score, found
+        due = differentiate & (self.left > counted.sum(dtype=jnp.int32))
+        due = None if derivatives == Derivatives.NONE else due
+        return self._request(problem, x, counted, due, derivatives, True)
 
-    def _enter(
-        self, problem: Problem, x: Array, counted: Array, f: Array, violation: Array | None
-    ) -> tuple["Ledger", Score]:
-        score = Score.of(f, violation, valid=counted)
-        best = score.argmin()
-        found = jax.tree.map(lambda leaf: lookup(leaf, best), (x, score))
-        g, fg = select(found[1] < self.fg, found, (self.g, self.fg))
+    def _request(
+        self, problem: ProblemView, x: Array, counted: Array, *rest: Any
+    ) -> tuple["Ledger", Score, Evaluation]:
+        """Evaluate the `counted` rows, and enter them. `rest` are the last fields of a `Request`."""
+        found = problem.evaluate(
+            Request(problem.rounded(x), counted, self.noise_keys(len(x)), *rest)
+        )
+        score = Score.of(found.f, found.violation, valid=counted)
+        row = score.argmin()
+        best = jax.tree.map(lambda leaf: lookup(leaf, row), (x, score))
+        g, fg = select(best[1] < self.fg, best, (self.g, self.fg))
         n_evals = self.n_evals + counted.sum(dtype=jnp.int32)
-        return replace(self, g=g, fg=fg, best_x=problem.decode(g), n_evals=n_evals), score
+        ledger = replace(self, g=g, fg=fg, best_x=problem.decode(g), n_evals=n_evals)
+        if found.differentiated is not None:
+            ledger = ledger.charge(found.differentiated.astype(jnp.int32))
+        return (
+            ledger,
+            score,
+            found._replace(outputs=jnp.where(counted[:, None], found.outputs, jnp.nan)),
+        )
 
-    def evaluate_one(self, problem: Problem, x: Array) -> tuple["Ledger", Score]:
+    def evaluate_one(self, problem: ProblemView, x: Array) -> tuple["Ledger", Score]:
         """Score the point of the box nearest to `x`."""
         ledger, score = self.evaluate(problem, problem.box.clip(x)[None], inside=True)
         return ledger, score[0]
 
-    def differentiate(self, problem: Problem, x: Array, fx: Score) -> tuple["Ledger", Array]:
+    def differentiate(self, problem: ProblemView, x: Array, fx: Score) -> tuple["Ledger", Array]:
         """The gradient of `fx.level` at an evaluated point, for the price of one evaluation."""
-        gradient = level_gradient(problem, x, fx.feasible, self.noise_key())
+        found = problem.evaluate(Request.at(problem.rounded(x), self.noise_keys(1), self.left > 0))
+        gradient = found.output_jacobian[0]
+        if found.constraint_jacobian is not None:
+            gradient = jnp.where(fx.feasible, gradient, found.constraint_jacobian[0])
+        gradient = gradient if problem.integer is None else jnp.where(problem.integer, 0, gradient)
         return self.charge(1), jnp.where(self.left > 0, gradient, jnp.nan)
 
-    def level_function(self, problem: Problem, start: Score) -> Callable[[Array], Array]:
+    def level(self, problem: ProblemView, x: Array, start: Score) -> Array:
         """What a descent from `start` lowers, for autodiff. Its calls must be paid by `charge`."""
-        return lambda x: level(problem, x, start.feasible, self.noise_key())
+        found = problem.objective.at(problem.rounded(x), self.noise_keys(1))
+        return Score(f=found.f, violation=found.violation)[0].level(start)
 
     def charge(self, gradients: Array | int) -> "Ledger":
         paid = jnp.minimum(self.left, gradients).astype(jnp.int32)

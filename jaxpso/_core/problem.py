@@ -1,6 +1,5 @@
 """What is minimised, and the checks on it."""
 
-import copy
 import inspect
 import itertools
 from collections.abc import Callable
@@ -11,16 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core.box import Box, check_integers, check_order, layout_of
-from jaxpso._core.space import Space, on_values
+from jaxpso._core.box import check_integers, check_order, layout_of
+from jaxpso._core.space import Space
+from jaxpso._core.view import BOUNDS, ProblemView
 from jaxpso._evaluate import conditions
-from jaxpso._evaluate.python_function import HostFunction, is_host, python_function
+from jaxpso._evaluate.objective import Objective
+from jaxpso._evaluate.python_function import PythonFunction
+from jaxpso._evaluate.user_function import Form, UserFunction
 from jaxpso._util import checks, memory
-from jaxpso._util.trees import Layout, PyTree, as_arrays, freeze, thaw
+from jaxpso._util.trees import Layout, PyTree, Static, as_arrays
 
 
 @jax.tree_util.register_pytree_node_class
-class Problem:
+class Problem(ProblemView):
     """A function to minimise inside a box. It is a PyTree, and `problem(x)` evaluates it.
 
     Args:
@@ -47,8 +49,7 @@ class Problem:
         f_opt, x_opt: The known optimum of a test problem. No variant reads them.
     """
 
-    # All attributes but these are children of the PyTree node.
-    _STATIC = ("layout", "noisy", "batched", "eval_chunk", "asks", "space", "cache", "version")
+    _STATIC = (*ProblemView._STATIC, "space", "cache", "version")
 
     def __init__(
         self,
@@ -75,126 +76,87 @@ class Problem:
     ) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function of one point, got {f!r}")
-        if constraints is not None and not callable(constraints):
-            raise TypeError(
-                "constraints must be one function that returns a vector, feasible where all "
-                f"entries are <= 0; got {constraints!r}"
-            )
-        if equalities is not None and not callable(equalities):
-            raise TypeError(
-                "equalities must be one function that returns a vector, feasible where all "
-                f"entries are 0; got {equalities!r}"
-            )
-        tolerance = checks.real("equality_tolerance", equality_tolerance, 0)
+        limits = {"constraints": constraints, "equalities": equalities}
+        for (name, function), met in zip(limits.items(), ("<= 0", "0"), strict=True):
+            if function is not None and not callable(function):
+                raise TypeError(
+                    f"{name} must be one function that returns a vector, feasible where all "
+                    f"entries are {met}; got {function!r}"
+                )
+        self.equality_tolerance = checks.real("equality_tolerance", equality_tolerance, 0)
         if not isinstance(version, str | int | None):
             raise TypeError(f'version must be a name such as "2", got {version!r}')
         self.version = None if version is None else str(version)
         self.space = None if space is None else Space.of(space)
+        optional = {"start_lower": start_lower, "start_upper": start_upper, "x_opt": x_opt}
         if self.space is not None:
-            _refuse_beside_space(
-                lower=lower,
-                upper=upper,
-                dim=dim,
-                integrality=integrality,
-                start_lower=start_lower,
-                start_upper=start_upper,
-                x_opt=x_opt,
-            )
+            given = {"lower": lower, "upper": upper, "dim": dim, "integrality": integrality}
+            for name, value in (given | optional).items():
+                if value is not None:
+                    raise TypeError(
+                        f"space says all about the coordinates, so {name} cannot be given too"
+                    )
             lower, upper, integrality = self.space.box()
         elif lower is None or upper is None:
             raise TypeError("a problem needs lower= and upper=, or space=")
-        f, constraints, equalities = map(self._on_coordinates, (f, constraints, equalities))
-        constraints = conditions.join(constraints, equalities, tolerance)
-        self.equality_tolerance = tolerance
-        self.layout = layout = layout_of(lower, upper, dim)
-        self.noisy = checks.boolean("noisy", noisy)
-        self.batched = checks.boolean("batched", batched)
-        self.eval_chunk = None if eval_chunk is None else checks.whole("eval_chunk", eval_chunk)
-        if batched and eval_chunk:
-            raise ValueError("a batched f gets all points in one call, so eval_chunk must be None")
-        memory.require(6 * 8 * layout.dim, f"a box of {layout.dim:,} coordinates", "lower dim")
-
-        def optional(name: str, value: PyTree) -> PyTree:
-            return None if value is None else layout.fill(name, value)
-
-        self.lower = layout.fill("lower", lower)
-        self.upper = layout.fill("upper", upper)
-        self.start_lower = optional("start_lower", start_lower)
-        self.start_upper = optional("start_upper", start_upper)
-        self.integrality = optional("integrality", integrality)
-        self.x_opt = optional("x_opt", x_opt)
+        self.layout = layout_of(lower, upper, dim)
+        memory.require(6 * 8 * self.dim, f"a box of {self.dim:,} coordinates", "lower dim")
+        for name, value in (
+            {"lower": lower, "upper": upper, "integrality": integrality} | optional
+        ).items():
+            setattr(self, name, None if value is None else self.layout.fill(name, value))
         self.f_opt = None if f_opt is None else checks.real("f_opt", f_opt)
         self._check_bounds()
-        self.cache = self._checked_cache(cache, f)
 
+        self.noisy = checks.boolean("noisy", noisy)
         args = args if isinstance(args, tuple) else (args,)
-        if isinstance(f, HostFunction):
-            if batched:
-                raise ValueError(
-                    "batched is for JAX functions; a from_python function takes vectorized=True"
-                )
-            # Concrete arguments go to a Python function as they are, and never through JAX.
-            own, args = ((), args) if checks.is_traced(args) else (args, ())
-            f = f.bind(args=own, limits=self._limits())
-        if isinstance(constraints, HostFunction):
-            constraints = constraints.bind(args=(), limits=self._limits(), is_constraint=True)
-        # As given, so that a later change inside them is seen. `tree_flatten` freezes them.
-        self._functions, self._frozen = (f, args, constraints), False
-        self.asks = False  # the optimizer pauses for its values, and does not call the functions
+        self.objective = self._objective(f, args, limits, batched, eval_chunk)
+        self.constrained = bool(self.objective.conditions)
+        self.in_python = bool(self.objective.in_python)
+        self.cache = self._checked_cache(cache)
 
     @property
     def f(self) -> Callable[..., Any]:
-        return self._function(0)
+        return self.objective.f.given[0]
 
     @property
     def args(self) -> tuple[Any, ...]:
-        return self.jax_args or (self.f.args if isinstance(self.f, HostFunction) else ())
-
-    @property
-    def jax_args(self) -> tuple[Any, ...]:
-        """The arguments that pass through JAX."""
-        return self._function(1)
+        return self.objective.f.given[1]
 
     @property
     def constraints(self) -> Callable[[Any], Any] | None:
-        return conditions.split(self.conditions)[0]
+        return self._condition("constraints")
 
     @property
     def equalities(self) -> Callable[[Any], Any] | None:
-        return conditions.split(self.conditions)[1]
+        return self._condition("equalities")
 
     @property
-    def conditions(self) -> Callable[[Any], Any] | None:
-        """The constraints and the equalities as one function, which is <= 0 where they hold."""
-        return self._function(2)
+    def batched(self) -> bool:
+        return self.objective.batched
 
     @property
-    def on_host(self) -> bool:
-        """Whether `f` or a condition comes from `from_python`."""
-        return is_host(self.f) or is_host(self.conditions)
-
-    @property
-    def dim(self) -> int:
-        return self.layout.dim
+    def eval_chunk(self) -> int | None:
+        return self.objective.eval_chunk
 
     def __repr__(self) -> str:
-        return f"Problem({checks.name_of(on_values(None, self.f))}, dim={self.dim})"
+        return f"Problem({checks.name_of(self.f)}, dim={self.dim})"
 
     def __call__(self, x: PyTree, key: Any = None) -> Array:
         """The value at one point. A noisy JAX function needs `key`."""
-        keyed = self.noisy and not is_host(self.f)
-        if keyed and key is None:
+        xp = np if self.objective.f.in_python else jnp
+        is_keyed = self.noisy and xp is jnp
+        if is_keyed and key is None:
             raise TypeError("this problem is noisy, so it needs a key: call problem(x, key)")
-        if self.space is not None:
-            x = self.space.coordinates("x", x)[0]
-        x = as_arrays("x", x)
-        x = x if is_host(self.f) else jax.tree.map(jnp.asarray, x)
+        x = as_arrays("x", x if self.space is None else self.space.coordinates("x", x)[0])
         if Layout.of(x) != self.layout:
             raise ValueError(f"x has {Layout.of(x)}, but this problem takes {self.layout}")
-        rest = (checks.as_key(key), *self.args) if keyed else self.args
-        if self.batched:
-            return self.f(jax.tree.map(lambda leaf: leaf[None], x), *rest)[0]
-        return self.f(x, *rest)
+        rest = (checks.as_key(key), *self.args) if is_keyed else self.args
+        f = self.f.fn if isinstance(self.f, PythonFunction) else self.f
+        flat = self.layout.ravel(x, xp)
+        if self.batched or getattr(self.f, "vectorized", False) is True:
+            return f(self.objective.f.argument(flat[None], xp), *rest)[0]
+        return f(self.objective.f.argument(flat, xp), *rest)
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some of the constructor's arguments changed."""
@@ -203,41 +165,29 @@ class Problem:
         if self.space is not None or changes.get("space") is not None:
             arguments |= dict.fromkeys(("lower", "upper", "integrality"))
         # A default is chosen anew for the changed problem.
-        arguments["cache"] = None if self.cache == self._caches_by_default(self.f) else self.cache
+        arguments["cache"] = None if self.cache == self._checked_cache(None) else self.cache
         arguments |= changes
         if "dim" not in changes and all(np.isscalar(arguments[end]) for end in ("lower", "upper")):
             # Two numbers do not say what x looks like, so it stays as it is.
             arguments["lower"] = self.layout.fill("lower", arguments["lower"])
         return Problem(**arguments)
 
-    @property
-    def box(self) -> Box:
-        """Where particles may go, as flat vectors."""
-        return self._flat_box(self.lower, self.upper)
-
-    @property
-    def start_box(self) -> Box:
-        """Where particles start, as flat vectors."""
-        return self._flat_box(*self._start_bounds())
-
-    @property
-    def integer(self) -> Array | None:
-        """The flat mask of whole-number coordinates, if there is one."""
-        return None if self.integrality is None else self.layout.ravel(self.integrality) != 0
+    def flat(self, name: str) -> np.ndarray:
+        """One of the bounds, or the integrality, as a NumPy vector."""
+        tree = getattr(self, name)
+        return np.zeros(self.dim) if tree is None else self.layout.ravel(tree, np)
 
     @property
     def is_discrete(self) -> bool:
         """Whether it has whole coordinates, and all the others are pinned."""
         if self.integrality is None or self.has_traced_bounds:
             return False
-        lower, upper, whole = (
-            self.layout.ravel(tree, np) for tree in (self.lower, self.upper, self.integrality)
-        )
-        return bool(((whole != 0) | (lower == upper)).all())
+        is_pinned = self.flat("lower") == self.flat("upper")
+        return bool(((self.flat("integrality") != 0) | is_pinned).all())
 
     @property
     def has_traced_bounds(self) -> bool:
-        return checks.is_traced((self.lower, self.upper, self._start_bounds(), self.integrality))
+        return checks.is_traced([getattr(self, name) for name in BOUNDS])
 
     @property
     def has_sound_bounds(self) -> Array:
@@ -248,110 +198,53 @@ class Problem:
         filled = True if self.integer is None else ~self.integer | (self.box.width > 0)
         return (ordered & jnp.isfinite(self.box.width) & filled).all()
 
-    def decode(self, x: Array) -> PyTree:
-        """The points that the objective sees for the flat positions `x`."""
-        if self.integer is not None:
-            least = jnp.ceil(self.layout.ravel(self.lower))
-            most = jnp.floor(self.layout.ravel(self.upper))
-            x = jnp.where(self.integer, Box(least, most).clip(jnp.round(x)), x)
-        return self.layout.unravel(x)
+    def _objective(
+        self, f: Any, args: tuple[Any, ...], given: dict[str, Any], batched: Any, eval_chunk: Any
+    ) -> Objective:
+        eval_chunk = None if eval_chunk is None else checks.whole("eval_chunk", eval_chunk)
+        if checks.boolean("batched", batched) and eval_chunk:
+            raise ValueError("a batched f gets all points in one call, so eval_chunk must be None")
+        if batched and isinstance(f, PythonFunction):
+            raise ValueError(
+                "batched is for JAX functions; a from_python function takes vectorized=True"
+            )
 
-    def with_functions(self, f: Any, args: tuple[Any, ...], constraints: Any) -> "Problem":
-        """As `replace`, without checks."""
-        changed = copy.copy(self)
-        changed._functions, changed._frozen = (f, args, constraints), False
-        # No program depends on these.
-        changed.space, changed.cache, changed.version = None, False, None
-        return changed
+        def function(role: str, fn: Any, among: Any, *rest: Any) -> UserFunction:
+            walls = None
+            if any(isinstance(each, PythonFunction) for each in among):
+                is_known = not checks.is_traced((self.lower, self.upper))
+                walls = Static(
+                    [self.flat("lower"), self.flat("upper")] if is_known else [-np.inf, np.inf]
+                )
+            return UserFunction(Form(role, self.layout, self.space, bool(args), walls), fn, *rest)
 
-    def without_python(self) -> "Problem":
-        f, constraints = (
-            python_function if is_host(each) else each for each in (self.f, self.conditions)
+        found = tuple(
+            function(role, fn, given.values(), (), self.equality_tolerance)
+            for role, fn in given.items()
+            if fn is not None
         )
-        return self.with_functions(f, self.jax_args, constraints)
+        return Objective(function("f", f, [f], args, None), found, bool(batched), eval_chunk)
 
-    def without_functions(self, differentiated: bool) -> "Problem":
-        """Only what shapes an optimizer. Python functions matter to one that takes gradients."""
-        f = python_function if differentiated and self.on_host else _some_function
-        bare = self.with_functions(f, (), None if self.conditions is None else f)
-        bare.f_opt = bare.x_opt = bare.eval_chunk = None
-        bare.batched = False
-        return bare
+    def _condition(self, role: str) -> Any:
+        return next(
+            (each.given[0] for each in self.objective.conditions if each.form.role == role), None
+        )
 
-    def asking(self) -> "Problem":
-        changed = copy.copy(self)
-        changed.asks = True
-        return changed
-
-    def _on_coordinates(self, function: Any) -> Any:
-        if isinstance(function, HostFunction):
-            return function.bind(space=self.space)
-        return None if function is None else on_values(self.space, function)
-
-    def _caches_by_default(self, f: Any) -> bool:
-        return self.space is not None and is_host(f) and not self.noisy and self.is_discrete
-
-    def _checked_cache(self, cache: Any, f: Any) -> bool:
+    def _checked_cache(self, cache: Any) -> bool:
+        is_possible = self.objective.f.in_python and self.is_discrete
         if cache is None:
-            return self._caches_by_default(f)
-        if checks.boolean("cache", cache) and not (is_host(f) and self.is_discrete):
+            return is_possible and self.space is not None and not self.noisy
+        if checks.boolean("cache", cache) and not is_possible:
             raise ValueError(
                 "cache needs a from_python f, and coordinates that are whole or pinned"
             )
         return bool(cache)
 
-    def _function(self, index: int) -> Any:
-        return thaw(self._functions[index]) if self._frozen else self._functions[index]
-
-    def _limits(self) -> tuple[Any, Any]:
-        if checks.is_traced((self.lower, self.upper)):
-            return -np.inf, np.inf
-        return self.layout.ravel(self.lower, np), self.layout.ravel(self.upper, np)
-
-    def _start_bounds(self) -> tuple[PyTree, PyTree]:
-        return (
-            self.lower if self.start_lower is None else self.start_lower,
-            self.upper if self.start_upper is None else self.start_upper,
-        )
-
-    def _flat_box(self, lower: PyTree, upper: PyTree) -> Box:
-        lower, upper = self.layout.ravel(lower), self.layout.ravel(upper)
-        if self.integer is not None:
-            # Each whole number owns a cell of width 1, so the end values get a fair share.
-            lower = jnp.where(self.integer, jnp.ceil(lower) - 0.5, lower)
-            upper = jnp.where(self.integer, jnp.floor(upper) + 0.5, upper)
-        return Box(lower, upper)
-
     def _check_bounds(self) -> None:
         if self.has_traced_bounds:
             return
-        trees = (self.lower, *self._start_bounds(), self.upper)
+        trees = (self.lower, *self.start_bounds, self.upper)
         names = ("lower", "start_lower", "start_upper", "upper")
         flat = {name: self.layout.ravel(tree, np) for name, tree in zip(names, trees, strict=True)}
         check_order(flat)
-        if self.integrality is not None:
-            check_integers(self.layout.ravel(self.integrality, np), flat["lower"], flat["upper"])
-
-    def tree_flatten(self) -> tuple[tuple[dict[str, Any]], tuple[Any, ...]]:
-        children = dict(vars(self))
-        if not children.pop("_frozen"):
-            children["_functions"] = freeze(self._functions)
-        return (children,), tuple(children.pop(name) for name in self._STATIC)
-
-    @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], children: Any) -> "Problem":
-        problem = object.__new__(cls)
-        vars(problem).update(
-            children[0], _frozen=True, **dict(zip(cls._STATIC, static, strict=True))
-        )
-        return problem
-
-
-def _refuse_beside_space(**given: Any) -> None:
-    for name, value in given.items():
-        if value is not None:
-            raise TypeError(f"space says all about the coordinates, so {name} cannot be given too")
-
-
-def _some_function(*_: Any) -> Any:
-    raise TypeError("this function is evaluated outside the compiled program")
+        check_integers(self.flat("integrality"), flat["lower"], flat["upper"])

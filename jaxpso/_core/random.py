@@ -32,6 +32,15 @@ def mix(counter: Array, k0: Array, k1: Array) -> Array:
     return word ^ (word >> np.uint32(15))
 
 
+def as_threefry(key: Array) -> Array:
+    """A key of JAX's usual generator. The others draw differently under `vmap`."""
+    words = jax.random.key_data(key)
+    key = jax.random.wrap_key_data(words[:2], impl="threefry2x32")
+    for i in range(2, len(words)):
+        key = jax.random.fold_in(key, words[i])
+    return key
+
+
 def _fraction(word: Array, bits: int, upper: Array | float = 1.0, dtype: Any = float) -> Array:
     """The middle of cell number `word` among 2**bits equal cells of (0, upper)."""
     cell = upper * 2.0**-bits
@@ -48,7 +57,7 @@ class Rng:
 
     @classmethod
     def from_key(cls, key: Array) -> "Rng":
-        k0, k1 = jax.random.bits(key, (2,), jnp.uint32)
+        k0, k1 = jax.random.bits(as_threefry(key), (2,), jnp.uint32)
         return cls(k0=k0, k1=k1, generation=jnp.zeros((), jnp.uint32))
 
     def next(self) -> "Rng":

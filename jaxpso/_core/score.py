@@ -25,7 +25,7 @@ class Score:
     violation: Array | None  # None when the problem has no constraints
 
     @classmethod
-    def of(cls, f: Array, violation: Array | None, valid: Array) -> "Score":
+    def of(cls, f: Array, violation: Array | None, valid: Array | bool) -> "Score":
         valid = valid & (f < jnp.inf)
         if violation is not None:
             violation = jnp.where(valid & (violation < jnp.inf), violation, jnp.inf)

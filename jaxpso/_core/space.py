@@ -277,14 +277,3 @@ class Space:
 
 class _OtherForm(Exception):
     pass
-
-
-def on_values(space: Space | None, function: Any) -> Any:
-    """A JAX function of values as one of coordinates. It may have been so for another space."""
-    if isinstance(function, jax.tree_util.Partial) and function.func is _at_coordinates:
-        function = function.args[1]
-    return function if space is None else jax.tree_util.Partial(_at_coordinates, space, function)
-
-
-def _at_coordinates(space: Space, function: Callable[..., Any], x: Array, *rest: Any) -> Any:
-    return function(space.in_jax(x), *rest)

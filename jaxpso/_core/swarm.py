@@ -10,10 +10,10 @@ from jax import Array
 from jaxpso._core import bounds
 from jaxpso._core.box import Box
 from jaxpso._core.ledger import Ledger
-from jaxpso._core.problem import Problem
 from jaxpso._core.random import Rng
 from jaxpso._core.schedules import Coefficient, value_at
 from jaxpso._core.score import Score
+from jaxpso._core.view import ProblemView
 from jaxpso._util.control import select
 from jaxpso._util.kernels import materialize
 from jaxpso._util.trees import PyTree, pytree_dataclass
@@ -91,19 +91,19 @@ class Swarm:
         return self.now(w) * self.v + c1_r1 * (self.p - self.x) + c2_r2 * (guide - self.x)
 
     def stepped(
-        self, problem: Problem, v: Array, vmax: Any, rule: bounds.BoundRule
+        self, problem: ProblemView, v: Array, vmax: Any, rule: bounds.BoundRule
     ) -> tuple[Array, Array]:
         """x and v after the step `v`, clamped to `vmax` box widths, under the bound rule."""
         return rule(self.x, clamp(v, vmax, problem), problem.box, self.rng)
 
-    def move(self, problem: Problem, v: Array, vmax: Any, rule: bounds.BoundRule) -> Self:
+    def move(self, problem: ProblemView, v: Array, vmax: Any, rule: bounds.BoundRule) -> Self:
         """Take the step of `stepped`, and `visit`."""
         x, v = self.stepped(problem, v, vmax, rule)
         inside = rule in bounds.CONFINING.values()
         x = x if inside else self.limit_outside(problem, x)
         return replace(self, v=v).visit(problem, x, inside=inside)
 
-    def limit_outside(self, problem: Problem, x: Array) -> Array:
+    def limit_outside(self, problem: ProblemView, x: Array) -> Array:
         """Mirror `x` into the box if the swarm has wasted too many tries outside it."""
         allowed = _OUTSIDE_PER_EVALUATION * self.n_evals.astype(float)
         held = self.ledger.n_outside > allowed + _GRACE_GENERATIONS * len(self.x)
@@ -111,14 +111,14 @@ class Swarm:
         return jnp.where(held | pinned, bounds.mirror(x, problem.box), x)
 
     def evaluate(
-        self, problem: Problem, x: Array, where: Array | None = None, *, inside: bool = False
+        self, problem: ProblemView, x: Array, where: Array | None = None, *, inside: bool = False
     ) -> Self:
         """Put the particles at `x` and evaluate them, as `Ledger.evaluate` does."""
         x = materialize(x)
         ledger, fx = self.ledger.evaluate(problem, x, where, inside=inside)
         return replace(self, x=x, fx=fx, ledger=ledger)
 
-    def visit(self, problem: Problem, x: Array, *, inside: bool = False) -> Self:
+    def visit(self, problem: ProblemView, x: Array, *, inside: bool = False) -> Self:
         """Put the particles at `x`, evaluate them, and update the personal bests."""
         visited = self.evaluate(problem, x, inside=inside)
         return visited.remember(visited.x, visited.fx)
@@ -134,7 +134,7 @@ class Swarm:
         return self.remember(x[None], select(chosen, fx[None], self.fp))
 
 
-def clamp(v: Array, vmax: Any, problem: Problem) -> Array:
+def clamp(v: Array, vmax: Any, problem: ProblemView) -> Array:
     """Limit each coordinate of `v` to `vmax` box widths. None sets no limit."""
     if vmax is None:
         return v
@@ -143,7 +143,7 @@ def clamp(v: Array, vmax: Any, problem: Problem) -> Array:
 
 
 def scatter(
-    problem: Problem,
+    problem: ProblemView,
     key: Array,
     n: int,
     max_evals: Array | int,

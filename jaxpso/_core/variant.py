@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxpso._core import eager, options
-from jaxpso._core.problem import Problem
 from jaxpso._core.swarm import Swarm, scatter
+from jaxpso._core.traits import Traits
+from jaxpso._core.view import ProblemView
 from jaxpso._util import checks
 from jaxpso._util.precision import full_precision
 from jaxpso._util.trees import Layout, PyTree, as_arrays
@@ -82,24 +83,28 @@ class Variant(_Options):
         shown = (f"{name}={getattr(value, '__name__', value)!r}" for name, value in values.items())
         return f"{self.name}({', '.join(shown)})"
 
-    def init(self, key: Any, problem: Problem, max_evals: Any = 100_000, x0: PyTree = None) -> Any:
+    def init(
+        self, key: Any, problem: ProblemView, max_evals: Any = 100_000, x0: PyTree = None
+    ) -> Any:
         """Scatter and evaluate the swarm. `x0` is one point, or several stacked, to start from."""
         max_evals, x0 = check_start(self, problem, max_evals, x0)
         return eager.call(start, self, problem, checks.as_key(key), max_evals, x0)
 
-    def step(self, state: Any, problem: Problem) -> Any:
+    def step(self, state: Any, problem: ProblemView) -> Any:
         """Advance one generation. Once the budget is spent, nothing more is evaluated."""
         return eager.call(_step, self, problem, state)
 
-    def generation(self, swarm: Any, problem: Problem) -> Any:
+    def generation(self, swarm: Any, problem: ProblemView) -> Any:
         """The algorithm: one generation's moves and evaluations."""
         raise NotImplementedError(f"{type(self).__name__} must define generation(swarm, problem)")
 
-    def first_state(self, problem: Problem, key: Array, max_evals: Any, x0: Array | None) -> Any:
+    def first_state(
+        self, problem: ProblemView, key: Array, max_evals: Any, x0: Array | None
+    ) -> Any:
         n = self.swarm_size(problem.dim)
         return self.prepare(scatter(problem, key, n, max_evals, self.start_speed(), x0), problem)
 
-    def prepare(self, swarm: Swarm, problem: Problem) -> Any:
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> Any:
         """Turn the evaluated first swarm into this variant's state."""
         return swarm
 
@@ -117,30 +122,38 @@ class Variant(_Options):
         return 0.5 if vmax is None else vmax
 
     @property
-    def takes_gradients(self) -> bool:
-        """Whether it has a local search, which may differentiate the objective."""
-        return hasattr(self, "gradient")
+    def traits(self) -> Traits:
+        """What the driver should know of it. They affect the speed of a variant of your own, not its steps."""
+        return Traits()
+
+    def resized(self, n_particles: int) -> "Variant":
+        """A copy with so many particles."""
+        return replace(self, n_particles=n_particles)
 
     def check(self) -> None:
         """Raise if the options contradict each other."""
 
 
 @full_precision()
-def start(variant: Variant, problem: Problem, key: Array, max_evals: Any, x0: Array | None) -> Any:
+def start(
+    variant: Variant, problem: ProblemView, key: Array, max_evals: Any, x0: Array | None
+) -> Any:
     """`init`, given arguments that have been through `check_start`."""
     return variant.first_state(problem, key, max_evals, x0)
 
 
 @full_precision()
-def _step(variant: Variant, problem: Problem, state: Any) -> Any:
+def _step(variant: Variant, problem: ProblemView, state: Any) -> Any:
     after = variant.generation(replace(state, rng=state.rng.next()), problem)
     stall = jnp.where(after.ledger.fg < state.ledger.fg, 0, state.stall + 1)
     return replace(after, stall=stall)
 
 
-def check_start(variant: Variant, problem: Problem, max_evals: Any, x0: PyTree) -> tuple[Any, Any]:
+def check_start(
+    variant: Variant, problem: ProblemView, max_evals: Any, x0: PyTree
+) -> tuple[Any, Any]:
     """Check the arguments of `init`. Returns the budget, and `x0` as rows of flat points."""
-    if not isinstance(problem, Problem):
+    if not isinstance(problem, ProblemView):
         raise TypeError(f"problem must be a jaxpso.Problem(f, lower, upper), got {problem!r}")
     n = variant.swarm_size(problem.dim)
     if n * problem.dim > checks.MAX_COUNT:
@@ -154,12 +167,12 @@ def check_start(variant: Variant, problem: Problem, max_evals: Any, x0: PyTree) 
                 f"max_evals is {max_evals}, but the first swarm alone takes {least} evaluations; "
                 "raise max_evals or lower n_particles"
             )
-    if x0 is not None and problem.space is not None:
-        x0 = problem.space.coordinates("x0", x0)
+    if x0 is not None and (space := getattr(problem, "space", None)) is not None:
+        x0 = space.coordinates("x0", x0)
     return max_evals, None if x0 is None else _start_points(problem, x0, n)
 
 
-def _start_points(problem: Problem, x0: PyTree, n_particles: int) -> Any:
+def _start_points(problem: ProblemView, x0: PyTree, n_particles: int) -> Any:
     layout, x0 = problem.layout, as_arrays("x0", x0)
     if isinstance(x0, list | tuple) and jax.tree.structure(x0) != layout.structure:
         return _start_points(problem, _stack(x0, layout), n_particles)
@@ -183,7 +196,7 @@ def _stack(points: Any, layout: Layout) -> PyTree:
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *points)
 
 
-def _check_inside(problem: Problem, rows: np.ndarray) -> None:
+def _check_inside(problem: ProblemView, rows: np.ndarray) -> None:
     """The first swarm clips a start that is outside by a rounding error."""
     lower, upper = (problem.layout.ravel(end, np) for end in (problem.lower, problem.upper))
     slack = checks.rounding_error(lower, upper)

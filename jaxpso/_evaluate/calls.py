@@ -1,22 +1,24 @@
 """Calling Python functions on many points: on the caller's thread, or on workers."""
 
 import dataclasses
-import math
 import os
 import pickle
-import time
 import traceback
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxpso._compile import internals
 from jaxpso._evaluate import conditions
-from jaxpso._evaluate.python_function import HostFunction
-from jaxpso._evaluate.workers import distribute
+from jaxpso._evaluate.evaluation import N_OUTPUTS
+from jaxpso._evaluate.user_function import UserFunction
+from jaxpso._evaluate.workers import Halted, distribute
 from jaxpso._util import checks
-from jaxpso._util.interrupts import Interrupt
-from jaxpso._util.trees import Layout, PyTree, in_float64
+from jaxpso._util.trees import in_float64
+
+# It gets the number of a row or of several, their outputs and their constraint summaries.
+Tell = Callable[[Any, Any, Any], None]
 
 _INFEASIBLE_NOTE = (
     "That point is infeasible. The objective is called at such points too, unless minimize has a "
@@ -26,92 +28,117 @@ _INFEASIBLE_NOTE = (
 
 @dataclasses.dataclass
 class Batch:
-    """Points to evaluate, and what is known of them so far."""
+    """The wanted points of a request on the host, and what is known of them so far."""
 
-    wanted: np.ndarray  # which rows of the program's array these are
-    points: np.ndarray  # flat, one to a row
-    f: np.ndarray
-    excess: np.ndarray  # each point's `conditions.summary`, or only a 0 if there are none
+    wanted: np.ndarray  # which rows of the request these are
+    points: np.ndarray
+    outputs: np.ndarray
+    constraints: np.ndarray  # each point's `conditions.summary`, or only a 0 if there are none
     done: np.ndarray
 
     @classmethod
-    def of(cls, x: np.ndarray, wanted: np.ndarray, constrained: bool) -> "Batch":
-        points = x[wanted]
+    def of(cls, points: np.ndarray, wanted: np.ndarray, constrained: bool) -> "Batch":
+        points = points[wanted]
         n, dim = points.shape
-        excess = np.zeros((n, 1 + constrained * conditions.capacity(dim)))
-        return cls(wanted, points, np.full(n, np.nan), excess, np.zeros(n, bool))
+        constraints = np.zeros((n, 1 + constrained * conditions.capacity(dim)))
+        return cls(wanted, points, np.full((n, N_OUTPUTS), np.nan), constraints, np.zeros(n, bool))
 
-    def spread(self, numbers: np.ndarray) -> np.ndarray:
-        """The numbers of the wanted rows in their places among all rows."""
-        whole = np.full((*self.wanted.shape, *numbers.shape[1:]), np.nan, self.points.dtype)
-        with np.errstate(over="ignore"):
-            whole[self.wanted] = numbers
-        return whole
+    @property
+    def f(self) -> np.ndarray:
+        return self.outputs[:, 0]
+
+    def record(self, rows: Any, outputs: Any, constraints: Any) -> None:
+        """Take the numbers of some rows. They may come in any order."""
+        self.outputs[rows] = outputs
+        self.constraints[rows] = constraints
+        self.done[rows] = True
+
+    def spread(self) -> list[np.ndarray]:
+        """The outputs, and the constraints if there are any, in their places in the request."""
+        found = []
+        for numbers in [self.outputs, self.constraints][: 1 + (self.constraints.shape[1] > 1)]:
+            found.append(np.full((*self.wanted.shape, numbers.shape[1]), np.nan, self.points.dtype))
+            with np.errstate(over="ignore"):
+                found[-1][self.wanted] = numbers
+        return found
 
 
 class Caller:
-    """Evaluates batches with a problem's Python functions: its constraints, and then its f."""
+    """Evaluates batches with a problem's Python functions: its conditions, and then its f."""
 
-    def __init__(self, layout: Layout, *functions: Any) -> None:
-        self.layout, self.x64 = layout, in_float64()
-        self.interrupt = Interrupt()
-        self.deadline, self._has_value = math.inf, False  # it leaves time for one point at least
-        given = [function for function in functions if isinstance(function, HostFunction)]
-        # Point by point, so that one simulation can serve both. But an objective without workers
-        # may not be safe on those of the constraints.
-        together = not any(each.vectorized or each.if_infeasible for each in given) and (
-            not given or given[0].workers is None or given[-1].workers is not None
-        )
-        self.passes = [given] if given and together else [[function] for function in given]
+    def __init__(self, functions: list[UserFunction]) -> None:
+        first = [each for each in functions if each.form.role != "f"]
+        self._passes = [_Pass(group) for group in (first, functions[len(first) :]) if group]
+        self._apart = self._passes
+        # Point by point, so that one simulation can serve all. But an objective without workers may
+        # not be safe on those of the constraints.
+        if len(self._passes) == 2:
+            before, f = self._passes
+            is_safe = before.workers is None or f.workers is not None
+            if is_safe and not (before.vectorized or f.vectorized or f.if_infeasible):
+                self._passes = [_Pass(functions)]
 
-    def fill(self, batch: Batch) -> None:
-        """Evaluate the points that are not done. After an exception, the finished ones are kept."""
+    def evaluate(self, batch: Batch, tell: Tell | None = None, halted: Halted = bool) -> None:
+        """`tell` each point that is not done, as soon as it is. No call begins once `halted()`."""
         try:
-            for functions in self.passes:
-                self._fill(batch, functions)
+            for each in self._passes:
+                each.evaluate(
+                    batch, (tell or batch.record) if each is self._passes[-1] else None, halted
+                )
         except _NotSent:
-            self.passes = [[function] for function in self.passes[0]]
-            self.fill(batch)
+            self._passes = self._apart
+            self.evaluate(batch, tell, halted)
 
-    def _fill(self, batch: Batch, functions: list[HostFunction]) -> None:
-        last = functions[-1]
-        if last.if_infeasible is not None:
-            spared = ~batch.done & (batch.excess[:, 0] != 0)
-            batch.f[spared], batch.done[spared] = last.if_infeasible(int(spared.sum())), True
-        if not len(todo := np.flatnonzero(~batch.done)):
+
+class _Pass:
+    """Functions that are called together at each point."""
+
+    def __init__(self, functions: list[UserFunction]) -> None:
+        given = [each.python for each in functions]
+        self.vectorized = all(each.vectorized for each in given)
+        self.if_infeasible = given[-1].if_infeasible
+        self._has_f = functions[-1].form.role == "f"
+        self.workers = given[-1].workers
+        if not self._has_f and any(each.workers is None for each in given):
+            self.workers = None
+        self._call = _Call([each.portable() for each in functions], in_float64())
+
+    def evaluate(self, batch: Batch, tell: Tell | None, halted: Halted) -> None:
+        """Without `tell`, the constraints are only noted in the batch, for the pass that follows."""
+        if self.if_infeasible is not None and tell is not None and not halted():
+            spared = np.flatnonzero(~batch.done & (batch.constraints[:, 0] != 0))
+            tell(spared, self.if_infeasible(len(spared)), batch.constraints[spared])
+        rows = np.flatnonzero(~batch.done)
+        if not len(rows) or halted():
             return
-        rows, finishes = last.inside(batch.points[todo]), functions is self.passes[-1]
+        functions = self._call.functions
+        points = functions[-1].inside(batch.points[rows])
 
-        def keep(i: int, returned: list[Any]) -> None:
-            for function, value in zip(functions, returned, strict=True):
-                if function.is_constraint:
-                    batch.excess[todo[i]] = conditions.summary(value, self.layout.dim, np)
-                else:
-                    batch.f[todo[i]] = value
-            batch.done[todo[i]] = finishes
-            self._has_value |= finishes
+        def keep(i: int, found: Any) -> None:
+            row = rows[i]
+            outputs = found[-1] if self._has_f else batch.outputs[row]
+            if entries := found[: len(found) - self._has_f]:
+                batch.constraints[row] = conditions.summary(
+                    np.concatenate(entries), points.shape[1], np
+                )
+            if tell is not None:
+                tell(row, outputs, batch.constraints[row])
 
-        sent = [each.bind(workers=None, limits=None, if_infeasible=None) for each in functions]
-        call = _Call(sent, self.x64)
-        self._heed_interrupt()
-        if last.vectorized:
-            for i, value in enumerate(last.on_rows(self.layout.unravel(rows))):
-                keep(i, [last.read(value)])
-        elif last.workers is None:
-            for i, row in enumerate(rows):
-                self._heed_interrupt()
-                keep(i, call.numbers(self.layout.unravel(row)))
+        if self.vectorized:
+            for i, found in enumerate(
+                zip(*(each.at_rows(points) for each in functions), strict=True)
+            ):
+                keep(i, found)
+        elif self.workers is not None:
+            self._on_workers(points, keep, halted)
         else:
-            self._on_workers(last.workers, call, rows, keep)
+            for i, point in enumerate(points):
+                if not halted():
+                    keep(i, self._call.numbers(point))
 
-    def _is_halted(self) -> bool:
-        return self.interrupt.pressed or (self._has_value and time.monotonic() >= self.deadline)
-
-    def _heed_interrupt(self) -> None:
-        if self._is_halted():
-            raise KeyboardInterrupt if self.interrupt.pressed else OutOfTime
-
-    def _on_workers(self, workers: Any, call: "_Call", rows: np.ndarray, keep: Any) -> None:
+    def _on_workers(
+        self, points: np.ndarray, keep: Callable[[int, Any], None], halted: Halted
+    ) -> None:
         errors: list[BaseException] = []
         received = []
 
@@ -122,21 +149,16 @@ class Caller:
             else:
                 keep(i, outcome)
 
-        points = list(map(self.layout.unravel, rows))
         try:
-            distribute(workers, call, points, receive, lambda: bool(errors) or self._is_halted())
+            distribute(
+                self.workers, self._call, list(points), receive, lambda: bool(errors) or halted()
+            )
         except (pickle.PicklingError, AttributeError, TypeError):
-            if not received and len(call.functions) > 1 and not _pickles(call.functions[0]):
+            if not received and self._has_f and not _pickles(self._call.functions[:-1]):
                 raise _NotSent from None
             raise
         if errors:
             raise errors[0]
-        if len(received) < len(rows) or self.interrupt.pressed:
-            self._heed_interrupt()
-
-
-class OutOfTime(BaseException):
-    """The deadline has passed between two calls."""
 
 
 class _NotSent(Exception):
@@ -150,30 +172,31 @@ class _Failure(NamedTuple):
 class _Call:
     """The functions at one point. A process pool can pickle this."""
 
-    def __init__(self, functions: list[HostFunction], x64: bool) -> None:
-        self.functions, self.x64, self.process = functions, x64, os.getpid()
+    def __init__(self, functions: list[UserFunction], x64: bool) -> None:
+        self.functions = functions
+        self._x64 = x64
+        self._process = os.getpid()
 
-    def numbers(self, x: PyTree) -> list[Any]:
+    def numbers(self, x: np.ndarray) -> list[Any]:
         found = []
         try:
             for function in self.functions:
-                found.append(function.read(function.fn(function.argument(x), *function.args)))
+                found.append(function.at(x))
         except Exception as error:
             with np.printoptions(floatmode="unique"):
-                shown = self.functions[-1].argument(x)
-                checks.add_note(error, f"jaxpso was evaluating x = {shown!r}")
-            if found and (found[0] > 0).any():
+                checks.add_note(error, f"jaxpso was evaluating x = {function.argument(x)!r}")
+            if function.form.role == "f" and any((values > 0).any() for values in found):
                 checks.add_note(error, _INFEASIBLE_NOTE)
             raise
         return found
 
-    def __call__(self, x: PyTree) -> "list[Any] | _Failure":
+    def __call__(self, x: np.ndarray) -> "list[Any] | _Failure":
         """On a worker. An exception is returned, as a map would take StopIteration for its end."""
         try:
-            with jax.enable_x64(self.x64):
+            with internals.enable_x64(self._x64):
                 return self.numbers(x)
         except BaseException as error:
-            if os.getpid() != self.process:  # pickling drops the traceback
+            if os.getpid() != self._process:  # pickling drops the traceback
                 lines = traceback.format_tb(error.__traceback__)
                 checks.add_note(error, "".join(["In a worker process:\n", *lines]))
             return _Failure(error)

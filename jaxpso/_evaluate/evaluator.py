@@ -1,106 +1,171 @@
-"""Answering the requests of an optimizer that was compiled apart from its objective."""
+"""Answering, on the host, the requests of an optimizer that was compiled apart from its objective.
 
+The wanted points of all runs are gathered, and go through one program in chunks of one size. So the
+objective is compiled once for values and once for derivatives, whatever shapes are asked for.
+"""
+
+import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._compile.program import Program
-from jaxpso._compile.segments import Ask, Request
-from jaxpso._core import survey
-from jaxpso._core.objective import level_gradient, measure_in_jax
-from jaxpso._core.problem import Problem
+from jaxpso._compile.plain import PlainProgram
+from jaxpso._compile.program import Program, default_device
+from jaxpso._compile.segments import Question
 from jaxpso._evaluate.calls import Batch, Caller
-from jaxpso._evaluate.python_function import is_host
+from jaxpso._evaluate.evaluation import Derivatives, Request
+from jaxpso._evaluate.objective import LEADING_ROWS, Objective, request_of
+from jaxpso._evaluate.traced import Traces
+
+_CALL_WORK = 400_000  # the numbers that a core could touch in the time of a call from Python
 
 
 class Evaluator:
-    """A small program for each shape of request, and a caller for the Python functions.
+    """The programs for an objective's JAX functions, and the caller of its Python ones.
 
-    `problem` comes from `trace_problem`. `device` is None to leave the placement to JAX.
+    `requests` are the shapes of all that will be asked.
     """
 
-    def __init__(self, problem: Problem, asks: Iterable[Ask], device: Any = None) -> None:
-        self.problem = problem
-        self.caller = Caller(problem.layout, problem.conditions, problem.f)
-        self.programs: dict[Any, Program] = {}
-        self._on_host = problem.on_host
-        if is_host(problem.f) and (problem.conditions is None or is_host(problem.conditions)):
-            return
-        in_jax = jax.device_put(problem.without_python(), device)
-        self._leaves = jax.tree.leaves(in_jax)
-        for kind, shapes in asks:
-            specs = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
-            function: Any = _ANSWERS.get(kind) or functools.partial(_survey, kind)
-            self.programs[kind, specs[0].shape] = Program(function, in_jax, *specs)
+    def __init__(self, traces: Traces, requests: Sequence[Request]) -> None:
+        self.source = traces.source
+        self.caller = Caller(self.source.in_python)
+        self._constrained = bool(self.source.conditions)
+        self._values: dict[int, _Chunks] = {}  # by the points that go together
+        self._jacobians: dict[Derivatives, _Chunks] = {}
+        chunks = functools.partial(_Chunks, traces)
+        if traces.functions:
+            objective = dataclasses.replace(traces.objective().in_jax(), eval_chunk=None)
+            for group, request in {self._group(each): each for each in requests}.items():
+                size = _chunk_size(traces, requests) if group == 1 else _n_runs(request)
+                self._values[group] = chunks(_values, objective, request, (size, group))
+        for kind, request in {each.derivatives: each for each in requests}.items():
+            if kind != Derivatives.NONE:
+                objective = traces.objective(differentiated=True)
+                function = functools.partial(_jacobians, str(kind))
+                self._jacobians[kind] = chunks(function, objective, request, (_n_runs(request), 1))
+        self.programs = [
+            each.program for each in (*self._values.values(), *self._jacobians.values())
+        ]
 
-    def answer(self, request: Request) -> Sequence[Any]:
-        if not self._on_host:
-            return self._in_jax(request)
+    def answer(self, question: Question) -> list[np.ndarray]:
+        """The leaves of the evaluation."""
+        request = request_of(question)
         batch = self.batch(request)
-        if len(batch.points):
-            self.caller.fill(batch)
+        self.caller.evaluate(batch)
         return self.reply(request, batch)
+
+    def blank(self, request: Request) -> Batch:
+        return Batch.of(np.asarray(request.points), np.asarray(request.wanted), self._constrained)
 
     def batch(self, request: Request) -> Batch:
         """The wanted points, with what the JAX functions say of them."""
         batch = self.blank(request)
-        if self.programs and len(batch.points):
-            column = batch.excess if is_host(self.problem.f) else batch.f
-            column[:] = np.asarray(self._in_jax(request)[0])[batch.wanted]
+        if not self._values or not len(batch.points):
+            return batch
+        group = self._group(request)
+        wanted = batch.wanted.reshape(-1, group)
+        rows = jax.tree.map(
+            lambda a: np.asarray(a).reshape(-1, group, a.shape[-1]), (request.points, request.keys)
+        )
+        needed = wanted.any(axis=1)
+        outputs, constraints = self._values[group](rows, np.flatnonzero(needed))
+        if outputs is not None:
+            batch.outputs[:] = outputs[wanted[needed]]
+        if constraints is not None:
+            batch.constraints[:] = constraints[wanted[needed]]
         return batch
 
-    def blank(self, request: Request) -> Batch:
-        points, wanted = map(np.asarray, request.arrays[:2])
-        return Batch.of(points, wanted, constrained=self.problem.conditions is not None)
-
     def reply(self, request: Request, batch: Batch) -> list[np.ndarray]:
-        """The answer, given the numbers of the wanted points."""
-        if self.problem.conditions is None:
-            return [batch.spread(batch.f)]
-        excess = batch.excess[:, 0] if request.kind == "values" else batch.excess
-        return [batch.spread(batch.f), batch.spread(excess)]
+        """The leaves of the evaluation, given the numbers of the wanted points."""
+        if request.differentiate is None:
+            return batch.spread()
+        shapes = jax.tree.leaves(request.shapes(self._constrained)[2:])
+        derivatives = [np.zeros(like.shape, like.dtype) for like in shapes]
+        if (due := np.asarray(request.differentiate)).any():
+            firsts = jax.tree.map(
+                lambda a: np.asarray(a).reshape(-1, *a.shape[-2:])[:, :1],
+                (request.points, request.keys),
+            )
+            found = self._jacobians[request.derivatives](firsts, np.flatnonzero(due))
+            for whole, part in zip(derivatives, jax.tree.leaves(found), strict=True):
+                whole[due] = part
+        return [*batch.spread(), *derivatives]
 
-    def _in_jax(self, request: Request) -> list[Any]:
-        program = self.programs[request.kind, request.arrays[0].shape]
-        return program([*self._leaves, *request.arrays])
-
-
-def _values(problem: Problem, points: Array, wanted: Array, key: Array | None = None) -> Any:
-    def of_one_run(points: Array, key: Array | None) -> Any:
-        f, excess = measure_in_jax(problem, problem.layout.unravel(points), _wrapped(key))
-        return f, excess if excess is None or problem.on_host else excess[:, 0]
-
-    return _over_runs(of_one_run, points.ndim - 2)(points, key)
-
-
-def _gradient(problem: Problem, x: Array, feasible: Array, key: Array | None = None) -> Array:
-    def of_one_run(x: Array, feasible: Array, key: Array | None) -> Array:
-        return level_gradient(problem, x, feasible, _wrapped(key))
-
-    return _over_runs(of_one_run, x.ndim - 1)(x, feasible, key)
+    def _group(self, request: Request) -> int:
+        """A batched f gets the whole batch of a run, as it may share random numbers among them."""
+        return request.points.shape[-2] if self.source.batched else 1
 
 
-def _survey(
-    kind: str, problem: Problem, x: Array, wanted: Array, due: Array, key: Array | None = None
-) -> survey.Survey:
-    def of_one_run(x: Array, wanted: Array, due: Array, key: Array | None) -> survey.Survey:
-        return survey.in_jax(problem, x, wanted, _wrapped(key), kind, due)
+class _Chunks:
+    """A program for points of one shape, which is called as often as the chosen ones need."""
 
-    return _over_runs(of_one_run, x.ndim - 2)(x, wanted, due, key)
+    def __init__(
+        self,
+        traces: Traces,
+        function: Callable[..., Any],
+        objective: Objective,
+        like: Request,
+        shape: tuple[int, int],
+    ) -> None:
+        # Its data may be committed to other devices.
+        objective = jax.device_put(objective, None if traces.uses_mesh else default_device())
+        specs = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct((*shape, a.shape[-1]), a.dtype), (like.points, like.keys)
+        )
+        self.program = (PlainProgram if traces.plain else Program)(function, objective, *specs)
+        self._size = shape[0]
+        self._leaves = jax.tree.leaves(objective)
+        self._structure: Any = jax.tree.structure(self.program.shapes)
+
+    def __call__(self, rows: Any, chosen: np.ndarray) -> Any:
+        arrays = jax.tree.leaves(rows)
+        chunks = np.resize(chosen, (math.ceil(len(chosen) / self._size), self._size))
+        found = [self.program([*self._leaves, *(a[chunk] for a in arrays)]) for chunk in chunks]
+        columns = zip(*found, strict=True)
+        return self._structure.unflatten(np.concatenate(each)[: len(chosen)] for each in columns)
 
 
-_ANSWERS = {"values": _values, "gradient": _gradient}
+def evaluate_points(traces: Traces, points: np.ndarray, keys: Any = None) -> Batch:
+    """Evaluate some points at once, outside any run and its budget."""
+    wanted: Any = np.ones(len(points), bool)
+    request = Request(np.asarray(points, jnp.result_type(float)), wanted, keys)  # type: ignore[arg-type]
+    evaluator = Evaluator(traces, [request])
+    batch = evaluator.batch(request)
+    evaluator.caller.evaluate(batch)
+    return batch
 
 
-def _wrapped(key: Array | None) -> Array | None:
-    return None if key is None else jax.random.wrap_key_data(key, impl="threefry2x32")
+def _n_runs(request: Request) -> int:
+    return math.prod(request.points.shape[:-2])
 
 
-def _over_runs(function: Callable[..., Any], axes: int) -> Callable[..., Any]:
-    for _ in range(axes):
-        function = jax.vmap(function)
-    return function
+def _chunk_size(traces: Traces, requests: Sequence[Request]) -> int:
+    """A cheap objective gets whole requests. A dear one gets no more than a small request has."""
+    rows = [each.points.shape[-2] for each in requests]
+    runs = max(map(_n_runs, requests))
+    fewest = LEADING_ROWS if any(each.leading for each in requests) else min(rows)
+    has_callback = any("callback" in name for name in traces.primitives)  # its cost is not known
+    cheap = 0 if has_callback else int(_CALL_WORK / max(traces.work, 1))
+    most = runs * min(max(rows), traces.source.eval_chunk or max(rows))
+    return min(max(runs * fewest, LEADING_ROWS, cheap), most)
+
+
+def _values(objective: Objective, points: Array, keys: Array | None) -> Any:
+    if objective.batched:
+        return jax.vmap(objective.values)(points, keys)
+    found = objective.values(*jax.tree.map(lambda a: a[:, 0], (points, keys)))
+    return jax.tree.map(lambda a: a[:, None], found)
+
+
+def _jacobians(kind: str, objective: Objective, points: Array, keys: Array | None) -> Any:
+    def of_one_run(points: Array, keys: Array | None) -> Any:
+        request = Request.at(points[0], keys, jnp.ones((), bool))
+        return objective.jacobians(request._replace(derivatives=Derivatives(kind)))
+
+    return jax.vmap(of_one_run)(points, keys)

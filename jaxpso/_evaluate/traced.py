@@ -1,10 +1,11 @@
 """A problem's JAX functions as they are at this call. Each is known by what it traces to."""
 
+import dataclasses
+import functools
 import pickle
 import random
 import re
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,19 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._compile import cache, fingerprint, meshes, names
+from jaxpso._compile import cache, fingerprint, internals, meshes, names
 from jaxpso._compile.fingerprint import Fingerprint
 from jaxpso._compile.graph import Graph, Trace, same, trace
-from jaxpso._core.objective import conditions_at, value_at
-from jaxpso._core.problem import Problem
-from jaxpso._evaluate.python_function import is_host
+from jaxpso._evaluate.objective import Objective
+from jaxpso._evaluate.user_function import UserFunction
 from jaxpso._util import checks
-from jaxpso._util.trees import PyTree, freeze, thaw
 
 _ROWS = 3  # the points that a batched f is tried on
 # What errors say when code that needs a real array gets a traced one.
 _SIGNS_OF_NUMPY = re.compile(r"[Tt]racer|traced|ShapedArray|ndarray|[Nn]um[Pp]y|with a sequence")
-_SMALL_WORK = 4000  # an objective that touches fewer numbers has no long sums
 _TRANSCENDENTAL = """
     acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erf_inv erfc exp exp2 expm1 log log1p
     logistic pow sin sinh tan tanh
@@ -35,34 +33,45 @@ class Untraceable(TypeError):
     """The function needs concrete values."""
 
 
-@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True)
 class Traced:
-    """A function of one point: a graph, and the arrays that it closed over or got as `args`."""
+    """A `UserFunction` as a graph, and the arrays that it closed over or got as `args`."""
 
-    def __init__(self, graph: Graph, operands: list[Any]) -> None:
-        self.graph, self.operands = graph, operands
+    graph: Graph
+    operands: list[Any]
+    in_python = False
 
-    def __call__(self, x: PyTree, *key: Array) -> Array:
-        return self.graph(*self.operands, *jax.tree.leaves(x), *key)[0]
-
-    def tree_flatten(self) -> tuple[list[Any], Graph]:
-        return self.operands, self.graph
-
-    @classmethod
-    def tree_unflatten(cls, graph: Graph, operands: Any) -> "Traced":
-        return cls(graph, list(operands))
+    def __call__(self, x: Array, key: Array | None = None) -> Array:
+        return self.graph(*self.operands, *jax.tree.leaves((x, key)))[0]
 
 
-class Objective(NamedTuple):
-    """What tracing a problem has shown."""
+jax.tree_util.register_dataclass(Traced, data_fields=["operands"], meta_fields=["graph"])
 
-    problem: Problem  # with its JAX functions Traced; a batched f is traced for each batch instead
-    functions: list[Traced]
-    steady: bool  # a second trace gave the same
 
-    @property
-    def fingerprint(self) -> Fingerprint:
-        return fingerprint.combine(*(function.graph.fingerprint for function in self.functions))
+class Traces(NamedTuple):
+    """What tracing an objective has shown."""
+
+    source: Objective
+    functions: list[Traced]  # for those of its functions that are JAX's
+    is_steady: bool  # a second trace gave the same
+    plain: bool  # the graphs can only be looked at
+
+    def objective(self, differentiated: bool = False) -> Objective:
+        """What to compile. Its name covers the derivative rules too, if it is `differentiated`."""
+        if self.plain:
+            return self.source
+        traced = (_with_rules(each, differentiated) for each in self.functions)
+        *conditions, f = (
+            each if each.in_python else next(traced) for each in self.source.functions
+        )
+        # A batched f may treat each number of points differently, so it is traced for each.
+        f = self.source.f if self.source.batched else f
+        return dataclasses.replace(self.source, f=f, conditions=tuple(conditions))
+
+    def fingerprint(self, differentiated: bool) -> Fingerprint:
+        """Of the functions' operations and rules, without their data."""
+        graphs = (_with_rules(each, differentiated).graph for each in self.functions)
+        return fingerprint.combine(*(graph.fingerprint for graph in graphs))
 
     @property
     def work(self) -> float:
@@ -70,21 +79,19 @@ class Objective(NamedTuple):
         return sum(function.graph.work for function in self.functions)
 
     @property
+    def primitives(self) -> set[str]:
+        return {name for function in self.functions for name in function.graph.primitives}
+
+    @property
+    def is_transcendental(self) -> bool:
+        return not self.primitives.isdisjoint(_TRANSCENDENTAL)
+
+    @property
     def uses_mesh(self) -> bool:
         return any(function.graph.uses_mesh for function in self.functions)
 
-    @property
-    def is_small(self) -> bool:
-        return self.work <= _SMALL_WORK
-
-    @property
-    def is_arithmetic(self) -> bool:
-        """Whether it is small, and has no transcendental function."""
-        used = {name for function in self.functions for name in function.graph.primitives}
-        return self.is_small and used.isdisjoint(_TRANSCENDENTAL)
-
     def warn_if_unsteady(self, stacklevel: int) -> None:
-        if not self.steady:
+        if not self.is_steady:
             warnings.warn(
                 "f or constraints computes something else each time that it is traced, as with "
                 "NumPy's random numbers or a counter, but one trace will be used throughout. Wrap "
@@ -93,68 +100,50 @@ class Objective(NamedTuple):
             )
 
 
-def trace_problem(
-    problem: Problem, *, differentiated: bool = False, twice: bool = True
-) -> Objective:
-    """`differentiated` says that the program will take gradients, so that their rules count."""
-    f, args, constraints = problem.f, problem.jax_args, problem.conditions
-    point, found = jax.eval_shape(problem.layout.unravel, _floats(problem.dim)), []
-    blank = problem.with_functions(None, (), None)
-
-    def value(given: Any, x: PyTree, *key: Array) -> Array:
-        f, args = thaw(given)
-        return value_at(blank.with_functions(f, args, None), x, key[0] if key else None)
-
-    def entries(given: Any, x: PyTree) -> Array:
-        return conditions_at(blank.with_functions(None, (), thaw(given)), x)
-
-    if constraints is not None and not is_host(constraints):
-        found.append(_trace(entries, constraints, [point], differentiated, twice))
-        constraints = found[-1][0]
-    if not is_host(f):
-        x = (
-            jax.tree.map(lambda leaf: _floats(_ROWS, *leaf.shape), point)
-            if problem.batched
-            else point
-        )
-        key = [jax.eval_shape(jax.random.key, 0)] if problem.noisy else []
-        found.append(_trace(value, (f, args), [x, *key], differentiated, twice))
-        if not problem.batched:
-            f, args = found[-1][0], ()
-    functions, steady = [function for function, _ in found], all(steady for _, steady in found)
-    return Objective(problem.with_functions(f, args, constraints), functions, steady)
+def trace_objective(problem: Any, plain: bool = False, twice: bool = False) -> Traces:
+    """Trace each JAX function of a problem once, or `twice` to see whether it is steady."""
+    return internals.with_fallback(functools.partial(_trace_all, problem, twice), plain)
 
 
-def _floats(*shape: int) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+def _trace_all(problem: Any, twice: bool, plain: bool) -> Traces:
+    objective = problem.objective
+    found = []
+    for function in objective.functions:
+        is_f = function is objective.f
+        shape = (_ROWS,) * (is_f and objective.batched) + (problem.dim,)
+        x = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+        key = jax.ShapeDtypeStruct((2,), jnp.uint32) if is_f and problem.noisy else None
+        if not function.in_python:
+            found.append(_trace((function, x, key), plain, twice))
+    return Traces(objective, [each for each, _ in found], all(steady for _, steady in found), plain)
 
 
-def _trace(
-    call: Callable[..., Array], given: Any, inputs: list[Any], differentiated: bool, twice: bool
-) -> tuple[Traced, bool]:
-    given, steady = freeze(given), True
+def _trace(call: tuple[Any, ...], plain: bool, twice: bool) -> tuple[Traced, bool]:
+    is_steady = True
     # The bundled test functions are pure, and some take long to trace.
-    name = names.of((given, inputs))
-    key = name and cache.key((given, inputs), name, call.__name__, differentiated)
+    name = None if plain else names.of(call)
+    key = name and cache.key(call, name)
     if not key or (first := cache.TRACED.get(key)) is None:
-        first = _explained(call, given, *inputs)
-        if twice and not key:
-            drawn = _global_random_state()
-            steady = same(first, _explained(call, given, *inputs))
-            steady = steady and not first.writes and drawn == _global_random_state()
-        first = first._replace(graph=_with_rules(first.graph, inputs, differentiated))
+        first = _explained(call, plain)
         if key:
             cache.TRACED.put(key, first)
-    return _off_mesh(Traced(first.graph, [*first.constants, *jax.tree.leaves(given)])), steady
+        elif twice:
+            drawn = _global_random_state()
+            is_steady = same(first, _explained(call, plain), plain)
+            is_steady = is_steady and not first.writes and drawn == _global_random_state()
+    traced = Traced(first.graph, [*first.constants, *jax.tree.leaves(call[0])])
+    return traced if plain else _off_mesh(traced), is_steady
 
 
 def _off_mesh(function: Traced) -> Traced:
     """Arrays that were made under `jax.set_mesh` would tie the program to that mesh."""
-    graph, operands = function.graph, function.operands
-    if meshes.is_set() or not any(map(meshes.is_on_mesh, operands)) or graph.uses_mesh:
+    graph = function.graph
+    if meshes.is_set() or not any(map(meshes.is_on_mesh, function.operands)) or graph.uses_mesh:
         return function
-    operands = [each if checks.is_traced(each) else jax.device_get(each) for each in operands]
-    return Traced(Graph(meshes.without_mesh(graph.jaxpr), graph.fingerprint), operands)
+    operands = [
+        each if checks.is_traced(each) else jax.device_get(each) for each in function.operands
+    ]
+    return Traced(Graph(meshes.without_mesh(graph.jaxpr)), operands)
 
 
 def _global_random_state() -> Any:
@@ -162,49 +151,50 @@ def _global_random_state() -> Any:
     return random.getstate(), pickle.dumps(np.random.get_state(legacy=False))
 
 
-def _explained(call: Callable[..., Array], *args: Any) -> Trace:
+def _explained(call: tuple[Any, ...], plain: bool) -> Trace:
     try:
-        return trace(call, *args)
+        return trace(UserFunction.__call__, *call, plain=plain)
     except Exception as error:
-        immutable = isinstance(error, TypeError) and "immutable" in str(error)
-        if not immutable and not isinstance(
-            error, jax.errors.JAXTypeError | jax.errors.JAXIndexError
-        ):
-            if _SIGNS_OF_NUMPY.search(str(error)):
-                advice = "If f or constraints is not JAX code, wrap it in jaxpso.from_python."
-                checks.add_note(error, advice)
-            raise
-        raise Untraceable(
-            "JAX cannot trace f or constraints. Wrap NumPy code or a simulator in "
-            "jaxpso.from_python(fn), or write it with jax.numpy, where x and the numbers in args "
-            f"have no concrete values. JAX said: {str(error).splitlines()[0]}"
-        ) from error
+        is_jaxs = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
+        if is_jaxs or (isinstance(error, TypeError) and "immutable" in str(error)):
+            raise Untraceable(
+                "JAX cannot trace f or constraints. Wrap NumPy code or a simulator in "
+                "jaxpso.from_python(fn), or write it with jax.numpy, where x and the numbers in "
+                f"args have no concrete values. JAX said: {str(error).splitlines()[0]}"
+            ) from error
+        if _SIGNS_OF_NUMPY.search(str(error)) and " must return " not in str(error):
+            checks.add_note(
+                error, "If f or constraints is not JAX code, wrap it in jaxpso.from_python."
+            )
+        raise
 
 
-def _with_rules(graph: Graph, inputs: list[Any], differentiated: bool) -> Graph:
+def _with_rules(function: Traced, differentiated: bool) -> Traced:
     """Custom rules are Python functions that a jaxpr does not show, until they are applied."""
-    specs = [
-        jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
-        for v in graph.jaxpr.invars
-    ]
-    first = len(specs) - len(jax.tree.leaves(inputs))
-    last = first + len(jax.tree.leaves(inputs[0]))
+    n = len(function.operands)
 
-    def total(x: list[Array], others: list[Any]) -> Array:
-        return graph(*others[:first], *x, *others[last:])[0].astype(float).sum()
+    def gradient(graph: Graph, *inputs: Any) -> Any:
+        return jax.grad(lambda x: graph(*inputs[:n], x, *inputs[n + 1 :])[0].sum())(inputs[n])
 
-    def batched(x: list[Array], others: list[Any]) -> Array:
-        return jax.vmap(total, (0, None))([jnp.stack([leaf, leaf]) for leaf in x], others)
+    def batched(graph: Graph, *inputs: Any) -> Any:
+        x = len(inputs) - len(function.graph.jaxpr.invars) + n  # after any constants of a gradient
+        return jax.vmap(lambda row: graph(*inputs[:x], row, *inputs[x + 1 :]))(
+            jnp.stack([inputs[x]] * 2)
+        )
 
-    applied, also = [], []
-    if "custom_vmap_call" in graph.primitives:
-        applied.append(batched)
-    if differentiated and graph.primitives & {"custom_jvp_call", "custom_vjp_call"}:
-        applied.append(jax.grad(total))
-    for function in applied:
+    def applied(transformation: Any, graph: Graph) -> list[Any]:
+        avals = [variable.aval for variable in graph.jaxpr.invars]
+        specs = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
         try:
-            found = trace(function, specs[first:last], specs)
-            also += [found.graph.fingerprint, fingerprint.of(found.constants)]
+            found = trace(functools.partial(transformation, graph), *specs)
         except Exception as error:  # the program that needs the rule will report it
-            also.append(fingerprint.combine(type(error)))
-    return Graph(graph.jaxpr, *also) if also else graph
+            return [fingerprint.combine(type(error))]
+        if transformation is gradient and "custom_vmap_call" in found.graph.primitives:
+            return [fingerprint.of(found.constants), *applied(batched, found.graph)]
+        return [fingerprint.of(found.constants), found.graph.fingerprint]
+
+    graph = function.graph
+    outcomes = applied(batched, graph) if "custom_vmap_call" in graph.primitives else []
+    if differentiated and graph.has_derivative_rules:
+        outcomes += applied(gradient, graph)
+    return Traced(Graph(graph.jaxpr, *outcomes), function.operands) if outcomes else function

@@ -4,6 +4,7 @@ import decimal
 import difflib
 import functools
 import importlib
+import inspect
 import math
 import numbers
 from collections.abc import Iterable, Sequence
@@ -23,7 +24,15 @@ def is_traced(tree: Any) -> bool:
 
 def is_under_jit() -> bool:
     """Whether a program is being traced, in which even a constant has no value."""
-    return is_traced(jax.device_put(0))
+    return is_traced(jax.device_put(0, cpu()))
+
+
+def cpu() -> Any:
+    """The host as a device. To use an accelerator at all would reserve most of its memory."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        return jax.local_devices()[0]
 
 
 def add_note(error: BaseException, note: str) -> None:
@@ -115,6 +124,17 @@ def name_of(function: Any) -> str:
     return getattr(function, "__name__", type(function).__name__)
 
 
+def accepts(function: Any, count: int) -> bool:
+    """Whether a function takes so many arguments, as far as its signature tells."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except ValueError:  # it has no signature
+        return True
+    except TypeError:
+        return False
+    return True
+
+
 def boolean(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {value!r}")
@@ -144,12 +164,17 @@ def first(mask: np.ndarray) -> int | None:
 
 def as_key(key: Any) -> jax.Array:
     """Return a typed key, given a typed key, a legacy key or an int."""
+    with jax.default_device(cpu()):
+        return _typed_key(key)
+
+
+def _typed_key(key: Any) -> jax.Array:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         if shape == ():
             return key
-    elif dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key)
+    elif dtype == np.uint32 and shape in ((2,), (4,)):
+        return jax.random.wrap_key_data(key, impl="threefry2x32" if shape == (2,) else "rbg")
     elif isinstance(key, int | np.integer) and not isinstance(key, bool):
         if not -(2**31) <= key < 2**32:  # without x64, JAX would silently drop the high bits
             raise ValueError(f"key must fit in 32 bits when it is an int, got {key}")

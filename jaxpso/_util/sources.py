@@ -14,8 +14,7 @@ from pathlib import Path
 from types import CodeType
 from typing import Any
 
-from jaxpso._compile.names import PACKAGE
-
+PACKAGE = Path(__file__).parents[1]
 _FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
 
 

@@ -1,7 +1,5 @@
 """SciPy's ways to give bounds, arguments, seeds and first populations, in jaxpso's terms."""
 
-import dataclasses
-import inspect
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -14,7 +12,6 @@ from jaxpso._core.problem import Problem
 from jaxpso._core.space import Dimension, Integer, Real, Space
 from jaxpso._core.variant import Variant
 from jaxpso._util import checks
-from jaxpso.variants.polished import Polished
 
 _POPSIZE = 15  # SciPy's default
 _LEAST_MEMBERS = 5
@@ -68,20 +65,9 @@ def extra_arguments(func: Callable[..., Any], args: Any) -> tuple[Any, ...]:
     """Anything but a tuple is one argument. Only where `func` cannot take that is it unpacked."""
     if isinstance(args, tuple):
         return args
-    if accepts(func, 2) or not (args is None or np.iterable(args)):
+    if checks.accepts(func, 2) or not (args is None or np.iterable(args)):
         return (args,)
     return () if args is None else tuple(args)
-
-
-def accepts(function: Callable[..., Any], count: int) -> bool:
-    """Whether it takes so many arguments, as far as its signature tells."""
-    try:
-        inspect.signature(function).bind(*range(count))
-    except ValueError:  # it has no signature
-        return True
-    except TypeError:
-        return False
-    return True
 
 
 def key(rng: Any, seed: Any) -> jax.Array:
@@ -111,10 +97,8 @@ def members(problem: Problem, popsize: Any, init: Any) -> int:
 
 
 def resized(variant: Variant, n_particles: int) -> Variant:
-    if isinstance(variant, Polished):
-        return dataclasses.replace(variant, variant=resized(variant.variant, n_particles))
     try:
-        return dataclasses.replace(variant, n_particles=n_particles)
+        return variant.resized(n_particles)
     except ValueError as error:
         checks.add_note(error, f"popsize or init asked for {n_particles} particles")
         raise
@@ -166,17 +150,13 @@ def _sampled_rows(problem: Problem, sampler: str, count: int, key: jax.Array) ->
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     drawn = _next_power_of_2(count) if sampler == "Sobol" else count
     shares = getattr(qmc, sampler)(problem.dim, rng=rng).random(drawn)[:count]
-    lower, upper = jax.device_get(problem.box)
+    lower, upper = problem.flat_box(problem.lower, problem.upper, np)
     return points_at(problem, lower + shares * (upper - lower))
 
 
 def points_at(problem: Problem, positions: np.ndarray) -> np.ndarray:
-    """The nearest points that the function may get: `Problem.decode` in NumPy, within the box."""
-    inside = np.clip(np.asarray(positions, float), problem.lower, problem.upper)
-    if problem.integrality is None:
-        return inside
-    whole = np.clip(np.rint(inside), np.ceil(problem.lower), np.floor(problem.upper))
-    return np.where(problem.integrality, whole, inside)
+    """The nearest points that the function may get."""
+    return problem.rounded(np.clip(np.asarray(positions, float), problem.lower, problem.upper), np)
 
 
 def _next_power_of_2(count: int) -> int:

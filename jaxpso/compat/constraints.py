@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, sparse
 
-from jaxpso._evaluate import conditions
-from jaxpso._evaluate.python_function import as_entries
+from jaxpso._evaluate import returns
 from jaxpso._util import checks
 
 
@@ -24,11 +23,8 @@ class _Range(NamedTuple):
 
     def at(self, x: Any, tolerance: float) -> tuple[Any, np.ndarray, np.ndarray]:
         """The values and their limits, which leave an equality its tolerance."""
-        returned, xp = self.function(x.copy()), np if isinstance(x, np.ndarray) else jnp
-        if xp is np:
-            value: Any = as_entries(self.name, returned, "return")
-        else:
-            value = conditions.in_jax(self.name, returned)
+        value = returns.conditions(f"{self.name} must return", self.function(x.copy()))
+        xp = np if isinstance(value, np.ndarray) else jnp
         try:
             low, high, _ = np.broadcast_arrays(self.low, self.high, np.empty(len(value)))
         except ValueError:

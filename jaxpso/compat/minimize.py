@@ -12,7 +12,7 @@ from typing import Any
 import jax
 from scipy import optimize
 
-from jaxpso._compile import meshes
+from jaxpso._compile import internals, meshes
 from jaxpso._core.convergence import Tolerance
 from jaxpso._util import checks, forks
 from jaxpso._util.trees import in_float64
@@ -21,7 +21,7 @@ from jaxpso.compat.constraints import Constraints
 from jaxpso.compat.objective import Function, IsJax
 from jaxpso.compat.polishing import Polisher
 from jaxpso.compat.report import Reporter
-from jaxpso.driver.rounds import attach
+from jaxpso.driver.execute import attach
 from jaxpso.driver.run import run
 from jaxpso.driver.watch import Watch
 from jaxpso.store.result import Result, Status
@@ -122,7 +122,7 @@ def minimize(
         vectorized = False
     forks.refuse_forked_child()
     clock, variant = Watch(None, max_seconds), resolve(variant)
-    with jax.enable_x64(in_float64() or jax.default_backend() != "tpu"), meshes.unset():
+    with internals.enable_x64(in_float64() or jax.default_backend() != "tpu"), meshes.unset():
         box, key = arguments.box(objective, bounds, integrality, x0), arguments.key(rng, seed)
         function = Function(
             objective,

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpso._core.problem import Problem
 from jaxpso._evaluate.python_function import from_python
-from jaxpso._evaluate.traced import Objective, trace_problem
+from jaxpso._evaluate.traced import Traces, trace_objective
 from jaxpso._util import checks
 from jaxpso.compat.constraints import Constraints
 
@@ -45,8 +45,9 @@ class Function:
         if not (workers or processes or noisy or cache or constraints.keep_feasible):
             f = _Watched(f, self._in_jax)
         host = from_python(f, vectorized, workers, processes=processes)
+        host.if_infeasible = self._spare if constraints.keep_feasible else None
         self.in_python = box.replace(
-            f=host.bind(if_infeasible=self._spare) if constraints.keep_feasible else host,
+            f=host,
             args=args,
             constraints=from_python(constraints) if constraints else None,
             noisy=noisy,
@@ -113,13 +114,13 @@ def _on_jax_array(func: Callable[..., Any], x: np.ndarray, *args: Any) -> Any:
     return func(jnp.asarray(x), *args)
 
 
-def _traces(problem: Problem) -> Objective | None:
+def _traces(problem: Problem) -> Traces | None:
     try:
-        return trace_problem(problem)
+        return trace_objective(problem, twice=True)
     except Exception:  # whatever it was, Python will call it, and report a real fault
         return None
 
 
 def _compiles(problem: Problem) -> bool:
-    objective = _traces(problem)
-    return objective is not None and objective.steady
+    traces = _traces(problem)
+    return traces is not None and traces.is_steady

@@ -27,7 +27,7 @@ class Polisher:
         self._function, self._report = function, report
         self._evals, self._deadline = evals, deadline
         self._problem = problem = function.in_python
-        self._caller = Caller(problem.layout, problem.conditions, problem.f)
+        self._caller = Caller(problem.objective.in_python)
         space = problem.space
         self._start = report.x.copy() if space is None else space.coordinates("x", report.x)[0]
         fixed = False if problem.integrality is None else problem.integrality
@@ -78,11 +78,11 @@ class Polisher:
             raise _Spent
         x = np.clip(x, self._lower, self._upper)
         batch = Batch.of(x[None], np.ones(1, bool), bool(self._function.constraints))
-        self._caller.fill(batch)
+        self._caller.evaluate(batch)
         self._evals -= 1
         report.nfev += 1 - (self._function.n_spared - spared)
         f, was_feasible = float(batch.f[0]), report.constr_violation == 0
-        if batch.excess[0, 0] == 0 and f < (report.fun if was_feasible else np.inf):
+        if batch.constraints[0, 0] == 0 and f < (report.fun if was_feasible else np.inf):
             report.x = report.population[0] = self._values_at(x)
             report.fun = report.population_energies[0] = f
             report.constr_violation = 0.0

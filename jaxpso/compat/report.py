@@ -11,7 +11,8 @@ from scipy.optimize import OptimizeResult
 
 from jaxpso._core.convergence import Tolerance, closeness, has_converged
 from jaxpso._core.problem import Problem
-from jaxpso.compat.arguments import accepts, points_at
+from jaxpso._util import checks
+from jaxpso.compat.arguments import points_at
 from jaxpso.compat.objective import Function
 from jaxpso.store.result import Result, Status
 
@@ -69,13 +70,15 @@ class Reporter:
         self._shown, run = nit, int(so_far.best_run)
         old, new = (_of_run(each.state, run) for each in (before, so_far))
         if not self._converged:
-            box = self._function.in_python.box
-            self._converged = bool(has_converged(self._tolerance, old, new, box))
+            with jax.default_device(checks.cpu()):
+                box = self._function.in_python.box
+                self._converged = bool(has_converged(self._tolerance, old, new, box))
         if self._label:
             print(f"{self._label} step {nit}: f(x)= {so_far.fun}")
         if self._callback is None:
             return False
-        _, score, members = jax.device_get(new.population(old))
+        with jax.default_device(checks.cpu()):
+            _, score, members = jax.device_get(new.population(old))
         report = self.finished(self.report(so_far))
         report.convergence = _convergence(self._tolerance, score.f, members)
         return bool(self._callback(report))
@@ -142,7 +145,7 @@ def _taking_results(callback: Callable[..., Any]) -> Callable[[OptimizeResult], 
         names = set()
     if names == {"intermediate_result"}:
         return lambda report: callback(intermediate_result=report)
-    if accepts(callback, 2):
+    if checks.accepts(callback, 2):
         return lambda report: callback(report.x, report.convergence)
     return lambda report: callback(report.x)
 
@@ -157,7 +160,8 @@ def _convergence(tolerance: Tolerance, f: np.ndarray, members: np.ndarray) -> fl
 
 def _population(problem: Problem, state: Any, x: np.ndarray, fun: float) -> Any:
     """`x`, and then the best of the other points that the run knows. Infeasible ones get inf."""
-    points, scores = zip(*jax.device_get(state.known_points()), strict=True)
+    with jax.default_device(checks.cpu()):
+        points, scores = zip(*jax.device_get(state.known_points()), strict=True)
     rows = points_at(problem, np.concatenate(points))
     rows = rows if problem.space is None else problem.space.in_python(rows)
     energies = np.concatenate(list(map(_energies, scores)))

@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._core.objective import measure
 from jaxpso._core.problem import Problem
+from jaxpso._core.random import as_threefry
+from jaxpso._evaluate.evaluation import row_keys
+from jaxpso._evaluate.evaluator import evaluate_points
+from jaxpso._evaluate.traced import trace_objective
 from jaxpso._util import checks
 from jaxpso.driver.run import run
 from jaxpso.variants import resolve
@@ -71,12 +73,12 @@ def _seen(state: Any) -> Any:
 
 def _landscape(problem: Problem, resolution: int) -> tuple[np.ndarray, np.ndarray]:
     """A grid, and the share of it that lies lower than each point, which suits any scale of f."""
-    lower, upper = jax.device_get(problem.box)
+    lower, upper = problem.flat_box(problem.lower, problem.upper, np)
     grid = np.array(np.meshgrid(*np.linspace(lower, upper, resolution).T))
-    points, key = grid.reshape(2, -1).T, jax.random.key(0) if problem.noisy else None
-    f, violation = jax.device_get(
-        measure(problem, jnp.asarray(points), jnp.ones(len(points), bool), key)
-    )
-    is_shown = np.isfinite(f) & (violation is None or violation == 0)
+    points = problem.rounded(grid.reshape(2, -1).T, np)
+    keys = row_keys(as_threefry(checks.as_key(0)), len(points)) if problem.noisy else None
+    found = evaluate_points(trace_objective(problem), points, keys)
+    f = found.f
+    is_shown = np.isfinite(f) & (found.constraints[:, 0] == 0)
     shares = np.searchsorted(np.sort(f[is_shown]), f) / max(is_shown.sum(), 1)
     return grid, np.ma.array(shares, mask=~is_shown).reshape(grid.shape[1:])

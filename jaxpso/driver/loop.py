@@ -3,90 +3,37 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._compile.transposed import by_columns
-from jaxpso._core.convergence import Tolerance, has_converged
-from jaxpso._core.problem import Problem
-from jaxpso._core.variant import check_start, start
-from jaxpso._util import checks
-from jaxpso._util.control import in_any_run
-from jaxpso._util.trees import PyTree, freeze, pytree_dataclass, thaw
-from jaxpso.parts import Variant, select, when
-from jaxpso.store.result import History, Result, Status
+from jaxpso._compile import transposed
+from jaxpso._core.convergence import has_converged
+from jaxpso._core.job import Job
+from jaxpso._core.random import as_threefry
+from jaxpso._core.variant import start
+from jaxpso._util.control import in_any_run, select, when
+from jaxpso._util.trees import PyTree, thaw
+from jaxpso.store.result import History, Result, Run, Status
 
 # The bound on the loop: a run that evaluates nothing for this many generations is given up.
 _MAX_IDLE = 10_000
-
-
-class Job(NamedTuple):
-    """All that the runs of one call have in common."""
-
-    variant: Variant
-    problem: Problem
-    key: Array
-    max_evals: Any
-    x0: Array | None
-    target: Any  # NaN when off
-    patience: Any
-    marks: Array  # the shares of the budget at which snapshots are due
-    record: PyTree  # a frozen function of the state, or None
-    tolerance: Tolerance | None
-
-
-def checked_job(
-    variant: Variant,
-    problem: Problem,
-    key: Any,
-    max_evals: Any,
-    x0: PyTree,
-    target: Any,
-    patience: Any,
-    n_records: Any,
-    record: Callable[[Any], PyTree] | None = None,
-    tol: Any = None,
-) -> Job:
-    """A Job from the user's arguments."""
-    max_evals, x0 = check_start(variant, problem, max_evals, x0)
-    if not checks.is_traced(patience):
-        patience = checks.MAX_COUNT if patience is None else checks.whole("patience", patience)
-    return Job(
-        variant=variant,
-        problem=problem,
-        key=checks.as_key(key),
-        max_evals=max_evals,
-        x0=x0,
-        target=float("nan") if target is None else checks.real("target", target),
-        patience=patience,
-        marks=np.linspace(0, 1, checks.whole("n_records", n_records, 2, 10**6)),  # type: ignore[arg-type]
-        record=freeze(record),
-        tolerance=Tolerance.of(tol),
-    )
-
-
-@pytree_dataclass
-class Run:
-    """A run in progress."""
-
-    state: Any
-    history: History
-    status: Array
-    idle: Array  # generations since the last evaluation
 
 
 def begin(job: Job, index: Array, n_runs: Any) -> Run:
     """Start the runs numbered `index`. Those from `n_runs` on are padding, and evaluate nothing."""
 
     def begin_one(i: Array) -> Run:
-        key, budget = jax.random.fold_in(job.key, i), jnp.where(i < n_runs, job.max_evals, 0)
+        key, budget = (
+            jax.random.fold_in(as_threefry(job.key), i),
+            jnp.where(i < n_runs, job.max_evals, 0),
+        )
         state = start(job.variant, job.problem, key, budget, job.x0)
         history = jax.tree.map(
-            lambda leaf: jnp.broadcast_to(leaf, (len(job.marks), *leaf.shape)),
+            lambda leaf: jnp.broadcast_to(leaf, (len(job.snapshots), *leaf.shape)),
             _snapshot(job, state),
         )
         running, zero = jnp.int32(Status.RUNNING), jnp.int32(0)
@@ -95,30 +42,23 @@ def begin(job: Job, index: Array, n_runs: Any) -> Run:
     return _each(begin_one, index)
 
 
-def advance(
-    job: Job, runs: Run, passes: Any = None, *, stride: int = 1, particles_innermost: bool = False
-) -> Run:
-    """Step a batch of runs until all have stopped, or for at most `passes` x `stride` generations.
+def advance(job: Job, runs: Run, generations: Any = None, *, by_columns: bool = False) -> Run:
+    """Step a batch of runs until all have stopped, or for at most so many `generations`.
 
     The loop's condition is shared by the batch, which spares a select over the whole state in each
     generation. The particles of a stopped run coast on, but its closed ledger changes no more.
-    `particles_innermost` changes how the loop stores its arrays, and not what it computes.
+    `by_columns` changes how the loop stores its arrays, and not what it computes.
     """
 
     def going(carry: tuple[Array, Run]) -> Array:
         done, run = carry
         live = in_any_run(run.status == Status.RUNNING)
-        return live if passes is None else live & (done < passes)
-
-    def count_and_step(carry: tuple[Array, Run]) -> tuple[Array, Run]:
-        done, run = carry
-        if stride == 1:
-            return done + 1, step_one(run)
-        return done + 1, lax.fori_loop(0, stride, lambda _, run: step_one(run), run)
+        return live if generations is None else live & (done < generations)
 
     # best_x follows from g, and carrying both would cost a copy in every generation.
-    def step_one(run: Run) -> Run:
-        return _with_best_x(_step_one(job, whole(run)), None)
+    def count_and_step(carry: tuple[Array, Run]) -> tuple[Array, Run]:
+        done, run = carry
+        return done + 1, _with_best_x(_step_one(job, whole(run)), None)
 
     def whole(run: Run) -> Run:
         return _with_best_x(run, job.problem.decode(run.state.ledger.g))
@@ -127,7 +67,7 @@ def advance(
         start = jnp.int32(0), _with_best_x(run, None)
         return whole(lax.while_loop(going, count_and_step, start)[1])
 
-    if not particles_innermost:
+    if not by_columns:
         return _each(to_the_end, runs)
     _, n, dim = runs.state.x.shape
 
@@ -135,28 +75,18 @@ def advance(
         """Also true of the parts of points that an objective may slice off."""
         return shape[0] == n and 1 < shape[1] <= dim
 
-    return _each(functools.partial(by_columns, to_the_end, of_particles), runs)
+    return _each(functools.partial(transposed.by_columns, to_the_end, of_particles), runs)
 
 
 def step(job: Job, runs: Run) -> Run:
     """One generation of a batch of runs."""
-    after = _each(functools.partial(_step_one, job), runs)
-    old, new = (
-        {jax.tree_util.keystr(path): (leaf.dtype.name, leaf.shape[1:]) for path, leaf in leaves}
-        for leaves in map(jax.tree.leaves_with_path, (runs.state, after.state))
-    )
-    for name in old.keys() | new.keys():
-        if old.get(name) != new.get(name):
-            raise TypeError(
-                f"a generation must keep the state's shapes and dtypes, but {job.variant.name} "
-                f"turns state{name} from {old.get(name)} into {new.get(name)}"
-            )
-    return after
+    return _each(functools.partial(_step_one, job), runs)
 
 
-def complete(n_runs: int, job: Job) -> Run:
-    """All runs from start to end, as one batched program."""
-    return advance(job, begin(job, jnp.arange(n_runs), n_runs))
+def complete(begin: Any, advance: Any, size: int, n_runs: int, job: Job) -> Run:
+    """All runs from start to end as one program, in a block of `size`, which may have padding."""
+    runs = begin(job, np.arange(size, dtype=np.int32), np.int32(n_runs))
+    return jax.tree.map(lambda leaf: leaf[:n_runs], advance(job, runs, None))
 
 
 def to_result(runs: Run) -> Result:
@@ -197,10 +127,26 @@ def _with_best_x(run: Run, best_x: PyTree) -> Run:
 
 def _step_one(job: Job, run: Run) -> Run:
     state = job.variant.step(run.state, job.problem)
+    _check_shapes(job, run.state, state)
     idle = jnp.where(state.n_evals > run.state.n_evals, 0, run.idle + 1)
-    converged = job.tolerance and has_converged(job.tolerance, run.state, state, job.problem.box)
+    converged = None
+    if job.tolerance is not None:
+        converged = has_converged(job.tolerance, run.state, state, job.problem.box)
     stepped = _stop_if_due(job, replace(run, state=state, idle=idle), converged)
     return replace(stepped, history=_record(job, run, stepped))
+
+
+def _check_shapes(job: Job, before: Any, after: Any) -> None:
+    old, new = (
+        {jax.tree_util.keystr(path): (leaf.dtype.name, leaf.shape) for path, leaf in leaves}
+        for leaves in map(jax.tree.leaves_with_path, (before, jax.tree.map(jnp.asarray, after)))
+    )
+    for name in old.keys() | new.keys():
+        if old.get(name) != new.get(name):
+            raise TypeError(
+                f"a generation must keep the state's shapes and dtypes, but {job.variant.name} "
+                f"turns state{name} from {old.get(name)} into {new.get(name)}"
+            )
 
 
 def _stop_if_due(job: Job, run: Run, converged: Array | None = None) -> Run:
@@ -231,8 +177,10 @@ def _snapshot(job: Job, state: Any) -> History:
 
 def _record(job: Job, before: Run, after: Run) -> History:
     """Write the present into every snapshot that had not fallen due before this generation."""
-    last = jnp.arange(len(job.marks)) == len(job.marks) - 1  # float32 may round progress up to 1
-    pending = ((job.marks > before.state.progress) | last) & (before.status == Status.RUNNING)
+    last = (
+        jnp.arange(len(job.snapshots)) == len(job.snapshots) - 1
+    )  # float32 may round progress up to 1
+    pending = ((job.snapshots > before.state.progress) | last) & (before.status == Status.RUNNING)
 
     def write(old: PyTree, new: PyTree) -> PyTree:
         return select(pending, jax.tree.map(lambda leaf: leaf[None], new), old)
@@ -241,7 +189,7 @@ def _record(job: Job, before: Run, after: Run) -> History:
     evals, best_f = write((history.evals, history.best_f), (now.evals, now.best_f))
     recorded = history.recorded
     if recorded is not None:  # it may be large, so it is written only when a snapshot falls due
-        due = pending & ((job.marks <= after.state.progress) | (after.status != Status.RUNNING))
+        due = pending & ((job.snapshots <= after.state.progress) | (after.status != Status.RUNNING))
         recorded = when(
             due.any(), lambda old: write(old, _snapshot(job, after.state).recorded), recorded
         )

@@ -1,104 +1,177 @@
-"""Whether the objective is compiled into the optimizer's loop, and the programs for either way.
-
-The choice depends on the call's arguments alone, so that the same call gives the same bits.
-"""
+"""The compiled programs of a job, in one of the three modes."""
 
 import functools
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpso._compile import names
+from jaxpso._compile import internals, names, segments
+from jaxpso._compile.plain import PlainProgram, Replay
 from jaxpso._compile.program import Program, compile_all
 from jaxpso._compile.segments import Running
-from jaxpso._core.eager import optimizers_view
+from jaxpso._core.job import Job
 from jaxpso._evaluate.evaluator import Evaluator
-from jaxpso._evaluate.traced import Objective
-from jaxpso.driver import loop
-from jaxpso.driver.loop import Job, Run
-from jaxpso.driver.placement import Blocks
-from jaxpso.variants.auto import Auto
+from jaxpso._evaluate.objective import Outside, request_of
+from jaxpso._evaluate.traced import Traces
+from jaxpso._util import checks, memory
+from jaxpso.driver import loop, placement
+from jaxpso.driver.devices import DeviceMesh, OneDevice
+from jaxpso.store.result import Run
 
-# Apart, each batch of points costs some calls from Python, and each number an extra trip through
-# memory. Beyond these limits that is a good share of the time to compile the loop anew.
-_MAX_BATCHES, _MAX_NUMBERS = 2000, 5e7
-_AUTO_COMPILES_LONGER = 5
-_LOCAL_SEARCH_BATCH = 5  # a line search asks for single points
+_REMEDY = "lower n_runs, n_particles or dim, or pass keep_state=False, eval_chunk= or mesh="
 
 
-def is_short(job: Job, n_runs: int) -> bool:
-    """Whether the job is too short to repay compiling its objective into the loop."""
-    variant, dim = job.variant, job.problem.dim
-    batch, factor = variant.swarm_size(dim), 1
-    if isinstance(variant, Auto):
-        factor = _AUTO_COMPILES_LONGER
-    elif getattr(variant, "sequential", False):
-        batch = 1
-    elif variant.takes_gradients:
-        batch = min(batch, _LOCAL_SEARCH_BATCH)
-    few_batches = job.max_evals <= factor * _MAX_BATCHES * batch
-    return few_batches and n_runs * job.max_evals * dim <= _MAX_NUMBERS
+def checked_mode(execution: Any, in_python: bool) -> str | None:
+    mode = None if execution is None else checks.one_of("execution", execution, placement.MODES)
+    if mode == "fused" and in_python:
+        raise ValueError(
+            'execution="fused" compiles the objective, so it needs JAX code; leave it out'
+        )
+    return mode
 
 
-def fused_job(job: Job, objective: Objective) -> Job:
-    """The job for a loop with the objective in it. A variant of the user's may look at `args`."""
-    return job if names.of(job.variant) is None else job._replace(problem=objective.problem)
+def seen_by_optimizer(job: Job, objective: Any) -> Job:
+    """The job with a view in place of its problem, whose requests go to `objective`."""
+    is_bundled = names.of(job.variant) is not None
+    return job._replace(problem=job.problem.view(objective, is_bare=is_bundled))
+
+
+def make_plan(
+    job: Job,
+    traces: Traces,
+    n_runs: int,
+    devices: OneDevice,
+    mode: str | None,
+    all_at_once: bool = True,
+) -> "Plan":
+    """In the given mode, or else in the one that suits the job; and plain if all else fails."""
+    dim = job.problem.dim
+    sizes = placement.Sizes(
+        n_runs,
+        job.variant.swarm_size(dim),
+        dim,
+        job.max_evals,
+        traces.work,
+        traces.is_transcendental,
+        job.problem.in_python,
+    )
+    if mode == "apart" and isinstance(devices, DeviceMesh):
+        raise ValueError(
+            'execution="apart" uses one device; leave it out, or set jax.default_device'
+        )
+    hardware = devices.hardware()
+    mode = mode or placement.choose_mode(job.variant.traits, sizes, hardware)
+
+    def build(plain: bool) -> Plan:
+        chosen = "plain" if plain else mode
+        placed = placement.place(chosen, job.variant.traits, sizes, hardware)
+        return Plan(job, traces._replace(plain=plain), n_runs, devices, chosen, placed, all_at_once)
+
+    return internals.with_fallback(build, mode == "plain" or traces.plain)
 
 
 class Plan:
-    """The programs that start and advance a block of runs. They work on the leaves of a Run."""
+    """The programs that start and advance a block of runs. They work on the leaves of a Run.
 
-    def __init__(self, job: Job, objective: Objective, n_runs: int, where: Blocks) -> None:
-        self.where, self.n_runs, self.marks = where, n_runs, np.asarray(job.marks)
-        self.problem = job.problem  # as the user stated it
-        if where.apart:
-            job = job._replace(problem=optimizers_view(job.variant, job.problem))
-        else:
-            job = fused_job(job, objective)
-        self._job, self._objective = where.put_job(job), objective
-        self._leaves = jax.tree.leaves(self._job)
-        self._program = functools.partial(Program, tuning=where.tuning)
-        first = self._job, self._index(0), np.int32(n_runs)
-        self._begin = Program(where.begin, *first, tuning=where.begin_tuning or where.tuning)
+    Unless the runs are needed `all_at_once`, they go in groups of one block for each thread.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        traces: Traces,
+        n_runs: int,
+        devices: OneDevice,
+        mode: str,
+        placed: placement.Placement,
+        all_at_once: bool,
+    ) -> None:
+        self.job = job
+        self.n_runs = n_runs
+        self.devices = devices
+        self.block_size = placed.size
+        self.threads = placed.threads
+        self.group_size = n_runs if all_at_once else placed.size * placed.threads
+        self.pauses = mode == "apart" or job.problem.in_python  # for the host to answer requests
+        self._donates = mode == "fused"
+
+        pause: Any = segments.pause
+        program: Any = functools.partial(Program, tuning=placed.tuning)
+        if mode == "plain":
+            replay = Replay()
+            pause = replay.pause
+            program = functools.partial(PlainProgram, replay=replay)
+        objective: Any = Outside(pause, job.problem.constrained)
+        if not self.pauses:
+            objective = traces.objective(differentiated=job.variant.traits.gradients)
+        seen = devices.put_job(seen_by_optimizer(job, objective))
+        self._leaves = jax.tree.leaves(seen)
+
+        first = seen, self._numbers(0), np.int32(n_runs)
+        self._begin = program(
+            devices.spread(loop.begin), *first, tuning=placed.first_tuning or placed.tuning
+        )
         self.shapes: Run = self._begin.shapes
         leaves, self._structure = jax.tree.flatten(self.shapes)
-        self._status: Any = self.as_runs(range(len(leaves))).status
+        self.places: Any = self.as_runs(range(len(leaves)))  # of each array among the leaves
+        self._check_memory(scratch=0)
 
-    def trace(self) -> None:
-        """The rest of the programs, once `shapes` has shown that the runs fit in memory."""
-        where, runs = self.where, jax.tree.map(self.where.describe, self.shapes)
-        if where.apart:
-            self._advance = self._program(loop.step, self._job, runs)
+        runs = jax.tree.map(devices.describe, self.shapes)
+        if self.pauses:
+            self._advance = program(loop.step, seen, runs)
+            questions = [*self._begin.questions, *self._advance.questions]
+            self.evaluator = Evaluator(traces, list(map(request_of, questions)))
         else:
-            self._advance = self._program(where.advance, self._job, runs, np.int32(1), donate=1)
-        self.programs = [self._advance, self._begin]
-        if where.apart:
-            asks = self._begin.asks | self._advance.asks
-            self.evaluator = Evaluator(self._objective.problem, asks, where.device)
-            self.programs += self.evaluator.programs.values()
-
-    def compile(self) -> None:
-        compile_all(self.programs)
+            advance = functools.partial(loop.advance, by_columns=placed.by_columns)
+            self._advance = program(devices.spread(advance), seen, runs, np.int32(1), donate=1)
+        self.programs = [
+            self._advance,
+            self._begin,
+            *(self.evaluator.programs if self.pauses else ()),
+        ]
+        # For a Python function each program compiles when it is first needed, so that a function
+        # that fails at once does not wait for them all.
+        if not job.problem.in_python:
+            compile_all(self.programs)
+            if any(each.batches_lapack for each in self.programs):
+                self.threads = 1
+            self._check_memory(max(each.scratch for each in self.programs))
 
     def begin(self, first: int) -> Running:
         """Start the block whose first run has the number `first`."""
-        return self._begin.start([*self._leaves, self._index(first), np.int32(self.n_runs)])
+        return self._begin.start([*self._leaves, self._numbers(first), np.int32(self.n_runs)])
 
     def step(self, runs: Sequence[Any]) -> Running:
-        """One generation, apart from the objective."""
+        """One generation, for a plan that `pauses`."""
         return self._advance.start([*self._leaves, *runs])
 
     def advance(self, runs: Sequence[Any], generations: int) -> list[Any]:
-        """Some generations of the fused loop. `runs` is given up."""
+        """Some generations, for one that does not. The arrays of `runs` may be overwritten."""
         return self._advance([*self._leaves, *runs, np.int32(generations)])
 
     def as_runs(self, leaves: Iterable[Any]) -> Run:
         return jax.tree.unflatten(self._structure, leaves)
 
-    def status(self, runs: Sequence[Any]) -> Any:
-        return runs[self._status]
+    def _numbers(self, first: int) -> jax.Array:
+        return self.devices.put(np.arange(first, first + self.block_size, dtype=np.int32))
 
-    def _index(self, first: int) -> jax.Array:
-        return self.where.put(np.arange(first, first + self.where.size, dtype=np.int32))
+    def _check_memory(self, scratch: int) -> None:
+        """`scratch` is what a compiled program needs on one device beside its state."""
+        state = self.shapes.state
+        block = memory.bytes_of(self.shapes) / self.devices.count
+        blocks = math.ceil(min(self.group_size, self.n_runs) / self.block_size)
+        kept = memory.bytes_of((state.ledger.best_x, self.shapes.history)) / self.devices.count
+        # Joining blocks copies one array at a time, and none is more than a third of the state.
+        needed = (
+            blocks * block * (4 / 3 if blocks > 1 else 1) + 2 * kept * self.n_runs / self.block_size
+        )
+        copies = (
+            0 if self._donates else 2 * block
+        )  # the old state is kept until the new one is whole
+        needed += min(self.threads, blocks) * (max(scratch, block / 3) + copies)
+        _, n, dim = state.x.shape
+        what = f"{self.n_runs:,} runs of {n:,} particles x {dim:,} coordinates"
+        memory.require(needed, what, _REMEDY, self.devices.device)

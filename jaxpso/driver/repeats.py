@@ -15,17 +15,16 @@ import numpy as np
 
 from jaxpso._core.problem import Problem
 from jaxpso._evaluate.calls import Batch
-from jaxpso.driver.loop import Run
-from jaxpso.store.result import Status
+from jaxpso.store.result import Run, Status
 
 MAX_BYTES = 2**27  # beyond this, the oldest points are forgotten
-_OVERHEAD_BYTES = 600  # of Python's objects for one point
+_OVERHEAD_BYTES = 700  # of Python's objects for one point
 _MAX_IDLE = 100  # generations without a new point
 
 
 class _Known(NamedTuple):
-    f: float
-    excess: np.ndarray
+    outputs: np.ndarray
+    constraints: np.ndarray
     payers: frozenset[int]
 
 
@@ -33,7 +32,7 @@ class Repeats:
     """It changes only between generations, so that a generation can be replayed."""
 
     def __init__(self, problem: Problem, n_runs: int) -> None:
-        lower, upper = (problem.layout.ravel(end, np) for end in (problem.lower, problem.upper))
+        lower, upper = problem.flat("lower"), problem.flat("upper")
         counts = np.where(lower == upper, 1, np.floor(upper) - np.ceil(lower) + 1)
         self._size = math.prod(map(int, counts))
         self._known: dict[bytes, _Known] = {}
@@ -52,16 +51,20 @@ class Repeats:
         rows = np.array(sorted(firsts.values()), int)
         wanted = np.zeros_like(batch.wanted)
         wanted.flat[np.flatnonzero(batch.wanted)[rows]] = True
-        return Batch(wanted, *(a[rows] for a in (batch.points, batch.f, batch.excess, batch.done)))
+        return Batch(
+            wanted, *(a[rows] for a in (batch.points, batch.outputs, batch.constraints, batch.done))
+        )
 
     def complete(self, batch: Batch, answered: Batch) -> None:
         """Fill in `batch`, given the answers for its `unknown` points."""
-        for key, f, excess in zip(_keys(answered.points), answered.f, answered.excess, strict=True):
-            self._new[key] = _Known(float(f), excess.copy(), frozenset())
+        for i, key in enumerate(_keys(answered.points)):
+            self._new[key] = _Known(
+                answered.outputs[i].copy(), answered.constraints[i].copy(), frozenset()
+            )
         runs = np.nonzero(np.atleast_2d(batch.wanted))[0].tolist()
         for i, (key, run) in enumerate(zip(_keys(batch.points), runs, strict=True)):
             known = self._find(key)
-            batch.f[i], batch.excess[i] = known.f, known.excess
+            batch.record(i, known.outputs, known.constraints)
             if run not in known.payers:
                 self._new[key] = known._replace(payers=known.payers | {run})
                 self._paid[run] += 1
@@ -97,23 +100,25 @@ class Repeats:
         """What it knew after the last whole generation, for a file."""
         if not self._known:
             return {}
-        f, excess, payers = zip(*self._known.values(), strict=True)
+        outputs, constraints, payers = zip(*self._known.values(), strict=True)
         runs = range(len(self._held))
         return {
             "repeats-points": np.array([np.frombuffer(key) for key in self._known]),
-            "repeats-f": np.array(f),
-            "repeats-excess": np.array(excess),
+            "repeats-f": np.array(outputs)[:, 0],
+            "repeats-excess": np.array(constraints),
             "repeats-payers": np.array([[run in each for run in runs] for each in payers]),
         }
 
     def restore(self, arrays: Mapping[str, Any]) -> None:
         if "repeats-f" not in arrays:
             return
-        points, f, excess, paid = (
+        points, f, constraints, paid = (
             arrays[f"repeats-{name}"] for name in ("points", "f", "excess", "payers")
         )
         payers = (frozenset(np.flatnonzero(row).tolist()) for row in paid)
-        self._known = dict(zip(_keys(points), map(_Known, f, excess, payers), strict=True))
+        self._known = dict(
+            zip(_keys(points), map(_Known, f[:, None], constraints, payers), strict=True)
+        )
         self._held = paid.sum(axis=0)
 
     def _find(self, key: bytes) -> Any:
@@ -121,7 +126,7 @@ class Repeats:
 
     def _forget_oldest(self) -> None:
         for key, known in itertools.islice(self._known.items(), 1):
-            each = _OVERHEAD_BYTES + len(key) + known.excess.nbytes + 32 * len(self._held)
+            each = _OVERHEAD_BYTES + len(key) + known.constraints.nbytes + 32 * len(self._held)
         surplus = len(self._known) - MAX_BYTES // each if self._known else 0
         for key in list(itertools.islice(self._known, max(surplus, 0))):
             self._held[list(self._known.pop(key).payers)] -= 1

@@ -6,14 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._core.job import Job
 from jaxpso._core.problem import Problem
-from jaxpso._evaluate.python_function import is_host
-from jaxpso._evaluate.traced import Objective
 from jaxpso._util import checks
-from jaxpso.driver.loop import Job, Run
-from jaxpso.store import migrations, recheck, unfinished
-from jaxpso.store.checkpoint import Checkpoint
-from jaxpso.store.result import Result, Status
+from jaxpso._util.files import Arrays
+from jaxpso.store import migrations, unfinished
+from jaxpso.store.provenance import Bests, Provenance
+from jaxpso.store.result import Result, Run, Status
 
 
 def check_result(result: Any, job: Job, n_runs: int) -> None:
@@ -34,32 +33,27 @@ def check_result(result: Any, job: Job, n_runs: int) -> None:
         )
 
 
-def from_result(result: Result, job: Job, objective: Objective, like: Run) -> Run:
+def from_result(result: Result, job: Job, like: Run) -> Run:
     """NumPy runs that go on from `result`. They have the tree and the shapes of `like`."""
     status, history = jax.device_get((result.status, result.history))
     idle = np.zeros_like(status)
-    given = Run(state=result.state, history=_on_marks(history, job), status=status, idle=idle)
+    given = Run(state=result.state, history=_on_snapshots(history, job), status=status, idle=idle)
     _check_swarms(given.state, like.state, job)
     arrays = _named_arrays(given, job.problem)
     _check_arrays(arrays, like)
     used_up = (status == Status.EXHAUSTED) & job.problem.cache
     runs = reopened(unfinished.to_runs(arrays, like), job, ~used_up)
-    return _with_checked_best(runs, job, objective)
+    return _with_checked_best(runs, job)
 
 
-def from_checkpoint(checkpoint: Checkpoint, job: Job, objective: Objective, like: Run) -> Any:
+def from_checkpoint(arrays: Arrays, job: Job, like: Run) -> Run | None:
     """Its NumPy runs if it has any, under a budget that may have been raised since."""
-    runs: Any = checkpoint.load(like)
-    if runs is None:
+    if "status" not in arrays:
         return None
-    problem = objective.problem
-    if checkpoint.manifest.is_indirect and (
-        found := recheck.of_jax_runs(problem, *bests(runs, problem))
-    ):
-        raise checkpoint.manifest.refusal(found)
+    runs = unfinished.to_runs(arrays, like)
     if (runs.state.ledger.max_evals == job.max_evals).all():
         return runs
-    history = _on_marks(runs.history, job)
+    history = _on_snapshots(runs.history, job)
     goes_on = np.isin(runs.status, (Status.RUNNING, Status.BUDGET, Status.NO_FINITE_VALUE))
     return reopened(replace(runs, history=history), job, goes_on)
 
@@ -79,17 +73,9 @@ def reopened(runs: Any, job: Job, goes_on: np.ndarray) -> Run:
     return replace(runs, state=replace(state, ledger=ledger), status=status)
 
 
-def bests(runs: Any, problem: Problem) -> tuple[np.ndarray, ...]:
-    """What `recheck` needs of each of the NumPy runs."""
-    ledger = runs.state.ledger
-    violation = np.zeros_like(ledger.fg.f) if ledger.fg.violation is None else ledger.fg.violation
-    points = problem.layout.ravel(ledger.best_x, np)
-    return points, ledger.fg.f, violation, runs.history.best_f[:, 0]
-
-
-def _on_marks(history: Any, job: Job) -> Any:
-    """For each mark of the job's budget, the first old snapshot that reached it, or the last."""
-    due = np.floor(np.asarray(job.marks) * job.max_evals + 1e-6)
+def _on_snapshots(history: Any, job: Job) -> Any:
+    """For each snapshot of the job's budget, the first old snapshot that reached it, or the last."""
+    due = np.floor(np.asarray(job.snapshots) * job.max_evals + 1e-6)
     places = np.array([np.searchsorted(evals, due) for evals in history.evals])
     places = np.minimum(places, history.evals.shape[1] - 1)
     return jax.tree.map(lambda leaf: leaf[np.arange(len(places))[:, None], places], history)
@@ -101,7 +87,7 @@ def _named_arrays(given: Run, problem: Problem) -> dict[str, Any]:
     arrays: Any = {name: np.asarray(leaf) for name, leaf in named if "-best_x-" not in name}
     for holder, flat in (("state-ledger", "g"), ("state-audit", "x")):
         if (x := arrays.get(f"{holder}-{flat}")) is not None:
-            leaves = jax.tree.leaves(jax.device_get(problem.decode(x)))
+            leaves = jax.tree.leaves(problem.decode(x, np))
             arrays |= {f"{holder}-best_x-{i}": leaf for i, leaf in enumerate(leaves)}
     return {name: array for name, array in arrays.items() if array.size}
 
@@ -134,26 +120,29 @@ def _check_arrays(arrays: dict[str, Any], like: Run) -> None:
             )
 
 
-def _with_checked_best(runs: Any, job: Job, objective: Objective) -> Run:
+def _with_checked_best(runs: Any, job: Job) -> Run:
     """The stored values are of no use for another problem, so one of them is computed again."""
-    problem, ledger = objective.problem, runs.state.ledger
-    box = jax.device_get(job.problem.box)
-    outside = ((ledger.g < box.lower) | (ledger.g > box.upper)).any(axis=0)
+    problem, ledger = job.problem, runs.state.ledger
+    lower, upper = np.array(problem.flat_box(problem.lower, problem.upper, np), ledger.g.dtype)
+    outside = ((ledger.g < lower) | (ledger.g > upper)).any(axis=0)
     if (d := checks.first(outside)) is not None:
         raise ValueError(f"the result to resume has a best point outside the box at coordinate {d}")
     live = np.flatnonzero((runs.status == Status.RUNNING) & np.isfinite(ledger.fg.f))
     if problem.noisy or not len(live):
         return runs
     run = live[ledger.fg.f[live].argmin()]
-    if found := recheck.disagreement(problem, *(each[run] for each in bests(runs, problem))):
+    bests = Bests(ledger.g, ledger.fg.f, ledger.fg.violation, runs.history.best_f[:, 0])
+    if found := Provenance(job.variant, problem).recheck(jax.tree.map(lambda a: a[[run]], bests)):
         raise ValueError(
             f"the result to resume is of another problem: {found}. Pass x0=result.x in place of "
             "resume, or noisy=True if f varies"
         )
-    if is_host(problem.f):  # it is called exactly n_evals times
+    if problem.objective.f.in_python:  # it is called exactly n_evals times
         n_evals = ledger.n_evals + (np.arange(len(ledger.g)) == run)
         history = jax.tree.map(np.copy, runs.history)
-        history.evals[run, np.asarray(job.marks) * job.max_evals > n_evals[run] - 1] = n_evals[run]
+        history.evals[run, np.asarray(job.snapshots) * job.max_evals > n_evals[run] - 1] = n_evals[
+            run
+        ]
         state = replace(runs.state, ledger=replace(ledger, n_evals=n_evals))
         goes_on = runs.status == Status.RUNNING
         return reopened(replace(runs, state=state, history=history), job, goes_on)

@@ -1,28 +1,30 @@
 """`run`: checks its arguments, then picks the way to execute."""
 
+import contextlib
+import functools
 import inspect
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._compile import meshes
+from jaxpso._compile import internals, meshes
 from jaxpso._compile.program import call_jitted
+from jaxpso._core.job import Job
 from jaxpso._core.problem import Problem
-from jaxpso._evaluate.traced import Objective, trace_problem
+from jaxpso._evaluate.traced import Traces, trace_objective
 from jaxpso._util import checks, forks
 from jaxpso._util.trees import PyTree
 from jaxpso.driver import loop
 from jaxpso.driver.derivatives import differentiable
-from jaxpso.driver.placement import Sharded
-from jaxpso.driver.plan import fused_job
+from jaxpso.driver.devices import DeviceMesh
+from jaxpso.driver.execute import execute
+from jaxpso.driver.plan import checked_mode, seen_by_optimizer
 from jaxpso.driver.resume import check_result
-from jaxpso.driver.rounds import execute
 from jaxpso.driver.watch import Watch
 from jaxpso.store.result import Result, Status, in_values
 from jaxpso.variants import resolve
@@ -48,6 +50,7 @@ def run(
     keep_state: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     mesh: jax.sharding.Mesh | None = None,
+    execution: str | None = None,
     **problem_keywords: Any,
 ) -> Result:
     """Minimise `f` in `n_runs` independent runs. It also works under `jit`, `vmap` and `grad`.
@@ -77,32 +80,43 @@ def run(
         mesh: The devices to use. Its first axis divides the runs. A second divides the
             coordinates, or the particles if it is named "particles". The default is all local
             accelerators.
+        execution: "apart" compiles the optimizer apart from `f`, so that an edit of `f` compiles
+            little. "fused" compiles `f` into the loop, which runs faster. "plain" uses only `jit`,
+            `vmap` and `while_loop`, and keeps nothing. None picks, from the arguments alone.
     """
     forks.refuse_forked_child()
     watch = Watch(callback, max_seconds)
-    variant, problem = resolve(variant), _as_problem(f, problem_keywords)
+    variant = resolve(variant)
+    problem = _as_problem(f, problem_keywords)
     n_runs = checks.whole("n_runs", n_runs)
-    job = loop.checked_job(
-        variant, problem, key, max_evals, x0, target, patience, n_records, _recorder(record), tol
+    job = Job.of(
+        variant, problem, key, max_evals, x0, target, patience, tol, n_records, _recorder(record)
     )
     progress = checks.boolean("progress", progress)
     keep_state = checks.boolean("keep_state", keep_state)
-    objective = trace_problem(problem, differentiated=variant.takes_gradients)
-    objective.warn_if_unsteady(stacklevel=3)
-    is_traced = checks.is_traced((job, objective.functions)) or checks.is_under_jit()
-    if is_traced or objective.uses_mesh:
-        needs = {"checkpoint": checkpoint, "callback": callback, "max_seconds": max_seconds}
-        _check_one_program(needs | {"progress": progress or None, "resume": resume}, is_traced)
-        result = in_values(_as_one_program(job, objective, n_runs, mesh), problem.space)
+    mode = checked_mode(execution, problem.in_python)
+    traces = trace_objective(problem, plain=mode == "plain", twice=True)
+    traces.warn_if_unsteady(stacklevel=3)
+    is_traced = checks.is_traced((job, traces.functions)) or checks.is_under_jit()
+    if is_traced or traces.uses_mesh:
+        needs: dict[str, Any] = {
+            "checkpoint": checkpoint,
+            "callback": callback,
+            "max_seconds": max_seconds,
+        }
+        needs |= {"progress": progress or None, "resume": resume}
+        _check_one_program(needs | {'execution="apart"': mode == "apart" or None}, is_traced)
+        result = in_values(_as_one_program(job, traces, n_runs, mesh), problem.space)
         return result if keep_state else replace(result, state=None)
     if resume is not None:
         check_result(resume, job, n_runs)
-    objective = _off_mesh(job, objective)
+    traces = _off_mesh(job, traces)
     with meshes.unset():
         result = execute(
             job,
-            objective,
+            traces,
             n_runs,
+            mode=mode,
             mesh=mesh,
             progress=progress,
             folder=checkpoint,
@@ -113,12 +127,12 @@ def run(
     return meshes.portable(result)
 
 
-def _off_mesh(job: loop.Job, objective: Objective) -> Objective:
+def _off_mesh(job: Job, traces: Traces) -> Traces:
     """A trace that was made under the user's `jax.set_mesh` can run only on that mesh."""
     if not meshes.is_set():
-        return objective
+        return traces
     with meshes.unset():
-        return trace_problem(job.problem, differentiated=job.variant.takes_gradients, twice=False)
+        return trace_objective(job.problem, traces.plain)
 
 
 def _check_one_program(keywords: dict[str, Any], is_traced: bool) -> None:
@@ -128,57 +142,71 @@ def _check_one_program(keywords: dict[str, Any], is_traced: bool) -> None:
             raise ValueError(f"{name} needs the host, so it cannot be used {when}")
 
 
-def _as_one_program(job: loop.Job, objective: Objective, n_runs: int, mesh: Any) -> Result:
+def _as_one_program(job: Job, traces: Traces, n_runs: int, mesh: Any) -> Result:
     """The runs under a transformation of the caller's, or on the mesh that f uses."""
-    problem, complete = job.problem, partial(loop.complete, n_runs)
+    problem = job.problem
+    complete = functools.partial(loop.complete, loop.begin, loop.advance, n_runs, n_runs)
     if mesh is not None:
-        if objective.uses_mesh:
+        if traces.uses_mesh:
             raise ValueError("f divides its own arrays over a mesh, so leave mesh= out")
-        objective = _off_mesh(job, objective)
-        complete = Sharded(job, objective, n_runs, mesh).complete
+        traces = _off_mesh(job, traces)
+        devices = DeviceMesh(job, mesh)
+        size = n_runs + -n_runs % devices.mesh.shape["runs"]
+        begin, advance = devices.spread(loop.begin), devices.spread(loop.advance)
+        complete = functools.partial(loop.complete, begin, advance, size, n_runs)
+    is_sound = problem.has_sound_bounds if problem.has_traced_bounds else None
+    if is_sound is not None:
+        job = job._replace(max_evals=jnp.where(is_sound, job.max_evals, 0))
 
-    def solve(job: loop.Job) -> Result:
-        if problem.on_host:  # its callback is new in every call, so no program could be used again
-            return loop.to_result(complete(job))
-        if mesh is None:
-            return loop.to_result(call_jitted(complete, (job,), objective.fingerprint))
-        with meshes.unset():
-            runs = call_jitted(complete, (job,), objective.fingerprint)
-        return loop.to_result(meshes.portable(runs))
+    def build(plain: bool) -> Result:
+        def solve(seen: Job) -> Result:
+            with contextlib.nullcontext() if mesh is None else meshes.unset():
+                # A callback is new in every call, so no program with one could be used again.
+                if plain or problem.in_python:
+                    runs = complete(seen)
+                else:
+                    runs = call_jitted(complete, (seen,), traces.fingerprint(differentiated=False))
+            return loop.to_result(runs if mesh is None else meshes.portable(runs))
 
-    if not problem.has_traced_bounds:
-        return differentiable(solve, fused_job(job, objective), problem)
-    sound = problem.has_sound_bounds
-    job = job._replace(max_evals=jnp.where(sound, job.max_evals, 0))
-    result = differentiable(solve, fused_job(job, objective), problem)
+        objective = traces._replace(plain=plain).objective(job.variant.traits.gradients)
+        return differentiable(solve, seen_by_optimizer(job, objective), problem, plain)
+
+    result = internals.with_fallback(build, traces.plain)
+    if is_sound is None:
+        return result
     return replace(
         result,
-        best_x=jax.tree.map(lambda leaf: jnp.where(sound, leaf, jnp.nan), result.best_x),
-        status=jnp.where(sound, result.status, jnp.int32(Status.INVALID_BOUNDS)),
+        best_x=jax.tree.map(lambda leaf: jnp.where(is_sound, leaf, jnp.nan), result.best_x),
+        status=jnp.where(is_sound, result.status, jnp.int32(Status.INVALID_BOUNDS)),
     )
 
 
-def _as_problem(f: Any, keywords: dict[str, Any]) -> Problem:
-    own = list(inspect.signature(Problem).parameters)[1:]
-    for name in keywords.keys() - own:
+def check_keywords(taker: Any, keywords: dict[str, Any], needs_box: bool) -> None:
+    """Check the names that `run` or `Search` is to pass on to `Problem`."""
+    known = list(inspect.signature(Problem).parameters)[1:]
+    for name in keywords.keys() - known:
         if name == "bounds":
-            raise TypeError("run takes lower= and upper=, not bounds=; or else space=")
-        known = [*list(inspect.signature(run).parameters)[3:-1], *own]
-        raise TypeError(checks.unknown("keyword", name, known))
-    if isinstance(f, Problem):
-        if keywords:
             raise TypeError(
-                f"f is already a Problem, so {', '.join(keywords)} cannot be given too; "
-                "use problem.replace(...)"
+                f"{taker.__name__} takes lower= and upper=, not bounds=; or else space="
             )
-        return f
+        own = list(inspect.signature(taker).parameters)[2:-1]
+        raise TypeError(checks.unknown("keyword", name, [*own, *known]))
+    if needs_box and not {"lower", "upper"} <= keywords.keys() and "space" not in keywords:
+        raise TypeError(f"{taker.__name__} needs lower= and upper=, or space=")
+
+
+def _as_problem(f: Any, keywords: dict[str, Any]) -> Problem:
     if not callable(f):
         raise TypeError(f"f must be a Problem or a function of one point, got {f!r}")
-    if not {"lower", "upper"} <= keywords.keys() and "space" not in keywords:
+    check_keywords(run, keywords, needs_box=not isinstance(f, Problem))
+    if not isinstance(f, Problem):
+        return Problem(f, **keywords)
+    if keywords:
         raise TypeError(
-            "f is a plain function, so run needs lower= and upper=, or space=; or pass a Problem"
+            f"f is already a Problem, so {', '.join(keywords)} cannot be given too; "
+            "use problem.replace(...)"
         )
-    return Problem(f, **keywords)
+    return f
 
 
 def _positions(state: Any) -> Array:

@@ -89,5 +89,5 @@ def _check_plain(problem: Problem, name: str) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"{name} takes a Problem, such as functions.sphere(10); got {problem!r}")
     is_vector = getattr(problem.lower, "ndim", None) == 1 and problem.space is None
-    if not is_vector or problem.conditions is not None or problem.integrality is not None:
+    if not is_vector or problem.constrained or problem.integrality is not None:
         raise ValueError(f"{name} takes a problem over a vector, without constraints or integers")

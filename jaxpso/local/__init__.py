@@ -11,15 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.ledger import Ledger
-from jaxpso._core.problem import Problem
 from jaxpso._core.score import Score
+from jaxpso._core.view import ProblemView
 from jaxpso.local.descent import Found, bfgs, dfp, steepest
 from jaxpso.local.gradients import Gradient, autodiff, finite
 from jaxpso.local.simplex import nelder_mead
 
 __all__ = ["autodiff", "bfgs", "dfp", "finite", "nelder_mead", "refine", "steepest"]
 
-Search = Callable[[Ledger, Problem, Array, Score, Gradient], Found]
+Search = Callable[[Ledger, ProblemView, Array, Score, Gradient], Found]
 
 SEARCHES: dict[str, Search] = {s.__name__: s for s in (bfgs, dfp, steepest, nelder_mead)}
 GRADIENTS: dict[str, Gradient] = {"autodiff": autodiff, "finite": finite}
@@ -28,7 +28,7 @@ GRADIENTS: dict[str, Gradient] = {"autodiff": autodiff, "finite": finite}
 def refine(
     search: Search,
     start: Found,
-    problem: Problem,
+    problem: ProblemView,
     max_evals: Array | int,
     gradient: Gradient = autodiff,
 ) -> Found:

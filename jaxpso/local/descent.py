@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.ledger import Ledger
-from jaxpso._core.problem import Problem
 from jaxpso._core.score import Score
+from jaxpso._core.view import ProblemView
 from jaxpso._util.control import repeat, select
 from jaxpso._util.kernels import product
 from jaxpso.local.gradients import Gradient
@@ -31,7 +31,7 @@ class _Curvature(NamedTuple):
     update: Callable[..., Any]
 
 
-def bfgs(ledger: Ledger, problem: Problem, x: Array, fx: Score, gradient: Gradient) -> Found:
+def bfgs(ledger: Ledger, problem: ProblemView, x: Array, fx: Score, gradient: Gradient) -> Found:
     """The Broyden-Fletcher-Goldfarb-Shanno method."""
 
     def formula(h: Array, s: Array, y: Array) -> Array:
@@ -42,7 +42,7 @@ def bfgs(ledger: Ledger, problem: Problem, x: Array, fx: Score, gradient: Gradie
     return _descend(_quasi_newton(formula, problem.dim), (ledger, x, fx), problem, gradient)
 
 
-def dfp(ledger: Ledger, problem: Problem, x: Array, fx: Score, gradient: Gradient) -> Found:
+def dfp(ledger: Ledger, problem: ProblemView, x: Array, fx: Score, gradient: Gradient) -> Found:
     """The Davidon-Fletcher-Powell method."""
 
     def formula(h: Array, s: Array, y: Array) -> Array:
@@ -52,7 +52,9 @@ def dfp(ledger: Ledger, problem: Problem, x: Array, fx: Score, gradient: Gradien
     return _descend(_quasi_newton(formula, problem.dim), (ledger, x, fx), problem, gradient)
 
 
-def steepest(ledger: Ledger, problem: Problem, x: Array, fx: Score, gradient: Gradient) -> Found:
+def steepest(
+    ledger: Ledger, problem: ProblemView, x: Array, fx: Score, gradient: Gradient
+) -> Found:
     """Steepest descent."""
     return _descend(None, (ledger, x, fx), problem, gradient)
 
@@ -91,7 +93,7 @@ class _Descent(NamedTuple):
 def _descend(
     curvature: _Curvature | None,
     start: Found,
-    problem: Problem,
+    problem: ProblemView,
     gradient: Gradient,
 ) -> Found:
     box, rule = problem.box, curvature or _Curvature(lambda x: (), lambda g, memory, x: (g, memory))

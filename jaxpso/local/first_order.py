@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.ledger import Ledger
-from jaxpso._core.problem import Problem
 from jaxpso._core.score import Score
+from jaxpso._core.view import ProblemView
 from jaxpso._util.control import repeat, select
 from jaxpso.local.descent import Found
 from jaxpso.local.gradients import Gradient
@@ -25,7 +25,7 @@ def is_optimizer(value: Any) -> bool:
 def follow(
     optimizer: Any,
     ledger: Ledger,
-    problem: Problem,
+    problem: ProblemView,
     x: Array,
     fx: Score,
     gradient: Gradient,
@@ -36,7 +36,7 @@ def follow(
     rule, layout = optax.with_extra_args_support(optimizer), problem.layout
     memory = rule.init(layout.unravel(x))
     searches = bool(optax.tree.get_all_with_path(memory, "num_linesearch_steps"))
-    if searches and problem.on_host:
+    if searches and problem.in_python:
         raise ValueError("an optimizer with a line search needs a JAX objective; use optax.adam")
 
     room = _LINE_SEARCH_ROOM if searches else 0
@@ -44,14 +44,13 @@ def follow(
     def iterate(carry: Any) -> Any:
         ledger, best, x, fx, memory = carry
         ledger, g = gradient(ledger, problem, x, fx)
-        level = ledger.level_function(problem, fx)
         updates, memory = rule.update(
             layout.unravel(g),
             memory,
             layout.unravel(x),
             value=fx.level(fx),
             grad=layout.unravel(g),
-            value_fn=lambda point: level(problem.box.clip(layout.ravel(point))),
+            value_fn=lambda point: ledger.level(problem, problem.box.clip(layout.ravel(point)), fx),
         )
         if searches:
             ledger = ledger.charge(optax.tree.get(memory, "num_linesearch_steps"))

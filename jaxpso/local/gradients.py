@@ -10,26 +10,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpso._core.ledger import Ledger
-from jaxpso._core.problem import Problem
 from jaxpso._core.score import Score
+from jaxpso._core.view import ProblemView
 from jaxpso._util.control import repeat
 
-Gradient = Callable[[Ledger, Problem, Array, Score], tuple[Ledger, Array]]
+Gradient = Callable[[Ledger, ProblemView, Array, Score], tuple[Ledger, Array]]
 
 _CHUNK = 32  # the points of a finite difference that are evaluated at once
 
 
-def autodiff(ledger: Ledger, problem: Problem, x: Array, fx: Score) -> tuple[Ledger, Array]:
+def autodiff(ledger: Ledger, problem: ProblemView, x: Array, fx: Score) -> tuple[Ledger, Array]:
     """Reverse mode. It is charged one evaluation, and counted in `n_gradients`.
 
     A `from_python` function gets finite differences instead.
     """
-    if problem.on_host:
+    if problem.in_python:
         return finite(ledger, problem, x, fx)
     return ledger.differentiate(problem, x, fx)
 
 
-def finite(ledger: Ledger, problem: Problem, x: Array, fx: Score) -> tuple[Ledger, Array]:
+def finite(ledger: Ledger, problem: ProblemView, x: Array, fx: Score) -> tuple[Ledger, Array]:
     """Forward differences, or backward ones at a wall: one evaluation per free coordinate."""
     box, dim, chunk = problem.box, problem.dim, min(_CHUNK, problem.dim)
     size = jnp.sqrt(jnp.finfo(x.dtype).eps) * jnp.maximum(jnp.abs(x), box.width / 100)

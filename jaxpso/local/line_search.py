@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.ledger import Ledger
-from jaxpso._core.problem import Problem
 from jaxpso._core.score import Score
+from jaxpso._core.view import ProblemView
 from jaxpso._util.control import repeat, select
 
 _MAX_TRIES = 20
@@ -23,7 +23,7 @@ class _Line(NamedTuple):
 
 
 def line_search(
-    ledger: Ledger, problem: Problem, x: Array, fx: Score, step: Array, slope: Array
+    ledger: Ledger, problem: ProblemView, x: Array, fx: Score, step: Array, slope: Array
 ) -> tuple[Ledger, Array, Score]:
     """The best point found on the path x + t step, bent along the walls, starting with t = 1.
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.ledger import Ledger
-from jaxpso._core.problem import Problem
 from jaxpso._core.score import Score
+from jaxpso._core.view import ProblemView
 from jaxpso._util.control import repeat, select, when
 from jaxpso.local.descent import Found
 from jaxpso.local.gradients import Gradient
@@ -16,7 +16,9 @@ _MAX_DIM = 1000
 _EDGE = 1e-3  # of the first simplex, in box widths
 
 
-def nelder_mead(ledger: Ledger, problem: Problem, x: Array, fx: Score, gradient: Gradient) -> Found:
+def nelder_mead(
+    ledger: Ledger, problem: ProblemView, x: Array, fx: Score, gradient: Gradient
+) -> Found:
     """Reflect by 1, expand by 2, contract and shrink by 1/2. It uses no gradient.
 
     Clipping can flatten the simplex against a wall, so it starts again for as long as that helps.
@@ -34,7 +36,7 @@ def nelder_mead(ledger: Ledger, problem: Problem, x: Array, fx: Score, gradient:
     return repeat(lambda carry: carry[3], again, (ledger, x, fx, jnp.ones((), bool)))[:3]
 
 
-def _until_collapse(ledger: Ledger, problem: Problem, x: Array, fx: Score) -> Found:
+def _until_collapse(ledger: Ledger, problem: ProblemView, x: Array, fx: Score) -> Found:
     box, dim = problem.box, problem.dim
     vertex = jnp.arange(dim + 1)
 

@@ -1,6 +1,7 @@
 """Checkpoints: a folder with `jaxpso.json`, which says whose runs these are, and Orbax's steps."""
 
 import contextlib
+import json
 import os
 import shutil
 import time
@@ -9,31 +10,41 @@ from typing import Any, Self
 
 import jax
 
+from jaxpso._core.job import Job
 from jaxpso._util import checks
-from jaxpso._util.files import read_archive, write_archive
+from jaxpso._util.files import Arrays, check_version, read_archive, write_archive, write_text
 from jaxpso._util.folders import Folder
-from jaxpso.driver.loop import Job, Run
-from jaxpso.store import unfinished
-from jaxpso.store.journal import Journal
-from jaxpso.store.manifest import Manifest
+from jaxpso._util.trees import thaw
+from jaxpso.store.descriptions import describe
+from jaxpso.store.provenance import Bests, Provenance
 from jaxpso.store.result import Result
 
-_JOURNAL, _JOURNAL_FORMAT = "journal.npz", 1
+FORMAT = 1
+_MANIFEST = "jaxpso.json"
+_JOURNAL = "journal.npz"
+_JOURNAL_FORMAT = 1
+_LATER_SETTINGS = ("tol", "space", "cache", "resume")  # they were off where a manifest lacks them
 _SECONDS_BETWEEN = 2.0  # at least; and saving takes at most a tenth of the time
 
 
 class Checkpoint:
-    """All runs as whole arrays, so that any number of devices can resume them."""
+    """All runs as whole arrays, so that any number of devices can resume them.
+
+    Making one locks the folder, and refuses it if it belongs to another call.
+    """
 
     def __init__(self, folder: Any, job: Job, n_runs: int, earlier: Result | None) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a folder, got {folder!r}")
         orbax = checks.import_extra("orbax.checkpoint", "checkpoint")
         self.path = Path(folder).expanduser().absolute()
+        self._provenance = Provenance(
+            job.variant, job.problem, thaw(job.record), **_settings(job, n_runs, earlier)
+        )
+        self._provenance.code()
+        self._next_time = 0.0
         with contextlib.ExitStack() as stack:
             self._folder = stack.enter_context(Folder(self.path, "checkpoint"))
-            holds_runs = bool(self._steps()) or (self.path / _JOURNAL).exists()
-            self.manifest = Manifest(self.path, job, n_runs, earlier, holds_runs)
             # Each process works alone, and only the first one writes.
             me = jax.process_index()
             alone = orbax.options.MultiprocessingOptions(me, {me}, f"jaxpso{me}")
@@ -42,9 +53,8 @@ class Checkpoint:
                 multiprocessing_options=alone,
             )
             stack.callback(self._checkpointer.close)
+            self._arrays = self._adopt(job)
             self._held = stack.pop_all()
-        self._next_time = 0.0
-        self.repeats: dict[str, Any] = {}  # the arrays of `Repeats` that `load` has found
 
     def __enter__(self) -> Self:
         return self
@@ -53,49 +63,87 @@ class Checkpoint:
         self._held.close()
 
     @property
-    def due(self) -> bool:
+    def is_due(self) -> bool:
         return time.monotonic() >= self._next_time
 
-    def load(self, like: Run) -> Run | None:
-        """The latest whole step, if there is one."""
-        if not (steps := self._steps()):
-            return None
-        try:
-            arrays = self._checkpointer.restore(self.path / str(steps[-1]))
-            self.repeats = {name: arrays[name] for name in arrays if name.startswith("repeats-")}
-            return unfinished.to_runs(arrays, like)
-        except Exception as error:  # Orbax and its storage layer raise many kinds
-            raise ValueError(
-                f"checkpoint {self.path / str(steps[-1])} cannot be read ({error}); "
-                "move it away to resume from the step before"
-            ) from error
+    def take_arrays(self) -> Arrays:
+        """Those of the latest whole step and of the journal since, as far as there are any."""
+        arrays, self._arrays = self._arrays, {}
+        return arrays
 
-    def load_journal(self) -> Journal:
-        """What a Python function had evaluated after the latest step."""
-        path = self.path / _JOURNAL
-        found = read_archive(path, _JOURNAL_FORMAT) if path.exists() else None
-        if found is None or found[0]["after"] != self._steps()[-1:]:
-            return Journal()
-        return unfinished.to_journal(found[1])
-
-    def save(self, runs: Run | None, repeats: dict[str, Any], journal: Journal) -> None:
-        """`runs` is None until the first swarms have been evaluated."""
+    def save(self, runs: Arrays, journal: Arrays) -> None:
+        """`runs` is empty until the first swarms have been evaluated."""
         started = time.monotonic()
-        self._folder.write(self._write, runs and unfinished.of_runs(runs) | repeats, journal)
+        self._folder.write(self._write, runs, journal)
         self._next_time = started + max(_SECONDS_BETWEEN, 10 * (time.monotonic() - started))
 
-    def _write(self, arrays: Any, journal: Journal) -> None:
-        """In this order, a kill or a failure at any point leaves a folder that can be resumed."""
-        self.manifest.write()
-        if arrays is not None:
-            self._write_step(arrays)
-        if journal.current is None:
-            (self.path / _JOURNAL).unlink(missing_ok=True)
-        else:
-            header = {"format": _JOURNAL_FORMAT, "after": self._steps()[-1:]}
-            write_archive(self.path / _JOURNAL, header, unfinished.of_journal(journal))
+    def _adopt(self, job: Job) -> Arrays:
+        path = self.path / _MANIFEST
+        if not path.exists():
+            if self._steps() or (self.path / _JOURNAL).exists():
+                raise ValueError(f"checkpoint {self.path} holds other data; name a new folder")
+            return {}
+        try:
+            manifest = json.loads(path.read_text(encoding="utf-8"))
+        except ValueError as error:
+            raise ValueError(f"{path} is damaged ({error}); name a new folder") from None
+        check_version(path, manifest.get("format"), FORMAT)
+        code = manifest.get("identity")
+        settings = dict.fromkeys(_LATER_SETTINGS) | manifest["settings"]
+        settings["max_evals"] = max(settings["max_evals"], job.max_evals)  # it may be raised
+        if code is not None:
+            del settings["record"]
+        arrays = self._read_step()
+        bests = None
+        if arrays:
+            x, f = arrays["state-ledger-g"], arrays["state-ledger-fg-f"]
+            violation = arrays.get("state-ledger-fg-violation")
+            bests = Bests(x, f, violation, arrays["history-best_f"][:, 0])
+        what = f"checkpoint {self.path}"
+        self._provenance.require(
+            self._provenance.compare(settings, code, bests),
+            code,
+            what,
+            lambda why: (
+                f"{what} was written for another call: {why}. Repeat that call, or name a new folder"
+            ),
+            stacklevel=5,
+        )
+        return arrays | self._read_journal()
 
-    def _write_step(self, arrays: dict[str, Any]) -> None:
+    def _read_step(self) -> Arrays:
+        for step in self._steps()[-1:]:
+            try:
+                return self._checkpointer.restore(self.path / str(step))
+            except Exception as error:  # Orbax and its storage layer raise many kinds
+                raise ValueError(
+                    f"checkpoint {self.path / str(step)} cannot be read ({error}); "
+                    "move it away to resume from the step before"
+                ) from error
+        return {}
+
+    def _read_journal(self) -> Arrays:
+        path = self.path / _JOURNAL
+        found = read_archive(path, _JOURNAL_FORMAT) if path.exists() else None
+        return {} if found is None or found[0]["after"] != self._steps()[-1:] else found[1]
+
+    def _write(self, runs: Arrays, journal: Arrays) -> None:
+        """In this order, a kill or a failure at any point leaves a folder that can be resumed."""
+        manifest = {
+            "format": FORMAT,
+            "settings": self._provenance.settings,
+            "identity": self._provenance.code(),
+        }
+        write_text(self.path / _MANIFEST, json.dumps(manifest, indent=1))
+        if runs:
+            self._write_step(runs)
+        if journal:
+            header = {"format": _JOURNAL_FORMAT, "after": self._steps()[-1:]}
+            write_archive(self.path / _JOURNAL, header, journal)
+        else:
+            (self.path / _JOURNAL).unlink(missing_ok=True)
+
+    def _write_step(self, arrays: Arrays) -> None:
         """Orbax renames a step into place once it is whole. The two latest are kept."""
         steps = self._steps()
         for step in steps[:-1]:  # first, so that two steps are all the room that it needs
@@ -111,3 +159,16 @@ class Checkpoint:
 
     def _steps(self) -> list[int]:
         return sorted(int(path.name) for path in self.path.glob("*") if path.name.isdigit())
+
+
+def _settings(job: Job, n_runs: int, earlier: Result | None) -> dict[str, Any]:
+    found = {name: getattr(job, name) for name in ("key", "max_evals", "x0", "target", "patience")}
+    found |= {
+        "precision": jax.numpy.result_type(float).name,
+        "n_runs": n_runs,
+        "record": thaw(job.record),
+        "n_records": len(job.snapshots),
+        "tol": None if job.tolerance is None else job.tolerance.relative,
+        "resume": None if earlier is None else [earlier.n_evals, earlier.state.ledger.g],
+    }
+    return {name: describe(value) for name, value in found.items()}

@@ -1,6 +1,6 @@
 """The settings of variants and problems as JSON, and their differences in words.
 
-A function is described only roughly, by its source or a few values. `identity` tells more, but the
+A function is described only roughly, by its source or a few values. `Provenance` tells more, but the
 first files have only this.
 """
 
@@ -14,15 +14,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._compile.program import Program
-from jaxpso._core.objective import measure
 from jaxpso._core.problem import Problem
 from jaxpso._core.space import Space
-from jaxpso._evaluate.python_function import HostFunction
-from jaxpso._evaluate.traced import trace_problem
+from jaxpso._core.variant import Variant
+from jaxpso._core.view import BOUNDS
+from jaxpso._evaluate.evaluation import row_keys
+from jaxpso._evaluate.evaluator import evaluate_points
+from jaxpso._evaluate.python_function import PythonFunction
+from jaxpso._evaluate.traced import Traces, trace_objective
 from jaxpso._util.sources import digest
+from jaxpso._util.trees import in_float64
 from jaxpso.local.first_order import is_optimizer
-from jaxpso.parts import Variant
 
 
 def of_variant(variant: Variant) -> dict[str, Any]:
@@ -32,21 +34,8 @@ def of_variant(variant: Variant) -> dict[str, Any]:
     }
 
 
-def with_added_options(stored: dict[str, Any], variant: Variant) -> dict[str, Any]:
-    """A stored variant had the default of each option that came later."""
-    filled = dict(stored)
-    for field in dataclasses.fields(variant):
-        value = getattr(variant, field.name)
-        if field.name not in stored and "check" in field.metadata:
-            filled[field.name] = describe(field.metadata["check"](field.name, field.default))
-        elif isinstance(value, Variant) and isinstance(stored.get(field.name), dict):
-            filled[field.name] = with_added_options(stored[field.name], value)
-    return filled
-
-
 def of_box(problem: Problem) -> dict[str, Any]:
-    names = ("lower", "upper", "start_lower", "start_upper", "integrality")
-    return {"dim": problem.dim} | {name: describe(getattr(problem, name)) for name in names}
+    return {"dim": problem.dim} | {name: describe(getattr(problem, name)) for name in BOUNDS}
 
 
 def of_modes(problem: Problem) -> dict[str, Any]:
@@ -58,27 +47,26 @@ def of_modes(problem: Problem) -> dict[str, Any]:
     }
 
 
-def of_problem(problem: Problem) -> dict[str, Any]:
-    found = of_box(problem) | {"args": describe(problem.args)}
-    if not problem.on_host:
-        return found | of_values(trace_problem(problem, twice=False).problem)
+def of_functions(problem: Problem) -> dict[str, Any]:
+    found = {"args": describe(problem.args)}
+    if not problem.in_python:
+        return found | of_values(problem, trace_objective(problem))
     conditions: Any = problem.constraints  # a Python function gets only the calls that count
     if problem.equalities is not None:
         conditions = [conditions, problem.equalities, problem.equality_tolerance]
     return found | {"f": describe(problem.f), "constraints": describe(conditions)}
 
 
-def of_values(traced: Problem) -> dict[str, Any]:
+def of_values(problem: Problem, traces: Traces) -> dict[str, Any]:
     """What its JAX functions give at four points."""
-    args = traced, np.random.RandomState(0).uniform(size=(4, traced.dim))
-    program = Program(_sample, *args)
-    found = jax.device_get(program(jax.tree.leaves(args)))
-    f, violation = jax.tree.unflatten(jax.tree.structure(program.shapes), found)
-    return {"f": _measured(f), "constraints": _measured(violation)}
-
-
-def without_functions(problem: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in problem.items() if key not in ("f", "constraints", "args")}
+    shares: Any = np.random.RandomState(0).uniform(size=(4, problem.dim))
+    keys = None
+    if problem.noisy:
+        key = jax.random.key(0, impl="threefry2x32")
+        keys = jnp.zeros((4, 2), jnp.uint32) if problem.batched else row_keys(key, 4)
+    found = evaluate_points(traces, np.asarray(problem.rounded(problem.box.at(shares))), keys)
+    violation = _measured(found.constraints[:, 0]) if problem.constrained else None
+    return {"f": _measured(found.f), "constraints": violation}
 
 
 def of_space(space: Space | None) -> Any:
@@ -88,16 +76,11 @@ def of_space(space: Space | None) -> Any:
     return [[jax.tree_util.keystr(path), describe(vars(each))] for path, each in names]
 
 
-def _sample(problem: Problem, shares: jax.Array) -> Any:
-    key = jax.random.key(0) if problem.noisy else None
-    return measure(problem, problem.box.at(shares), jnp.ones(len(shares), bool), key)
-
-
 def _measured(values: Any) -> dict[str, Any] | None:
     """Numbers that may differ in their last bits from one machine to the next."""
     if values is None:
         return None
-    tolerance = 1e-9 if values.dtype == np.float64 else 1e-5
+    tolerance = 1e-9 if in_float64() else 1e-5
     return {"about": [describe(value) for value in values.tolist()], "within": tolerance}
 
 
@@ -119,7 +102,7 @@ def describe(value: Any) -> Any:
         return _measured(np.array([value(jnp.asarray(t)) for t in (0.0, 0.3, 0.7, 1.0)]))
     if isinstance(value, functools.partial):
         return describe([value.func, value.args, value.keywords])
-    if isinstance(value, HostFunction):
+    if isinstance(value, PythonFunction):
         return describe(value.fn)
     if isinstance(value, dict):
         return [[str(key), describe(item)] for key, item in value.items()]

@@ -12,21 +12,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxpso._core.job import Job
 from jaxpso._core.score import Score
 from jaxpso._evaluate.calls import Batch
-from jaxpso._util.trees import Layout
-from jaxpso.driver.loop import Run
-from jaxpso.store.result import Status
+from jaxpso.store.result import Run, Status
 
 
 class Answer(NamedTuple):
     checksum: int
-    f: np.ndarray
-    excess: np.ndarray
+    outputs: np.ndarray
+    constraints: np.ndarray
 
     @classmethod
     def of(cls, batch: Batch) -> "Answer":
-        return cls(checksum(batch), batch.f, batch.excess)
+        return cls(checksum(batch), batch.outputs, batch.constraints)
 
 
 def checksum(batch: Batch) -> int:
@@ -53,7 +52,9 @@ class Tally(NamedTuple):
         rows = np.flatnonzero(batch.done)
         run = np.nonzero(np.atleast_2d(batch.wanted))[0][rows]
         with np.errstate(over="ignore"):
-            f, violation = (a[rows].astype(self.f.dtype) for a in (batch.f, batch.excess[:, 0]))
+            f, violation = (
+                a[rows].astype(self.f.dtype) for a in (batch.f, batch.constraints[:, 0])
+            )
         # As in Score.of.
         violation = np.where((f < np.inf) & (violation < np.inf), violation, np.inf)
         f = np.where(f < np.inf, f, np.inf)
@@ -74,7 +75,7 @@ class Journal:
     current: Batch | None = None
 
     @property
-    def waiting(self) -> bool:
+    def is_waiting(self) -> bool:
         """Whether the current batch has points without a value."""
         return self.current is not None and not self.current.done.all()
 
@@ -103,7 +104,7 @@ def unevaluated(runs: Any) -> Run:
     )
 
 
-def credited(runs: Any, tally: Tally | None, layout: Layout, marks: np.ndarray) -> Run:
+def credited(runs: Any, tally: Tally | None, job: Job) -> Run:
     """NumPy runs whose ledgers and histories include the tally. The swarms stay as they were."""
     if tally is None:
         return runs
@@ -118,7 +119,9 @@ def credited(runs: Any, tally: Tally | None, layout: Layout, marks: np.ndarray) 
     f, n_evals = best(tally.f, f), np.minimum(ledger.n_evals + tally.n_evals, ledger.max_evals)
     feasible_f = np.where(best(tally.violation, known) == 0, f, np.inf)
     progress = (ledger.n_evals / np.maximum(ledger.max_evals, 1))[:, None]
-    pending = ((marks > progress) | (marks == 1) | (progress == 0)) & (tally.n_evals > 0)[:, None]
+    pending = ((job.snapshots > progress) | (job.snapshots == 1) | (progress == 0)) & (
+        tally.n_evals > 0
+    )[:, None]
     history = replace(
         runs.history,
         evals=np.where(pending, n_evals[:, None], runs.history.evals),
@@ -128,7 +131,7 @@ def credited(runs: Any, tally: Tally | None, layout: Layout, marks: np.ndarray) 
         ledger,
         g=best(tally.x, ledger.g),
         fg=Score(f=f, violation=None if violation is None else best(tally.violation, violation)),
-        best_x=jax.tree.map(best, layout.unravel(tally.x), ledger.best_x),
+        best_x=jax.tree.map(best, job.problem.layout.unravel(tally.x), ledger.best_x),
         n_evals=n_evals,
     )
     return replace(runs, state=replace(runs.state, ledger=ledger), history=history)

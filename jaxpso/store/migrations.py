@@ -1,25 +1,43 @@
-"""What revision 1 of `auto` stored, as revision 2 reads it."""
+"""What earlier releases stored, as this one reads it."""
 
+import dataclasses
 import re
 from typing import Any
 
 import numpy as np
 
-from jaxpso.store.outlines import subclasses
+from jaxpso._core.variant import Variant
+from jaxpso.store.descriptions import describe
 from jaxpso.variants.auto import Auto
 
-_ADDED = re.compile(r"state-(.+-)?(descent|multistart|audit)-")
+_ADDED = re.compile(r"state-(.+-)?(descent|multistart|audit)-")  # by revision 2 of auto
 
 
-def with_first_revision(description: Any) -> Any:
-    """A description from `identity` as it read at revision 1, also where `auto` is an option."""
-    if not isinstance(description, dict):
-        return description
-    earlier = {key: with_first_revision(value) for key, value in description.items()}
-    autos = {kind.__name__.lower() for kind in subclasses(Auto)}
-    if earlier.get("revision") == Auto.revision and earlier["name"].lower() in autos:
-        earlier["revision"] = 1
-    return earlier
+def of_variant(stored: dict[str, Any], variant: Variant) -> dict[str, Any]:
+    """A stored variant had the default of each option that came later. `auto`'s runs can go on."""
+    if stored["name"] != variant.name:
+        return stored
+    found = dict(stored)
+    if isinstance(variant, Auto) and variant.revision == Auto.revision:
+        found["revision"] = max(stored["revision"], Auto.revision)
+    for field in dataclasses.fields(variant):
+        value = getattr(variant, field.name)
+        if field.name not in stored and "check" in field.metadata:
+            found[field.name] = describe(field.metadata["check"](field.name, field.default))
+        elif isinstance(value, Variant) and isinstance(stored.get(field.name), dict):
+            found[field.name] = of_variant(stored[field.name], value)
+    return found
+
+
+def at_revision(description: dict[str, Any], variant: Any, revision: int) -> dict[str, Any]:
+    """A variant's description as it read at a revision of `auto`, also where that is an option."""
+    found = dict(description)
+    if isinstance(variant, Auto) and variant.revision == Auto.revision:
+        found["revision"] = revision
+    for name, value in vars(variant).items():
+        if isinstance(value, Variant):
+            found[name] = at_revision(description[name], value, revision)
+    return found
 
 
 def is_added(name: str) -> bool:

@@ -18,10 +18,8 @@ import numpy as np
 
 from jaxpso._compile import disk
 from jaxpso._core.problem import Problem
-from jaxpso._core.space import on_values
 from jaxpso._core.variant import Variant
-from jaxpso._evaluate.conditions import Joined
-from jaxpso._evaluate.python_function import HostFunction
+from jaxpso._evaluate.python_function import PythonFunction
 from jaxpso._util import sources
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...))
@@ -48,6 +46,43 @@ def parts_of(roots: Mapping[str, Any]) -> dict[str, Part]:
     for name, value in roots.items():
         walk.visit(value, name, None)
     return walk.parts | walk.code_parts
+
+
+def functions_of(problem: Problem, name: str = "constraints") -> dict[str, Any]:
+    """The roots of a problem's parts. Its conditions go under `name`."""
+    conditions: Any = problem.constraints
+    if problem.equalities is not None:
+        conditions = {
+            "constraints": conditions,
+            "equalities": problem.equalities,
+            "tolerance": problem.equality_tolerance,
+        }
+    return {"f": problem.f, "args": problem.args, name: conditions}
+
+
+def compare(stored: dict[str, Any], given: dict[str, Part]) -> tuple[str | None, tuple[str, ...]]:
+    """The first difference, or the parts in doubt. What is new shows in the part that holds it."""
+    doubts = []
+    present = {part.under for part in given.values()}
+    for path, entry in stored.items():
+        was, now = Part(*entry), given.get(path)
+        if was.digest is None or (now is not None and now.digest is None):
+            doubts.append(path)
+        elif now is None:
+            if was.under is None or was.under in present:
+                return f"{path} is gone", ()
+            doubts.append(path)
+        elif was.digest != now.digest:
+            has_sources = was.source and now.source
+            if (
+                was.under == now.under
+                or None in (was.under, now.under)
+                or (has_sources and was.source != now.source)
+            ):
+                return f"{path} has changed", ()
+            if not has_sources:
+                doubts.append(path)
+    return None, tuple(doubts)
 
 
 class _Walk:
@@ -130,7 +165,7 @@ class _Walk:
     def _module(self, module: types.ModuleType, path: str, used: Any) -> None:
         self._add(path, "a module", None)
         if not self._is_own(module.__name__, module):
-            self._add(path, module.__name__, None)
+            self._add(path, module.__name__, "a library")
             return
         for name, value in sorted(vars(module).items()):
             if not name.startswith("__") and (used is None or name in used):
@@ -260,16 +295,12 @@ def _is_written(name: str, member: Any) -> bool:
 
 def _content(value: Any) -> Any:
     """What matters of a wrapper or of a library's data, in terms that outlast its version."""
-    if isinstance(value, HostFunction):
+    if isinstance(value, PythonFunction):
         return value.fn
     if isinstance(value, Problem):
-        bounds = value.lower, value.upper
-        return {"f": value.f, "args": value.args, "conditions": value.conditions, "box": bounds}
-    if isinstance(value, Joined):
-        return vars(value)
+        return functions_of(value, "conditions") | {"box": (value.lower, value.upper)}
     if isinstance(value, functools.partial):
-        inner = on_values(None, value)
-        return [value.func, value.args, value.keywords] if inner is value else inner
+        return [value.func, value.args, value.keywords]
     if isinstance(value, types.MethodType):
         return [value.__func__, value.__self__]
     if isinstance(value, staticmethod | classmethod):

@@ -1,4 +1,4 @@
-"""What `run` returns."""
+"""What `run` returns, and its file: a NumPy archive of arrays with a JSON outline of their tree."""
 
 import enum
 import os
@@ -12,10 +12,14 @@ from jax import Array
 
 from jaxpso._core.score import Score
 from jaxpso._core.space import Space
+from jaxpso._core.swarm import Swarm
 from jaxpso._util import checks
 from jaxpso._util.curves import draw_curves
-from jaxpso._util.trees import PyTree, pytree_dataclass
-from jaxpso.store import results
+from jaxpso._util.files import read_archive, write_archive
+from jaxpso._util.trees import DATACLASSES, Layout, PyTree, as_arrays, pytree_dataclass
+from jaxpso.store import outlines
+
+FORMAT = 2
 
 
 class Status(enum.IntEnum):
@@ -42,6 +46,16 @@ class History:
     evals: Array
     best_f: Array  # the best feasible value so far; +inf before there is one
     recorded: PyTree  # what `record` asked for
+
+
+@pytree_dataclass
+class Run:
+    """A run in progress, or a block of them."""
+
+    state: Any
+    history: History
+    status: Array
+    idle: Array  # generations since the last evaluation
 
 
 @pytree_dataclass
@@ -75,7 +89,7 @@ class Result:
         if isinstance(self.best_f, np.ndarray):  # JAX might round it to float32
             failed = self.best_f == np.inf
             return np.lexsort((self.best_f, np.where(failed, np.inf, self.violation)))[..., 0]
-        return Score.of(self.best_f, self.violation, valid=jnp.ones((), bool)).argmin()
+        return Score.of(self.best_f, self.violation, valid=True).argmin()
 
     def plot(self, ax: Any = None, *, f_opt: float = 0.0, **style: Any) -> Any:
         """Draw the median of `history.best_f - f_opt` with its quartiles, and return the axes.
@@ -97,7 +111,8 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to one file, in a versioned format without pickle."""
-        results.save(path, self)
+        arrays: dict[str, Any] = {}
+        write_archive(path, {"format": FORMAT, "tree": outlines.outline(self, arrays)}, arrays)
 
     @classmethod
     def load(
@@ -109,9 +124,12 @@ class Result:
             like: A point, to get `best_x` in container classes of yours and not in named tuples.
             space: The result's space, to get choices that are objects of yours and not their repr.
         """
-        result = results.load(path)
+        if (found := read_archive(path, FORMAT)) is None or "tree" not in found[0]:
+            raise ValueError(f"{path} is not a whole file from Result.save")
+        states = {kind.__name__: kind for kind in outlines.subclasses(Swarm)}
+        result = outlines.rebuild(found[0]["tree"], found[1], DATACLASSES | states)
         if like is not None:
-            best_x = results.shaped_like(like, result.best_x, result.best_f.ndim)
+            best_x = _shaped_like(like, result.best_x, result.best_f.ndim)
             result = replace(result, best_x=best_x)
         if space is None:
             return result
@@ -158,6 +176,15 @@ def in_values(result: Result, space: Space | None) -> Result:
     return replace(
         result, best_x=space.in_jax(x) if checks.is_traced(x) else space.in_python(x), coordinates=x
     )
+
+
+def _shaped_like(like: PyTree, points: PyTree, axes: int) -> PyTree:
+    """Loaded points, with `axes` axes of runs, in the containers of the one point `like`."""
+    layout = Layout.of(as_arrays("like", like))
+    leaves = [leaf for leaf in jax.tree.leaves(points) if isinstance(leaf, np.ndarray)]
+    if (shapes := tuple(leaf.shape[axes:] for leaf in leaves)) != layout.shapes:
+        raise ValueError(f"like has {layout}, but the result's points have shapes {list(shapes)}")
+    return layout.structure.unflatten(leaves)
 
 
 def _as_python(value: Any) -> Any:

@@ -4,25 +4,24 @@ import contextlib
 import dataclasses
 import math
 import os
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpso._compile import names
+from jaxpso._compile import fingerprint, names
+from jaxpso._core.job import Job
 from jaxpso._core.space import Choice, Integer, Real, Space
 from jaxpso._core.variant import Variant
+from jaxpso._core.view import BOUNDS
 from jaxpso._util.files import Arrays, read_archive, write_archive
 from jaxpso._util.trees import Layout, PyTree, as_arrays
-from jaxpso.driver.loop import Job
 from jaxpso.store import descriptions, outlines
-from jaxpso.store.identity import Identity, doubt_message
+from jaxpso.store.provenance import Provenance
 from jaxpso.store.result import Status
 from jaxpso.variants import REGISTRY
 
 FORMAT = 2
-BOUNDS = ("lower", "upper", "start_lower", "start_upper", "integrality")
 _NOT_IN_VERSION_1 = {
     "space": None,
     "identity": None,
@@ -40,8 +39,8 @@ def save(
 ) -> None:
     problem, layout, arrays = job.problem, job.problem.layout, dict(arrays)
     for name in BOUNDS:
-        if (tree := getattr(problem, name)) is not None:
-            arrays[name] = layout.ravel(tree, np)
+        if getattr(problem, name) is not None:
+            arrays[name] = problem.flat(name)
     arrays["key"] = np.asarray(jax.random.key_data(job.key))
     if job.x0 is not None:
         arrays["x0"] = job.x0
@@ -52,10 +51,10 @@ def save(
             "max_evals": job.max_evals,
             "target": None if math.isnan(job.target) else job.target,
             "patience": job.patience,
-            "n_records": len(job.marks),
+            "n_records": len(job.snapshots),
             "equality_tolerance": problem.equality_tolerance,
             "noisy": problem.noisy,
-            "tol": job.tolerance and job.tolerance.relative,
+            "tol": None if job.tolerance is None else job.tolerance.relative,
             "cache": problem.cache,
         },
         "precision": jax.numpy.result_type(float).name,
@@ -66,8 +65,10 @@ def save(
         "has_equalities": problem.equalities is not None,
         "shapes": layout.shapes,
         "space": descriptions.of_space(problem.space),
-        "dimensions": problem.space and _dimensions(problem.space, arrays),
-        "point": outlines.outline(numbered, arrays) if _has_plain_containers(layout) else None,
+        "dimensions": None if problem.space is None else _dimensions(problem.space, arrays),
+        "point": outlines.outline(numbered, arrays)
+        if fingerprint.is_plain(layout.structure)
+        else None,
     }
     write_archive(path, header | progress, arrays)
 
@@ -107,24 +108,24 @@ def arguments(
     }
 
 
-def identity_of(job: Job) -> Identity | None:
-    """None if the file can hold all that the search was made with."""
-    has_code = job.problem.conditions is not None or names.of(job.variant) is None
-    return Identity(job.variant, job.problem) if has_code else None
+def check(path: object, header: dict[str, Any], provenance: Provenance) -> None:
+    """Refuse a file that was made with another variant, space or code."""
 
-
-def check_identity(path: object, stored: Any, given: Identity | None) -> None:
-    if stored is None or given is None:
-        return
-    verdict, name = given.compare(stored), stored["version"]
-    if verdict.difference:
-        advice = f". If that does not change the values, pass version={name!r}"
-        raise ValueError(
-            f"{path} was made with other code: {verdict.difference}{advice * verdict.is_of_problem}"
+    def refusal(why: str) -> str:
+        subject, _, rest = why.partition(" ")
+        other = (
+            f"another {subject}: {rest}"
+            if subject in ("variant", "space")
+            else f"other code: {why}"
         )
-    if verdict.doubts:
-        message = doubt_message(str(path), verdict.doubts)
-        warnings.warn(f"{message}. If it is, pass version={name!r}", stacklevel=3)
+        return f"{path} was made with {other}"
+
+    if code := header["identity"]:
+        code["parts"].get("problem", {}).pop("f", None)  # only a stand-in
+    verdict = provenance.compare({name: header[name] for name in ("variant", "space")}, code)
+    if code is None and (header["has_constraints"] or header["has_equalities"]):
+        verdict = verdict._replace(doubts=("the constraints", *verdict.doubts))
+    provenance.require(verdict, code, str(path), refusal, stacklevel=3)
 
 
 def _options(variant: Variant) -> dict[str, Any] | None:
@@ -143,11 +144,7 @@ def _variant(path: object, header: dict[str, Any], given: Variant | None) -> Var
     name = header["variant"]["name"]
     if given is None and header["options"] is None:
         raise ValueError(f"{path} was made with code of yours in {name}; pass that as variant=")
-    variant = given or REGISTRY[name](**header["options"])
-    stored = descriptions.with_added_options(header["variant"], variant)
-    if difference := descriptions.difference(stored, descriptions.of_variant(variant)):
-        raise ValueError(f"{path} was made with another variant: {difference}")
-    return variant
+    return given or REGISTRY[name](**header["options"])
 
 
 def _layout(path: object, header: dict[str, Any], arrays: Arrays, like: PyTree) -> Layout:
@@ -180,13 +177,6 @@ def _space(path: object, header: dict[str, Any], arrays: Arrays, given: PyTree) 
         places, entries = outlines.rebuild(header["dimensions"], arrays, {})
         dimensions = [_DIMENSIONS[kind](**fields) for kind, fields in entries]
         return Space.of(jax.tree.map(dimensions.__getitem__, places))
-    if difference := descriptions.difference(
-        header["space"], descriptions.of_space(Space.of(given))
-    ):
-        raise ValueError(f"{path} was made with another space: it{difference}")
+    if len(Space.of(given).dimensions) != len(header["space"]):
+        raise ValueError(f"{path} was made with another space, of {len(header['space'])} entries")
     return Space.of(given)
-
-
-def _has_plain_containers(layout: Layout) -> bool:
-    name = names.of(layout)
-    return name is not None and not name.objects

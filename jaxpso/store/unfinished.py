@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from jaxpso._evaluate.calls import Batch
-from jaxpso.driver.loop import Run
 from jaxpso.store import migrations
 from jaxpso.store.journal import Answer, Journal, Tally
+from jaxpso.store.result import Run
 
+# In a file, the single output is called f, and a summary of the constraints excess.
 _BATCH = ("wanted", "points", "f", "excess", "done")
 
 
@@ -46,14 +47,16 @@ def to_runs(arrays: Mapping[str, Any], like: Run) -> Run:
 
 def of_journal(journal: Journal) -> dict[str, Any]:
     arrays: dict[str, Any] = {}
-    if journal.current is not None:
-        arrays |= {f"current-{name}": getattr(journal.current, name) for name in _BATCH}
+    if (batch := journal.current) is not None:
+        columns = batch.wanted, batch.points, batch.f, batch.constraints, batch.done
+        arrays |= {f"current-{name}": array for name, array in zip(_BATCH, columns, strict=True)}
     if journal.tally is not None:
         arrays |= {f"tally-{name}": array for name, array in journal.tally._asdict().items()}
-        checksums, values, excesses = zip(*journal.earlier, strict=True)
+        checksums, values, summaries = zip(*journal.earlier, strict=True)
         arrays["earlier-checksum"] = np.array(checksums, np.uint32)
         arrays["earlier-count"] = np.array(list(map(len, values)))
-        arrays["earlier-f"], arrays["earlier-excess"] = map(np.concatenate, (values, excesses))
+        arrays["earlier-f"] = np.concatenate(values)[:, 0]
+        arrays["earlier-excess"] = np.concatenate(summaries)
     return arrays
 
 
@@ -61,9 +64,11 @@ def to_journal(arrays: Mapping[str, Any]) -> Journal:
     if "current-f" not in arrays:
         return Journal()
     current = Batch(*(arrays[f"current-{name}"] for name in _BATCH))
+    current.outputs = current.outputs[:, None]
     if "tally-f" not in arrays:
         return Journal(current=current)
     ends = np.cumsum(arrays["earlier-count"])[:-1]
-    values, excesses = (np.split(arrays[f"earlier-{name}"], ends) for name in ("f", "excess"))
-    earlier = tuple(map(Answer, arrays["earlier-checksum"].tolist(), values, excesses))
+    values = np.split(arrays["earlier-f"][:, None], ends)
+    summaries = np.split(arrays["earlier-excess"], ends)
+    earlier = tuple(map(Answer, arrays["earlier-checksum"].tolist(), values, summaries))
     return Journal(earlier, Tally(*(arrays[f"tally-{name}"] for name in Tally._fields)), current)

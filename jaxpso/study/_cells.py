@@ -74,14 +74,14 @@ class Cell:
     record: str | None = None  # a field of the state to keep with the history
     sweep: str | None = None  # cells that share this, and a function, run under one vmap
     variant_source: str | None = None  # the `module:name` of a variant of the user's
-    first_revision: bool = False  # it stands for a cell that revision 1 of auto stored
+    revision: int | None = None  # it stands for a cell that this earlier revision of auto stored
 
     @property
     def settings(self) -> dict[str, Any]:
         """What names its file. Defaults are left out, as a later release may add options."""
         given = descriptions.of_variant(self.variant)
-        if self.first_revision:
-            given = migrations.with_first_revision(given)
+        if self.revision is not None:
+            given = migrations.at_revision(given, self.variant, self.revision)
         known = self.variant.name in REGISTRY
         defaults = descriptions.of_variant(REGISTRY[self.variant.name]()) if known else {}
         defaults |= {"name": None, "revision": 0}

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from jaxpso._compile import internals
 from jaxpso._core.problem import Problem
 from jaxpso.study._cells import Cell, Function
 
@@ -50,7 +51,7 @@ class Programs:
                 # One that cannot be built fails later, in its own cell.
                 with (
                     contextlib.suppress(ValueError, OSError),
-                    jax.enable_x64(cell.precision == "float64"),
+                    internals.enable_x64(cell.precision == "float64"),
                 ):
                     if not (problem := function.build(cell.dim, cell.seed)).noisy:
                         found[label] = problem.f, problem.args

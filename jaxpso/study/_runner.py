@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import math
 import os
 import platform
 import time
@@ -15,20 +16,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jax.experimental import multihost_utils
 
-from jaxpso._compile import meshes
+from jaxpso._compile import internals, meshes
+from jaxpso._compile import names as code_names
 from jaxpso._core.problem import Problem
 from jaxpso._util.folders import Folder
 from jaxpso._util.progress import tqdm
 from jaxpso.driver.run import run as run_cell
-from jaxpso.store.identity import doubt_message
+from jaxpso.store.provenance import Bests, Provenance, Verdict, doubt_message
 from jaxpso.store.result import Result, Status
 from jaxpso.study import _spec, _store
 from jaxpso.study._cells import Cell
-from jaxpso.study._claims import Claim
 from jaxpso.study._programs import Programs
 from jaxpso.study._store import Stored
+from jaxpso.variants.auto import Auto
 
 
 class Outcome(NamedTuple):
@@ -58,7 +59,7 @@ def run_cells(cells: list[Cell], path: Path, progress: bool, mesh: Any = None) -
         finally:
             study.write_summary()
     if jax.process_count() > 1:
-        multihost_utils.sync_global_devices("jaxpso study")
+        internals.multihost().sync_global_devices("jaxpso study")
     for cell, reason in study.failures.items():
         warnings.warn(f"{cell} failed: {reason}", stacklevel=3)
     return study.outcome()
@@ -84,7 +85,7 @@ class _Study:
     def run(self, progress: bool, mesh: Any) -> None:
         due = np.array([str(cell) not in self.stored for cell in self.cells])
         if jax.process_count() > 1:
-            due = multihost_utils.broadcast_one_to_all(due)
+            due = internals.multihost().broadcast_one_to_all(due)
         wanted = {str(cell) for cell, is_due in zip(self.cells, due, strict=True) if is_due}
         if not wanted:
             return
@@ -134,9 +135,11 @@ class _Study:
 
     def _run_group(self, group: list[Cell], names: set[str], programs: Programs, mesh: Any) -> None:
         first = group[0]
-        with jax.enable_x64(first.precision == "float64"):
+        with internals.enable_x64(first.precision == "float64"):
             problem = first.function.build(first.dim, first.seed)
-            claims = {str(cell): Claim(cell, problem) for cell in group if str(cell) in names}
+            questions = {
+                str(cell): _question(cell, problem) for cell in group if str(cell) in names
+            }
             started = time.perf_counter()
             results = _solve(group, programs.shared(first, problem), mesh)
         about = {
@@ -145,8 +148,19 @@ class _Study:
             "seconds": (time.perf_counter() - started) / len(group),
         }
         for cell, result in zip(group, results, strict=True):
-            if claim := claims.get(str(cell)):
-                header = {"settings": cell.settings} | claim.header() | about
+            if provenance := questions.get(str(cell)):
+                modes = dict(provenance.settings)
+                variant, box = modes.pop("variant"), modes.pop("problem")
+                header = about | {
+                    "settings": cell.settings,
+                    "problem": None,  # the first release had its functions here
+                    "f_opt": problem.f_opt,
+                    "all_settings": {
+                        "variant": variant,
+                        "problem": box | modes,
+                    },  # with the defaults
+                    "identity": provenance.code() if _has_code(cell) else None,
+                }
                 self._keep(cell, header, _arrays(result, problem))
 
     def _keep(self, cell: Cell, header: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -174,8 +188,8 @@ class _Study:
         """The cell's file, if it holds the answer to today's question."""
         if (found := _store.read_cell(self.folder.path, cell.file_name)) is None:
             return None
-        with jax.enable_x64(cell.precision == "float64"):
-            verdict = Claim(cell, cell.function.build(cell.dim, cell.seed)).compare(*found)
+        with internals.enable_x64(cell.precision == "float64"):
+            verdict = _compare(cell, cell.function.build(cell.dim, cell.seed), *found)
         if verdict.difference:
             return None
         self._doubts |= dict.fromkeys(verdict.doubts)
@@ -183,11 +197,50 @@ class _Study:
 
     def _as_stored(self, cells: list[Cell]) -> list[Cell]:
         """Runs of an earlier `auto` stand if they are complete. Revisions never share a table."""
-        earlier = [dataclasses.replace(cell, first_revision=True) for cell in cells]
-        pairs = [(a, b) for a, b in zip(earlier, cells, strict=True) if a.file_name != b.file_name]
-        if all((self.folder.path / "cells" / new.file_name).exists() for _, new in pairs):
-            return cells
-        return earlier if all(self._attempt(set(), self._current, a) for a, _ in pairs) else cells
+        for revision in range(Auto.revision - 1, 0, -1):
+            earlier = [dataclasses.replace(cell, revision=revision) for cell in cells]
+            pairs = [
+                (a, b) for a, b in zip(earlier, cells, strict=True) if a.file_name != b.file_name
+            ]
+            if all((self.folder.path / "cells" / new.file_name).exists() for _, new in pairs):
+                break
+            if all(self._attempt(set(), self._current, old) for old, _ in pairs):
+                return earlier
+        return cells
+
+
+def _has_code(cell: Cell) -> bool:
+    return ":" in cell.function.name or code_names.of(cell.variant) is None
+
+
+def _question(cell: Cell, problem: Problem) -> Provenance:
+    """Make it before the cell runs, and under the cell's precision."""
+    provenance = Provenance(cell.variant, problem)
+    if _has_code(cell):
+        provenance.code()
+    return provenance
+
+
+def _compare(
+    cell: Cell, problem: Problem, about: dict[str, Any], arrays: dict[str, Any]
+) -> Verdict:
+    """With a cell's file."""
+    was, now = about["f_opt"], problem.f_opt
+    if was != now and (was is None or now is None or not math.isclose(was, now, rel_tol=1e-12)):
+        return Verdict(f"f_opt was {was}, but is now {now}")
+    if "identity" in about and bool(about["identity"]) != _has_code(cell):
+        return Verdict("the variant is other code")
+    settings = about.get("all_settings") or {"problem": about["problem"] or {}}
+    box = dict(settings["problem"])
+    modes = {name: box.pop(name) for name in ("space", "cache", "noisy") if name in box}
+    bests = None
+    if ":" in cell.function.name and problem.space is None:
+        bests = Bests(
+            arrays["best_x"], arrays["best_f"], arrays["violation"], arrays["curve"][:, 0]
+        )
+    return Provenance(cell.variant, problem).compare(
+        settings | modes | {"problem": box}, about.get("identity"), bests
+    )
 
 
 def _groups(cells: list[Cell], programs: Programs) -> Iterator[list[Cell]]:
@@ -212,7 +265,7 @@ def _solve(group: list[Cell], problem: Problem, mesh: Any) -> list[Result]:
         keep_state=False,
         mesh=mesh,
     )
-    if len(group) > 1 and not problem.on_host and jax.process_count() == 1:
+    if len(group) > 1 and not problem.in_python and jax.process_count() == 1:
         # The whole sweep runs even if part of it is stored, so a resumed one has the same bits.
         stacked = jax.tree.map(lambda *values: np.array(values), *(c.variant for c in group))
         swept = jax.device_get(jax.vmap(solve)(stacked))

@@ -12,9 +12,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxpso._compile import internals
 from jaxpso._util import checks, memory
 from jaxpso.functions.catalog import CATALOG, SUITES
 from jaxpso.parts import Variant
@@ -107,7 +107,7 @@ def _cells(given: Mapping[str, Any], folder: str) -> list[Cell]:
     ]
     for cell in cells:
         _check_size(cell)
-    with jax.enable_x64(precision == "float64"):
+    with internals.enable_x64(precision == "float64"):
         for _, function, _ in functions:
             if ":" in function.name or function.keywords:
                 function.build(dims[0], seed)  # so that a mistake shows before anything runs

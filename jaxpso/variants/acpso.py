@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
+from jaxpso._core.view import ProblemView
 from jaxpso.parts import Swarm, Variant, options, when
 from jaxpso.parts.bounds import CONFINING, BoundRule
 
@@ -55,7 +55,7 @@ class ACPSO(Variant):
                 f"min_angle must not exceed max_angle, got {angles[0]} and {angles[1]}"
             )
 
-    def generation(self, swarm: Swarm, problem: Problem) -> Swarm:
+    def generation(self, swarm: Swarm, problem: ProblemView) -> Swarm:
         alpha = self.min_angle + (self.max_angle - self.min_angle) * swarm.rng.uniform("alpha")
         s = jnp.abs(getattr(jnp, self.operator)(alpha)) ** self.exponent
         v = s * swarm.velocity(self.inertia, self.c1, self.c2, guide=swarm.g)  # eq. 12

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import entr
 
-from jaxpso._core.problem import Problem
 from jaxpso._core.score import Score
+from jaxpso._core.traits import Traits
+from jaxpso._core.view import ProblemView
 from jaxpso._util.trees import pytree_dataclass
 from jaxpso.local import GRADIENTS, SEARCHES, Gradient, Search, refine
 from jaxpso.parts import Swarm, options, select, when
@@ -57,7 +58,11 @@ class ALSQE(CLPSO):
     invariant: bool = options.flag(False)
     spread_threshold: float = options.number(1e-3, most=1)
 
-    def prepare(self, swarm: Swarm, problem: Problem) -> ALSQEState:
+    @property
+    def traits(self) -> Traits:
+        return Traits(local_search=True, branching=True, gradients=True)
+
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> ALSQEState:
         diversity = self._diversity(swarm.fp)
         return (super().prepare(swarm, problem)).extend(
             ALSQEState,
@@ -67,7 +72,7 @@ class ALSQE(CLPSO):
             n_searches=jnp.int32(0),
         )
 
-    def generation(self, swarm: Any, problem: Problem) -> Any:
+    def generation(self, swarm: Any, problem: ProblemView) -> Any:
         swarm = super().generation(swarm, problem)
         ledger, diversity = swarm.ledger, self._diversity(swarm.fp)
         share = self.spread_threshold if self.invariant else self.threshold

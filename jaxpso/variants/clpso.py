@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
+from jaxpso._core.view import ProblemView
 from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, exemplars, options, select
 from jaxpso.parts.bounds import RULES, BoundRule
@@ -63,13 +63,13 @@ class CLPSO(Variant):
     vmax: float | None = options.speed_limit(0.2)
     bounds: BoundRule = options.part("fly", RULES)
 
-    def prepare(self, swarm: Swarm, problem: Problem) -> CLPSOState:
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> CLPSOState:
         # Every particle is due, so the first generation draws all exemplars.
         failures = jnp.full(self.n_particles, self._gap, jnp.int32)
         unset = jnp.zeros(swarm.x.shape, jnp.int32)
         return swarm.extend(CLPSOState, exemplars=unset, failures=failures)
 
-    def generation(self, swarm: State, problem: Problem) -> State:
+    def generation(self, swarm: State, problem: ProblemView) -> State:
         preset, due = _PRESETS[self.preset], swarm.failures >= self._gap
         pc = exemplars.learning_chances(self.n_particles, *preset.chances)
         e = select(due, preset.rule(swarm.rng, swarm.fp, pc, problem.dim), swarm.exemplars)

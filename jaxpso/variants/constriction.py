@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxpso._core.problem import Problem
+from jaxpso._core.view import ProblemView
 from jaxpso.parts import Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.topologies import TOPOLOGIES, LinkedSwarm, Topology, link
@@ -35,10 +35,10 @@ class Constriction(Variant):
     vmax: float | None = options.speed_limit(0.5)
     bounds: BoundRule = options.part("fly", RULES)
 
-    def prepare(self, swarm: Swarm, problem: Problem) -> LinkedSwarm:
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> LinkedSwarm:
         return link(swarm, self.topology)
 
-    def generation(self, swarm: LinkedSwarm, problem: Problem) -> LinkedSwarm:
+    def generation(self, swarm: LinkedSwarm, problem: ProblemView) -> LinkedSwarm:
         swarm, chi = swarm.relink(self.topology), constriction_factor(self.phi)
         c = chi * self.phi / 2
         v = swarm.velocity(chi, c, c, guide=swarm.p[swarm.informant])

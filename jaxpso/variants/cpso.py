@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
 from jaxpso._core.score import Score
+from jaxpso._core.view import ProblemView
 from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options, repeat, select
 from jaxpso.parts.bounds import CONFINING, BoundRule
@@ -62,7 +62,7 @@ class CPSO(Variant):
     def start_speed(self) -> float:
         return 0.0
 
-    def prepare(self, swarm: Swarm, problem: Problem) -> CPSOState:
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> CPSOState:
         shape = (self._blocks(problem.dim)[0], self.n_particles)
         x = problem.start_box.at(swarm.rng.uniform("whole", swarm.x.shape))
         return swarm.extend(
@@ -73,7 +73,7 @@ class CPSO(Variant):
             whole={"x": x, "v": swarm.v, "p": x, "fp": swarm.fp.worst()} if self.hybrid else None,
         )
 
-    def generation(self, swarm: CPSOState, problem: Problem) -> CPSOState:
+    def generation(self, swarm: CPSOState, problem: ProblemView) -> CPSOState:
         n_blocks, block = self._blocks(problem.dim)
 
         def turn(carry: Any) -> Any:
@@ -95,7 +95,7 @@ class CPSO(Variant):
         swarm = self._move(swarm, problem, guide=b)
         return self._exchange(swarm, problem, block) if self.hybrid else swarm
 
-    def _exchange(self, swarm: CPSOState, problem: Problem, block: np.ndarray) -> CPSOState:
+    def _exchange(self, swarm: CPSOState, problem: ProblemView, block: np.ndarray) -> CPSOState:
         particle = jnp.arange(self.n_particles)[:, None]
 
         def other_than(holder: Array, name: str) -> Array:
@@ -114,7 +114,7 @@ class CPSO(Variant):
         kept = {name: getattr(whole, name) for name in swarm.whole}
         return replace(swarm, x=x, ledger=whole.ledger, whole=kept)
 
-    def _move(self, swarm: CPSOState, problem: Problem, guide: Array) -> CPSOState:
+    def _move(self, swarm: CPSOState, problem: ProblemView, guide: Array) -> CPSOState:
         v = swarm.velocity(self.inertia, self.c1, self.c2, guide)
         x, v = swarm.stepped(problem, v, self.vmax, self.bounds)
         return replace(swarm, x=problem.box.clip(x), v=v)

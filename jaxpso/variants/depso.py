@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.problem import Problem
+from jaxpso._core.view import ProblemView
 from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, bounds, options, select
 from jaxpso.parts.differences import crossover, partners
@@ -44,11 +44,11 @@ class DEPSO(Variant):
     crossover_rate: float = options.number(0.9, most=1)
     period: int = options.count(10)
 
-    def prepare(self, swarm: Swarm, problem: Problem) -> DEPSOState:
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> DEPSOState:
         none = jnp.zeros(2, swarm.x.dtype)
         return swarm.extend(DEPSOState, pso_share=none[0] + 0.5, uses=none, successes=none)
 
-    def generation(self, swarm: DEPSOState, problem: Problem) -> DEPSOState:
+    def generation(self, swarm: DEPSOState, problem: ProblemView) -> DEPSOState:
         rng, box, p, n = swarm.rng, problem.box, swarm.p, self.n_particles
         chi = constriction_factor(self.phi)
         guide = p[best_informant(von_neumann(rng, n), swarm.fp)]

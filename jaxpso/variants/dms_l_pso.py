@@ -7,8 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
+from jaxpso._core.traits import Traits
+from jaxpso._core.view import ProblemView
 from jaxpso._util.trees import pytree_dataclass
 from jaxpso.local import GRADIENTS, Gradient, bfgs, refine
 from jaxpso.parts import Swarm, Variant, options, repeat, select, when
@@ -57,11 +58,15 @@ class DMSLPSO(Variant):
     search_evals: int = options.count(200)
     gradient: Gradient = options.part("finite", GRADIENTS)
 
-    def prepare(self, swarm: Swarm, problem: Problem) -> DMSLPSOState:
+    @property
+    def traits(self) -> Traits:
+        return Traits(local_search=True, gradients=True)
+
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> DMSLPSOState:
         group = jnp.arange(self.n_particles, dtype=jnp.int32) // self.group_size
         return swarm.extend(DMSLPSOState, group=group, merged=jnp.zeros((), bool))
 
-    def generation(self, swarm: DMSLPSOState, problem: Problem) -> DMSLPSOState:
+    def generation(self, swarm: DMSLPSOState, problem: ProblemView) -> DMSLPSOState:
         rng, links = swarm.rng, (swarm.group[:, None] == swarm.group) | swarm.merged
         v = swarm.velocity(self.inertia, self.c1, self.c2, swarm.p[best_informant(links, swarm.fp)])
         x, v = swarm.stepped(problem, v, self.vmax, self.bounds)
@@ -71,7 +76,7 @@ class DMSLPSO(Variant):
         shuffled = shuffle(rng, self.n_particles) // self.group_size
         return replace(swarm, group=jnp.where(rng.every(self.regroup_every), shuffled, swarm.group))
 
-    def _search(self, swarm: DMSLPSOState, problem: Problem, links: Array) -> DMSLPSOState:
+    def _search(self, swarm: DMSLPSOState, problem: ProblemView, links: Array) -> DMSLPSOState:
         last = swarm.progress >= _LAST_PHASE
         count = jnp.where(last, 1, math.ceil(self.n_particles / self.group_size / 4))
         allowance = jnp.where(last, swarm.ledger.max_evals // 20, self.search_evals)

@@ -5,8 +5,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
+from jaxpso._core.view import ProblemView
 from jaxpso._util.kernels import inverse, lookup
 from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, exemplars, options, select
@@ -46,7 +46,7 @@ class DNLPSO(Variant):
     gap: int = options.count(3)
     regroup_every: int = options.count(5)
 
-    def prepare(self, swarm: Swarm, problem: Problem) -> DNLPSOState:
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> DNLPSOState:
         return swarm.extend(
             DNLPSOState,
             exemplars=jnp.zeros(swarm.x.shape, jnp.int32),
@@ -54,7 +54,7 @@ class DNLPSO(Variant):
             seat=jnp.arange(self.n_particles, dtype=jnp.int32),
         )
 
-    def generation(self, swarm: DNLPSOState, problem: Problem) -> DNLPSOState:
+    def generation(self, swarm: DNLPSOState, problem: ProblemView) -> DNLPSOState:
         rng, n, due = swarm.rng, self.n_particles, swarm.failures >= self.gap
         seat = jnp.where(rng.every(self.regroup_every), shuffle(rng, n), swarm.seat)
         own = jnp.arange(n, dtype=jnp.int32)

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
+from jaxpso._core.view import ProblemView
 from jaxpso.parts import Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
 
@@ -32,7 +32,7 @@ class FDR(Variant):
     vmax: float | None = options.speed_limit(0.2)
     bounds: BoundRule = options.part("fly", RULES)
 
-    def generation(self, swarm: Swarm, problem: Problem) -> Swarm:
+    def generation(self, swarm: Swarm, problem: ProblemView) -> Swarm:
         v = swarm.velocity(self.inertia, self.c1, self.c2, guide=swarm.g)
         r3 = swarm.rng.uniform("r3", v.shape)
         v += swarm.now(self.c3) * r3 * (_near_and_good(swarm.p, swarm.fp.merit()) - swarm.x)

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxpso._core.problem import Problem
+from jaxpso._core.view import ProblemView
 from jaxpso.parts import Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.variants.constriction import constriction_factor
@@ -31,7 +31,7 @@ class FIPS(Variant):
     vmax: float | None = options.speed_limit(0.5)
     bounds: BoundRule = options.part("fly", RULES)
 
-    def generation(self, swarm: Swarm, problem: Problem) -> Swarm:
+    def generation(self, swarm: Swarm, problem: ProblemView) -> Swarm:
         phi1, phi2 = (self.phi / 2 * r for r in swarm.rng.pair("r1 r2", swarm.x.shape))
         if self.weighted:
             f = swarm.fp.merit()[:, None]

@@ -5,8 +5,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
+from jaxpso._core.view import ProblemView
 from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, exemplars, options, select
 from jaxpso.parts.bounds import RULES, BoundRule
@@ -42,11 +42,11 @@ class HCLPSO(Variant):
     vmax: float | None = options.speed_limit(0.2)
     bounds: BoundRule = options.part("fly", RULES)
 
-    def prepare(self, swarm: Swarm, problem: Problem) -> HCLPSOState:
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> HCLPSOState:
         failures = jnp.full(self.n_particles, self.gap + 1, jnp.int32)  # all are due at once
         return swarm.extend(HCLPSOState, exemplar=swarm.p, failures=failures)
 
-    def generation(self, swarm: HCLPSOState, problem: Problem) -> HCLPSOState:
+    def generation(self, swarm: HCLPSOState, problem: ProblemView) -> HCLPSOState:
         rng, n, due = swarm.rng, self.n_particles, swarm.failures > self.gap
         k, pc = round(0.375 * n), exemplars.learning_chances(n, 0.0, 0.25, 10)
         e = exemplars.tournament(rng, swarm.fp, pc, problem.dim)

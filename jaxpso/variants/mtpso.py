@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core.problem import Problem
+from jaxpso._core.view import ProblemView
 from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
@@ -47,11 +47,11 @@ class MTPSO(Variant):
     turn_after: int = options.count(20)
     global_edges: bool = options.flag(False)
 
-    def prepare(self, swarm: Swarm, problem: Problem) -> MTPSOState:
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> MTPSOState:
         slot = jnp.asarray(self._seats()[1])
         return swarm.extend(MTPSOState, slot=slot, ring_stall=jnp.zeros_like(slot))
 
-    def generation(self, swarm: MTPSOState, problem: Problem) -> MTPSOState:
+    def generation(self, swarm: MTPSOState, problem: ProblemView) -> MTPSOState:
         ring, first_slot = self._seats()
         size, levels = np.bincount(ring)[ring].astype(np.int32), np.abs(ring[:, None] - ring)
         steps = np.abs(first_slot[:, None] - first_slot)

@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 
-from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
+from jaxpso._core.traits import Traits
+from jaxpso._core.view import ProblemView
 from jaxpso.parts import Swarm, Variant, opposition, options, select, when
 from jaxpso.parts.bounds import CONFINING, BoundRule
 from jaxpso.parts.topologies import TOPOLOGIES, LinkedSwarm, Topology, link
@@ -44,10 +45,14 @@ class NCOPSO(Variant):
     jump_rate: float = options.number(0.3, most=1)
     invariant: bool = options.flag(False)
 
-    def prepare(self, swarm: Swarm, problem: Problem) -> LinkedSwarm:
+    @property
+    def traits(self) -> Traits:
+        return Traits(branching=True)
+
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> LinkedSwarm:
         return link(swarm, self.topology)
 
-    def generation(self, swarm: LinkedSwarm, problem: Problem) -> LinkedSwarm:
+    def generation(self, swarm: LinkedSwarm, problem: ProblemView) -> LinkedSwarm:
         swarm, box, rng = swarm.relink(self.topology), problem.box, swarm.rng
         v = swarm.velocity(self.inertia, self.c1, self.c2, guide=swarm.p[swarm.informant])  # eq. 1
         x, v = swarm.stepped(problem, v, self.vmax, self.bounds)  # eq. 2

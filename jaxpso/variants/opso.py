@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.box import Box
-from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
+from jaxpso._core.view import ProblemView
 from jaxpso.parts import Swarm, Variant, opposition, options, select, when
 from jaxpso.parts.bounds import CONFINING, BoundRule
 
@@ -39,7 +39,7 @@ class OPSO(Variant):
     bounds: BoundRule = options.part("absorb", CONFINING)
     jump_rate: float = options.number(0.3, most=1)
 
-    def generation(self, swarm: Swarm, problem: Problem) -> Swarm:
+    def generation(self, swarm: Swarm, problem: ProblemView) -> Swarm:
         box, rng, n = problem.box, swarm.rng, self.n_particles
         v = swarm.velocity(self.inertia, self.c1, self.c2, guide=swarm.g)
         x, v = swarm.stepped(problem, v, self.vmax, self.bounds)

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.problem import Problem
+from jaxpso._core.traits import Traits
+from jaxpso._core.view import ProblemView
 from jaxpso.local import GRADIENTS, Gradient, refine
 from jaxpso.local.first_order import follow, is_optimizer
 from jaxpso.parts import Variant, options, when
@@ -57,13 +58,25 @@ class Polished(Variant):
     every: int | None = options.count(None)
     gradient: Gradient = options.part("autodiff", GRADIENTS)
 
+    @property
+    def traits(self) -> Traits:
+        return self.variant.traits._replace(local_search=True, gradients=True)
+
     def swarm_size(self, dim: int) -> int:
         return self.variant.swarm_size(dim)
 
-    def first_state(self, problem: Problem, key: Array, max_evals: Any, x0: Array | None) -> Any:
+    def least_evals(self, dim: int) -> int:
+        return self.variant.least_evals(dim)
+
+    def resized(self, n_particles: int) -> Variant:
+        return replace(self, variant=self.variant.resized(n_particles))
+
+    def first_state(
+        self, problem: ProblemView, key: Array, max_evals: Any, x0: Array | None
+    ) -> Any:
         return self.variant.first_state(problem, key, max_evals, x0)
 
-    def generation(self, swarm: Any, problem: Problem) -> Any:
+    def generation(self, swarm: Any, problem: ProblemView) -> Any:
         budget = swarm.ledger.max_evals
         own = jnp.maximum(budget - jnp.minimum(self.evals, budget // 2), len(swarm.x) + 1)
         early = swarm.n_evals < own

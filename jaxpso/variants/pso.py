@@ -1,7 +1,7 @@
 """Global-best PSO with an inertia weight."""
 
-from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
+from jaxpso._core.view import ProblemView
 from jaxpso.parts import Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
 
@@ -33,6 +33,6 @@ class PSO(Variant):
     vmax: float | None = options.speed_limit(0.5)
     bounds: BoundRule = options.part("reflect", RULES)
 
-    def generation(self, swarm: Swarm, problem: Problem) -> Swarm:
+    def generation(self, swarm: Swarm, problem: ProblemView) -> Swarm:
         v = swarm.velocity(self.inertia, self.c1, self.c2, guide=swarm.g)
         return swarm.move(problem, v, self.vmax, self.bounds)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
 from jaxpso._core.score import Score
+from jaxpso._core.view import ProblemView
 from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options, select
 from jaxpso.parts.bounds import RULES, BoundRule
@@ -44,11 +44,11 @@ class RCPSO(Variant):
     bounds: BoundRule = options.part("absorb", RULES)
     n_elite: int = options.size(10)
 
-    def prepare(self, swarm: Swarm, problem: Problem) -> RCPSOState:
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> RCPSOState:
         first = jnp.zeros(self.n_elite, jnp.int32)
         return swarm.extend(RCPSOState, elite=swarm.p[first], f_elite=swarm.fp[first].worst())
 
-    def generation(self, swarm: RCPSOState, problem: Problem) -> RCPSOState:
+    def generation(self, swarm: RCPSOState, problem: ProblemView) -> RCPSOState:
         radius = jnp.linalg.norm(swarm.x - swarm.x.mean(axis=0), axis=1).mean() / 2
         points, scores = jax.tree.map(
             lambda *two: jnp.concatenate(two), (swarm.elite, swarm.f_elite), (swarm.p, swarm.fp)

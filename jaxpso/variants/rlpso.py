@@ -5,9 +5,9 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
 from jaxpso._core.score import Score
+from jaxpso._core.view import ProblemView
 from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options, select, when
 from jaxpso.parts.bounds import CONFINING, BoundRule
@@ -72,7 +72,7 @@ class RLPSO(Variant):
     reverse_for: int = options.count(20)
     radius: float = options.number(0.4, most=1)
 
-    def prepare(self, swarm: Swarm, problem: Problem) -> RLPSOState:
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> RLPSOState:
         return swarm.extend(
             RLPSOState,
             worst=swarm.x,
@@ -82,7 +82,7 @@ class RLPSO(Variant):
             clock=jnp.asarray(self.reverse_for, jnp.int32),
         )
 
-    def generation(self, swarm: RLPSOState, problem: Problem) -> RLPSOState:
+    def generation(self, swarm: RLPSOState, problem: ProblemView) -> RLPSOState:
         v = swarm.velocity(self.inertia, self.c1, self.c2, guide=swarm.g)  # eq. 1
         vmax = jnp.full((self.n_particles, 1), self.vmax, v.dtype)
         if self.reverse:
@@ -108,7 +108,7 @@ class RLPSO(Variant):
         reversing = jnp.arange(n) < jnp.round(self.reverse_share * n)
         return select(reversing, (reversed_v, jnp.full_like(vmax, self.reverse_vmax)), (v, vmax))
 
-    def _learn_locally(self, swarm: RLPSOState, problem: Problem) -> RLPSOState:
+    def _learn_locally(self, swarm: RLPSOState, problem: ProblemView) -> RLPSOState:
         first = swarm.fp.argmin()
         second = select(jnp.arange(self.n_particles) == first, swarm.fp.worst(), swarm.fp).argmin()
         g1, g2 = swarm.p[first], swarm.p[second]
@@ -119,7 +119,7 @@ class RLPSO(Variant):
         ledger, f_trial = swarm.ledger.evaluate_one(problem, trial)
         return replace(swarm, ledger=ledger, shrink=shrink).offer(first, trial, f_trial)  # eq. 6
 
-    def _worst_set(self, swarm: Swarm, problem: Problem) -> Array:
+    def _worst_set(self, swarm: Swarm, problem: ProblemView) -> Array:
         """Algorithm 1, with N random attempts; when those fail, the farthest candidate is taken."""
         box = problem.box
         attempts = box.at(swarm.rng.uniform("attempts", swarm.x.shape))

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
-from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
+from jaxpso._core.view import ProblemView
 from jaxpso.parts import Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.topologies import LinkedSwarm, adaptive_random, link
@@ -41,11 +41,11 @@ class SPSO2007(Variant):
     def swarm_size(self, dim: int) -> int:
         return self.n_particles or 10 + math.isqrt(4 * dim)
 
-    def prepare(self, swarm: Swarm, problem: Problem) -> LinkedSwarm:
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> LinkedSwarm:
         v = (problem.start_box.at(swarm.rng.uniform("u", swarm.x.shape)) - swarm.x) / 2
         return link(replace(swarm, v=v), functools.partial(adaptive_random, k=self.k))
 
-    def generation(self, swarm: LinkedSwarm, problem: Problem) -> LinkedSwarm:
+    def generation(self, swarm: LinkedSwarm, problem: ProblemView) -> LinkedSwarm:
         swarm = swarm.relink(functools.partial(adaptive_random, k=self.k))
         informant = swarm.informant
         alone = (informant == jnp.arange(len(informant)))[:, None]

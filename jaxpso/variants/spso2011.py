@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
-from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
+from jaxpso._core.view import ProblemView
 from jaxpso.parts import Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.topologies import LinkedSwarm, adaptive_random, link
@@ -34,11 +34,11 @@ class SPSO2011(Variant):
     k: int = options.size(3)
     bounds: BoundRule = options.part("bounce", RULES)
 
-    def prepare(self, swarm: Swarm, problem: Problem) -> LinkedSwarm:
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> LinkedSwarm:
         v = problem.start_box.at(swarm.rng.uniform("u", swarm.x.shape)) - swarm.x
         return link(replace(swarm, v=v), functools.partial(adaptive_random, k=self.k))
 
-    def generation(self, swarm: LinkedSwarm, problem: Problem) -> LinkedSwarm:
+    def generation(self, swarm: LinkedSwarm, problem: ProblemView) -> LinkedSwarm:
         swarm = swarm.relink(functools.partial(adaptive_random, k=self.k))
         x, p, informant, width = swarm.x, swarm.p, swarm.informant, problem.box.width
         alone = (informant == jnp.arange(len(x)))[:, None]

@@ -5,8 +5,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
+from jaxpso._core.view import ProblemView
 from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
@@ -41,11 +41,11 @@ class SRPSO(Variant):
     vmax: float | None = options.speed_limit(0.0671)
     bounds: BoundRule = options.part("quarter", RULES)
 
-    def prepare(self, swarm: Swarm, problem: Problem) -> SRPSOState:
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> SRPSOState:
         inertia = jnp.full((self.n_particles, 1), self.first_inertia, swarm.x.dtype)
         return swarm.extend(SRPSOState, inertia=inertia)
 
-    def generation(self, swarm: SRPSOState, problem: Problem) -> SRPSOState:
+    def generation(self, swarm: SRPSOState, problem: ProblemView) -> SRPSOState:
         leads = (jnp.arange(self.n_particles) == swarm.fx.argmin())[:, None]
         guide = jnp.where(swarm.rng.uniform("h", swarm.x.shape) < 0.5, swarm.g, swarm.x)
         share = jnp.minimum(swarm.ledger.left, self.n_particles) / swarm.ledger.max_evals.astype(

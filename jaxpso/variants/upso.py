@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
-from jaxpso._core.problem import Problem
 from jaxpso._core.schedules import Coefficient
+from jaxpso._core.view import ProblemView
 from jaxpso.parts import Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.topologies import best_informant, ring
@@ -36,7 +36,7 @@ class UPSO(Variant):
     vmax: float | None = options.speed_limit(None)
     bounds: BoundRule = options.part("fly", RULES)
 
-    def generation(self, swarm: Swarm, problem: Problem) -> Swarm:
+    def generation(self, swarm: Swarm, problem: ProblemView) -> Swarm:
         others = ring(swarm.rng, self.n_particles) & ~jnp.eye(self.n_particles, dtype=bool)
         neighbour = swarm.p[best_informant(others, swarm.fp)]
         v_global = swarm.velocity(self.inertia, self.c, self.c, swarm.g)

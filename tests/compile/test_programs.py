@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxpso._compile.graph import trace
 from jaxpso._compile.program import Program
-from jaxpso._compile.segments import answered, request
+from jaxpso._compile.segments import answered, pause
 from jaxpso._util.kernels import materialize
 
 X = np.array([0.5, 1.0, 2.0])
@@ -91,7 +91,7 @@ def test_a_paused_program_computes_what_the_whole_one_does(function, batched):
 
     rows = np.array(list(itertools.permutations(X)))
     for x in [rows] if batched else rows:
-        program = Program(using(lambda y: request("sine", [y], [y])[0]), x)
+        program = Program(using(lambda y: pause(("sine",), [y], [y])[0]), x)
         found = answered(program.start([x]), lambda asked: [np.sin(asked.arrays[0])])
         for actual, expected in zip(found, jax.tree.leaves(using(jnp.sin)(x)), strict=True):
             np.testing.assert_allclose(actual, expected, rtol=1e-12)

@@ -9,7 +9,6 @@ import jaxpso
 from jaxpso._compile.graph import equations
 from jaxpso._compile.transposed import by_columns
 from jaxpso._util.kernels import lookup_by_column, materialize
-from jaxpso.driver import placement
 
 RNG = np.random.default_rng(0)
 X, SQUARE = RNG.normal(size=(6, 4)), RNG.normal(size=(6, 6))
@@ -54,10 +53,11 @@ def test_a_loop_turns_its_arrays_only_at_its_ends():
 
 
 @pytest.mark.parametrize("name", ["pso", "clpso", "swpso"])
-def test_a_run_is_the_same_either_way(name, fused, monkeypatch):
-    def solve():
-        return jaxpso.run(name, jaxpso.functions.rosenbrock(5), 0, 2, max_evals=600)
+def test_a_run_is_the_same_either_way(name):
+    def solve(execution):
+        return jaxpso.run(
+            name, jaxpso.functions.rosenbrock(5), 0, 2, max_evals=600, execution=execution
+        )
 
-    turned = solve()
-    monkeypatch.setattr(placement, "_has_short_rows", lambda n, dim: False)
-    chex.assert_trees_all_close(turned, solve(), rtol=1e-9)
+    turned = solve("fused")
+    chex.assert_trees_all_close(turned, solve("plain"), rtol=1e-9)

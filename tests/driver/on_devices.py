@@ -12,7 +12,6 @@ import pytest
 
 import jaxpso
 from jaxpso._util import memory
-from jaxpso.driver import placement
 from jaxpso.driver.plan import Plan
 from jaxpso.study import _store
 
@@ -29,13 +28,13 @@ def assert_same(actual, expected):
 
 
 def four_devices(folder):
-    programs, build = [], Plan.compile
+    programs, build = [], Plan.__init__
 
-    def spy(plan):
-        build(plan)
+    def spy(plan, *args):
+        build(plan, *args)
         programs.append(plan.programs[0]._code.routine.steps[0][0].compiled.as_text())
 
-    Plan.compile = spy
+    Plan.__init__ = spy
     by_runs, expected = jax.make_mesh((4,), ("runs",)), run()
     assert_same(run(mesh=by_runs, checkpoint=folder), expected)
     assert not re.search("all-reduce|all-gather|all-to-all|collective", programs[-1])
@@ -74,12 +73,12 @@ def memory_of_a_mesh(_):
     x = run(mesh=mesh).state.x
     assert [shard.data.size for shard in x.addressable_shards] == [x.size // 4] * 4
 
-    memory.free_bytes = placement.free_bytes = lambda device=None: 30e6
+    memory.free_bytes = lambda device=None: 30e6
     large = jaxpso.functions.sphere(1000)
     whole = jaxpso.run("pso", large, 0, 401, max_evals=80, keep_state=False)
     chunked = jaxpso.run("pso", large, 0, 401, max_evals=80, keep_state=False, mesh=mesh)
     assert_same(chunked, whole)
-    placement.free_bytes = lambda device=None: 0
+    memory.free_bytes = lambda device=None: 0
     assert_same(run(mesh=mesh), expected)
 
 

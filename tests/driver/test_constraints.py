@@ -112,7 +112,7 @@ def test_more_constraints_than_the_optimizer_has_room_for():
     ("keywords", "message"),
     [
         ({"equalities": 3}, "equalities"),
-        ({"equalities": lambda x: x[0] == 1}, "equalities must return numbers"),
+        ({"equalities": lambda x: x[0] == 1}, "equalities must return real numbers"),
         ({"equalities": lambda x: None}, "equalities must return"),
         ({"equality_tolerance": -1}, "equality_tolerance"),
         ({"equality_tolerance": np.nan}, "equality_tolerance"),

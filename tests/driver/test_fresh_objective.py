@@ -158,7 +158,7 @@ def test_an_edit_compiles_only_the_objective():
     solve(lambda x: bowl(x, 0.123), "auto")
     with compilations() as compiled:
         solve(lambda x: jnp.abs(x - 0.124).sum(), "auto")
-    assert len(compiled) <= 1
+    assert len(compiled) == 2  # its values and its derivatives
 
 
 @pytest.mark.parametrize("name", ["auto", "alsqe", "swpso"])

@@ -1,12 +1,8 @@
-import functools
 import socket
 import subprocess
 import sys
-from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,9 +10,8 @@ import pytest
 
 import jaxpso
 from jaxpso import functions
-from jaxpso._evaluate.traced import trace_problem
 from jaxpso._util import memory
-from jaxpso.driver import loop, placement
+from jaxpso.driver import placement
 from tests.helpers import compilations
 
 SCRIPT = Path(__file__).with_name("on_devices.py")
@@ -104,7 +99,7 @@ jaxpso.run("auto", jaxpso.functions.sphere(30), 0, max_evals=2000)
     [(30, 2, 16, 15), (30, 2, 8, 5), (25, 2, 16, 13), (30, 1, 30, 30), (1, 8, 16, 1)],
 )
 def test_blocks_are_large_and_little_padded(n_runs, workers, largest, size):
-    assert placement._block_size(n_runs, workers, largest) == size
+    assert placement.block_size(n_runs, workers, largest) == size
 
 
 @pytest.mark.usefixtures("optimised", "either_loop")
@@ -120,22 +115,3 @@ def test_objectives_are_compiled_faithfully(precision):
     state = jaxpso.run("pso", f, 0, 1, max_evals=80, lower=0.1, upper=0.9, dim=256).state
     expected = sum(getattr(np, name)(np.asarray(state.x, float)).sum(axis=-1) for name in names)
     np.testing.assert_allclose(state.fx.f, expected, rtol=100 * np.finfo(precision).eps)
-
-
-def test_a_gpu_tests_its_loop_less_often_and_gets_the_same_answers():
-    problem, gpu = jaxpso.functions.sphere(3), SimpleNamespace(platform="gpu")
-
-    def job(max_evals):
-        return loop.checked_job(jaxpso.rlpso(), problem, 0, max_evals, None, 1e-30, None, 11)
-
-    stride = functools.partial(placement.stride, objective=trace_problem(problem), device=gpu)
-    assert stride(job(400), n_runs=4) == stride(job(5003), n_runs=10**6) == 1
-    long, steps = job(5003), stride(job(5003), n_runs=4)
-    assert steps > 1
-
-    @functools.partial(jax.jit, static_argnums=0)
-    def solve(steps):
-        runs = loop.advance(long, loop.begin(long, np.arange(4), 4), stride=steps)
-        return replace(loop.to_result(runs), state=None)
-
-    chex.assert_trees_all_close(solve(steps), solve(1), rtol=1e-6, atol=1e-30)

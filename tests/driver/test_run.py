@@ -94,7 +94,7 @@ def test_plot_draws_the_median_curve():
         ({"f": jnp.sum, "bounds": [(0, 1)]}, "lower= and upper=, not bounds="),
         ({"f": jnp.abs, "lower": [0, 0], "upper": 1}, r"f must return a scalar, got shape \(2,\)"),
         ({"f": lambda x: 1j * x[0], "lower": [0], "upper": 1}, "f must return real numbers"),
-        ({"f": lambda x: None, "lower": [0], "upper": 1}, "f must return a real.*NoneType"),
+        ({"f": lambda x: None, "lower": [0], "upper": 1}, "f must return real numbers, got None"),
         ({"x0": [0, 0, 101]}, "x0 must lie in the box, but coordinate 2 is 101"),
         ({"x0": [0, 0]}, "x0 has shape"),
         ({"x0": np.zeros((41, 3))}, "x0 has 41 points"),

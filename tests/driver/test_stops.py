@@ -12,8 +12,7 @@ import pytest
 
 import jaxpso
 from jaxpso import Problem, Result, Search, Status, from_python
-from jaxpso._evaluate import calls
-from jaxpso.driver import rounds, watch
+from jaxpso.driver import watch
 from jaxpso.variants import REGISTRY
 from tests.helpers import BOWL, LOWER, UPPER, bowl
 
@@ -30,10 +29,9 @@ def after(count):
 @pytest.fixture
 def clock(monkeypatch):
     """The time, which only a test moves."""
-    now = types.SimpleNamespace(seconds=0.0, perf_counter=rounds.time.perf_counter)
+    now = types.SimpleNamespace(seconds=0.0)
     now.monotonic = lambda: now.seconds
-    for module in (watch, calls, rounds):
-        monkeypatch.setattr(module, "time", now)
+    monkeypatch.setattr(watch, "time", now)
     return now
 
 

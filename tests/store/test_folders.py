@@ -34,7 +34,7 @@ def best_values(kind, out):
 @pytest.mark.parametrize("kind", CALLS)
 def test_a_folder_in_use_is_refused_until_its_process_is_killed(kind, tmp_path, monkeypatch):
     monkeypatch.setattr(folders, "_WAIT_SECONDS", 0.1)
-    hangs = "jaxpso.driver.plan.Plan.trace = lambda _: (print(flush=True), input())\n"
+    hangs = "jaxpso.driver.plan.Plan.__init__ = lambda *_: (print(flush=True), input())\n"
     command = [sys.executable, "-c", START + hangs + CALLS[kind], tmp_path / "out"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         try:
@@ -63,7 +63,7 @@ def printing(kind):
 
 def test_finished_runs_come_from_a_read_only_folder(tmp_path):
     expected = [str(best_values(kind, tmp_path / kind)) for kind in CALLS]
-    no_work = "jaxpso.driver.blocks.Block.begin = jaxpso.driver.blocks.Block.advance = None\n"
+    no_work = "jaxpso.driver.blocks.Block.advance = None\n"
     script = no_work + "".join(map(printing, CALLS))
     done = after_mounting('mount --bind -o ro "$1" "$1"', script, tmp_path)
     assert done.stdout.splitlines() == expected
@@ -92,8 +92,8 @@ def test_kills_at_random_moments_change_no_bit(tmp_path):
     script = (
         START
         + """
-from jaxpso.driver import rounds
-rounds.Checkpoint.due, rounds._ROUND_SECONDS = True, 1e-9
+from jaxpso.driver import scheduler
+scheduler.Checkpoint.is_due, scheduler._ROUND_SECONDS = True, 1e-9
 jaxpso.run("rlpso", jaxpso.functions.sphere(2), 0, 2, max_evals=40_000, checkpoint=out,
            callback=lambda _: print(flush=True))
 """

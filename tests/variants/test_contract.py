@@ -11,7 +11,7 @@ import pytest
 
 import jaxpso
 from jaxpso import Problem, Status
-from jaxpso._compile.graph import equations
+from jaxpso._compile.graph import inner_jaxprs
 from jaxpso.parts.bounds import fly
 from jaxpso.variants import REGISTRY
 from tests.helpers import compilations
@@ -151,6 +151,20 @@ def test_own_loop_in_one_dimension(name, precision):
     assert (state.best_f[::2] < 1e-3).all()
 
 
+def on_a_gpu(jaxpr):
+    """The equations that are lowered for one."""
+    for equation in jaxpr.eqns:
+        inner = inner_jaxprs(equation)
+        if platforms := equation.params.get("branches_platforms"):
+            inner = [
+                next(j for j, to in zip(inner, platforms, strict=True) if not to or "cuda" in to)
+            ]
+        else:
+            yield equation
+        for each in inner:
+            yield from on_a_gpu(each)
+
+
 TRIGGERED = {"auto", "rlpso", "ncopso", "swpso", "alsqe", "acpso", "opso", "gopso", "dms_l_pso"}
 
 
@@ -168,7 +182,7 @@ def test_program(name, precision):
     assert "optimization_barrier" in traced.lower(lowering_platforms=("cpu",)).as_text()
 
     # A TPU's lookups compare with every entry, in one kernel that stores no such array.
-    program = list(equations(traced.jaxpr.jaxpr, "cuda"))
+    program = list(on_a_gpu(traced.jaxpr.jaxpr))
     assert name not in TRIGGERED or any(e.primitive.name == "cond" for e in program)
     largest = max(getattr(out.aval, "size", 0) for e in program for out in e.outvars)
     assert largest <= 5 * runs * REGISTRY[name]().swarm_size(dim) * dim

@@ -4,41 +4,40 @@ import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxpso._compile.fingerprint import combine
 from jaxpso._compile.graph import equations
 from jaxpso._compile.program import call_jitted
-from jaxpso._core.objective import conditions_at, measure
+from jaxpso._core.job import Job
 from jaxpso._core.problem import Problem
 from jaxpso._util.precision import full_precision
 from jaxpso._util.trees import PyTree
 from jaxpso.driver.derivatives import kkt
 from jaxpso.driver.derivatives.kkt import Model, Point, Theta
-from jaxpso.driver.loop import Job
 from jaxpso.store.result import Result
 
 
-def differentiable(solve: Callable[[Job], Result], job: Job, problem: Problem) -> Result:
+def differentiable(
+    solve: Callable[[Job], Result], job: Job, problem: Problem, plain: bool
+) -> Result:
     """`solve(job)`, with derivatives for whatever `problem` holds or its functions close over."""
     job = job._replace(variant=_refuse("the variant's options", job.variant))
     solving = _Hoisted(solve, job)
     result = solving(*lax.stop_gradient((solving.closed, job)))
     g, ledger = result.state.ledger.g, result.state.ledger
-    functions = _Hoisted(_value, problem, g[0]), None
+    value = _Hoisted(_value, problem, g[0])
     if obstacle := _obstacle(problem):
         # The result must depend on the refusal, or it would be dropped as dead code.
         outputs = {"best_x": result.best_x, "best_f": result.best_f}
-        return replace(result, **_refuse_through(obstacle, (functions[0].closed, problem), outputs))
-    if problem.conditions is not None:
-        functions = functions[0], _Hoisted(_conditions, problem, g[0])  # type: ignore[assignment]
-
-    parameters = problem, [each and each.closed for each in functions]
+        return replace(result, **_refuse_through(obstacle, (value.closed, problem), outputs))
+    conditions = _Hoisted(_conditions, problem, g[0]) if problem.constrained else None
+    functions = _Functions(value, conditions, plain)
+    parameters = problem, [value.closed, None if conditions is None else conditions.closed]
     found = g, result.best_f, result.history.best_f
     g, best_f, curve = _attach(functions, parameters, result.violation == 0, *found)
     best_x = problem.decode(g)
@@ -67,20 +66,26 @@ class _Hoisted:
         return jax.tree.unflatten(self._structure, outputs)
 
 
+class _Functions(NamedTuple):
+    value: _Hoisted
+    conditions: _Hoisted | None
+    plain: bool
+
+
 def _value(problem: Problem, x: Array) -> Array:
-    key = jax.random.key(0) if problem.noisy else None
-    return measure(problem, x[None], jnp.ones(1, bool), key)[0][0]
+    keys = jnp.zeros((1, 2), jnp.uint32) if problem.noisy else None
+    return problem.objective.at(problem.rounded(x), keys).f[0]
 
 
 def _conditions(problem: Problem, x: Array) -> Array:
     # One more that always holds, as there may be none.
-    return jnp.append(conditions_at(problem, problem.decode(x)), -1)
+    return jnp.append(problem.objective.entries(problem.rounded(x)), -1)
 
 
 def _obstacle(problem: Problem) -> str | None:
-    if problem.on_host:
+    if problem.in_python:
         return "a problem with a from_python function"
-    if problem.conditions is not None and problem.dim > kkt.DENSE_LIMIT:
+    if problem.constrained and problem.dim > kkt.DENSE_LIMIT:
         return f"a problem with constraints and more than {kkt.DENSE_LIMIT} coordinates"
     return "a noisy problem; pass the key in args to fix the noise" if problem.noisy else None
 
@@ -160,7 +165,7 @@ def _model(functions: Any, parameters: Any, tangents: Any) -> tuple[Model, Theta
     problem = parameters[0]
     model = Model(
         f=functools.partial(call, 0),
-        c=functions[1] and functools.partial(call, 1),
+        c=None if functions.conditions is None else functools.partial(call, 1),
         box=lambda theta: whole(theta)[0].box,
         fixed=jnp.zeros(problem.dim, bool) if problem.integer is None else problem.integer,
     )
@@ -187,12 +192,15 @@ def _diagnosis(functions: Any, parameters: Any, tangents: Any, g: Array) -> tupl
 
         return jax.vmap(of_run)(g)
 
-    args = lax.stop_gradient((parameters, g))
-    used = {each.primitive.name for f in functions if f for each in equations(f.jaxpr)}
+    def call(function: Callable[..., Any]) -> Any:
+        args = lax.stop_gradient((parameters, g))
+        return jax.jit(function)(*args) if functions.plain else call_jitted(function, args)
+
+    used = {each.primitive.name for f in functions[:2] if f for each in equations(f.jaxpr)}
     for way in (jax.jacrev, jax.jacfwd) if "custom_vjp_call" in used else (None,):
         with contextlib.suppress(ValueError, TypeError, NotImplementedError):
-            return way, call_jitted(functools.partial(of_runs, way, True), args, combine())
-    return None, call_jitted(functools.partial(of_runs, None, False), args, combine())
+            return way, call(functools.partial(of_runs, way, True))
+    return None, call(functools.partial(of_runs, None, False))
 
 
 def _undefined(where: Array, tangent: Any) -> Array:

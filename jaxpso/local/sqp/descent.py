@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.box import Box
-from jaxpso._core.problem import Problem
-from jaxpso._core.survey import Survey
+from jaxpso._core.view import ProblemView
+from jaxpso._evaluate.conditions import capacity
+from jaxpso._evaluate.evaluation import Evaluation
 from jaxpso._util.control import select, when
 from jaxpso._util.kernels import materialize
 from jaxpso._util.trees import pytree_dataclass
@@ -34,7 +35,7 @@ class Space(NamedTuple):
     width: Array  # 0 for the coordinates that stay: the integers and the pinned ones
 
     @classmethod
-    def of(cls, problem: Problem) -> Self:
+    def of(cls, problem: ProblemView) -> Self:
         box = problem.box
         fixed = False if problem.integer is None else problem.integer
         return cls(box, materialize(jnp.where(fixed, 0, box.width)))
@@ -55,7 +56,7 @@ class Space(NamedTuple):
 class Descent:
     active: Array
     x: Array
-    values: Array  # f, and then the residuals of the constraints
+    values: Array  # f, and then the values of the constraints
     slopes: Array  # a row for each of those
     method: Array
     cursor: Array  # the stencil's next point; negative during a line search
@@ -73,16 +74,17 @@ class Descent:
     gain: Array  # in merit, over the last few iterations
 
     @classmethod
-    def idle(cls, x: Array, n_residuals: int) -> Self:
+    def idle(cls, x: Array, constrained: bool) -> Self:
         """All zeros."""
+        rows = 1 + constrained * capacity(len(x))
         count, number = jnp.int32(0), jnp.zeros((), x.dtype)
-        vector, values = jnp.zeros_like(x), jnp.zeros(1 + n_residuals, x.dtype)
+        vector, values = jnp.zeros_like(x), jnp.zeros(rows, x.dtype)
         three = jnp.zeros(3, x.dtype)
         return cls(
             active=jnp.zeros((), bool),
             x=vector,
             values=values,
-            slopes=jnp.zeros((1 + n_residuals, len(x)), x.dtype),
+            slopes=jnp.zeros((rows, len(x)), x.dtype),
             method=count,
             cursor=count,
             hessian=curvature.blank(x),
@@ -137,14 +139,14 @@ class Descent:
         x = jnp.where(self.searching, self._along(steps[:, None], space), x)
         return x, jnp.where(self.searching, jnp.pad(tried, (0, n - len(tried))), wanted)
 
-    def learn(self, found: Survey, space: Space, due: Array, thorough: Array) -> Self:
+    def learn(self, found: Evaluation, space: Space, due: Array, thorough: Array) -> Self:
         """Take the values of `propose`'s points. A `thorough` descent tries harder to go on."""
         values = found.f[:, None]
-        if found.excess is not None:
-            values = jnp.concatenate([values, found.excess[:, 1:]], axis=1)
+        if found.constraints is not None:
+            values = jnp.concatenate([values, found.constraints[:, 1:]], axis=1)
         searched, at_first, failed = self._search(values, space)
         descent = materialize(select(self.searching, searched, self._measure(values, space)))
-        if found.jacobian is not None:
+        if found.differentiated is not None:
             descent = descent._take(
                 found, space, self.differentiates & (at_first | ~self.searching)
             )
@@ -190,11 +192,13 @@ class Descent:
             cursor=self.cursor + len(values),
         )
 
-    def _take(self, found: Survey, space: Space, here: Array) -> Self:
+    def _take(self, found: Evaluation, space: Space, here: Array) -> Self:
         """Use the derivatives where they were taken `here`, or else turn to finite differences."""
-        assert found.jacobian is not None and found.differentiated is not None
-        slopes = materialize(jnp.where(space.width > 0, found.jacobian * space.width, 0))
-        useful = found.differentiated & jnp.isfinite(slopes.sum())
+        jacobian = found.output_jacobian
+        if found.constraint_jacobian is not None:
+            jacobian = jnp.concatenate([jacobian, found.constraint_jacobian[1:]])
+        slopes = materialize(jnp.where(space.width > 0, jacobian * space.width, 0))
+        useful = jnp.isfinite(slopes.sum()) & found.differentiated
         return replace(
             self,
             slopes=jnp.where(here, slopes, self.slopes),
@@ -202,13 +206,13 @@ class Descent:
             cursor=jnp.where(here & ~self.searching, 1, self.cursor),
         )
 
-    def _residuals(self, values: Array, space: Space) -> Array:
+    def _tightened(self, values: Array, space: Space) -> Array:
         rounding = space.rounding(jnp.abs(self.x) + space.width / 100)
         blur = (jnp.abs(self.slopes[1:]) * rounding).sum(axis=1)
         return values[..., 1:] + self.margin * blur
 
-    def _penalty(self, residuals: Array) -> Array:
-        return (self.penalties * jnp.maximum(residuals, 0)).sum(axis=-1)
+    def _penalty(self, constraints: Array) -> Array:
+        return (self.penalties * jnp.maximum(constraints, 0)).sum(axis=-1)
 
     def _search(self, values: Array, space: Space) -> tuple[Self, Array, Array]:
         """Also returns whether it stepped to the batch's first point, and whether it failed."""
@@ -216,7 +220,7 @@ class Descent:
         values = values[: len(tried)]
         changes = values[:, 0] - self.values[0]
         if self.constrained:
-            now, then = self._residuals(self.values, space), self._residuals(values, space)
+            now, then = self._tightened(self.values, space), self._tightened(values, space)
             changes += self._penalty(then) - self._penalty(now)
         line, row, promise = materialize(self.line.narrowed(changes, tried))
         line_values = jnp.where(row >= 0, values[jnp.maximum(row, 0)], self.line_values)
@@ -275,7 +279,7 @@ class Descent:
         room = Box(*(space.measure(wall - self.x) for wall in space.box))
         aimed = replace(self, hessian=hessian, cursor=jnp.int32(-1))
         if self.constrained:
-            c, a = self._residuals(self.values, space), self.slopes[1:]
+            c, a = self._tightened(self.values, space), self.slopes[1:]
             d, multipliers = subproblem.elastic(hessian, g, room, c, a, due)
             least = 1.5 * multipliers
             penalties = jnp.maximum(least, (self.penalties + least) / 2)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpso import functions
+from jaxpso._compile import internals
 from jaxpso.driver.run import run
 from jaxpso.store.result import Result
 from jaxpso.study import _plots, _report, _statistics, _store
@@ -180,7 +181,7 @@ def _reversal() -> list[Block]:
             states.append(state)
         return len(states) == len(_MOMENTS)
 
-    with jax.enable_x64(True):
+    with internals.enable_x64(True):
         run(RLPSO(), functions.schwefel(30), 0, 1, callback=watch)
     titles = [f"generation {moment} of the reversal" for moment in _MOMENTS]
     gaps = [_gaps(state.x, state.worst_set).mean() for state in states]

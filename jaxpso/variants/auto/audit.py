@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.ledger import Ledger
-from jaxpso._core.problem import Problem
 from jaxpso._core.score import Score
+from jaxpso._core.view import ProblemView
 from jaxpso._util.control import select
 from jaxpso._util.trees import PyTree, pytree_dataclass
 
@@ -38,7 +38,7 @@ class Audit:
     noise: Array  # their mean absolute deviation
 
     @classmethod
-    def first(cls, problem: Problem, x: Array, fx: Score, best: Array) -> Self:
+    def first(cls, problem: ProblemView, x: Array, fx: Score, best: Array) -> Self:
         """The incumbent is the first point with a value, as the best one's value is biased."""
         zero, no, row = jnp.int32(0), jnp.zeros((), bool), jnp.argmax(fx.f < jnp.inf)
         return cls(
@@ -79,7 +79,7 @@ class Audit:
         size = jnp.where(self.is_last, n, size)
         return x, row < jnp.where(contest, jnp.minimum(size, left // 2), size)
 
-    def learn(self, problem: Problem, fx: Score, trusted: Array) -> Self:
+    def learn(self, problem: ProblemView, fx: Score, trusted: Array) -> Self:
         """A `trusted` challenger wins unless clearly worse. Failed evaluations are left out."""
         counted = fx.f < jnp.inf
         even = jnp.arange(len(counted)) % 2 == 0

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.box import Box
-from jaxpso._core.problem import Problem
 from jaxpso._core.score import Score
+from jaxpso._core.view import ProblemView
 from jaxpso._util.control import if_any, select, when
 from jaxpso._util.kernels import lookup
 from jaxpso.variants.auto.cma import Gaussian
@@ -83,7 +83,7 @@ class Evolution(NamedTuple):
         )
         return _with_cma(replace(swarm, **kept._asdict()), cma), converged, futile
 
-    def restart(self, swarm: AutoState, problem: Problem, over: Array) -> AutoState:
+    def restart(self, swarm: AutoState, problem: ProblemView, over: Array) -> AutoState:
         """Where CMA-ES or the L-SHADE phase is `over`, start what follows it."""
 
         def start() -> Gaussian:

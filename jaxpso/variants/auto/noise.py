@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.problem import Problem
+from jaxpso._core.view import ProblemView
 from jaxpso._util.control import select
 from jaxpso.variants.auto.audit import deviation
 from jaxpso.variants.auto.cma import Gaussian
@@ -24,7 +24,7 @@ _WIDEN_BELOW, _AVERAGE_BELOW = 1.3, 3.0  # the spread of a generation's values, 
 
 def go_on(
     swarm: Any,
-    problem: Problem,
+    problem: ProblemView,
     evolution: Evolution,
     stage: tuple[Array, Array],
     converged: Array,

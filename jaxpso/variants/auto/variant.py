@@ -6,10 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core import survey
 from jaxpso._core.ledger import Ledger
-from jaxpso._core.problem import Problem
 from jaxpso._core.swarm import scatter
+from jaxpso._core.traits import Traits
+from jaxpso._core.view import ProblemView
+from jaxpso._evaluate.evaluation import Derivatives, Evaluation
 from jaxpso._util.kernels import lookup
 from jaxpso.local import sqp
 from jaxpso.parts import Swarm, Variant, options, select, when
@@ -61,24 +62,26 @@ class Auto(Variant):
         return 0.0
 
     @property
-    def takes_gradients(self) -> bool:
-        return self.gradient in (None, "autodiff")
+    def traits(self) -> Traits:
+        return Traits(staged=True, gradients=self.gradient in (None, "autodiff"))
 
-    def first_state(self, problem: Problem, key: Array, max_evals: Any, x0: Array | None) -> Any:
+    def first_state(
+        self, problem: ProblemView, key: Array, max_evals: Any, x0: Array | None
+    ) -> Any:
         """A small budget is better spent on a descent than on a whole random swarm."""
-        n, kind = self.swarm_size(problem.dim), self._request(problem)
+        n = self.swarm_size(problem.dim)
         count = jnp.clip(max_evals // 50, _FEWEST, n) if x0 is None else len(x0)
 
         def evaluate(ledger: Ledger, x: Array) -> Any:
-            return ledger.survey(problem, x, jnp.arange(n) < count, kind)[:2]
+            return ledger.evaluate_leading(problem, x, jnp.arange(n) < count)[:2]
 
         swarm = scatter(problem, key, n, max_evals, 0.0, x0, evaluate)
         return self.prepare(swarm, problem) if x0 is None else self._state(swarm, problem, NARROW)
 
-    def prepare(self, swarm: Swarm, problem: Problem) -> AutoState:
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> AutoState:
         return self._state(swarm, problem, None)
 
-    def generation(self, swarm: AutoState, problem: Problem) -> AutoState:
+    def generation(self, swarm: AutoState, problem: ProblemView) -> AutoState:
         # Runs in different stages choose their points apart, and evaluate them together.
         n, evolution, old = len(swarm.x), self._evolution, swarm.ledger
         descent, audit, space = swarm.descent, swarm.audit, sqp.Space.of(problem)
@@ -94,7 +97,9 @@ class Auto(Variant):
             batch = select(audits, audit.propose(n, evolution.sample_size(swarm), old.left), batch)
         x, wanted = batch
         differentiate = False if descent is None else descent.differentiates
-        ledger, fx, found = old.survey(problem, x, wanted, self._request(problem), differentiate)
+        ledger, fx, found = old.evaluate_leading(
+            problem, x, wanted, self._derivatives(problem), differentiate
+        )
         swarm = replace(swarm, x=x, fx=fx, ledger=ledger)
 
         swarm, converged, futile = evolution.learn(swarm, proposal, problem.box, evolves)
@@ -108,9 +113,9 @@ class Auto(Variant):
     def _descend(
         self,
         swarm: Any,
-        problem: Problem,
+        problem: ProblemView,
         old: Ledger,
-        found: survey.Survey,
+        found: Evaluation,
         descends: Array,
         pause: Array,
     ) -> AutoState:
@@ -139,13 +144,13 @@ class Auto(Variant):
         descent, starts = when(free & begins, begin, (descent, starts))
         return replace(swarm, descent=descent, multistart=starts)
 
-    def _state(self, swarm: Swarm, problem: Problem, radius: float | None) -> AutoState:
+    def _state(self, swarm: Swarm, problem: ProblemView, radius: float | None) -> AutoState:
         """`radius`, in box widths, keeps the first steps near a start that the user has given."""
         parts: dict[str, Any] = {}
         if problem.noisy:
             parts["audit"] = Audit.first(problem, swarm.x, swarm.fx, swarm.g)
         elif self.gradient != "off":
-            descent = sqp.Descent.idle(swarm.g, survey.n_residuals(problem))
+            descent = sqp.Descent.idle(swarm.g, problem.constrained)
             descent = descent.begin(swarm.g, radius or FAR, self._slopes(problem))
             parts["descent"] = replace(descent, active=sqp.Space.of(problem).movable)
             parts["multistart"] = Multistart.first(swarm.ledger)
@@ -162,15 +167,15 @@ class Auto(Variant):
             **parts,
         )
 
-    def _request(self, problem: Problem) -> str:
-        if self.gradient == "autodiff" and problem.on_host:
+    def _derivatives(self, problem: ProblemView) -> Derivatives:
+        if self.gradient == "autodiff" and problem.in_python:
             raise ValueError(
                 'auto(gradient="autodiff") cannot differentiate a Python function; '
                 'leave gradient out, or pass "finite"'
             )
-        if not self.takes_gradients or problem.on_host or problem.noisy:
-            return survey.PLAIN
-        return survey.AUTODIFF if self.gradient else survey.IF_POSSIBLE
+        if not self.traits.gradients or problem.in_python or problem.noisy:
+            return Derivatives.NONE
+        return Derivatives.REQUIRED if self.gradient else Derivatives.IF_POSSIBLE
 
-    def _slopes(self, problem: Problem) -> int:
-        return sqp.FORWARD if self._request(problem) == survey.PLAIN else sqp.AUTODIFF
+    def _slopes(self, problem: ProblemView) -> int:
+        return sqp.FORWARD if self._derivatives(problem) == Derivatives.NONE else sqp.AUTODIFF

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxpso._core.box import Box
 from jaxpso._core.ledger import Ledger
-from jaxpso._core.problem import Problem
 from jaxpso._core.random import Rng
 from jaxpso._core.swarm import S
+from jaxpso._core.view import ProblemView
 from jaxpso._util.control import repeat
 
 _CHUNK = 10  # the coordinates tested in one batch of evaluations
@@ -18,7 +18,7 @@ _CHUNK = 10  # the coordinates tested in one batch of evaluations
 
 def detect(
     ledger: Ledger,
-    problem: Problem,
+    problem: ProblemView,
     rng: Rng,
     region: Box,
     separable: Array,
@@ -55,7 +55,7 @@ def detect(
     return repeat(lambda carry: (carry[0] < count) & (carry[1].left > 0), test, start)[1:]
 
 
-def evaluate_stepwise(swarm: S, problem: Problem, separable: Array) -> S:
+def evaluate_stepwise(swarm: S, problem: ProblemView, separable: Array) -> S:
     """Try each separable coordinate of x alone inside p, in turn; then the others together.
 
     The loop has one pass for each separable coordinate, so a coupled problem pays for none.

@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.problem import Problem
+from jaxpso._core.traits import Traits
+from jaxpso._core.view import ProblemView
 from jaxpso._util.trees import pytree_dataclass
 from jaxpso.parts import Swarm, Variant, options, when
 from jaxpso.parts.bounds import RULES, BoundRule
@@ -61,16 +62,20 @@ class SwPSO(Variant):
     stay_coupled: bool = options.flag(False)
     bounds: BoundRule = options.part("fly", RULES)
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(sequential=self.sequential)
+
     def start_speed(self) -> float:
         return 0.0 if self.stepwise_learning else 1.0
 
-    def prepare(self, swarm: Swarm, problem: Problem) -> SwPSOState:
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> SwPSOState:
         separable = jnp.full(problem.dim, self.stay_coupled and self.stepwise_evaluation)
         return swarm.extend(
             SwPSOState, separable=separable, period=jnp.int32(-1), untested=jnp.int32(0)
         )
 
-    def generation(self, swarm: SwPSOState, problem: Problem) -> SwPSOState:
+    def generation(self, swarm: SwPSOState, problem: ProblemView) -> SwPSOState:
         def move(movers: SwPSOState, everyone: SwPSOState, rows: Any) -> SwPSOState:
             if self.stepwise_learning:
                 x = self._learn(movers, everyone)
@@ -101,7 +106,7 @@ class SwPSO(Variant):
             "z", movers.x.shape
         )  # eq. 7
 
-    def _detect(self, swarm: SwPSOState, problem: Problem) -> SwPSOState:
+    def _detect(self, swarm: SwPSOState, problem: ProblemView) -> SwPSOState:
         period = (swarm.n_evals // self.detect_every).astype(jnp.int32)
         count = jnp.clip(self.detect_every // (16 * self.trials), 1, problem.dim).astype(jnp.int32)
 

@@ -19,8 +19,8 @@ from scipy import interpolate, sparse
 
 import jaxpso
 from jaxpso import Problem, Search, from_python
-from jaxpso.store import identity
-from jaxpso.store.identity import Identity
+from jaxpso.store import provenance
+from jaxpso.store.provenance import Provenance
 from tests.fixtures import upgraded
 from tests.fixtures.released import write_7e14dfa as write
 
@@ -58,10 +58,10 @@ def cell(**changes):
 
 def verdict(old, new, variants=("pso", "pso")):
     first, second = (
-        Identity(jaxpso.variants.resolve(variant), problem)
+        Provenance(jaxpso.variants.resolve(variant), problem)
         for variant, problem in zip(variants, (old, new), strict=True)
     )
-    return second.compare(json.loads(json.dumps(first.settle(first.record))))
+    return second.compare({}, json.loads(json.dumps(first.code())))
 
 
 def boxed(f, *args, **keywords):
@@ -134,9 +134,11 @@ def test_the_users_modules_count_however_they_are_imported(tmp_path, monkeypatch
         (tmp_path / "own_settings.py").write_text(f"C = {c}")
         module = importlib.import_module("own_settings")
         functions = imports_late, lambda x, module=module: module.C
-        now = [Identity(jaxpso.pso(), boxed(from_python(f))) for f in functions]
-        records = records or [each.record for each in now]
-        found = [bool(each.compare(old).difference) for each, old in zip(now, records, strict=True)]
+        now = [Provenance(jaxpso.pso(), boxed(from_python(f))) for f in functions]
+        records = records or [each.code() for each in now]
+        found = [
+            bool(each.compare({}, old).difference) for each, old in zip(now, records, strict=True)
+        ]
         assert found == [c != 1] * 2
         del sys.modules["own_settings"]
 
@@ -156,7 +158,7 @@ def test_a_checkpoint_refuses_another_objective_also_after_an_upgrade(tmp_path, 
         solve(boxed(well(-3.0)), tmp_path)
     manifest = json.loads((tmp_path / "jaxpso.json").read_text())
     manifest["identity"]["traces"]["problem"]["digest"] = "by an earlier JAX"
-    monkeypatch.setattr(identity, "_software", lambda: "a later JAX")
+    monkeypatch.setattr(provenance, "_software", lambda: "a later JAX")
     for stored in (manifest, {"format": 1, "settings": manifest["settings"]}):
         (tmp_path / "jaxpso.json").write_text(json.dumps(stored))
         assert solve(boxed(well(-1.0)), tmp_path).fun == first.fun

@@ -1,0 +1,61 @@
+"""What one call of `run`, or one `Search`, is asked to do, and the checks on it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpso._core.convergence import Tolerance
+from jaxpso._core.variant import Variant, check_start
+from jaxpso._util import checks
+from jaxpso._util.trees import PyTree, freeze
+
+
+class Job(NamedTuple):
+    """All that the runs have in common. It is a PyTree, and the argument of their programs."""
+
+    variant: Variant
+    problem: Any  # the user's Problem on the host, and its view in a program
+    key: Array
+    max_evals: Any
+    x0: Array | None
+    target: Any  # NaN when off
+    patience: Any
+    snapshots: Any  # the shares of the budget at which they are due
+    record: PyTree  # a frozen function of the state, or None
+    tolerance: Tolerance | None
+
+    @classmethod
+    def of(
+        cls,
+        variant: Variant,
+        problem: Any,
+        key: Any,
+        max_evals: Any,
+        x0: PyTree = None,
+        target: Any = None,
+        patience: Any = None,
+        tol: Any = None,
+        n_records: Any = 101,
+        record: Callable[[Any], PyTree] | None = None,
+    ) -> "Job":
+        """From the user's arguments."""
+        max_evals, x0 = check_start(variant, problem, max_evals, x0)
+        if not checks.is_traced(patience):
+            patience = checks.MAX_COUNT if patience is None else checks.whole("patience", patience)
+        target = np.nan if target is None else checks.real("target", target)
+        snapshots = np.linspace(0, 1, checks.whole("n_records", n_records, 2, 10**6))
+        key = checks.as_key(key)
+        return cls(
+            variant,
+            problem,
+            key,
+            max_evals,
+            x0,
+            target,
+            patience,
+            snapshots,
+            freeze(record),
+            Tolerance.of(tol),
+        )

@@ -1,0 +1,156 @@
+"""A problem as an optimizer sees it."""
+
+import types
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._core.box import Box
+from jaxpso._core.random import as_threefry
+from jaxpso._evaluate.evaluation import Evaluation, Request, row_keys
+from jaxpso._util import checks
+from jaxpso._util.trees import Layout, PyTree, Static, as_arrays
+
+BOUNDS = ("lower", "upper", "start_lower", "start_upper", "integrality")
+_KINDS = ("layout", "noisy", "constrained", "in_python")
+_DETAILS = ("args", "space", "f_opt", "x_opt")
+
+
+@jax.tree_util.register_pytree_node_class
+class ProblemView:
+    """The `problem` that a variant gets: the box, the sizes and the kinds, without the functions.
+
+    Its points are flat vectors, which the variant evaluates through its ledger.
+    """
+
+    _STATIC: tuple[str, ...] = _KINDS  # the other attributes are children of the PyTree node
+
+    layout: Layout
+    noisy: bool
+    constrained: bool
+    in_python: bool  # some function comes from `from_python`, so there are no derivatives
+    lower: PyTree
+    upper: PyTree
+    start_lower: PyTree
+    start_upper: PyTree
+    integrality: PyTree
+    objective: Any  # what answers its requests: an `Objective`, or `Outside`
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return self.layout.dim
+
+    @property
+    def box(self) -> Box:
+        """Where particles may go. Each whole number owns a cell of width 1."""
+        return self.flat_box(self.lower, self.upper)
+
+    @property
+    def start_box(self) -> Box:
+        """Where particles start."""
+        return self.flat_box(*self.start_bounds)
+
+    @property
+    def start_bounds(self) -> tuple[PyTree, PyTree]:
+        return (
+            self.lower if self.start_lower is None else self.start_lower,
+            self.upper if self.start_upper is None else self.start_upper,
+        )
+
+    @property
+    def integer(self) -> Array | None:
+        """The mask of whole-number coordinates, if there is one."""
+        return None if self.integrality is None else self.layout.ravel(self.integrality) != 0
+
+    def flat_box(self, lower: PyTree, upper: PyTree, xp: Any = jnp) -> Box:
+        lower, upper = self.layout.ravel(lower, xp), self.layout.ravel(upper, xp)
+        if self.integrality is None:
+            return Box(lower, upper)
+        whole = self.layout.ravel(self.integrality, xp) != 0
+        return Box(
+            xp.where(whole, xp.ceil(lower) - 0.5, lower),
+            xp.where(whole, xp.floor(upper) + 0.5, upper),
+        )
+
+    def rounded(self, x: Any, xp: Any = jnp) -> Any:
+        """The flat points that are evaluated for the positions `x`."""
+        if self.integrality is None:
+            return x
+        lower, upper, whole = (
+            self.layout.ravel(each, xp) for each in (self.lower, self.upper, self.integrality)
+        )
+        nearest = xp.clip(xp.round(x), xp.ceil(lower), xp.floor(upper))
+        return xp.where(whole != 0, nearest, x).astype(x.dtype)
+
+    def decode(self, x: Array, xp: Any = jnp) -> PyTree:
+        """As `rounded`, in the structure of the user's points."""
+        return self.layout.unravel(self.rounded(x, xp))
+
+    def evaluate(self, request: Request) -> Evaluation:
+        """For the ledger, which counts the evaluations."""
+        return self.objective.answer(request)
+
+    def view(self, objective: Any = None, *, is_bare: bool = False) -> "ProblemView":
+        """A view whose requests go to `objective`, or else where they go now.
+
+        A variant of the user's may read `args` and the like. A bare view lacks them, so that one
+        program serves all problems of its shape.
+        """
+        view = object.__new__(ProblemView)
+        vars(view).update({name: getattr(self, name) for name in (*BOUNDS, *_KINDS)})
+        view.objective = self.objective if objective is None else objective
+        if not is_bare:
+            details = {name: getattr(self, name, None) for name in _DETAILS}
+            vars(view)["_details"] = Static(types.SimpleNamespace(**details))
+        return view
+
+    # A variant of the user's may treat its view as a Problem. These make requests outside the budget.
+
+    def __call__(self, x: PyTree, key: Any = None) -> Array:
+        keys = None if key is None else row_keys(as_threefry(checks.as_key(key)), 1)
+        return self.objective.at(self._flat(x), keys).f[0]
+
+    def replace(self, **changes: Any) -> "ProblemView":
+        from jaxpso._core.problem import Problem
+
+        def constraints(x: PyTree) -> Array:
+            keys = np.zeros((1, 2), np.uint32) if self.noisy else None
+            return self.objective.at(self._flat(x), keys).constraints[0, 1:]
+
+        given = {name: getattr(self, name) for name in BOUNDS}
+        whole = Problem(
+            self.f, **given, constraints=constraints if self.constrained else None, noisy=self.noisy
+        )
+        changed = whole.replace(**changes)
+        if not changes.keys() <= {*BOUNDS}:
+            return changed
+        view = self.view()
+        vars(view).update({name: getattr(changed, name) for name in BOUNDS})
+        return view
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "f":
+            return lambda x, *rest: self(x, rest[0] if self.noisy else None)
+        if name in _DETAILS and "_details" in vars(self):
+            return getattr(vars(self)["_details"].value, name)
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def _flat(self, x: PyTree) -> Array:
+        space = getattr(self, "space", None)
+        if space is not None and not hasattr(x, "shape"):
+            x = space.coordinates("x", x)[0]
+        return self.layout.ravel(as_arrays("x", x))
+
+    def tree_flatten(self) -> tuple[tuple[dict[str, Any]], tuple[Any, ...]]:
+        children = dict(vars(self))
+        return (children,), tuple(children.pop(name) for name in self._STATIC)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], children: Any) -> Any:
+        problem = object.__new__(cls)
+        vars(problem).update(children[0], **dict(zip(cls._STATIC, static, strict=True)))
+        return problem

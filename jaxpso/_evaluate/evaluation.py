@@ -1,0 +1,79 @@
+"""The one request that an optimizer makes, and the one answer that it gets."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._evaluate import conditions
+
+N_OUTPUTS = 1  # the value of f
+
+
+class Derivatives(enum.StrEnum):
+    """Whether a request asks for Jacobians, and what follows if JAX cannot give them."""
+
+    NONE = enum.auto()
+    IF_POSSIBLE = enum.auto()  # the evaluation is then not `differentiated`
+    REQUIRED = enum.auto()  # that is an error
+
+
+class Evaluation(NamedTuple):
+    """A row of numbers for each point of a request. The rows that were not wanted mean nothing."""
+
+    outputs: Array
+    constraints: Array | None  # the violation, and then the values; see `conditions.summary`
+    # At the first point, with a row for each column above:
+    output_jacobian: Any = None
+    constraint_jacobian: Array | None = None
+    differentiated: Any = None  # whether they were asked for, and could be had
+
+    @property
+    def f(self) -> Array:
+        """The value that is minimised."""
+        return self.outputs[..., 0]
+
+    @property
+    def violation(self) -> Array | None:
+        return None if self.constraints is None else self.constraints[..., 0]
+
+
+class Request(NamedTuple):
+    """One run's batch of points. They are flat, inside the box, and whole where they must be."""
+
+    points: Array
+    wanted: Array  # a mask of the rows that count. Others may be computed too, but not by Python
+    keys: Array | None = None  # for a noisy problem, the data of a Threefry key for each row
+    differentiate: Array | None = None  # whether this run wants the derivatives now
+    derivatives: Derivatives = Derivatives.NONE  # whether it ever does
+    leading: bool = False  # often only the first few rows are wanted
+
+    @classmethod
+    def at(cls, x: Array, keys: Array | None, differentiate: Array | None = None) -> "Request":
+        """For the values at one point, or for its derivatives alone where `differentiate` holds."""
+        if differentiate is None:
+            return cls(x[None], jnp.ones(1, bool), keys)
+        return cls(x[None], jnp.zeros(1, bool), keys, differentiate, Derivatives.REQUIRED)
+
+    def shapes(self, constrained: bool) -> Evaluation:
+        """Those of its evaluation. The request may have axes for several runs in front."""
+        *runs, n, dim = self.points.shape
+        columns = 1 + conditions.capacity(dim)
+
+        def floats(*shape: int, exists: bool = True) -> Any:
+            return jax.ShapeDtypeStruct((*runs, *shape), self.points.dtype) if exists else None
+
+        values = floats(n, N_OUTPUTS), floats(n, columns, exists=constrained)
+        if self.derivatives == Derivatives.NONE:
+            return Evaluation(*values)
+        flag: Any = jax.ShapeDtypeStruct(tuple(runs), bool)
+        return Evaluation(
+            *values, floats(N_OUTPUTS, dim), floats(columns, dim, exists=constrained), flag
+        )
+
+
+def row_keys(key: Array | None, n: int) -> Array | None:
+    """The `keys` of a request for `n` points."""
+    return None if key is None else jax.random.key_data(jax.random.split(key, n))

@@ -1,0 +1,57 @@
+"""The checks on the numbers that a user's function returns, or that the user tells.
+
+They serve traced and concrete values alike. `subject` begins their messages, as in "f must return".
+"""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso._util import checks
+
+
+def scalar(subject: str, value: Any) -> Any:
+    """One real number, which may come in an array or a list."""
+    if isinstance(value, float):
+        return value
+    if (array := reals(subject, value)).size != 1:
+        raise ValueError(
+            f"{subject} a scalar, got shape {array.shape}. Sum it; or, if the function takes many "
+            "points at once, pass batched=True, or vectorized=True to from_python"
+        )
+    return array.reshape(())
+
+
+def conditions(subject: str, value: Any) -> Any:
+    """Constraint values in any containers, as one vector."""
+    leaves = jax.tree.leaves(value, is_leaf=lambda node: node is None)
+    if any(map(_holds_truth_values, leaves)):  # which of the two would mean feasible?
+        raise TypeError(
+            f"{subject} real numbers that say how far a point is from feasible, and not True or "
+            f"False; got {value!r}"
+        )
+    xp = jnp if checks.is_traced(leaves) else np
+    return xp.concatenate([reals(subject, leaf).ravel() for leaf in leaves] or [np.zeros(0)])
+
+
+def reals(subject: str, value: Any) -> Any:
+    """A float array. A masked entry is NaN."""
+    while isinstance(value, list | tuple) and len(value) == 1:  # NumPy would drop a mask in there
+        value = value[0]
+    with contextlib.suppress(TypeError, ValueError):  # its parts make no array
+        if not checks.is_traced(value):
+            if (array := checks.as_reals(value)) is not None:
+                return array
+        elif not jnp.iscomplexobj(traced := jnp.asarray(value)):
+            return traced.astype(float)
+    raise TypeError(f"{subject} real numbers, got {value!r}")
+
+
+def _holds_truth_values(leaf: Any) -> bool:
+    array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+    if array.dtype == object:
+        return any(isinstance(item, bool | np.bool_) for item in array.ravel())
+    return array.dtype == bool

@@ -1,0 +1,100 @@
+"""`run` outside any JAX transformation: a loop of ask, evaluate and tell over the scheduler."""
+
+import contextlib
+import warnings
+from typing import Any
+
+from jaxpso._core.job import Job
+from jaxpso._evaluate.traced import Traces
+from jaxpso._util import checks, interrupts
+from jaxpso._util.progress import tqdm
+from jaxpso.driver import resume
+from jaxpso.driver.devices import choose_devices
+from jaxpso.driver.plan import make_plan
+from jaxpso.driver.scheduler import Scheduler
+from jaxpso.driver.watch import Watch
+from jaxpso.store.checkpoint import Checkpoint
+from jaxpso.store.result import Result, Status, in_values
+
+
+def execute(
+    job: Job,
+    traces: Traces,
+    n_runs: int,
+    *,
+    mode: str | None,
+    mesh: Any,
+    progress: bool,
+    folder: Any,
+    keep_state: bool,
+    watch: Watch,
+    earlier: Result | None,
+) -> Result:
+    """Run the job to its end, or until a stop of the host, Ctrl-C or an exception in Python."""
+    devices = choose_devices(job, traces, n_runs, mesh)
+    with contextlib.ExitStack() as stack:
+        checkpoint = None
+        if folder is not None:
+            checkpoint = stack.enter_context(Checkpoint(folder, job, n_runs, earlier))
+        # Without their states, finished runs take little room, so a few blocks at a time will do.
+        all_at_once = keep_state or checkpoint is not None or watch.is_on
+        plan = make_plan(job, traces, n_runs, devices, mode, all_at_once)
+        arrays = {} if checkpoint is None else checkpoint.take_arrays()
+        saved = resume.from_checkpoint(arrays, job, plan.shapes)
+        if saved is None and earlier is not None:
+            saved = resume.from_result(earlier, job, plan.shapes)
+        bar = None
+        if progress:
+            total = n_runs * job.max_evals
+            bar = stack.enter_context(tqdm(total=total, unit="eval", unit_scale=True, leave=False))
+        interrupt = interrupts.Interrupt()
+        if job.problem.in_python:
+            interrupt = stack.enter_context(interrupts.deferred())
+        results: list[Result] = []
+        for first in range(0, n_runs, plan.group_size):
+            scheduler = Scheduler(plan, watch, first, saved, arrays, checkpoint, bar, keep_state)
+            if first + plan.group_size >= n_runs:
+                saved, arrays = None, {}  # they are as large as the runs
+            error = _drive(scheduler, interrupt)
+            scheduler.save()
+            results += scheduler.results()
+            del scheduler  # with its runs, before the next ones are made
+            if error is not None:
+                break
+    # Inside another call's objective, half a result must not pass for a value.
+    if isinstance(error, KeyboardInterrupt) and results and not interrupts.is_deferred():
+        warnings.warn("interrupted: the result holds the best points so far", stacklevel=3)
+        error = None
+    if error is None:
+        return in_values(devices.join(results, n_runs), job.problem.space)
+    if results:
+        attach(error, in_values(devices.join(results, n_runs), job.problem.space))
+    raise error
+
+
+def _drive(scheduler: Scheduler, interrupt: interrupts.Interrupt) -> BaseException | None:
+    """Returns the exception that has ended the runs, if one has and they are still whole."""
+    try:
+        while (batch := scheduler.ask()) is not None:
+            if interrupt.pressed:
+                raise KeyboardInterrupt
+            scheduler.plan.evaluator.caller.evaluate(
+                batch, scheduler.tell, lambda: interrupt.pressed or scheduler.is_stopped()
+            )
+    except BaseException as error:
+        if not scheduler.is_intact:
+            raise
+        scheduler.reason = Status.INTERRUPTED
+        return error
+    return None
+
+
+def attach(error: BaseException, result: Any) -> None:
+    """Put the result so far on an exception, without hiding a `result` of its own."""
+    known = vars(error)
+    is_ours = "jaxpso_result" in known and known["jaxpso_result"] is getattr(error, "result", None)
+    name = "result" if is_ours or not hasattr(error, "result") else "jaxpso_result"
+    known.update({name: result, "jaxpso_result": result})
+    note = f"The best point so far is in this exception's .{name}"
+    if note not in getattr(error, "__notes__", ()):
+        checks.add_note(error, note)

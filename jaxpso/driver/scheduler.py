@@ -1,0 +1,211 @@
+"""The one scheduler on the host, under `run` and `Search`.
+
+It advances blocks of runs in short rounds. Between rounds it shows progress, saves checkpoints and
+heeds the stops. Where a round ends has no effect on the numbers.
+"""
+
+import math
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._compile import internals
+from jaxpso._evaluate.calls import Batch
+from jaxpso._util.checks import MAX_COUNT
+from jaxpso._util.files import Arrays
+from jaxpso._util.trees import in_float64
+from jaxpso.driver import loop
+from jaxpso.driver.blocks import AskingBlock, Block
+from jaxpso.driver.plan import Plan
+from jaxpso.driver.watch import Watch
+from jaxpso.store import unfinished
+from jaxpso.store.checkpoint import Checkpoint
+from jaxpso.store.result import Result, Run, Status, in_values
+
+_ROUND_SECONDS = 0.4
+
+
+class Scheduler:
+    """A group of runs in progress, with their points in flight, their known values and their stops.
+
+    `ask` advances them until Python must evaluate some points, and `tell` takes the numbers of any
+    of those, in any order. On a JAX objective, `ask` runs to the end.
+
+    Args:
+        first: The number of the group's first run.
+        saved: NumPy runs to go on from.
+        arrays: What `arrays` has returned, for its journal and its known values.
+        bar: A progress bar, or None.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        watch: Watch,
+        first: int = 0,
+        saved: Run | None = None,
+        arrays: Arrays | None = None,
+        checkpoint: Checkpoint | None = None,
+        bar: Any = None,
+        keep_state: bool = True,
+    ) -> None:
+        self.plan = plan
+        self.watch = watch
+        self.reason = Status.RUNNING  # for which the host has ended the runs
+        self.is_intact = True  # false if a program has failed, and may have lost its runs
+        self._checkpoint = checkpoint
+        self._bar = bar
+        self._keep_state = keep_state
+        self._in_python = plan.job.problem.in_python
+        kind = AskingBlock if self._in_python else Block
+        numbers = range(first, min(first + plan.group_size, plan.n_runs), plan.block_size)
+        self._blocks: list[Any] = [kind(plan, number, saved) for number in numbers]
+        if arrays and (block := self._journalled) is not None:
+            block.journal = unfinished.to_journal(arrays)
+            if block.repeats:
+                block.repeats.restore(arrays)
+        # The blocks that have not finished this round, or None once there are no more rounds.
+        self._due: Any = [b for b in self._blocks if b.leaves is None or b.journal.current]
+        self._generations = int(saved is not None and bool(self._due))  # of this round
+        self._has_advanced = False
+        self._has_values = False
+
+    def ask(self) -> Batch | None:
+        """The points that wait for values, the same until all are told. None once the runs end."""
+        while self._due is not None:
+            self._has_advanced |= bool(self._due)
+            started = time.perf_counter()
+            if self._in_python:
+                while self._due:
+                    if (batch := self._due[0].next_batch()) is not None:
+                        return batch if self.reason == Status.RUNNING else None
+                    self._due.pop(0)
+            elif self._due:
+                self._advance_in_threads()
+            self._next_round(time.perf_counter() - started)
+        return None
+
+    def tell(self, rows: Any, outputs: Any, constraints: Any) -> None:
+        """Take the numbers of some rows of the batch from `ask`."""
+        self._due[0].journal.current.record(rows, outputs, constraints)
+        self._has_values = True
+        self.is_stopped()
+
+    def is_stopped(self) -> bool:
+        """Whether no more points should be evaluated. The clock leaves time for one at least."""
+        if self._has_values and self.reason == Status.RUNNING and self.watch.seconds_left <= 0:
+            self.reason = Status.TIME
+        return self.reason != Status.RUNNING
+
+    @property
+    def n_evals(self) -> int:
+        """The evaluations of all runs, as far as they have been told."""
+        place = self.plan.places.state.ledger.n_evals
+        whole = sum(block.read(place).sum() for block in self._blocks if block.leaves)
+        tallies = [block.journal.total() for block in self._blocks]
+        return int(whole + sum(tally.n_evals.sum() for tally in tallies if tally))
+
+    def results(self) -> list[Result]:
+        """That of each block, with all that has been told. It is empty if some have not begun."""
+        found = [block.so_far() for block in self._blocks]
+        return [] if any(runs is None for runs in found) else list(map(self._to_result, found))
+
+    def arrays(self) -> tuple[Arrays, Arrays]:
+        """For a file: the runs after their last whole generation, if any, and the journal since."""
+        runs: Arrays = {}
+        if all(block.leaves is not None for block in self._blocks):
+            runs = unfinished.of_runs(self._gathered([block.runs for block in self._blocks]))
+        if (block := self._journalled) is None:
+            return runs, {}
+        return runs | (block.repeats.arrays() if block.repeats else {}), unfinished.of_journal(
+            block.journal
+        )
+
+    def save(self) -> None:
+        if self._checkpoint is not None and self._has_advanced:
+            self._checkpoint.save(*self.arrays())
+
+    @property
+    def _journalled(self) -> AskingBlock | None:
+        """A file has room for the journal of one block."""
+        return self._blocks[0] if self._in_python and len(self._blocks) == 1 else None
+
+    def _advance_in_threads(self) -> None:
+        """Even a single block, as Ctrl-C must not come between a donation and its result."""
+        x64 = in_float64()
+        blocks = iter(self._due)
+
+        def work(_: int) -> None:
+            with internals.enable_x64(x64):
+                for block in blocks:
+                    block.advance(self._generations)
+
+        with ThreadPoolExecutor(self.plan.threads) as pool:
+            try:
+                list(pool.map(work, range(min(self.plan.threads, len(self._due)))))
+            except Exception:
+                self.is_intact = False
+                raise
+            finally:
+                self._due.clear()  # so that the threads begin no more
+
+    def _next_round(self, seconds: float) -> None:
+        """`seconds` is how long this round took. All processes agree on the next one."""
+        had_generation = self._generations > 0
+        length = max(min(_ROUND_SECONDS, self.watch.seconds_left), 1e-9)
+        wish = math.ceil(self._generations * min(length / max(seconds, 1e-9), 64))
+        self._generations = (
+            1 if self.watch.callback or self._in_python else min(max(wish, 1), MAX_COUNT)
+        )
+        self._due = [block for block in self._blocks if block.is_running] or None
+        if self._bar is not None:
+            self._show_progress()
+
+        reason = self.reason
+        if had_generation and self.watch.callback and self.watch.asks_to_stop(self._so_far()):
+            reason = Status.CALLBACK
+        elif not self._in_python and self.watch.seconds_left <= 0:
+            reason = Status.TIME
+        saves = had_generation and self._checkpoint is not None and self._checkpoint.is_due
+        self._generations, saves, reason = self.plan.devices.agree(
+            (self._generations, saves, reason)
+        )
+        self.reason = Status(reason)
+        if self.reason != Status.RUNNING:
+            self._due = None
+        if saves:
+            self.save()
+
+    def _so_far(self) -> Result:
+        results = [self._to_result(block.runs, Status.RUNNING) for block in self._blocks]
+        return in_values(self._gathered(results), self.plan.job.problem.space)
+
+    def _show_progress(self) -> None:
+        places = self.plan.places
+        done = self._blocks[0].first * self.plan.job.max_evals
+        for block in self._blocks:
+            is_running = block.read(places.status) == Status.RUNNING
+            spent = np.where(
+                is_running, block.read(places.state.ledger.n_evals), self.plan.job.max_evals
+            )
+            done += int(spent[: self.plan.n_runs - block.first].sum(dtype=np.int64))
+        self._bar.update(done - self._bar.n)
+
+    def _gathered(self, blocks: list[Any]) -> Any:
+        """A NumPy copy of the blocks as one, without the padding."""
+        fetched = jax.tree.map(self.plan.devices.fetch, blocks)
+        return jax.tree.map(lambda *all: np.concatenate(all)[: self.plan.n_runs], *fetched)
+
+    def _to_result(self, runs: Run, reason: Status | None = None) -> Result:
+        result = loop.to_result(runs)
+        devices = self.plan.devices
+        if (reason := self.reason if reason is None else reason) != Status.RUNNING:
+            status = loop.stopped(
+                reason, devices.fetch(result.status), devices.fetch(result.best_f)
+            )
+            result = replace(result, status=devices.put(status))
+        return result if self._keep_state else replace(result, state=None)
