@@ -22,8 +22,6 @@ ABLATIONS: dict[str, Callable[[str | None], Any]] = {
     "auto": lambda gradient: jaxpso.auto(gradient=gradient),
     "no descents": lambda _: jaxpso.auto(gradient="off"),
     "no later descents": ablated(unbeaten=0, late=0),
-    "no closing descent": ablated(closing=0),
     "no kept coordinates": ablated(keeps=False),
-    "no descent given up": ablated(max_behind=1e300),
     "no L-SHADE": ablated(cma_share=2),
 }

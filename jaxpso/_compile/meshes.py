@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from jaxpso._compile import internals
+from jaxpso._compile.graph import Graph
 from jaxpso._util import checks
 from jaxpso._util.trees import PyTree
 
@@ -39,22 +40,33 @@ def portable(tree: PyTree) -> PyTree:
     return jax.tree.map(move, tree)
 
 
-def uncommitted(tree: PyTree) -> PyTree:
-    """With the arrays that are tied to some devices as NumPy's, which can go to any."""
+def uncommitted(tree: PyTree, always: bool = False) -> PyTree:
+    """With NumPy copies of the arrays that are tied to devices, if those are not all the same."""
 
-    def free(leaf: Any) -> Any:
-        is_tied = not checks.is_traced(leaf) and getattr(leaf, "committed", False)
-        return jax.device_get(leaf) if is_tied else leaf
+    def is_tied(leaf: Any) -> bool:
+        return not checks.is_traced(leaf) and getattr(leaf, "committed", False)
 
-    return jax.tree.map(free, tree)
+    places = {frozenset(leaf.devices()) for leaf in jax.tree.leaves(tree) if is_tied(leaf)}
+    if always or len(places) > 1:
+        return jax.tree.map(lambda leaf: jax.device_get(leaf) if is_tied(leaf) else leaf, tree)
+    return tree
 
 
-def is_on_mesh(value: Any) -> bool:
+def _is_on_mesh(value: Any) -> bool:
     """Whether the type of an array or a tracer names a mesh, as those made under one do."""
     return not jax.typeof(value).sharding.mesh.empty
 
 
-def without_mesh(jaxpr: Any) -> Any:
+def off_mesh(graph: Graph, operands: list[Any]) -> tuple[Graph, list[Any]]:
+    """Arrays that were made under `jax.set_mesh` would tie the program to that mesh."""
+    if is_set() or not any(map(_is_on_mesh, operands)) or graph.uses_mesh:
+        return graph, operands
+    return Graph(_without_mesh(graph.jaxpr)), [
+        a if checks.is_traced(a) else jax.device_get(a) for a in operands
+    ]
+
+
+def _without_mesh(jaxpr: Any) -> Any:
     """A copy for plain arrays, of a jaxpr whose arrays were whole on every device of a mesh."""
     copies: dict[Any, Any] = {}
 
@@ -78,9 +90,9 @@ def without_mesh(jaxpr: Any) -> Any:
 
 def _plain_parameter(value: Any) -> Any:
     if isinstance(value, internals.ClosedJaxpr):
-        return internals.ClosedJaxpr(without_mesh(value.jaxpr), jax.device_get(value.consts))
+        return internals.ClosedJaxpr(_without_mesh(value.jaxpr), jax.device_get(value.consts))
     if isinstance(value, internals.Jaxpr):
-        return without_mesh(value)
+        return _without_mesh(value)
     if type(value) is tuple:
         return tuple(map(_plain_parameter, value))
     return None if isinstance(value, NamedSharding) else value

@@ -4,7 +4,9 @@ Programs are cached under the name of the code that they came from. A patched fu
 name, so while there is any patch, names are not trusted.
 """
 
+import contextlib
 import inspect
+import itertools
 import operator
 import re
 import sys
@@ -15,8 +17,8 @@ _TRACED = re.compile(
     r"jaxpso\.(_core|_evaluate|parts|local|variants|functions|driver\.(loop|devices)"
     r"|_compile\.transposed|_util\.(control|kernels|linalg|precision|trees))\b"
 )
-_ADDED_BY_PYTHON = {"__slotnames__", "__annotations__", "__annotations_cache__"}
-_UNWATCHED = {"__builtins__", "__warningregistry__", *_ADDED_BY_PYTHON}
+# Python keeps these up to date by itself.
+_UNWATCHED = re.compile(r"__(builtins|warningregistry|slotnames|annotations.*)__")
 _definition = operator.attrgetter("__code__", "__defaults__", "__kwdefaults__")
 
 
@@ -28,24 +30,30 @@ class _Original:
         members = [value for module in modules for value in _members(vars(module)).values()]
         ours = {id(each): each for each in members if _is_ours(each)}.values()
         classes = [each for each in ours if isinstance(each, type)]
-        tables = [*map(vars, modules + classes), *(each for each in members if type(each) is dict)]
-        self.tables = [(table.items(), _members(table).items()) for table in tables]
-        self.classes = [(vars(each), {*vars(each), *_ADDED_BY_PYTHON}) for each in classes]
         methods = [value for each in classes for value in vars(each).values()]
+        self.tables = [*map(vars, modules + classes), *(m for m in members if type(m) is dict)]
+        self.copies = list(map(_members, self.tables))
         self.functions = list(filter(inspect.isfunction, [*ours, *methods]))
         self.definitions = list(map(_definition, self.functions))
         self.jitted = [each for each in ours if hasattr(each, "clear_cache")]
-        self.was_patched = False
+        self.last_seen: list[Any] = []
+        self.is_patched = False
 
-    def is_intact(self) -> bool:
-        try:
-            return (
-                all(before <= now for now, before in self.tables)
-                and all(names.issuperset(now) for now, names in self.classes)
-                and list(map(_definition, self.functions)) == self.definitions
-            )
-        except ValueError:  # from comparing an array with what has replaced it
-            return False
+    def look(self) -> None:
+        """Mostly nothing at all has changed since the last look, which is quick to see."""
+        definitions = list(map(_definition, self.functions))
+        seen = [
+            *itertools.chain.from_iterable(table.values() for table in self.tables),
+            definitions,
+        ]
+        with contextlib.suppress(ValueError):  # from comparing an array with its replacement
+            if seen == self.last_seen:
+                return
+        is_patched = definitions != self.definitions or any(map(_differs, self.tables, self.copies))
+        for function in self.jitted if is_patched or self.is_patched else ():
+            function.clear_cache()  # JAX would keep its trace of the former code
+        self.is_patched = is_patched
+        self.last_seen = seen
 
 
 _original: _Original | None = None
@@ -57,19 +65,25 @@ def remember_original() -> None:
     _original = _original or _Original()
 
 
+def look() -> None:
+    """Compare all functions, classes, constants and tables with the originals. Each call does."""
+    if _original is not None:
+        _original.look()
+
+
 def are_present() -> bool:
-    """Whether any function, class, constant or table differs from the original."""
-    assert _original is not None
-    is_patched = not _original.is_intact()
-    if is_patched or _original.was_patched:
-        for function in _original.jitted:  # JAX would keep its trace of the other state
-            function.clear_cache()
-    _original.was_patched = is_patched
-    return is_patched
+    """At the last look."""
+    return _original is not None and _original.is_patched
+
+
+def _differs(table: Any, copy: dict[Any, Any]) -> bool:
+    """A new name counts only in a class, where it may hide an inherited one."""
+    is_extended = type(table) is not dict and _members(table).keys() != copy.keys()
+    return is_extended or any(table.get(name) is not value for name, value in copy.items())
 
 
 def _members(table: Any) -> dict[Any, Any]:
-    return {name: value for name, value in table.items() if name not in _UNWATCHED}
+    return {name: value for name, value in table.items() if not _UNWATCHED.match(str(name))}
 
 
 def _is_ours(value: Any) -> bool:

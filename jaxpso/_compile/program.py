@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpso._compile import cache, disk, fingerprint, internals, names, options
+from jaxpso._compile import cache, disk, fingerprint, internals, meshes, names, options
 from jaxpso._compile.fingerprint import Fingerprint
 from jaxpso._compile.graph import Graph, trace
 from jaxpso._compile.segments import Question, Routine, Running, Splitter
@@ -68,6 +68,7 @@ class Program:
             self.shapes = self._code.shapes
             return
         graph, constants, self.shapes, _ = trace(function, *args)
+        graph, constants = meshes.off_mesh(graph, constants)
         self.constants = list(map(self._moved, constants))
         # A name that cannot be stored may still trace to a program that can.
         lasting = self._name and not self._name.objects

@@ -39,7 +39,7 @@ def _apart(function: Callable[..., Any], variant: Any, problem: ProblemView, res
         program = Program(function, *args)
     except (Untraceable, jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         return None
-    if traces.plain or checks.is_traced((traces.functions, program.constants)):
+    if traces.plain or traces.uses_mesh or checks.is_traced((traces.functions, program.constants)):
         return None
     evaluator = Evaluator(traces, list(map(request_of, program.questions)))
     compile_all([program, *evaluator.programs])

@@ -202,8 +202,17 @@ class Outside:
 
     pause: Callable[..., list[Array]]
     constrained: bool
+    rows: int = 0  # to which a smaller request is padded, so that the host need not reshape it
 
     def answer(self, request: Request) -> Evaluation:
+        if (n := len(request.points)) < self.rows:
+            filled = np.arange(self.rows) % n
+            points, wanted, keys = jax.tree.map(lambda a: a[filled], request[:3])
+            found = self.answer(
+                Request(points, wanted & (np.arange(self.rows) < n), keys, *request[3:])
+            )
+            outputs, constraints = jax.tree.map(lambda a: a[:n], found[:2])
+            return found._replace(outputs=outputs, constraints=constraints)
         like, structure = jax.tree.flatten(request.shapes(self.constrained))
         tag = str(request.derivatives), request.leading, request.keys is not None
         return jax.tree.unflatten(structure, self.pause(tag, jax.tree.leaves(request[:4]), like))

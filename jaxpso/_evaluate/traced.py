@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._compile import cache, fingerprint, internals, meshes, names
+from jaxpso._compile import cache, fingerprint, internals, meshes, names, patches
 from jaxpso._compile.fingerprint import Fingerprint
 from jaxpso._compile.graph import Graph, Trace, same, trace
 from jaxpso._evaluate.objective import Objective
@@ -87,8 +87,16 @@ class Traces(NamedTuple):
         return not self.primitives.isdisjoint(_TRANSCENDENTAL)
 
     @property
+    def has_explicit_data(self) -> bool:
+        return any(
+            jax.typeof(a).sharding.mesh.explicit_axes for a in jax.tree.leaves(self.functions)
+        )
+
+    @property
     def uses_mesh(self) -> bool:
-        return any(function.graph.uses_mesh for function in self.functions)
+        """Whether it can run only on the mesh of its data."""
+        is_tied = (self.plain or self.source.batched) and self.has_explicit_data
+        return is_tied or any(function.graph.uses_mesh for function in self.functions)
 
     def warn_if_unsteady(self, stacklevel: int) -> None:
         if not self.is_steady:
@@ -102,6 +110,7 @@ class Traces(NamedTuple):
 
 def trace_objective(problem: Any, plain: bool = False, twice: bool = False) -> Traces:
     """Trace each JAX function of a problem once, or `twice` to see whether it is steady."""
+    patches.look()
     return internals.with_fallback(functools.partial(_trace_all, problem, twice), plain)
 
 
@@ -131,19 +140,8 @@ def _trace(call: tuple[Any, ...], plain: bool, twice: bool) -> tuple[Traced, boo
             drawn = _global_random_state()
             is_steady = same(first, _explained(call, plain), plain)
             is_steady = is_steady and not first.writes and drawn == _global_random_state()
-    traced = Traced(first.graph, [*first.constants, *jax.tree.leaves(call[0])])
-    return traced if plain else _off_mesh(traced), is_steady
-
-
-def _off_mesh(function: Traced) -> Traced:
-    """Arrays that were made under `jax.set_mesh` would tie the program to that mesh."""
-    graph = function.graph
-    if meshes.is_set() or not any(map(meshes.is_on_mesh, function.operands)) or graph.uses_mesh:
-        return function
-    operands = [
-        each if checks.is_traced(each) else jax.device_get(each) for each in function.operands
-    ]
-    return Traced(Graph(meshes.without_mesh(graph.jaxpr)), operands)
+    found = first.graph, [*first.constants, *jax.tree.leaves(call[0])]
+    return Traced(*(found if plain or call[1].ndim > 1 else meshes.off_mesh(*found))), is_steady
 
 
 def _global_random_state() -> Any:

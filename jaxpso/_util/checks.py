@@ -171,10 +171,14 @@ def as_key(key: Any) -> jax.Array:
 def _typed_key(key: Any) -> jax.Array:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape == () and not is_traced(key) and key.committed:  # the runs may go elsewhere
+            words: Any = np.asarray(jax.random.key_data(key))
+            return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
         if shape == ():
             return key
     elif dtype == np.uint32 and shape in ((2,), (4,)):
-        return jax.random.wrap_key_data(key, impl="threefry2x32" if shape == (2,) else "rbg")
+        impl = "threefry2x32" if shape == (2,) else "rbg"
+        return _typed_key(jax.random.wrap_key_data(key, impl=impl))
     elif isinstance(key, int | np.integer) and not isinstance(key, bool):
         if not -(2**31) <= key < 2**32:  # without x64, JAX would silently drop the high bits
             raise ValueError(f"key must fit in 32 bits when it is an int, got {key}")

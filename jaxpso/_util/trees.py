@@ -1,6 +1,7 @@
 """PyTree plumbing: points as flat vectors, and Python objects as static nodes."""
 
 import dataclasses
+import functools
 import math
 import numbers
 from typing import Any, TypeVar, dataclass_transform
@@ -126,6 +127,10 @@ class Layout:
     def dim(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
 
+    @functools.cached_property
+    def is_vector(self) -> bool:
+        return jax.tree_util.treedef_is_leaf(self.structure) and len(self.shapes[0]) == 1
+
     def __str__(self) -> str:
         return f"shape {self.structure.unflatten(self.shapes)}"
 
@@ -139,7 +144,10 @@ class Layout:
 
     def unravel(self, x: Any) -> PyTree:
         """Undo `ravel`."""
-        leaves, start = [], 0
+        if self.is_vector:
+            return x
+        leaves = []
+        start = 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
             leaves.append(x[..., start:stop].reshape((*x.shape[:-1], *shape)))

@@ -58,6 +58,7 @@ class Placement(NamedTuple):
     tuning: Tuning = Tuning.USUAL
     first_tuning: Tuning | None = None  # for the program of the first swarm, where it differs
     by_columns: bool = False  # the loop stores its arrays with the particles innermost
+    rows: int = 0  # to which small requests are padded
 
 
 def choose_mode(traits: Traits, sizes: Sizes, hardware: Hardware) -> str:
@@ -97,7 +98,7 @@ def _apart_on_cpu(sizes: Sizes, cores: int) -> Placement:
     work = sizes.particles * (sizes.work + _OPTIMIZER_WORK * sizes.dim)
     # Padding is next to free here, and lets similar numbers of runs share their programs.
     if (rounded := 1 << (sizes.runs - 1).bit_length()) * work < _CALLS_WORK:
-        return Placement(rounded)
+        return Placement(rounded, rows=sizes.particles)
     threads = max(1, min(int(sizes.runs * work // _CALLS_WORK), cores, sizes.runs))
     largest = 8 * _BLOCK_NUMBERS // (sizes.particles * sizes.dim)
     return Placement(block_size(sizes.runs, threads, largest), threads)

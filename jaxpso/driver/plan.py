@@ -104,7 +104,7 @@ class Plan:
             replay = Replay()
             pause = replay.pause
             program = functools.partial(PlainProgram, replay=replay)
-        objective: Any = Outside(pause, job.problem.constrained)
+        objective: Any = Outside(pause, job.problem.constrained, placed.rows)
         if not self.pauses:
             objective = traces.objective(differentiated=job.variant.traits.gradients)
         seen = devices.put_job(seen_by_optimizer(job, objective))

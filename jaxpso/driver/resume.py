@@ -110,7 +110,7 @@ def _check_swarms(given: Any, like: Any, job: Job) -> None:
 
 def _check_arrays(arrays: dict[str, Any], like: Run) -> None:
     wanted = unfinished.of_runs(like)
-    for name in sorted(wanted.keys() | arrays.keys()):
+    for name in sorted(wanted.keys() | arrays.keys() - migrations.DROPPED):
         shapes = [side[name].shape[1:] if name in side else None for side in (arrays, wanted)]
         if shapes[0] != shapes[1] and not (shapes[0] is None and migrations.is_added(name)):
             cause = "record" if name.startswith("history") else "options, constraints or noisy"

@@ -145,6 +145,8 @@ def _check_one_program(keywords: dict[str, Any], is_traced: bool) -> None:
 def _as_one_program(job: Job, traces: Traces, n_runs: int, mesh: Any) -> Result:
     """The runs under a transformation of the caller's, or on the mesh that f uses."""
     problem = job.problem
+    if traces.uses_mesh and traces.has_explicit_data and not meshes.is_set():
+        raise ValueError("f has data on a mesh with explicit axes, so call run under jax.set_mesh")
     complete = functools.partial(loop.complete, loop.begin, loop.advance, n_runs, n_runs)
     if mesh is not None:
         if traces.uses_mesh:
@@ -158,6 +160,9 @@ def _as_one_program(job: Job, traces: Traces, n_runs: int, mesh: Any) -> Result:
     if is_sound is not None:
         job = job._replace(max_evals=jnp.where(is_sound, job.max_evals, 0))
 
+    def moved(arrays: PyTree) -> PyTree:
+        return arrays if traces.uses_mesh else meshes.uncommitted(arrays, always=mesh is not None)
+
     def build(plain: bool) -> Result:
         def solve(seen: Job) -> Result:
             with contextlib.nullcontext() if mesh is None else meshes.unset():
@@ -169,7 +174,7 @@ def _as_one_program(job: Job, traces: Traces, n_runs: int, mesh: Any) -> Result:
             return loop.to_result(runs if mesh is None else meshes.portable(runs))
 
         objective = traces._replace(plain=plain).objective(job.variant.traits.gradients)
-        return differentiable(solve, seen_by_optimizer(job, objective), problem, plain)
+        return differentiable(solve, seen_by_optimizer(job, objective), problem, plain, moved)
 
     result = internals.with_fallback(build, traces.plain)
     if is_sound is None:

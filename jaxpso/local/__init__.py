@@ -19,14 +19,14 @@ from jaxpso.local.simplex import nelder_mead
 
 __all__ = ["autodiff", "bfgs", "dfp", "finite", "nelder_mead", "refine", "steepest"]
 
-Search = Callable[[Ledger, ProblemView, Array, Score, Gradient], Found]
+LocalSearch = Callable[[Ledger, ProblemView, Array, Score, Gradient], Found]
 
-SEARCHES: dict[str, Search] = {s.__name__: s for s in (bfgs, dfp, steepest, nelder_mead)}
+SEARCHES: dict[str, LocalSearch] = {s.__name__: s for s in (bfgs, dfp, steepest, nelder_mead)}
 GRADIENTS: dict[str, Gradient] = {"autodiff": autodiff, "finite": finite}
 
 
 def refine(
-    search: Search,
+    search: LocalSearch,
     start: Found,
     problem: ProblemView,
     max_evals: Array | int,

@@ -79,7 +79,7 @@ def _quasi_newton(formula: Callable[..., Array], dim: int) -> _Curvature:
     return _Curvature(init, update)
 
 
-class _Descent(NamedTuple):
+class _Iterate(NamedTuple):
     ledger: Ledger
     x: Array
     fx: Score
@@ -101,7 +101,7 @@ def _descend(
     blank = rule.init(jnp.zeros_like(origin))
     unit = jnp.where(box.width > 0, box.width, 1)
 
-    def iterate(now: _Descent) -> _Descent:
+    def iterate(now: _Iterate) -> _Iterate:
         ledger, g = gradient(now.ledger, problem, now.x, now.fx)
         held = ((now.x <= box.lower) & (g >= 0)) | ((now.x >= box.upper) & (g <= 0))
         g = jnp.where(held, 0, g * unit)
@@ -115,8 +115,8 @@ def _descend(
         reach = jnp.where(moved, jnp.linalg.norm((x - now.x) / unit), now.reach)
         # A failed step is tried once more along the bare gradient.
         forget = ~moved | (fx.feasible != now.fx.feasible)
-        return _Descent(ledger, x, fx, memory, held, reach, forget, moved | ~fresh)
+        return _Iterate(ledger, x, fx, memory, held, reach, forget, moved | ~fresh)
 
     yes, reach = jnp.ones((), bool), jnp.asarray(_FIRST_STEP, origin.dtype)
-    first = _Descent(ledger, origin, fx, blank, box.width == 0, reach, yes, jnp.isfinite(fx.f))
+    first = _Iterate(ledger, origin, fx, blank, box.width == 0, reach, yes, jnp.isfinite(fx.f))
     return repeat(lambda now: now.going & (now.ledger.left > 1), iterate, first)[:3]

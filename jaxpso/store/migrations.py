@@ -11,6 +11,9 @@ from jaxpso.store.descriptions import describe
 from jaxpso.variants.auto import Auto
 
 _ADDED = re.compile(r"state-(.+-)?(descent|multistart|audit)-")  # by revision 2 of auto
+# The fields of `AutoState` up to revision 2.
+_RENAMED = {"cloud": "distribution", "f_flight": "cma_best", "differing": "in_shade"}
+DROPPED = {"state-descent-gain"}  # by revision 3
 
 
 def of_variant(stored: dict[str, Any], variant: Variant) -> dict[str, Any]:
@@ -38,6 +41,24 @@ def at_revision(description: dict[str, Any], variant: Any, revision: int) -> dic
         if isinstance(value, Variant):
             found[name] = at_revision(description[name], value, revision)
     return found
+
+
+def of_arrays(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Stored runs, with today's names for their arrays."""
+    if "state-f_flight-f" not in arrays:
+        return arrays
+    return {
+        "-".join(_RENAMED.get(word, word) for word in name.split("-")): a
+        for name, a in arrays.items()
+    }
+
+
+def of_outline(tree: dict[str, Any]) -> dict[str, Any]:
+    """The outline of a stored result, with today's names for the fields of its state."""
+    state = tree["fields"]["state"] or {}
+    if _RENAMED.keys() <= state.get("fields", {}).keys():
+        state["fields"] = {_RENAMED.get(name, name): node for name, node in state["fields"].items()}
+    return tree
 
 
 def is_added(name: str) -> bool:

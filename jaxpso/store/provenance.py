@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpso._compile import disk, fingerprint, internals, names, segments
+from jaxpso._compile import disk, fingerprint, internals, names, patches, segments
 from jaxpso._compile.fingerprint import Fingerprint
 from jaxpso._compile.graph import trace
 from jaxpso._core.problem import Problem
@@ -54,6 +54,7 @@ class Provenance:
     def __init__(
         self, variant: Variant, problem: Problem, record: Any = None, /, **settings: Any
     ) -> None:
+        patches.look()
         self._variant = variant
         self._problem = problem
         self._further = settings

@@ -17,7 +17,7 @@ from jaxpso._util import checks
 from jaxpso._util.curves import draw_curves
 from jaxpso._util.files import read_archive, write_archive
 from jaxpso._util.trees import DATACLASSES, Layout, PyTree, as_arrays, pytree_dataclass
-from jaxpso.store import outlines
+from jaxpso.store import migrations, outlines
 
 FORMAT = 2
 
@@ -127,7 +127,9 @@ class Result:
         if (found := read_archive(path, FORMAT)) is None or "tree" not in found[0]:
             raise ValueError(f"{path} is not a whole file from Result.save")
         states = {kind.__name__: kind for kind in outlines.subclasses(Swarm)}
-        result = outlines.rebuild(found[0]["tree"], found[1], DATACLASSES | states)
+        result = outlines.rebuild(
+            migrations.of_outline(found[0]["tree"]), found[1], DATACLASSES | states
+        )
         if like is not None:
             best_x = _shaped_like(like, result.best_x, result.best_f.ndim)
             result = replace(result, best_x=best_x)

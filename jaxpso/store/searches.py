@@ -14,6 +14,7 @@ from jaxpso._core.job import Job
 from jaxpso._core.space import Choice, Integer, Real, Space
 from jaxpso._core.variant import Variant
 from jaxpso._core.view import BOUNDS
+from jaxpso._util import checks
 from jaxpso._util.files import Arrays, read_archive, write_archive
 from jaxpso._util.trees import Layout, PyTree, as_arrays
 from jaxpso.store import descriptions, outlines
@@ -99,13 +100,14 @@ def arguments(
     else:
         layout = _layout(path, header, arrays, like)
         trees = {name: layout.unravel(arrays[name]) for name in (*BOUNDS, "x0") if name in arrays}
-    return {
-        "variant": _variant(path, header, variant),
-        "key": jax.random.wrap_key_data(arrays["key"], impl=header["generator"]),
-        **functions,
-        **trees,
-        **header["search"],
-    }
+    with jax.default_device(checks.cpu()):
+        key = jax.random.wrap_key_data(arrays["key"], impl=header["generator"])
+    return (
+        {"variant": _variant(path, header, variant), "key": key}
+        | functions
+        | trees
+        | header["search"]
+    )
 
 
 def check(path: object, header: dict[str, Any], provenance: Provenance) -> None:

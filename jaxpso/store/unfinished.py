@@ -34,7 +34,9 @@ def of_runs(runs: Run) -> dict[str, Any]:
     return {name: leaf for name, leaf in named if leaf.size}
 
 
-def to_runs(arrays: Mapping[str, Any], like: Run) -> Run:
+def to_runs(arrays: dict[str, Any], like: Run) -> Run:
+    arrays = migrations.of_arrays(arrays)
+
     def read(name: str, leaf: Any) -> Any:
         shape = len(arrays["status"]), *leaf.shape[1:]
         if not leaf.size:

@@ -14,6 +14,7 @@ from jaxpso.study import _formats, _plots, _statistics, _store
 from jaxpso.study._formats import Block, Heading, Picture, Table, Text, number
 from jaxpso.study._statistics import ALPHA, CASE, TESTS, wide
 from jaxpso.study._store import Stored
+from jaxpso.variants.auto import Auto
 
 _MOST_VARIANTS, _MOST_CASES = 9, 6  # across a table
 
@@ -54,7 +55,7 @@ def report(
     reference, noun = reference or labels[0], _noun(cells)
     summary = _statistics.summary(runs)
     tests = _statistics.compare(runs, reference, test, holm, zero)
-    blocks: list[Block] = [provenance(cells), *absences(missing)]
+    blocks: list[Block] = [origin(cells), *absences(missing)]
     blocks += _values(runs, summary, tests, reference, noun, _without_optimum(cells))
     if len(labels) > 1:
         means = _statistics.floored(wide(summary, "mean"), zero)
@@ -65,7 +66,7 @@ def report(
     return _formats.write(folder, f"Study {folder.resolve().name}", blocks)
 
 
-def provenance(cells: list[Stored]) -> Text:
+def origin(cells: list[Stored]) -> Text:
     def all_of(*keys: str) -> str:
         values = [cell.about for cell in cells]
         for key in keys:
@@ -73,16 +74,18 @@ def provenance(cells: list[Stored]) -> Text:
         return " or ".join(f"{v:,}" if isinstance(v, int) else v for v in sorted(set(values)))  # type: ignore[type-var, misc]
 
     seconds = sum(cell.about["seconds"] for cell in cells)
-    dated = any(cell.about["settings"]["variant"].get("revision") == 1 for cell in cells)
+    variants = [cell.about["settings"]["variant"] for cell in cells]
+    old = {v["revision"] for v in variants if v["name"] == "auto"} - {Auto.revision}
+    notes = [
+        f" The runs of auto are from its revision {n}; a new folder gets today's." for n in old
+    ]
     return Text(
         f"{len(cells)} cells of {all_of('settings', 'runs')} runs, each with a budget of "
         f"{_budgets(cells)} evaluations, in "
         f"{all_of('settings', 'precision')} with seed {all_of('settings', 'seed')}; "
         f"jaxpso {all_of('versions', 'jaxpso')} and JAX {all_of('versions', 'jax')} on "
         f"{all_of('device')}."
-        f" They took {seconds:,.0f} s with compilation."
-        + " The runs of auto are from its revision 1; a new folder gets today's."
-        * dated
+        f" They took {seconds:,.0f} s with compilation.{''.join(notes)}"
     )
 
 

@@ -11,7 +11,7 @@ from jaxpso._core.score import Score
 from jaxpso._core.traits import Traits
 from jaxpso._core.view import ProblemView
 from jaxpso._util.trees import pytree_dataclass
-from jaxpso.local import GRADIENTS, SEARCHES, Gradient, Search, refine
+from jaxpso.local import GRADIENTS, SEARCHES, Gradient, LocalSearch, refine
 from jaxpso.parts import Swarm, options, select, when
 from jaxpso.variants.clpso import CLPSO, CLPSOState
 
@@ -50,7 +50,7 @@ class ALSQE(CLPSO):
         spread_threshold: The share of its first value to which that spread must fall.
     """
 
-    local: Search = options.part("bfgs", SEARCHES)
+    local: LocalSearch = options.part("bfgs", SEARCHES)
     gradient: Gradient = options.part("autodiff", GRADIENTS)
     search_evals: int | None = options.count(None)
     threshold: float = options.number(0.95, most=1)

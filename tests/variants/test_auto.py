@@ -22,7 +22,7 @@ def test_cma_follows_the_equations():
     bad *= min(1 + c_1 / c_mu, (1 - c_1 - c_mu) / (D * c_mu))
     repairs = 0
     for t, (s, draws, after) in enumerate(steps(NO_DESCENTS, 15, budget=5000)):
-        old, new, z = s.cloud, after.cloud, draws.normal("z", (N, D))
+        old, new, z = s.distribution, after.distribution, draws.normal("z", (N, D))
         root = np.linalg.cholesky(old.covariance)
         x = old.mean + old.sigma * WIDTH * (z @ root.T)
         repairs += (~helpers.inside(x)).sum()
@@ -50,7 +50,7 @@ def test_cma_follows_the_equations():
 
 def test_the_difference_phase_follows_the_equations():
     phase = {
-        "differing": np.bool_(True),
+        "in_shade": np.bool_(True),
         "phase_start": np.int32(N),
         "phase_end": np.int32(N + 800),
     }
@@ -130,5 +130,5 @@ def test_in_many_dimensions_it_learns_only_variances():
     result = jaxpso.run(
         jaxpso.auto(gradient="off"), Problem(lambda x: weights @ (x - 1) ** 2, -5, 5, 200), 0, 2
     )
-    assert result.state.cloud.covariance.shape == (2, 200)
+    assert result.state.distribution.covariance.shape == (2, 200)
     assert result.best_f.max() < 1e-4

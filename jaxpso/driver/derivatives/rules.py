@@ -23,19 +23,27 @@ from jaxpso.store.result import Result
 
 
 def differentiable(
-    solve: Callable[[Job], Result], job: Job, problem: Problem, plain: bool
+    solve: Callable[[Job], Result],
+    job: Job,
+    problem: Problem,
+    plain: bool,
+    moved: Callable[[PyTree], PyTree],
 ) -> Result:
-    """`solve(job)`, with derivatives for whatever `problem` holds or its functions close over."""
+    """`solve(job)`, with derivatives for whatever `problem` holds or its functions close over.
+
+    `moved` readies the arrays of the solve for its devices.
+    """
     job = job._replace(variant=_refuse("the variant's options", job.variant))
     solving = _Hoisted(solve, job)
-    result = solving(*lax.stop_gradient((solving.closed, job)))
+    result = solving(*lax.stop_gradient(moved((solving.closed, job))))
     g, ledger = result.state.ledger.g, result.state.ledger
-    value = _Hoisted(_value, problem, g[0])
+    like = jax.ShapeDtypeStruct(g.shape[1:], g.dtype)
+    value = _Hoisted(_value, problem, like)
     if obstacle := _obstacle(problem):
         # The result must depend on the refusal, or it would be dropped as dead code.
         outputs = {"best_x": result.best_x, "best_f": result.best_f}
         return replace(result, **_refuse_through(obstacle, (value.closed, problem), outputs))
-    conditions = _Hoisted(_conditions, problem, g[0]) if problem.constrained else None
+    conditions = _Hoisted(_conditions, problem, like) if problem.constrained else None
     functions = _Functions(value, conditions, plain)
     parameters = problem, [value.closed, None if conditions is None else conditions.closed]
     found = g, result.best_f, result.history.best_f

@@ -30,7 +30,9 @@ _CREEP = 100  # a step cut by more than this factor, to fewer rounding errors of
 _MAX_MARGIN = 1e4  # in rounding errors of x
 
 
-class Space(NamedTuple):
+class Units(NamedTuple):
+    """The box widths in which a descent measures its steps."""
+
     box: Box
     width: Array  # 0 for the coordinates that stay: the integers and the pinned ones
 
@@ -71,7 +73,6 @@ class Descent:
     margin: Array  # by which the constraints are tightened, so that the limit is feasible
     reach: Array  # of the first step
     iterations: Array
-    gain: Array  # in merit, over the last few iterations
 
     @classmethod
     def idle(cls, x: Array, constrained: bool) -> Self:
@@ -98,7 +99,6 @@ class Descent:
             margin=number,
             reach=number,
             iterations=count,
-            gain=number,
         )
 
     def begin(self, x: Array, reach: Array | float, method: int) -> Self:
@@ -115,7 +115,6 @@ class Descent:
             margin=jnp.full_like(self.margin, 4),
             reach=jnp.asarray(reach, x.dtype),
             iterations=zero,
-            gain=jnp.zeros_like(self.gain),
         )
 
     @property
@@ -131,32 +130,32 @@ class Descent:
         """Whether it wants the derivatives at the first point of its batch."""
         return self.active & (self.method == AUTODIFF) & (self.cursor <= 0)
 
-    def propose(self, space: Space, n: int) -> tuple[Array, Array]:
+    def propose(self, units: Units, n: int) -> tuple[Array, Array]:
         """`n` points, and which of them to evaluate."""
-        x, wanted = self._stencil(space).points(self.cursor, n)
+        x, wanted = self._stencil(units).points(self.cursor, n)
         tried = self._tried(n)
         steps = jnp.pad(self.line.trials(len(tried)), (0, n - len(tried)))
-        x = jnp.where(self.searching, self._along(steps[:, None], space), x)
+        x = jnp.where(self.searching, self._along(steps[:, None], units), x)
         return x, jnp.where(self.searching, jnp.pad(tried, (0, n - len(tried))), wanted)
 
-    def learn(self, found: Evaluation, space: Space, due: Array, thorough: Array) -> Self:
+    def learn(self, found: Evaluation, units: Units, due: Array, thorough: Array) -> Self:
         """Take the values of `propose`'s points. A `thorough` descent tries harder to go on."""
         values = found.f[:, None]
         if found.constraints is not None:
             values = jnp.concatenate([values, found.constraints[:, 1:]], axis=1)
-        searched, at_first, failed = self._search(values, space)
-        descent = materialize(select(self.searching, searched, self._measure(values, space)))
+        searched, at_first, failed = self._search(values, units)
+        descent = materialize(select(self.searching, searched, self._measure(values, units)))
         if found.differentiated is not None:
             descent = descent._take(
-                found, space, self.differentiates & (at_first | ~self.searching)
+                found, units, self.differentiates & (at_first | ~self.searching)
             )
         ready = due & descent.active & (descent.cursor >= descent._stencil_size)
         descent, arrived = when(
-            ready, lambda both: both[0]._aim(space, ready), (descent, jnp.zeros((), bool))
+            ready, lambda both: both[0]._aim(units, ready), (descent, jnp.zeros((), bool))
         )
         return descent._recover((self.searching & failed) | arrived, thorough)
 
-    def _stencil(self, space: Space) -> Stencil:
+    def _stencil(self, units: Units) -> Stencil:
         """Its steps balance the rounding errors in f against the curvature."""
         info, central = jnp.finfo(self.x.dtype), self.method == CENTRAL
         eps = float(info.eps)
@@ -164,9 +163,9 @@ class Descent:
         known = (self.age > 0) & (squared > 0) & (not self.constrained)
         size = jnp.where(central, 100, 2) * jnp.sqrt(eps * jnp.where(known, squared, 1))
         least = jnp.where(central, 1e4, 1e2) ** (info.bits / 64)  # in rounding errors of x
-        size = jnp.maximum(size, least * space.rounding(self.x))
-        size = jnp.where(self.method == AUTODIFF, 0, size * space.width)
-        return Stencil.around(self.x, size, central, space.box)
+        size = jnp.maximum(size, least * units.rounding(self.x))
+        size = jnp.where(self.method == AUTODIFF, 0, size * units.width)
+        return Stencil.around(self.x, size, central, units.box)
 
     @property
     def _stencil_size(self) -> Array:
@@ -177,12 +176,12 @@ class Descent:
         count = min(max(2, len(self.x) // 8), 8, n)
         return (jnp.arange(count) == 0) | ((self.method != AUTODIFF) & (self.line.best == 0))
 
-    def _along(self, step: Array, space: Space) -> Array:
-        return space.box.clip(self.x + step * (space.width * self.direction))
+    def _along(self, step: Array, units: Units) -> Array:
+        return units.box.clip(self.x + step * (units.width * self.direction))
 
-    def _measure(self, values: Array, space: Space) -> Self:
+    def _measure(self, values: Array, units: Units) -> Self:
         centre = jnp.where(self.cursor == 0, values[0], self.values)
-        found = self._stencil(space).slopes(self.cursor, values, centre, space.width)
+        found = self._stencil(units).slopes(self.cursor, values, centre, units.width)
         restarts = (self.cursor <= 1) & (self.method != AUTODIFF)
         return replace(
             self,
@@ -192,12 +191,12 @@ class Descent:
             cursor=self.cursor + len(values),
         )
 
-    def _take(self, found: Evaluation, space: Space, here: Array) -> Self:
+    def _take(self, found: Evaluation, units: Units, here: Array) -> Self:
         """Use the derivatives where they were taken `here`, or else turn to finite differences."""
         jacobian = found.output_jacobian
         if found.constraint_jacobian is not None:
             jacobian = jnp.concatenate([jacobian, found.constraint_jacobian[1:]])
-        slopes = materialize(jnp.where(space.width > 0, jacobian * space.width, 0))
+        slopes = materialize(jnp.where(units.width > 0, jacobian * units.width, 0))
         useful = jnp.isfinite(slopes.sum()) & found.differentiated
         return replace(
             self,
@@ -206,21 +205,21 @@ class Descent:
             cursor=jnp.where(here & ~self.searching, 1, self.cursor),
         )
 
-    def _tightened(self, values: Array, space: Space) -> Array:
-        rounding = space.rounding(jnp.abs(self.x) + space.width / 100)
+    def _tightened(self, values: Array, units: Units) -> Array:
+        rounding = units.rounding(jnp.abs(self.x) + units.width / 100)
         blur = (jnp.abs(self.slopes[1:]) * rounding).sum(axis=1)
         return values[..., 1:] + self.margin * blur
 
     def _penalty(self, constraints: Array) -> Array:
         return (self.penalties * jnp.maximum(constraints, 0)).sum(axis=-1)
 
-    def _search(self, values: Array, space: Space) -> tuple[Self, Array, Array]:
+    def _search(self, values: Array, units: Units) -> tuple[Self, Array, Array]:
         """Also returns whether it stepped to the batch's first point, and whether it failed."""
         tried = self._tried(len(values))
         values = values[: len(tried)]
         changes = values[:, 0] - self.values[0]
         if self.constrained:
-            now, then = self._tightened(self.values, space), self._tightened(values, space)
+            now, then = self._tightened(self.values, units), self._tightened(values, units)
             changes += self._penalty(then) - self._penalty(now)
         line, row, promise = materialize(self.line.narrowed(changes, tried))
         line_values = jnp.where(row >= 0, values[jnp.maximum(row, 0)], self.line_values)
@@ -230,20 +229,19 @@ class Descent:
         close = ~(promise > worth * line.gain) | self.constrained | (line.batches >= _MAX_BATCHES)
         accepted = close & (line.best > 0)
         hopeless = (line.batches >= _MAX_BATCHES) | ~(-line.slope * line.trial > self._noise)
-        x = materialize(self._along(line.best, space))
+        x = materialize(self._along(line.best, units))
         stepped = replace(
             self,
             x=x,
             values=line_values,
             cursor=jnp.where(self.method == AUTODIFF, 0, 1).astype(jnp.int32),
-            direction=space.measure(x - self.x),
+            direction=units.measure(x - self.x),
             age=self.age + 1,
             iterations=self.iterations + 1,
-            gain=0.8 * self.gain + line.gain,
         )
         searched = replace(select(accepted, stepped, self), line=line, line_values=line_values)
         # Where f is near 0, such steps could each gain a little for the whole budget.
-        blur = _CREEP * space.rounding(jnp.abs(self.x) + space.width * 1e-3)
+        blur = _CREEP * units.rounding(jnp.abs(self.x) + units.width * 1e-3)
         creeps = (line.best < 1 / _CREEP) & (jnp.abs(stepped.direction) <= blur).all()
         failed = jnp.where(accepted, creeps, hopeless & (line.best == 0))
         return searched, accepted & (row == 0), failed
@@ -273,13 +271,13 @@ class Descent:
         reset = self.hessian.reset(jnp.where(force > 0, force, 1) / self.reach)
         return select(self.age == 0, reset, select((s * y).sum() > 0, updated, self.hessian))
 
-    def _aim(self, space: Space, due: Array) -> tuple[Self, Array]:
+    def _aim(self, units: Units, due: Array) -> tuple[Self, Array]:
         """Update B and begin a line search. Also returns whether there is nothing to gain."""
         hessian, g = materialize(self._learnt_hessian()), self.slopes[0]
-        room = Box(*(space.measure(wall - self.x) for wall in space.box))
+        room = Box(*(units.measure(wall - self.x) for wall in units.box))
         aimed = replace(self, hessian=hessian, cursor=jnp.int32(-1))
         if self.constrained:
-            c, a = self._tightened(self.values, space), self.slopes[1:]
+            c, a = self._tightened(self.values, units), self.slopes[1:]
             d, multipliers = subproblem.elastic(hessian, g, room, c, a, due)
             least = 1.5 * multipliers
             penalties = jnp.maximum(least, (self.penalties + least) / 2)
@@ -294,7 +292,7 @@ class Descent:
             trial = jnp.minimum(4 * self.line.gain / -slope, 0.5 / jnp.abs(d).max())
             trial = jnp.where((self.age > 0) & (trial > 0), jnp.minimum(trial, 1), 1)
         gradient = self._lagrangian_gradient(aimed.multipliers)
-        moves = (jnp.abs(d) > space.rounding(jnp.abs(self.x) + space.width * 1e-3)).any()
+        moves = (jnp.abs(d) > units.rounding(jnp.abs(self.x) + units.width * 1e-3)).any()
         aimed = replace(aimed, direction=d, gradient=gradient, line=Bracket.start(slope, trial))
         return aimed, ~(moves & (-slope > self._noise))
 

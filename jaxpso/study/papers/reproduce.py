@@ -48,7 +48,7 @@ def reproduce(
     name = checks.one_of("paper", paper, PAPERS)
     done = redo(name, Path(out), _chosen(name, table, figure), quick, shifted, progress)
     claims = [(claim.text, *shown(found)) for claim, found in done.findings]
-    blocks: list[Block] = [_report.provenance(done.stored)] if done.stored else []
+    blocks: list[Block] = [_report.origin(done.stored)] if done.stored else []
     blocks += [Text(done.paper.about), *_report.absences(done.missing)]
     if claims:
         shown_claims = pd.DataFrame(claims, columns=["The paper claims", "Holds", "Evidence"])

@@ -54,16 +54,16 @@ class Evolution(NamedTuple):
 
         def sample() -> tuple[Array, Array, Array]:
             z = rng.normal("z", (n, dim))
-            y = swarm.cloud.shape(z)
-            return swarm.cloud.points(y, box), z, y
+            y = swarm.distribution.shape(z)
+            return swarm.distribution.points(y, box), z, y
 
         def mutate(_: tuple[Array, ...]) -> tuple[Array, ...]:
             size, (weight, rate) = self._phase_size(swarm), swarm.successes.draw(rng, n)
             return towards_best(swarm, box, size, weight, rate), size, weight, rate
 
-        x, z, y = if_any(due & ~swarm.differing, sample, (swarm.x, swarm.x, swarm.x))
+        x, z, y = if_any(due & ~swarm.in_shade, sample, (swarm.x, swarm.x, swarm.x))
         sampled: tuple[Array, ...] = x, self.sample_size(swarm), swarm.fx.f, swarm.fx.f
-        x, size, weight, rate = when(due & swarm.differing, mutate, sampled)
+        x, size, weight, rate = when(due & swarm.in_shade, mutate, sampled)
         return Proposal(x, size, z, y, weight, rate)
 
     def learn(
@@ -72,12 +72,12 @@ class Evolution(NamedTuple):
         """Also returns whether the present method has converged, and whether it does too badly."""
         no = jnp.zeros((), bool)
         cma, converged, futile = when(
-            due & ~swarm.differing,
+            due & ~swarm.in_shade,
             lambda _: self._update_cma(swarm, proposal, box),
-            (_CMA(swarm.cloud, swarm.f_flight, swarm.idle), no, no),
+            (_CMA(swarm.distribution, swarm.cma_best, swarm.idle), no, no),
         )
         kept, converged = when(
-            due & swarm.differing,
+            due & swarm.in_shade,
             lambda _: self._select(swarm, proposal),
             (_Population(swarm.p, swarm.fp, swarm.v, swarm.successes), converged),
         )
@@ -88,15 +88,15 @@ class Evolution(NamedTuple):
 
         def start() -> Gaussian:
             anywhere = problem.start_box.at(swarm.rng.uniform("start", (problem.dim,)))
-            return Gaussian.at(*select(swarm.differing, (swarm.g, NARROW), (anywhere, WIDE)))
+            return Gaussian.at(*select(swarm.in_shade, (swarm.g, NARROW), (anywhere, WIDE)))
 
         begins = over & (swarm.phase_end == 0) & (swarm.progress >= self.cma_share)
         end = swarm.n_evals + (self.phase_share * swarm.ledger.left).astype(jnp.int32)
-        cma = _CMA(swarm.cloud, swarm.f_flight, swarm.idle)
+        cma = _CMA(swarm.distribution, swarm.cma_best, swarm.idle)
         cma = when(over, lambda old: _CMA(start(), old.best.worst(), 0 * old.idle), cma)
         return replace(
             _with_cma(swarm, cma),
-            differing=begins | (swarm.differing & ~over),
+            in_shade=begins | (swarm.in_shade & ~over),
             phase_start=jnp.where(begins, swarm.n_evals, swarm.phase_start),
             phase_end=jnp.where(begins, end, swarm.phase_end),
         )
@@ -112,11 +112,11 @@ class Evolution(NamedTuple):
     ) -> tuple[_CMA, Array, Array]:
         fx, rank, size = swarm.fx, swarm.fx.rank(), samples.size
         refactors = swarm.rng.every(1 + len(swarm.g) // 12)
-        distribution = swarm.cloud.learn(samples.z, samples.y, rank, size, box, refactors)
+        distribution = swarm.distribution.learn(samples.z, samples.y, rank, size, box, refactors)
         best, middling = fx[fx.argmin()], fx[jnp.argmax(rank == 2 * size // 3)]
-        improved = best < swarm.f_flight
+        improved = best < swarm.cma_best
         idle = jnp.where(improved, 0, swarm.idle + 1)
-        cma = _CMA(distribution, select(improved, best, swarm.f_flight), idle)
+        cma = _CMA(distribution, select(improved, best, swarm.cma_best), idle)
 
         converged = ~(distribution.reach > 1e-13) | ~(best < middling)
         stuck = idle > self.patience * (1 + 2 * len(swarm.g) / size)
@@ -147,4 +147,4 @@ class Evolution(NamedTuple):
 
 
 def _with_cma(swarm: AutoState, cma: _CMA) -> AutoState:
-    return replace(swarm, cloud=cma.distribution, f_flight=cma.best, idle=cma.idle)
+    return replace(swarm, distribution=cma.distribution, cma_best=cma.best, idle=cma.idle)

@@ -1,4 +1,4 @@
-"""Multistart: when a descent begins, from where, and when it is given up."""
+"""Multistart: when a descent begins, from where, and how much descents may spend."""
 
 from dataclasses import replace
 from typing import NamedTuple, Self
@@ -12,7 +12,7 @@ from jaxpso._core.random import Rng
 from jaxpso._core.score import Score
 from jaxpso._util.control import select
 from jaxpso._util.trees import pytree_dataclass
-from jaxpso.local.sqp import Descent, Space
+from jaxpso.local.sqp import Descent, Units
 
 FAR, NEAR = 0.3, 1e-3  # the first step from a random point and from a good one, in box widths
 _SAME = 1e-3  # in box widths: minima this close count as one
@@ -27,8 +27,6 @@ class Allowance(NamedTuple):
     opening: float = 0.04  # of the budget, or 50 D evaluations if that is more, up to a half
     unbeaten: float = 0.2  # of the evaluations so far, while the global search has done no better
     late: float = 1  # of the evaluations of CMA-ES since the L-SHADE phase
-    closing: float = 0.1  # of the budget, or 30 D (D + 3) evaluations if that is less
-    max_behind: float = 30  # a descent is given up when it trails by this x its recent gain
     keeps: bool = True  # a random start keeps some coordinates of the best point
 
 
@@ -68,16 +66,14 @@ class Multistart:
         spent = (new.n_evals - old.n_evals) + jnp.where(pays, -gradients, gradients)
         return replace(self, effort=self.effort + spent)
 
-    def gives_up(self, descent: Descent, ledger: Ledger, allowance: Allowance) -> Array:
-        behind = descent.values[0] - ledger.fg.f
-        lags = (descent.iterations >= 3) & (behind > allowance.max_behind * descent.gain)
-        overdrawn = self.effort > 1.5 * self._limit(ledger, allowance)
-        hopeless = ((lags & ledger.fg.feasible) | overdrawn) & ~self.leads(ledger)
-        return hopeless | ((descent.cursor == 1) & (descent.method * len(ledger.g) >= ledger.left))
+    def cannot_pay(self, descent: Descent, ledger: Ledger, allowance: Allowance) -> Array:
+        """Whether the descent has overdrawn the allowance, or its next slopes would the budget."""
+        overdrawn = (self.effort > 1.5 * self._limit(ledger, allowance)) & ~self.leads(ledger)
+        return overdrawn | ((descent.cursor == 1) & (descent.method * len(ledger.g) >= ledger.left))
 
-    def ended(self, descent: Descent, ledger: Ledger, space: Space) -> Self:
+    def ended(self, descent: Descent, ledger: Ledger, units: Units) -> Self:
         led = self.leads(ledger)
-        same = jnp.abs(space.measure(descent.x - self.g)).max() < _SAME
+        same = jnp.abs(units.measure(descent.x - self.g)).max() < _SAME
         return replace(
             self,
             polished=select(led, ledger.fg, self.polished),
@@ -92,11 +88,8 @@ class Multistart:
 
         `chance` allows a random start, and `pause` says that the global search restarts.
         """
-        dim = len(ledger.g)
-        closing = jnp.minimum(allowance.closing * ledger.max_evals, 30.0 * dim * (dim + 3))
-        closes = ledger.left < closing
-        polishes = (pause | closes) & (ledger.fg < self.polished)
-        scatters = (chance | pause) & ~closes & (self.effort < self._limit(ledger, allowance))
+        polishes = pause & (ledger.fg < self.polished)
+        scatters = (chance | pause) & (self.effort < self._limit(ledger, allowance))
         return (polishes | scatters) & (ledger.left > 2), polishes
 
     def begun(self, ledger: Ledger, polishes: Array) -> Self:

@@ -31,14 +31,14 @@ def go_on(
     futile: Array,
 ) -> AutoState:
     """What follows a generation. `stage` says whether it was the search's or an audit's."""
-    (searched, audited), audit, fx, cloud = stage, swarm.audit, swarm.fx, swarm.cloud
-    spread, in_cma = deviation(fx.f, fx.feasible), searched & ~swarm.differing
+    (searched, audited), audit, fx, distribution = stage, swarm.audit, swarm.fx, swarm.distribution
+    spread, in_cma = deviation(fx.f, fx.feasible), searched & ~swarm.in_shade
     mostly_feasible = 2 * fx.feasible.sum() > evolution.sample_size(swarm)
     widens = in_cma & audit.is_local & mostly_feasible & (spread < _WIDEN_BELOW * audit.noise)
-    cloud = replace(cloud, sigma=jnp.where(widens, 1.1, 1) * cloud.sigma)
+    distribution = replace(distribution, sigma=jnp.where(widens, 1.1, 1) * distribution.sigma)
 
-    averages = (spread < _AVERAGE_BELOW * audit.noise) & (cloud.age > 1)
-    waited = audit.averaged(cloud.mean, averages)
+    averages = (spread < _AVERAGE_BELOW * audit.noise) & (distribution.age > 1)
+    waited = audit.averaged(distribution.mean, averages)
     # The mean of feasible points need not be feasible.
     challenger = jnp.where(in_cma & mostly_feasible, waited.average, swarm.x[fx.argmin()])
     challenger = jnp.where(audit.estimate.feasible & (audit.count > 0), challenger, swarm.g)
@@ -49,9 +49,9 @@ def go_on(
 
     turns = searched & ~audit.is_local & (swarm.progress >= _GLOBAL_SHARE)
     is_local = audit.is_local | turns
-    swarm = replace(swarm, cloud=cloud, audit=replace(audit, is_local=is_local))
-    elsewhere = swarm.differing | (audit.estimate < swarm.f_flight)
+    swarm = replace(swarm, distribution=distribution, audit=replace(audit, is_local=is_local))
+    elsewhere = swarm.in_shade | (audit.estimate < swarm.cma_best)
     recentres = is_local & (converged | (turns & elsewhere))
     swarm = evolution.restart(swarm, problem, ~is_local & (converged | futile))
-    cloud = select(recentres, Gaussian.at(audit.x, _RADIUS), swarm.cloud)
-    return replace(swarm, cloud=cloud, differing=swarm.differing & ~is_local)
+    distribution = select(recentres, Gaussian.at(audit.x, _RADIUS), swarm.distribution)
+    return replace(swarm, distribution=distribution, in_shade=swarm.in_shade & ~is_local)

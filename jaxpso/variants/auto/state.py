@@ -24,15 +24,15 @@ _FEWEST_MEMBERS = 4
 class AutoState(Swarm):
     """p and fp belong to L-SHADE, best first, and v is each particle's last successful step."""
 
-    cloud: Gaussian  # CMA-ES's distribution
-    f_flight: Score  # the best since CMA-ES last restarted
+    distribution: Gaussian  # that of CMA-ES
+    cma_best: Score  # the best since CMA-ES last restarted
     idle: Array  # generations since that improved
     successes: SuccessHistory
-    differing: Array  # in the L-SHADE phase
+    in_shade: Array  # in the phase of L-SHADE
     phase_start: Array  # in evaluations
     phase_end: Array  # 0 until the phase has begun
 
-    # Revision 1 had none of these; see store/migrations.py.
+    # A result of revision 1 has none of these.
     descent: Descent | None = None
     multistart: Multistart | None = None
     audit: Audit | None = None  # for a noisy problem, in place of the other two
@@ -56,5 +56,5 @@ class AutoState(Swarm):
 
     def with_more_budget(self) -> Self:
         """The L-SHADE phase may come again, and the last audit was not the last."""
-        phase_end: Any = np.where(self.differing, self.phase_end, 0)
+        phase_end: Any = np.where(self.in_shade, self.phase_end, 0)
         return replace(self, phase_end=phase_end, audit=self.audit and self.audit.reopened())

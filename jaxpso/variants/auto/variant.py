@@ -43,7 +43,7 @@ class Auto(Variant):
             "off" makes no descents.
     """
 
-    revision = 2  # raise it with any change of the algorithm, so that stored runs are not mixed
+    revision = 3  # raise it with any change of the algorithm, so that stored runs are not mixed
 
     n_particles: int = options.size(None, least=_FEWEST)
     gradient: str | None = options.choice(None, "autodiff", "finite", "off")
@@ -84,7 +84,7 @@ class Auto(Variant):
     def generation(self, swarm: AutoState, problem: ProblemView) -> AutoState:
         # Runs in different stages choose their points apart, and evaluate them together.
         n, evolution, old = len(swarm.x), self._evolution, swarm.ledger
-        descent, audit, space = swarm.descent, swarm.audit, sqp.Space.of(problem)
+        descent, audit, units = swarm.descent, swarm.audit, sqp.Units.of(problem)
         descends = (old.left > 0) & (False if descent is None else descent.active)
         audits = (old.left > 0) & (False if audit is None else audit.due)
         evolves = (old.left > 0) & ~descends & ~audits
@@ -92,7 +92,7 @@ class Auto(Variant):
         proposal = evolution.propose(swarm, problem.box, evolves)
         batch = proposal.x, jnp.arange(n) < proposal.size
         if descent is not None:
-            batch = when(descends, lambda _: descent.propose(space, n), batch)
+            batch = when(descends, lambda _: descent.propose(units, n), batch)
         if audit is not None:
             batch = select(audits, audit.propose(n, evolution.sample_size(swarm), old.left), batch)
         x, wanted = batch
@@ -120,19 +120,19 @@ class Auto(Variant):
         pause: Array,
     ) -> AutoState:
         """Advance the descent, and begin another if one is due."""
-        ledger, space, allowance = swarm.ledger, sqp.Space.of(problem), self._allowance
+        ledger, units, allowance = swarm.ledger, sqp.Units.of(problem), self._allowance
 
         def learn(both: tuple[sqp.Descent, Multistart]) -> tuple[sqp.Descent, Multistart]:
             starts = both[1].charged(old, ledger)
-            descent = both[0].learn(found, space, descends, thorough=starts.leads(ledger))
-            active = descent.active & ~starts.gives_up(descent, ledger, allowance)
-            ended = starts.ended(descent, ledger, space)
+            descent = both[0].learn(found, units, descends, thorough=starts.leads(ledger))
+            active = descent.active & ~starts.cannot_pay(descent, ledger, allowance)
+            ended = starts.ended(descent, ledger, units)
             return replace(descent, active=active), select(active, starts, ended)
 
         descent, starts = when(descends, learn, (swarm.descent, swarm.multistart))
-        is_late = ~descends & (swarm.phase_end > 0) & ~swarm.differing
+        is_late = ~descends & (swarm.phase_end > 0) & ~swarm.in_shade
         starts = replace(starts, late=starts.late + is_late * (ledger.n_evals - old.n_evals))
-        free = ~descent.active & space.movable
+        free = ~descent.active & units.movable
         chance = descends | swarm.rng.every(PERIOD)
         begins, polishes = starts.due(ledger, allowance, chance, pause)
 
@@ -152,16 +152,16 @@ class Auto(Variant):
         elif self.gradient != "off":
             descent = sqp.Descent.idle(swarm.g, problem.constrained)
             descent = descent.begin(swarm.g, radius or FAR, self._slopes(problem))
-            parts["descent"] = replace(descent, active=sqp.Space.of(problem).movable)
+            parts["descent"] = replace(descent, active=sqp.Units.of(problem).movable)
             parts["multistart"] = Multistart.first(swarm.ledger)
         order, zero = swarm.fp.argsort(), jnp.zeros((), jnp.int32)
         return replace(swarm, p=lookup(swarm.p, order), fp=swarm.fp[order]).extend(
             AutoState,
-            cloud=Gaussian.at(swarm.g, radius or WIDE),
-            f_flight=swarm.ledger.fg.worst(),
+            distribution=Gaussian.at(swarm.g, radius or WIDE),
+            cma_best=swarm.ledger.fg.worst(),
             idle=zero,
             successes=SuccessHistory.blank(),
-            differing=jnp.zeros((), bool),
+            in_shade=jnp.zeros((), bool),
             phase_start=zero,
             phase_end=zero,
             **parts,
