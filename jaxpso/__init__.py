@@ -22,26 +22,9 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 
-__all__ = [
-    "Choice",
-    "Integer",
-    "Problem",
-    "Real",
-    "Result",
-    "Search",
-    "Status",
-    "animate",
-    "from_python",
-    "functions",
-    "local",
-    "minimize",
-    "parts",
-    "polish",
-    "run",
-    "scipy_method",
-    "spectral_radius",
-    "variants",
-]
+__all__ = ["Choice", "Integer", "Problem", "Real", "Result", "Search", "Status"]
+__all__ += ["animate", "from_python", "minimize", "polish", "run", "scipy_method"]
+__all__ += ["functions", "local", "parts", "spectral_radius", "variants"]
 __all__ += variants.REGISTRY
 
 _patches.remember_original()

@@ -30,7 +30,7 @@ def test_import_changes_prints_and_writes_nothing(tmp_path, monkeypatch):
 def test_imports_run_one_way():
     command = [Path(sys.executable).with_name("lint-imports"), "--no-cache"]
     done = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True, text=True)
-    assert "2 kept, 0 broken" in done.stdout, done.stdout
+    assert "3 kept, 0 broken" in done.stdout, done.stdout
 
 
 def test_a_missing_extra_gives_its_install_command(monkeypatch):

@@ -12,9 +12,6 @@ from typing import Any
 
 import jaxpso
 from jaxpso import functions, local, parts, study
-from jaxpso._core.ledger import Ledger
-from jaxpso._core.random import Rng
-from jaxpso._core.score import Score
 from jaxpso.variants import REGISTRY
 
 FOLDER = Path(__file__).parent.parent / "reference"
@@ -98,13 +95,15 @@ def of_item(name: str, item: Any, level: int = 2, members: str = "") -> str:
 
 
 WITHOUT_SIGNATURE = {"Result", "Status", "Variant", "Swarm", "Ledger", "Rng", "Score"}
+WITHOUT_SIGNATURE |= {"ProblemView", "Derivatives"}
 MEMBERS = {
     "Problem": "replace",
     "Result": "x fun best_run plot save load",
     "Search": "done ask tell result save load",
-    "Variant": "init step generation prepare swarm_size check",
+    "Variant": "init step generation prepare swarm_size traits check",
     "Swarm": "g progress now velocity move visit remember offer extend",
-    "Ledger": "left evaluate evaluate_one",
+    "Ledger": "left evaluate evaluate_one evaluate_leading differentiate",
+    "ProblemView": "dim box start_box integer",
     "Rng": "uniform signed pair normal integers fold every",
     "Score": "argmin argsort rank",
 }
@@ -116,12 +115,13 @@ def page(title: str, opening: str, items: dict[str, Any]) -> str:
 
 
 def public(module: Any, prefix: str = "") -> dict[str, Any]:
+    last = module.__name__.rpartition(".")[2]  # a module of parts may stand for one of the core
     names = getattr(module, "__all__", None) or [
         name
         for name, item in vars(module).items()
-        if inspect.isfunction(item) and name[0] != "_" and item.__module__ == module.__name__
+        if inspect.isfunction(item) and name[0] != "_" and item.__module__.endswith(f".{last}")
     ]
-    items = {prefix + name: getattr(module, name) for name in names if name not in REGISTRY}
+    items = {prefix + name: getattr(module, name) for name in sorted(names) if name not in REGISTRY}
     return {k: v for k, v in items.items() if inspect.isfunction(v) or inspect.isclass(v)}
 
 
@@ -129,8 +129,8 @@ def pages() -> dict[str, str]:
     variants = [of_variant(name, variant) for name, variant in REGISTRY.items()]
     top = public(jaxpso)
     top = {name: top[name] for name in sorted(top, key=lambda name: name != "run")}
-    pieces = public(parts) | {"Ledger": Ledger, "Rng": Rng, "Score": Score}
-    for name in ("options", "bounds", "topologies", "exemplars", "opposition"):
+    pieces = public(parts)
+    for name in ("options", "bounds", "topologies", "exemplars", "opposition", "kernels"):
         pieces |= public(getattr(parts, name), f"{name}.")
     return {
         "variants.md": "\n\n".join([NOTE, "# The variants", VARIANTS.strip(), *variants]) + "\n",

@@ -12,7 +12,7 @@ import numpy as np
 from jaxpso._compile import fingerprint, internals
 from jaxpso._compile.fingerprint import Fingerprint
 from jaxpso._util import checks
-from jaxpso._util.precision import full_precision
+from jaxpso._util.kernels import full_precision
 from jaxpso._util.trees import PyTree
 
 _LOOP_PASSES = 100  # a guess, for a loop whose length is not known
@@ -23,7 +23,8 @@ class Graph:
     """A jaxpr without constants, from flat arguments to flat results."""
 
     def __init__(self, jaxpr: Any, *also: Fingerprint) -> None:
-        self.jaxpr, self._also = jaxpr, also
+        self.jaxpr = jaxpr
+        self._also = also
 
     def __call__(self, *arguments: Any) -> list[Any]:
         return jax.core.eval_jaxpr(self.jaxpr, [], *arguments)
@@ -40,9 +41,8 @@ class Graph:
     def has_derivative_rules(self) -> bool:
         """Whether differentiating it would call code that is not JAX's own."""
         is_custom = not self.primitives.isdisjoint({"custom_jvp_call", "custom_vjp_call"})
-        return is_custom or not all(
-            fingerprint.is_jaxs_own(each.primitive) for each in equations(self.jaxpr)
-        )
+        used = (equation.primitive for equation in equations(self.jaxpr))
+        return is_custom or not all(map(fingerprint.is_jaxs_own, used))
 
     @functools.cached_property
     def work(self) -> float:
@@ -64,12 +64,17 @@ class Trace(NamedTuple):
     shapes: PyTree  # of the result
     writes: bool  # to a mutable array that it closes over; the graph changes only a copy
 
+    def call(self, constants: list[Any], *args: Any) -> PyTree:
+        """For a plain trace: the function, with other values for the arrays that it closed over."""
+        outputs = jax.core.eval_jaxpr(self.graph.jaxpr, constants, *jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
+
 
 @full_precision()
 def trace(function: Callable[..., Any], *args: Any, plain: bool = False) -> Trace:
     """Trace `function` afresh, whatever JAX remembers of it.
 
-    A `plain` trace is left as JAX made it. Its graph can be looked at, but not called.
+    A `plain` trace is left as JAX made it. Its graph can be looked at, and `call` runs it.
     """
     # JAX's caches would keep a PyTree's static parts alive, so it is shown only the leaves.
     leaves, structure = jax.tree.flatten(args)
@@ -115,9 +120,7 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 def inner_jaxprs(equation: Any) -> list[Any]:
     """The bodies of a loop, a branch or a call."""
     groups = [value if isinstance(value, tuple) else (value,) for value in equation.params.values()]
-    return [
-        getattr(each, "jaxpr", each) for group in groups for each in group if hasattr(each, "eqns")
-    ]
+    return [getattr(a, "jaxpr", a) for group in groups for a in group if hasattr(a, "eqns")]
 
 
 def is_literal(atom: Any) -> bool:
@@ -181,11 +184,8 @@ def _work(jaxpr: Any) -> float:
     total = 0.0
     for equation in jaxpr.eqns:
         if inner := inner_jaxprs(equation):
-            passes = (
-                _LOOP_PASSES
-                if equation.primitive.name == "while"
-                else equation.params.get("length", 1)
-            )
+            is_while = equation.primitive.name == "while"
+            passes = _LOOP_PASSES if is_while else equation.params.get("length", 1)
             total += passes * sum(map(_work, inner))
         else:
             atoms = (*equation.invars, *equation.outvars)

@@ -1,4 +1,4 @@
-"""The one door to `jax.extend`, `jax.interpreters` and `jax.experimental`, which any JAX may change.
+"""All use of `jax.extend`, `jax.interpreters` and `jax.experimental`, which any JAX may change.
 
 Where they are not as we know them, `with_fallback` turns to the plain mode, which needs none.
 """

@@ -61,9 +61,8 @@ def off_mesh(graph: Graph, operands: list[Any]) -> tuple[Graph, list[Any]]:
     """Arrays that were made under `jax.set_mesh` would tie the program to that mesh."""
     if is_set() or not any(map(_is_on_mesh, operands)) or graph.uses_mesh:
         return graph, operands
-    return Graph(_without_mesh(graph.jaxpr)), [
-        a if checks.is_traced(a) else jax.device_get(a) for a in operands
-    ]
+    operands = [a if checks.is_traced(a) else jax.device_get(a) for a in operands]
+    return Graph(_without_mesh(graph.jaxpr)), operands
 
 
 def _without_mesh(jaxpr: Any) -> Any:

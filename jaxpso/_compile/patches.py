@@ -15,7 +15,7 @@ from typing import Any
 # The modules whose code ends up in programs.
 _TRACED = re.compile(
     r"jaxpso\.(_core|_evaluate|parts|local|variants|functions|driver\.(loop|devices)"
-    r"|_compile\.transposed|_util\.(control|kernels|linalg|precision|trees))\b"
+    r"|_compile\.transposed|_util\.(control|kernels|trees))\b"
 )
 # Python keeps these up to date by itself.
 _UNWATCHED = re.compile(r"__(builtins|warningregistry|slotnames|annotations.*)__")
@@ -42,10 +42,7 @@ class _Original:
     def look(self) -> None:
         """Mostly nothing at all has changed since the last look, which is quick to see."""
         definitions = list(map(_definition, self.functions))
-        seen = [
-            *itertools.chain.from_iterable(table.values() for table in self.tables),
-            definitions,
-        ]
+        seen = [*itertools.chain.from_iterable(t.values() for t in self.tables), definitions]
         with contextlib.suppress(ValueError):  # from comparing an array with its replacement
             if seen == self.last_seen:
                 return

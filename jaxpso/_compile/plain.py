@@ -15,7 +15,7 @@ from jax import lax
 
 from jaxpso._compile import internals
 from jaxpso._compile.segments import Question, Running
-from jaxpso._util.precision import full_precision
+from jaxpso._util.kernels import full_precision
 from jaxpso._util.trees import in_float64
 
 
@@ -31,9 +31,7 @@ def call_host(function: Callable[..., Any], arrays: Sequence[Any], replies: Sequ
     def on_host(*given: Any) -> list[np.ndarray]:
         pairs = zip(map(np.array, given), dtypes, strict=True)
         with internals.enable_x64(x64):
-            found = function(
-                [a if a.dtype == dtype else a.view(dtype)[..., 0] for a, dtype in pairs]
-            )
+            found = function([a if a.dtype == t else a.view(t)[..., 0] for a, t in pairs])
         found = [np.array(a, like.dtype) for a, like in zip(found, replies, strict=True)]
         return [a[..., None].view(np.uint32) if a.itemsize == 8 else a for a in found]
 
@@ -62,7 +60,7 @@ class Replay:
 
     def pause(self, tag: tuple[Any, ...], arrays: Sequence[Any], replies: Sequence[Any]) -> Any:
         """As `segments.pause`."""
-        specs = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
+        specs = list(map(_spec, arrays))
         self.questions.append(Question(tag, specs))
 
         def reply(given: list[np.ndarray]) -> Sequence[Any]:
@@ -97,21 +95,16 @@ class PlainProgram:
     pending = None  # it is compiled at once
     batches_lapack = False  # which matters only between threads
 
-    def __init__(
-        self, function: Callable[..., Any], *args: Any, replay: Replay | None = None, **_: Any
-    ) -> None:
+    def __init__(self, function: Any, *args: Any, replay: Replay | None = None, **_: Any) -> None:
         self._replay = replay or Replay()
         self.questions = self._replay.questions
         leaves, structure = jax.tree.flatten(args)
         with full_precision():
             # A new function, so that JAX traces the user's code as it is now.
-            lowered = jax.jit(lambda *flat: function(*jax.tree.unflatten(structure, flat))).lower(
-                *leaves
-            )
+            jitted = jax.jit(lambda *flat: function(*jax.tree.unflatten(structure, flat)))
+            lowered = jitted.lower(*leaves)
         self._compiled = lowered.compile()
-        self.shapes = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), lowered.out_info
-        )
+        self.shapes = jax.tree.map(_spec, lowered.out_info)
         self.scratch = getattr(self._compiled.memory_analysis(), "temp_size_in_bytes", 0)
 
     def start(self, leaves: Sequence[Any]) -> Running:
@@ -119,3 +112,7 @@ class PlainProgram:
 
     def __call__(self, leaves: Sequence[Any]) -> list[Any]:
         return jax.tree.leaves(self._compiled(*leaves))
+
+
+def _spec(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype)

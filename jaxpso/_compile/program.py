@@ -51,9 +51,8 @@ class Program:
     ) -> None:
         self._shardings = list(map(_sharding, jax.tree.leaves(args)))
         given = set(filter(None, self._shardings))
-        self._device = (
-            next(iter(next(iter(given)).addressable_devices)) if given else default_device()
-        )
+        devices = [device for sharding in given for device in sharding.addressable_devices]
+        self._device = devices[0] if devices else default_device()
         self._is_spread = any(map(is_spread, given))
         self._donated = [i == donate for i, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
         self._options = options.wanted(self._device, tuning)
@@ -114,9 +113,9 @@ class Program:
         """An array that the function closed over may be committed to another device."""
         if _sharding(constant) is None:
             return constant
-        return (
-            jax.device_get(constant) if self._is_spread else jax.device_put(constant, self._device)
-        )
+        if self._is_spread:
+            return jax.device_get(constant)
+        return jax.device_put(constant, self._device)
 
     def _find(self, key: Fingerprint) -> _Code | None:
         if (kept := cache.COMPILED.get(key)) or key.objects:
@@ -134,9 +133,8 @@ class Program:
 
     def _keep_by_name(self) -> None:
         if self._name:
-            self._keep(
-                self._name, self._code._replace(constants=self.constants, shapes=self.shapes)
-            )
+            code = self._code._replace(constants=self.constants, shapes=self.shapes)
+            self._keep(self._name, code)
 
     def _lower(self, graph: Graph, is_whole: bool) -> jax.stages.Lowered:
         one = internals.on_one_device(self._device) if any(self._shardings) else None
@@ -149,13 +147,12 @@ class Program:
             for v, s in zip(graph.jaxpr.invars, shardings, strict=True)
         ]
         donated = [n + i for i, given in enumerate(self._donated) if given and is_whole]
-        placed: dict[str, Any] = {} if self._is_spread or one is None else {"out_shardings": one}
+        keywords: dict[str, Any] = {"donate_argnums": donated}
+        if one is not None and not self._is_spread:
+            keywords["out_shardings"] = one
         with jax.default_device(self._device):
-            given = options.accepted(self._options)
-            jitted = jax.jit(
-                _as_function(graph), donate_argnums=donated, compiler_options=given, **placed
-            )
-            return jitted.lower(*specs)
+            keywords["compiler_options"] = options.accepted(self._options)
+            return jax.jit(_as_function(graph), **keywords).lower(*specs)
 
     def _finish(self, splitter: Splitter, calls: set[tuple[str, int]]) -> None:
         reports = [segment.compiled.memory_analysis() for segment in splitter.segments]
@@ -220,9 +217,8 @@ def batches_lapack(calls: set[tuple[str, int]]) -> bool:
 def is_spread(sharding: Any) -> bool:
     """Whether it refers to a mesh, even one of a single device."""
     device, *others = sharding.device_set
-    return bool(others) or sharding != internals.on_one_device(
-        device, memory_kind=sharding.memory_kind
-    )
+    alone = internals.on_one_device(device, memory_kind=sharding.memory_kind)
+    return bool(others) or sharding != alone
 
 
 def default_device() -> Any:

@@ -41,9 +41,8 @@ def pause(tag: tuple[Any, ...], arrays: Sequence[Any], replies: Sequence[Any]) -
 def _primitive() -> Any:
     primitive = internals.Primitive(_PAUSE)
     primitive.multiple_results = True
-    primitive.def_abstract_eval(
-        lambda *_, tag, replies: [jax.core.ShapedArray(*r) for r in replies]
-    )
+    array = jax.core.ShapedArray
+    primitive.def_abstract_eval(lambda *_, tag, replies: [array(*each) for each in replies])
     internals.fancy_primitive_batchers[primitive] = _under_vmap
     return primitive
 
@@ -132,9 +131,8 @@ class _Scan(NamedTuple):
         start, rows = self.n_constants + self.n_carried, {}
         constants, carry = arguments[: self.n_constants], arguments[self.n_constants : start]
         for i in self.order:
-            found = yield from self.body.run(
-                [*constants, *carry, *(scanned[i] for scanned in arguments[start:])]
-            )
+            slices = [scanned[i] for scanned in arguments[start:]]
+            found = yield from self.body.run([*constants, *carry, *slices])
             carry, rows[i] = found[: self.n_carried], found[self.n_carried :]
         columns = zip(*(rows[i] for i in sorted(rows)), strict=True)
         return [*carry, *map(np.stack, columns)]

@@ -41,9 +41,8 @@ class _Storage:
         self._chosen = chosen
 
     def is_turned(self, atom: Any) -> bool:
-        return isinstance(atom.aval, jax.core.ShapedArray) and (
-            atom.aval.ndim == 2 and self._chosen(atom.aval.shape)
-        )
+        is_matrix = isinstance(atom.aval, jax.core.ShapedArray) and atom.aval.ndim == 2
+        return is_matrix and self._chosen(atom.aval.shape)
 
     def turn(self, atoms: Sequence[Any], values: Sequence[Any]) -> list[Any]:
         """From the values to what is stored for them, or back. XLA cancels a pair of turns."""

@@ -60,7 +60,5 @@ def fly(x: Array, v: Array, box: Box, rng: Rng) -> tuple[Array, Array]:
     return x + v, v
 
 
-CONFINING: dict[str, BoundRule] = {
-    rule.__name__: rule for rule in (reflect, clip, absorb, bounce, quarter, redraw)
-}
+CONFINING = {rule.__name__: rule for rule in (reflect, clip, absorb, bounce, quarter, redraw)}
 RULES: dict[str, BoundRule] = {**CONFINING, "fly": fly}

@@ -54,9 +54,8 @@ def layout_of(lower: PyTree, upper: PyTree, dim: int | None) -> Layout:
         layout = layouts[layouts[0] == scalar]
     else:
         pairs = list(zip(layouts[0].shapes, layouts[1].shapes, strict=False))
-        if layouts[0].structure != layouts[1].structure or any(
-            a and b and a != b for a, b in pairs
-        ):
+        differ = any(a and b and a != b for a, b in pairs)
+        if differ or layouts[0].structure != layouts[1].structure:
             raise ValueError(f"lower has {layouts[0]} but upper has {layouts[1]}; they must match")
         layout = Layout(layouts[0].structure, tuple(a or b for a, b in pairs))
     if layout.dim == 0:

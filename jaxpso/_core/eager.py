@@ -15,15 +15,16 @@ from jaxpso._util import checks, forks
 
 
 def call(function: Callable[..., Any], variant: Any, problem: ProblemView, *rest: Any) -> Any:
-    """`function(variant, view, *rest)`, compiled apart from the objective where that can be done."""
+    """`function(variant, view, *rest)`, compiled apart from the objective if possible."""
     if not checks.is_traced((variant, problem, rest)) and not jax.config.values["jax_disable_jit"]:
         forks.refuse_forked_child()
         is_placed = meshes.is_set() or any(map(_is_spread, jax.tree.leaves((problem, rest))))
         if not is_placed and not checks.is_under_jit():
-            arguments = function, variant, problem, rest
-            if finish := internals.with_fallback(
-                lambda plain: None if plain else _apart(*arguments)
-            ):
+
+            def build(plain: bool) -> Any:
+                return None if plain else _apart(function, variant, problem, rest)
+
+            if finish := internals.with_fallback(build):
                 return finish()
     return function(variant, problem.view(), *rest)
 

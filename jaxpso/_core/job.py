@@ -46,16 +46,5 @@ class Job(NamedTuple):
             patience = checks.MAX_COUNT if patience is None else checks.whole("patience", patience)
         target = np.nan if target is None else checks.real("target", target)
         snapshots = np.linspace(0, 1, checks.whole("n_records", n_records, 2, 10**6))
-        key = checks.as_key(key)
-        return cls(
-            variant,
-            problem,
-            key,
-            max_evals,
-            x0,
-            target,
-            patience,
-            snapshots,
-            freeze(record),
-            Tolerance.of(tol),
-        )
+        rest = target, patience, snapshots, freeze(record), Tolerance.of(tol)
+        return cls(variant, problem, checks.as_key(key), max_evals, x0, *rest)

@@ -67,12 +67,7 @@ class Ledger(Gated):
         return row_keys(jax.random.fold_in(key, self.n_evals), n)
 
     def evaluate(
-        self,
-        problem: ProblemView,
-        x: Array,
-        where: Array | None = None,
-        *,
-        inside: Array | bool = False,
+        self, problem: ProblemView, x: Array, where: Array | None = None, *, inside: Any = False
     ) -> tuple["Ledger", Score]:
         """Score the rows of `x`, in order, as far as the budget goes.
 
@@ -97,7 +92,7 @@ class Ledger(Gated):
         derivatives: Derivatives = Derivatives.NONE,
         differentiate: Array | bool = False,
     ) -> tuple["Ledger", Score, Evaluation]:
-        """For a method that models the problem. It keeps `x` in the box, with the wanted rows first.
+        """For a method that models the problem, and gives rows in the box, the wanted ones first.
 
         Where `differentiate` holds, it pays one evaluation more for the derivatives at `x[0]`.
         """
@@ -109,10 +104,9 @@ class Ledger(Gated):
     def _request(
         self, problem: ProblemView, x: Array, counted: Array, *rest: Any
     ) -> tuple["Ledger", Score, Evaluation]:
-        """Evaluate the `counted` rows, and enter them. `rest` are the last fields of a `Request`."""
-        found = problem.evaluate(
-            Request(problem.rounded(x), counted, self.noise_keys(len(x)), *rest)
-        )
+        """Evaluate and count the `counted` rows. `rest` are the last fields of a `Request`."""
+        request = Request(problem.rounded(x), counted, self.noise_keys(len(x)), *rest)
+        found = problem.evaluate(request)
         score = Score.of(found.f, found.violation, valid=counted)
         row = score.argmin()
         best = jax.tree.map(lambda leaf: lookup(leaf, row), (x, score))
@@ -121,11 +115,8 @@ class Ledger(Gated):
         ledger = replace(self, g=g, fg=fg, best_x=problem.decode(g), n_evals=n_evals)
         if found.differentiated is not None:
             ledger = ledger.charge(found.differentiated.astype(jnp.int32))
-        return (
-            ledger,
-            score,
-            found._replace(outputs=jnp.where(counted[:, None], found.outputs, jnp.nan)),
-        )
+        outputs = jnp.where(counted[:, None], found.outputs, jnp.nan)
+        return ledger, score, found._replace(outputs=outputs)
 
     def evaluate_one(self, problem: ProblemView, x: Array) -> tuple["Ledger", Score]:
         """Score the point of the box nearest to `x`."""

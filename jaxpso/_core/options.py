@@ -6,8 +6,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+from jax import Array
 
 from jaxpso._util import checks
+
+# A constant; a (start, end) pair for a linear ramp; or a function of the share of the budget spent.
+Coefficient = float | Array | tuple[Any, Any] | Callable[[Array], Any]
 
 
 def option(default: Any, check: Callable[[str, Any], Any], *, static: bool) -> Any:

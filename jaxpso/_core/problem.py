@@ -93,17 +93,14 @@ class Problem(ProblemView):
             given = {"lower": lower, "upper": upper, "dim": dim, "integrality": integrality}
             for name, value in (given | optional).items():
                 if value is not None:
-                    raise TypeError(
-                        f"space says all about the coordinates, so {name} cannot be given too"
-                    )
+                    raise TypeError(f"space sets the coordinates, so {name} cannot be given too")
             lower, upper, integrality = self.space.box()
         elif lower is None or upper is None:
             raise TypeError("a problem needs lower= and upper=, or space=")
         self.layout = layout_of(lower, upper, dim)
         memory.require(6 * 8 * self.dim, f"a box of {self.dim:,} coordinates", "lower dim")
-        for name, value in (
-            {"lower": lower, "upper": upper, "integrality": integrality} | optional
-        ).items():
+        bounds = {"lower": lower, "upper": upper, "integrality": integrality}
+        for name, value in (bounds | optional).items():
             setattr(self, name, None if value is None else self.layout.fill(name, value))
         self.f_opt = None if f_opt is None else checks.real("f_opt", f_opt)
         self._check_bounds()
@@ -205,17 +202,14 @@ class Problem(ProblemView):
         if checks.boolean("batched", batched) and eval_chunk:
             raise ValueError("a batched f gets all points in one call, so eval_chunk must be None")
         if batched and isinstance(f, PythonFunction):
-            raise ValueError(
-                "batched is for JAX functions; a from_python function takes vectorized=True"
-            )
+            raise ValueError("batched is for JAX functions; from_python takes vectorized=True")
 
         def function(role: str, fn: Any, among: Any, *rest: Any) -> UserFunction:
             walls = None
             if any(isinstance(each, PythonFunction) for each in among):
                 is_known = not checks.is_traced((self.lower, self.upper))
-                walls = Static(
-                    [self.flat("lower"), self.flat("upper")] if is_known else [-np.inf, np.inf]
-                )
+                ends = [self.flat("lower"), self.flat("upper")] if is_known else [-np.inf, np.inf]
+                walls = Static(ends)
             return UserFunction(Form(role, self.layout, self.space, bool(args), walls), fn, *rest)
 
         found = tuple(
@@ -226,18 +220,14 @@ class Problem(ProblemView):
         return Objective(function("f", f, [f], args, None), found, bool(batched), eval_chunk)
 
     def _condition(self, role: str) -> Any:
-        return next(
-            (each.given[0] for each in self.objective.conditions if each.form.role == role), None
-        )
+        return {each.form.role: each.given[0] for each in self.objective.conditions}.get(role)
 
     def _checked_cache(self, cache: Any) -> bool:
         is_possible = self.objective.f.in_python and self.is_discrete
         if cache is None:
             return is_possible and self.space is not None and not self.noisy
         if checks.boolean("cache", cache) and not is_possible:
-            raise ValueError(
-                "cache needs a from_python f, and coordinates that are whole or pinned"
-            )
+            raise ValueError("cache needs a from_python f, and only whole or pinned coordinates")
         return bool(cache)
 
     def _check_bounds(self) -> None:

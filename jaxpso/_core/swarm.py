@@ -10,8 +10,8 @@ from jax import Array
 from jaxpso._core import bounds
 from jaxpso._core.box import Box
 from jaxpso._core.ledger import Ledger
+from jaxpso._core.options import Coefficient
 from jaxpso._core.random import Rng
-from jaxpso._core.schedules import Coefficient, value_at
 from jaxpso._core.score import Score
 from jaxpso._core.view import ProblemView
 from jaxpso._util.control import select
@@ -79,7 +79,12 @@ class Swarm:
 
     def now(self, coefficient: Coefficient) -> Array:
         """The present value of a constant or a schedule."""
-        return value_at(coefficient, self.progress)
+        if isinstance(coefficient, tuple):
+            start, end = coefficient
+            value = start + (end - start) * self.progress
+        else:
+            value = coefficient(self.progress) if callable(coefficient) else coefficient
+        return jnp.asarray(value, float)
 
     def extend(self, state_type: type[S], **fields: Any) -> S:
         """This swarm as a variant's own state type."""

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 from dataclasses import replace
-from typing import Any, ClassVar, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,29 @@ from jax import Array
 
 from jaxpso._core import eager, options
 from jaxpso._core.swarm import Swarm, scatter
-from jaxpso._core.traits import Traits
 from jaxpso._core.view import ProblemView
 from jaxpso._util import checks
-from jaxpso._util.precision import full_precision
+from jaxpso._util.kernels import full_precision
 from jaxpso._util.trees import Layout, PyTree, as_arrays
+
+
+class Traits(NamedTuple):
+    """The facts from which the driver decides how to compile a variant and to place its runs.
+
+    Args:
+        sequential: It evaluates one point at a time.
+        local_search: It now and then evaluates a few points at a time, as a line search does.
+        staged: It is several methods in turn. It has many small kernels, takes long to compile,
+            and its runs are seldom in the same stage.
+        branching: Its runs take different branches in most generations.
+        gradients: It may ask for derivatives.
+    """
+
+    sequential: bool = False
+    local_search: bool = False
+    staged: bool = False
+    branching: bool = False
+    gradients: bool = False
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)
@@ -98,9 +116,7 @@ class Variant(_Options):
         """The algorithm: one generation's moves and evaluations."""
         raise NotImplementedError(f"{type(self).__name__} must define generation(swarm, problem)")
 
-    def first_state(
-        self, problem: ProblemView, key: Array, max_evals: Any, x0: Array | None
-    ) -> Any:
+    def first_state(self, problem: ProblemView, key: Array, max_evals: Any, x0: Any) -> Any:
         n = self.swarm_size(problem.dim)
         return self.prepare(scatter(problem, key, n, max_evals, self.start_speed(), x0), problem)
 
@@ -123,7 +139,7 @@ class Variant(_Options):
 
     @property
     def traits(self) -> Traits:
-        """What the driver should know of it. They affect the speed of a variant of your own, not its steps."""
+        """They decide how a job is compiled and placed, and not what a generation computes."""
         return Traits()
 
     def resized(self, n_particles: int) -> "Variant":
@@ -135,9 +151,7 @@ class Variant(_Options):
 
 
 @full_precision()
-def start(
-    variant: Variant, problem: ProblemView, key: Array, max_evals: Any, x0: Array | None
-) -> Any:
+def start(variant: Variant, problem: ProblemView, key: Array, max_evals: Any, x0: Any) -> Any:
     """`init`, given arguments that have been through `check_start`."""
     return variant.first_state(problem, key, max_evals, x0)
 
@@ -149,17 +163,13 @@ def _step(variant: Variant, problem: ProblemView, state: Any) -> Any:
     return replace(after, stall=stall)
 
 
-def check_start(
-    variant: Variant, problem: ProblemView, max_evals: Any, x0: PyTree
-) -> tuple[Any, Any]:
+def check_start(variant: Variant, problem: ProblemView, max_evals: Any, x0: PyTree) -> Any:
     """Check the arguments of `init`. Returns the budget, and `x0` as rows of flat points."""
     if not isinstance(problem, ProblemView):
         raise TypeError(f"problem must be a jaxpso.Problem(f, lower, upper), got {problem!r}")
     n = variant.swarm_size(problem.dim)
-    if n * problem.dim > checks.MAX_COUNT:
-        raise ValueError(
-            f"n_particles x dim must be at most {checks.MAX_COUNT:,}, got {n} x {problem.dim}"
-        )
+    if n * problem.dim > (most := checks.MAX_COUNT):
+        raise ValueError(f"n_particles x dim must be at most {most:,}, got {n} x {problem.dim}")
     if not checks.is_traced(max_evals):
         max_evals = checks.whole("max_evals", max_evals)
         if max_evals < (least := variant.least_evals(problem.dim)):

@@ -56,10 +56,8 @@ class ProblemView:
 
     @property
     def start_bounds(self) -> tuple[PyTree, PyTree]:
-        return (
-            self.lower if self.start_lower is None else self.start_lower,
-            self.upper if self.start_upper is None else self.start_upper,
-        )
+        lower = self.lower if self.start_lower is None else self.start_lower
+        return lower, self.upper if self.start_upper is None else self.start_upper
 
     @property
     def integer(self) -> Array | None:
@@ -71,18 +69,15 @@ class ProblemView:
         if self.integrality is None:
             return Box(lower, upper)
         whole = self.layout.ravel(self.integrality, xp) != 0
-        return Box(
-            xp.where(whole, xp.ceil(lower) - 0.5, lower),
-            xp.where(whole, xp.floor(upper) + 0.5, upper),
-        )
+        lower = xp.where(whole, xp.ceil(lower) - 0.5, lower)
+        return Box(lower, xp.where(whole, xp.floor(upper) + 0.5, upper))
 
     def rounded(self, x: Any, xp: Any = jnp) -> Any:
         """The flat points that are evaluated for the positions `x`."""
         if self.integrality is None:
             return x
-        lower, upper, whole = (
-            self.layout.ravel(each, xp) for each in (self.lower, self.upper, self.integrality)
-        )
+        trees = self.lower, self.upper, self.integrality
+        lower, upper, whole = (self.layout.ravel(tree, xp) for tree in trees)
         nearest = xp.clip(xp.round(x), xp.ceil(lower), xp.floor(upper))
         return xp.where(whole != 0, nearest, x).astype(x.dtype)
 
@@ -108,7 +103,7 @@ class ProblemView:
             vars(view)["_details"] = Static(types.SimpleNamespace(**details))
         return view
 
-    # A variant of the user's may treat its view as a Problem. These make requests outside the budget.
+    # A variant of the user's may treat its view as a Problem. These requests are not counted.
 
     def __call__(self, x: PyTree, key: Any = None) -> Array:
         keys = None if key is None else row_keys(as_threefry(checks.as_key(key)), 1)
@@ -122,10 +117,8 @@ class ProblemView:
             return self.objective.at(self._flat(x), keys).constraints[0, 1:]
 
         given = {name: getattr(self, name) for name in BOUNDS}
-        whole = Problem(
-            self.f, **given, constraints=constraints if self.constrained else None, noisy=self.noisy
-        )
-        changed = whole.replace(**changes)
+        given["constraints"] = constraints if self.constrained else None
+        changed = Problem(self.f, **given, noisy=self.noisy).replace(**changes)
         if not changes.keys() <= {*BOUNDS}:
             return changed
         view = self.view()

@@ -82,9 +82,8 @@ class Caller:
         """`tell` each point that is not done, as soon as it is. No call begins once `halted()`."""
         try:
             for each in self._passes:
-                each.evaluate(
-                    batch, (tell or batch.record) if each is self._passes[-1] else None, halted
-                )
+                is_last = each is self._passes[-1]
+                each.evaluate(batch, (tell or batch.record) if is_last else None, halted)
         except _NotSent:
             self._passes = self._apart
             self.evaluate(batch, tell, halted)
@@ -104,7 +103,7 @@ class _Pass:
         self._call = _Call([each.portable() for each in functions], in_float64())
 
     def evaluate(self, batch: Batch, tell: Tell | None, halted: Halted) -> None:
-        """Without `tell`, the constraints are only noted in the batch, for the pass that follows."""
+        """Without `tell`, the constraints are only noted in the batch, for the next pass."""
         if self.if_infeasible is not None and tell is not None and not halted():
             spared = np.flatnonzero(~batch.done & (batch.constraints[:, 0] != 0))
             tell(spared, self.if_infeasible(len(spared)), batch.constraints[spared])
@@ -118,16 +117,14 @@ class _Pass:
             row = rows[i]
             outputs = found[-1] if self._has_f else batch.outputs[row]
             if entries := found[: len(found) - self._has_f]:
-                batch.constraints[row] = conditions.summary(
-                    np.concatenate(entries), points.shape[1], np
-                )
+                all_entries = np.concatenate(entries)
+                batch.constraints[row] = conditions.summary(all_entries, points.shape[1], np)
             if tell is not None:
                 tell(row, outputs, batch.constraints[row])
 
         if self.vectorized:
-            for i, found in enumerate(
-                zip(*(each.at_rows(points) for each in functions), strict=True)
-            ):
+            columns = [each.at_rows(points) for each in functions]
+            for i, found in enumerate(zip(*columns, strict=True)):
                 keep(i, found)
         elif self.workers is not None:
             self._on_workers(points, keep, halted)
@@ -136,9 +133,7 @@ class _Pass:
                 if not halted():
                     keep(i, self._call.numbers(point))
 
-    def _on_workers(
-        self, points: np.ndarray, keep: Callable[[int, Any], None], halted: Halted
-    ) -> None:
+    def _on_workers(self, points: np.ndarray, keep: Callable[..., None], halted: Halted) -> None:
         errors: list[BaseException] = []
         received = []
 

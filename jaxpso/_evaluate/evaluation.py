@@ -69,9 +69,8 @@ class Request(NamedTuple):
         if self.derivatives == Derivatives.NONE:
             return Evaluation(*values)
         flag: Any = jax.ShapeDtypeStruct(tuple(runs), bool)
-        return Evaluation(
-            *values, floats(N_OUTPUTS, dim), floats(columns, dim, exists=constrained), flag
-        )
+        jacobians = floats(N_OUTPUTS, dim), floats(columns, dim, exists=constrained)
+        return Evaluation(*values, *jacobians, flag)
 
 
 def row_keys(key: Array | None, n: int) -> Array | None:

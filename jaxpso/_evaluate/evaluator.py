@@ -93,10 +93,10 @@ class Evaluator:
         if not (due := np.asarray(request.differentiate)).any():
             shapes = jax.tree.leaves(request.shapes(self._constrained)[2:])
             return [np.zeros(like.shape, like.dtype) for like in shapes]
-        points, keys = jax.tree.map(
-            lambda a: np.asarray(a)[..., :1, :], (request.points, request.keys)
-        )
-        *jacobians, is_possible = self._call(request.derivatives, Request(points, request.differentiate, keys))
+        rows = request.points, request.keys
+        points, keys = jax.tree.map(lambda a: np.asarray(a)[..., :1, :], rows)
+        first = Request(points, request.differentiate, keys)
+        *jacobians, is_possible = self._call(request.derivatives, first)
         return [*jacobians, due & np.asarray(is_possible)]
 
     def _call(self, kind: Derivatives, request: Request) -> list[Any]:
@@ -112,9 +112,8 @@ class Evaluator:
             points = jax.ShapeDtypeStruct(shape, like.points.dtype)
             keys = None if like.keys is None else jax.ShapeDtypeStruct((*shape[:-1], 2), jnp.uint32)
             function = functools.partial(_for_each_run, str(kind))
-            program = (PlainProgram if self._traces.plain else Program)(
-                function, objective, points, keys
-            )
+            make = PlainProgram if self._traces.plain else Program
+            program = make(function, objective, points, keys)
             self.programs.append(program)
             self._known[kind, shape] = program, jax.tree.leaves(objective)
         return self._known[kind, shape]

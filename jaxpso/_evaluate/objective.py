@@ -23,19 +23,15 @@ LEADING_ROWS = 8  # of a request that wants few, a CPU computes so many at a tim
 _MAX_STORED = 1e7  # the numbers that reverse mode may keep from the loops of one evaluation
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["f", "conditions"],
-    meta_fields=["batched", "eval_chunk"],
-)
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
     """A problem's functions, each a `UserFunction` or its `Traced` form."""
 
     f: Any
     conditions: tuple[Any, ...]  # Python calls all of them or none
-    batched: bool
-    eval_chunk: int | None
+    batched: bool = dataclasses.field(metadata={"static": True})
+    eval_chunk: int | None = dataclasses.field(metadata={"static": True})
 
     @property
     def functions(self) -> list[Any]:
@@ -90,9 +86,8 @@ class Objective:
             closed = jax.make_jaxpr(lambda *both: self._differentiated(*both))(*operands)
         except Exception as error:  # the values have traced, so the fault is in a derivative rule
             if is_required:
-                raise TypeError(
-                    f"JAX cannot differentiate f, so a local search needs gradient='finite': {error}"
-                ) from error
+                advice = "a local search needs gradient='finite'"
+                raise TypeError(f"JAX cannot differentiate f, so {advice}: {error}") from error
             closed = None
         if closed is None or (not is_required and _stored(closed.jaxpr) > _MAX_STORED):
             return *blank, jnp.zeros_like(request.differentiate)
@@ -126,9 +121,8 @@ class Objective:
         up_to_last = functools.partial(self._up_to_last_wanted, request)
         if size <= LEADING_ROWS:
             return up_to_last(size)
-        return lax.platform_dependent(
-            cpu=lambda: up_to_last(LEADING_ROWS), default=lambda: up_to_last(size)
-        )
+        in_steps = functools.partial(up_to_last, LEADING_ROWS)
+        return lax.platform_dependent(cpu=in_steps, default=lambda: up_to_last(size))
 
     def _up_to_last_wanted(self, request: Request, size: int) -> tuple[Any, Any]:
         """`values` in chunks of `size` rows, as far as the last row that some run wants."""
@@ -141,9 +135,8 @@ class Objective:
 
         def next_chunk(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             chunk, found = carry
-            new = self.values(
-                *jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, chunk * size, size), rows)
-            )
+            taken = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, chunk * size, size), rows)
+            new = self.values(*taken)
             # A select, as vmap would turn the update of a slice into a scatter.
             here = jnp.arange(chunks) == chunk
             return chunk + 1, select(here, jax.tree.map(lambda a: a[None], new), found)
@@ -159,13 +152,12 @@ class Objective:
             return a if n == len(a) else jnp.concatenate([a[:whole], a[whole - n :]])
 
         start = jnp.int32(0), jax.tree.map(blank, request.shapes(bool(self.conditions))[:2])
-        _, found = lax.while_loop(
-            lambda carry: in_any_run(carry[0] * size < end), next_chunk, start
-        )
+        _, found = lax.while_loop(lambda c: in_any_run(c[0] * size < end), next_chunk, start)
         return jax.tree.map(joined, found)
 
     def _from_python(self, request: Request, found: Evaluation) -> Evaluation:
-        """Fill in the Python functions' numbers by a callback, under a transformation of the user's."""
+        """Fill in the Python functions' numbers by a callback, under the user's `jit` or `vmap`."""
+        structure: Any
         leaves, structure = jax.tree.flatten(self.in_python)
         traced = {i: leaf for i, leaf in enumerate(leaves) if checks.is_traced(leaf)}
         places = list(traced)
@@ -178,9 +170,7 @@ class Objective:
             # Traced arguments may differ from run to run, so each run then gets its own call.
             for run in np.ndindex(wanted.shape[:-1]) if args else [()]:
                 given = {i: arg[run] for i, arg in zip(places, args, strict=True)}
-                functions = jax.tree.unflatten(
-                    structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)]
-                )
+                functions = structure.unflatten(given.get(i, a) for i, a in enumerate(leaves))
                 batch = Batch.of(points[run], wanted[run], constrained)
                 Caller(functions).evaluate(batch)
                 for whole, part in zip(replies, batch.spread(), strict=True):
@@ -208,9 +198,8 @@ class Outside:
         if (n := len(request.points)) < self.rows:
             filled = np.arange(self.rows) % n
             points, wanted, keys = jax.tree.map(lambda a: a[filled], request[:3])
-            found = self.answer(
-                Request(points, wanted & (np.arange(self.rows) < n), keys, *request[3:])
-            )
+            wanted &= np.arange(self.rows) < n
+            found = self.answer(Request(points, wanted, keys, *request[3:]))
             outputs, constraints = jax.tree.map(lambda a: a[:n], found[:2])
             return found._replace(outputs=outputs, constraints=constraints)
         like, structure = jax.tree.flatten(request.shapes(self.constrained))
@@ -227,9 +216,8 @@ def request_of(question: Question) -> Request:
     derivatives, leading, is_noisy = question.tag
     points, wanted, *rest = question.arrays
     keys = rest.pop(0) if is_noisy else None
-    return Request(
-        points, wanted, keys, rest[0] if rest else None, Derivatives(derivatives), leading
-    )
+    differentiate = rest[0] if rest else None
+    return Request(points, wanted, keys, differentiate, Derivatives(derivatives), leading)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -56,13 +56,11 @@ def _count(workers: Any) -> int:
 class PythonFunction:
     """What `from_python` returns: a function, and how it is to be called."""
 
-    def __init__(
-        self, fn: Callable[..., Any], vectorized: bool = False, workers: Any = None
-    ) -> None:
+    def __init__(self, fn: Any, vectorized: bool = False, workers: Any = None) -> None:
         self.fn = fn
         self.vectorized = vectorized
         self.workers = workers
-        # If set, an objective is spared the infeasible points. This gets their number, and gives a value.
+        # If set, infeasible points get no call. This gets their number, and gives their value.
         self.if_infeasible: Callable[[int], float] | None = None
         self.__name__ = checks.name_of(fn)
 

@@ -33,19 +33,17 @@ class Untraceable(TypeError):
     """The function needs concrete values."""
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
     """A `UserFunction` as a graph, and the arrays that it closed over or got as `args`."""
 
-    graph: Graph
+    graph: Graph = dataclasses.field(metadata={"static": True})
     operands: list[Any]
     in_python = False
 
     def __call__(self, x: Array, key: Array | None = None) -> Array:
         return self.graph(*self.operands, *jax.tree.leaves((x, key)))[0]
-
-
-jax.tree_util.register_dataclass(Traced, data_fields=["operands"], meta_fields=["graph"])
 
 
 class Traces(NamedTuple):
@@ -61,9 +59,7 @@ class Traces(NamedTuple):
         if self.plain:
             return self.source
         traced = (_with_rules(each, differentiated) for each in self.functions)
-        *conditions, f = (
-            each if each.in_python else next(traced) for each in self.source.functions
-        )
+        *conditions, f = (g if g.in_python else next(traced) for g in self.source.functions)
         # A batched f may treat each number of points differently, so it is traced for each.
         f = self.source.f if self.source.batched else f
         return dataclasses.replace(self.source, f=f, conditions=tuple(conditions))
@@ -88,9 +84,8 @@ class Traces(NamedTuple):
 
     @property
     def has_explicit_data(self) -> bool:
-        return any(
-            jax.typeof(a).sharding.mesh.explicit_axes for a in jax.tree.leaves(self.functions)
-        )
+        used = (jax.typeof(a).sharding.mesh for a in jax.tree.leaves(self.functions))
+        return any(mesh.explicit_axes for mesh in used)
 
     @property
     def uses_mesh(self) -> bool:
@@ -161,9 +156,8 @@ def _explained(call: tuple[Any, ...], plain: bool) -> Trace:
                 f"args have no concrete values. JAX said: {str(error).splitlines()[0]}"
             ) from error
         if _SIGNS_OF_NUMPY.search(str(error)) and " must return " not in str(error):
-            checks.add_note(
-                error, "If f or constraints is not JAX code, wrap it in jaxpso.from_python."
-            )
+            note = "If f or constraints is not JAX code, wrap it in jaxpso.from_python."
+            checks.add_note(error, note)
         raise
 
 
@@ -176,9 +170,8 @@ def _with_rules(function: Traced, differentiated: bool) -> Traced:
 
     def batched(graph: Graph, *inputs: Any) -> Any:
         x = len(inputs) - len(function.graph.jaxpr.invars) + n  # after any constants of a gradient
-        return jax.vmap(lambda row: graph(*inputs[:x], row, *inputs[x + 1 :]))(
-            jnp.stack([inputs[x]] * 2)
-        )
+        rows = jnp.stack([inputs[x]] * 2)
+        return jax.vmap(lambda row: graph(*inputs[:x], row, *inputs[x + 1 :]))(rows)
 
     def applied(transformation: Any, graph: Graph) -> list[Any]:
         avals = [variable.aval for variable in graph.jaxpr.invars]

@@ -1,4 +1,4 @@
-"""Calling a function of the user's at a flat point. Every call of one, in any form, is made here."""
+"""Calling a function of the user's at a flat point. All such calls, in any form, are made here."""
 
 import copy
 import dataclasses
@@ -127,9 +127,8 @@ class UserFunction:
         if self.form.role == "constraints":
             return values
         tolerance = self.given[2]
-        return conditions.band(
-            values, tolerance, jnp if checks.is_traced((values, tolerance)) else np
-        )
+        xp = jnp if checks.is_traced((values, tolerance)) else np
+        return conditions.band(values, tolerance, xp)
 
     def _call(self, fn: Any, x: PyTree, args: tuple[Any, ...]) -> Any:
         try:

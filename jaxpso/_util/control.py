@@ -80,8 +80,6 @@ class Gated:
 
 
 def _gated(is_open: Array, tree: T) -> T:
-    return jax.tree.map(
-        lambda node: node.gate(is_open) if isinstance(node, Gated) else node,
-        tree,
-        is_leaf=lambda node: isinstance(node, Gated),
-    )
+    nodes, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, Gated))
+    gated = [node.gate(is_open) if isinstance(node, Gated) else node for node in nodes]
+    return jax.tree.unflatten(structure, gated)

@@ -17,8 +17,10 @@ class Folder:
     def __init__(self, path: Path, kind: str) -> None:
         if path.is_file():
             raise ValueError(f"{kind} must be a folder, but {path} is a file")
-        self.path, self._kind = path, kind
-        self._writes, self._has_warned = jax.process_index() == 0, False
+        self.path = path
+        self._kind = kind
+        self._writes = jax.process_index() == 0
+        self._has_warned = False
         self._held = contextlib.ExitStack()
 
     def __enter__(self) -> Self:

@@ -3,6 +3,10 @@
 The choice is made when a program is lowered, so one trace serves a CPU, a GPU and a TPU.
 """
 
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,6 +15,17 @@ from jaxpso._util.trees import PyTree
 
 # A TPU gathers single numbers slowly. Up to this length of table it compares with every entry.
 _SMALL_TABLE = 128
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Trace matrix products in the precision of their operands, unless the user has set another.
+
+    `vmap` turns `A @ x` into a matrix product, which a TPU or a GPU computes with fewer bits.
+    """
+    chosen = jax.config.values["jax_default_matmul_precision"]
+    with jax.default_matmul_precision(chosen or "highest"):
+        yield
 
 
 @jax.jit
@@ -63,6 +78,38 @@ def inverse(permutation: Array) -> Array:
     if len(number) > _SMALL_TABLE:
         return scattered()
     return lax.platform_dependent(cpu=scattered, default=compared)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of a symmetric matrix, or NaN if that is not positive definite."""
+    return _run_by_run(_cholesky)(matrix)
+
+
+def solve_rows(factor: Array, rows: Array) -> Array:
+    """The z for which `z @ factor.T == rows`, with `factor` lower triangular."""
+    solver = functools.partial(lax.linalg.triangular_solve, lower=True, transpose_a=True)
+    return _run_by_run(lambda a, b: solver(a, b))(factor, rows)
+
+
+def solve_positive(matrix: Array, b: Array) -> Array:
+    """As `solve`, but NaN if `matrix` is not positive definite."""
+    return _run_by_run(lambda a, b: jax.scipy.linalg.cho_solve((_cholesky(a), True), b))(matrix, b)
+
+
+def solve(matrix: Array, b: Array) -> Array:
+    """The x for which `matrix @ x == b`."""
+    return _run_by_run(jnp.linalg.solve)(matrix, b)
+
+
+def _cholesky(matrix: Array) -> Array:
+    # LAPACK reads by columns, so the transpose of a symmetric matrix saves a copy.
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+
+def _run_by_run(routine: Callable[..., Array]) -> Callable[..., Array]:
+    """On a CPU, a batched LAPACK call would make the driver take its blocks in turn."""
+    in_turn = jax.custom_batching.sequential_vmap(routine)
+    return functools.partial(lax.platform_dependent, cpu=in_turn, default=routine)
 
 
 def _compared(entries: Array, index: Array) -> Array:

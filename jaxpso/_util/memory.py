@@ -26,9 +26,8 @@ def free_bytes(device: Any = None) -> float:
     with contextlib.suppress(AttributeError, ValueError, OSError):
         known.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with contextlib.suppress(ValueError, OSError, IndexError):
-        known.append(
-            1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-        )
+        available = Path("/proc/meminfo").read_text().split("MemAvailable:")[1]
+        known.append(1024 * int(available.split()[0]))
     for limit in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's
         with contextlib.suppress(ValueError, OSError):
             known.append(int(Path("/sys/fs/cgroup", limit).read_text()))

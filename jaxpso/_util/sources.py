@@ -20,9 +20,8 @@ _FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
 
 def digest(data: Any) -> str:
     """Of bytes, or of a value that `ascii` describes in full."""
-    return hashlib.sha256(data if isinstance(data, bytes) else ascii(data).encode()).hexdigest()[
-        :16
-    ]
+    content = data if isinstance(data, bytes) else ascii(data).encode()
+    return hashlib.sha256(content).hexdigest()[:16]
 
 
 def is_installed(file: str | None) -> bool:
@@ -35,16 +34,13 @@ def _is_in_library(file: str) -> bool:
     folders = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
     folders += [*site.getsitepackages(), site.getusersitepackages(), str(PACKAGE)]
     path = Path(file).resolve()
-    return "site-packages" in path.parts or any(
-        path.is_relative_to(Path(folder).resolve()) for folder in folders
-    )
+    is_inside = any(path.is_relative_to(Path(folder).resolve()) for folder in folders)
+    return is_inside or "site-packages" in path.parts
 
 
 def of_bytecode(code: CodeType) -> str:
     """The code that runs, without its lines, docstring and local names. It suits one Python."""
-    steps = [
-        (step.opname, _operand(step)) for step in dis.get_instructions(code) if step.opname != "NOP"
-    ]
+    steps = [(s.opname, _operand(s)) for s in dis.get_instructions(code) if s.opname != "NOP"]
     arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
     return digest((steps, arguments, code.co_exceptiontable))
 
@@ -84,11 +80,8 @@ def of_package(name: str) -> str | None:
     if spec is None or name in sys.stdlib_module_names:
         return None
     folders = spec.submodule_search_locations
-    files = (
-        [p for f in folders for p in Path(f).rglob("*.py")]
-        if folders
-        else [Path(spec.origin or "")]
-    )
+    files = [path for folder in folders or () for path in Path(folder).rglob("*.py")]
+    files = files if folders else [Path(spec.origin or "")]
     own = [file for file in sorted(files) if not is_installed(str(file))]
     return digest([file.read_bytes() for file in own if file.is_file()]) if own else None
 

@@ -70,11 +70,8 @@ def freeze(tree: PyTree) -> PyTree:
 
 def thaw(tree: PyTree) -> PyTree:
     """Undo `freeze`."""
-    return jax.tree.map(
-        lambda node: node.value if isinstance(node, Static) else node,
-        tree,
-        is_leaf=lambda node: isinstance(node, Static),
-    )
+    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, Static))
+    return jax.tree.unflatten(structure, [a.value if isinstance(a, Static) else a for a in leaves])
 
 
 def _is_number_list(node: Any) -> bool:
@@ -167,10 +164,6 @@ class Layout:
 
         slots = self.structure.unflatten(jax.ShapeDtypeStruct(s, np.float32) for s in self.shapes)
         try:
-            return jax.tree.map(
-                lambda value, below: jax.tree.map(lambda slot: spread(value, slot), below),
-                tree,
-                slots,
-            )
+            return jax.tree.map(spread, jax.tree.broadcast(tree, slots), slots)
         except ValueError:
             raise error from None

@@ -40,25 +40,13 @@ def run_command(
     problem = transformed(by_name(function, checks.whole("--dim", dim)), seed, shifted, rotated)
 
     started = time.perf_counter()
-    result = jaxpso.run(
-        configured,
-        problem,
-        seed,
-        runs,
-        max_evals=budget,
-        keep_state=False,
-        progress=sys.stderr.isatty(),
-    )
+    keywords: dict[str, Any] = {"keep_state": False, "progress": sys.stderr.isatty()}
+    result = jaxpso.run(configured, problem, seed, runs, max_evals=budget, **keywords)
     errors = np.asarray(result.best_f) - (problem.f_opt or 0.0)
     with np.errstate(invalid="ignore", over="ignore"):
-        report = {
-            "variant": name,
-            "function": function.lower(),
-            "dim": dim,
-            "runs": runs,
-            "seed": seed,
-            "shifted": shifted,
-            "rotated": rotated,
+        report: dict[str, Any] = {"variant": name, "function": function.lower(), "dim": dim}
+        report |= {"runs": runs, "seed": seed, "shifted": shifted, "rotated": rotated}
+        report |= {
             "mean": float(errors.mean()),
             "std": float(errors.std(ddof=1)) if runs > 1 else math.nan,
             "median": float(np.median(errors)),
@@ -94,7 +82,5 @@ def _as_text(report: dict[str, Any]) -> str:
     rows["evaluations"] = f"{report['n_evals']:,} per run"
     rows["time"] = f"{report['seconds']:.2f} s, compilation included"
     rows["device"] = report["device"]
-    title = (
-        f"{report['variant']} on {function}, D = {report['dim']}, runs = {report['runs']}: error"
-    )
+    title = "{variant} on {0}, D = {dim}, runs = {runs}: error".format(function, **report)
     return "\n".join([title, *(f"  {name:12}{value}" for name, value in rows.items())])

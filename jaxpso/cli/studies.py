@@ -20,14 +20,10 @@ def study_command(
         runs = study.run(spec, out, progress=sys.stderr.isatty())
     if len(runs):
         medians = runs.groupby(["function", "dim", "variant"], sort=False)["error"].median()
-        print(
-            medians.rename("median error")
-            .reset_index()
-            .to_string(index=False, float_format="{:.3g}".format)
-        )
-    print(
-        f"{len(runs):,} runs are in {out / 'runs.csv'}; for tables and plots: jaxpso report {out}"
-    )
+        table = medians.rename("median error").reset_index()
+        print(table.to_string(index=False, float_format="{:.3g}".format))
+    hint = f"for tables and plots: jaxpso report {out}"
+    print(f"{len(runs):,} runs are in {out / 'runs.csv'}; {hint}")
     _exit_if_missing(runs)
 
 
@@ -61,15 +57,8 @@ def reproduce_command(
     out = out or Path("-".join(["reproduce", paper.lower(), *flags]))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(?s).* failed: ")
-        verdicts = study.reproduce(
-            paper,
-            out,
-            table=table,
-            figure=figure,
-            quick=quick,
-            shifted=shifted,
-            progress=sys.stderr.isatty(),
-        )
+        chosen: Any = {"table": table, "figure": figure, "quick": quick, "shifted": shifted}
+        verdicts = study.reproduce(paper, out, progress=sys.stderr.isatty(), **chosen)
     _show(out / "report.html")
     _exit_if_missing(verdicts)
 

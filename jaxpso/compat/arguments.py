@@ -81,9 +81,8 @@ def key(rng: Any, seed: Any) -> jax.Array:
     try:
         return checks.as_key(int(np.random.default_rng(rng).integers(2**31)))
     except (TypeError, ValueError):
-        raise TypeError(
-            f"{name} must be an int, a NumPy generator or a JAX key; got {rng!r}"
-        ) from None
+        kinds = "an int, a NumPy generator or a JAX key"
+        raise TypeError(f"{name} must be {kinds}; got {rng!r}") from None
 
 
 def members(problem: Problem, popsize: Any, init: Any) -> int:

@@ -88,9 +88,8 @@ def _as_range(constraint: Any) -> _Range:
                 "constraints must be NonlinearConstraint, LinearConstraint, Bounds or "
                 f"{{'type': 'ineq', 'fun': ...}}, or a list of those; got {constraint!r}"
             )
-    return _Range(
-        name, function, *_limits(name, constraint), bool(np.any(constraint.keep_feasible))
-    )
+    keep_feasible = bool(np.any(constraint.keep_feasible))
+    return _Range(name, function, *_limits(name, constraint), keep_feasible)
 
 
 def _limits(name: str, constraint: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -40,7 +40,8 @@ def scipy_method(
     box = arguments.box(fun, bounds, None, x0)
     if box.space is None and np.shape(x0) == (box.dim,):
         x0 = arguments.points_at(box, x0)
-    return minimize(fun, bounds, args, x0=x0, callback=callback and _watching(callback), **options)
+    callback = None if callback is None else _watching(callback)
+    return minimize(fun, bounds, args, x0=x0, callback=callback, **options)
 
 
 def _watching(callback: Callable[..., Any]) -> Callable[..., None]:

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import inspect
 import math
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -18,7 +17,7 @@ from jaxpso._util import checks, forks
 from jaxpso._util.trees import in_float64
 from jaxpso.compat import arguments
 from jaxpso.compat.constraints import Constraints
-from jaxpso.compat.objective import Function, IsJax
+from jaxpso.compat.objective import Calling, Function, IsJax
 from jaxpso.compat.polishing import Polisher
 from jaxpso.compat.report import Reporter
 from jaxpso.driver.execute import attach
@@ -113,9 +112,7 @@ def minimize(
     objective: Any = fun if func is None else func
     if (func is None) == (fun is None) or bounds is None:
         raise TypeError("minimize needs one function and its bounds: minimize(func, bounds)")
-    _warn_of_no_effect(
-        strategy=strategy, mutation=mutation, recombination=recombination, updating=updating
-    )
+    _warn_of_no_effect(strategy, mutation, recombination, updating)
     workers = None if workers == 1 and not processes else workers
     if vectorized and (workers is not None or processes):
         warnings.warn("workers overrides vectorized, as in SciPy", stacklevel=2)
@@ -125,15 +122,9 @@ def minimize(
     with internals.enable_x64(in_float64() or jax.default_backend() != "tpu"), meshes.unset():
         box, key = arguments.box(objective, bounds, integrality, x0), arguments.key(rng, seed)
         function = Function(
-            objective,
-            box,
-            arguments.extra_arguments(objective, args),
+            box.replace(args=arguments.extra_arguments(objective, args)),
             Constraints(constraints, equality_tolerance),
-            vectorized=bool(vectorized),
-            workers=workers,
-            processes=processes,
-            noisy=noisy,
-            cache=cache,
+            Calling(bool(vectorized), workers, processes, noisy, cache),
         )
         members = arguments.members(box, popsize, init)
         is_sized = popsize is not None or not (init is None or isinstance(init, str))
@@ -145,41 +136,29 @@ def minimize(
             kept = max(limit - int(_POLISH_SHARE * limit), variant.least_evals(box.dim))
             budget = min(budget, kept)
         stop = _tolerance(tol, atol)
-        reporter = Reporter(
-            function,
-            stop or Tolerance(_SCIPYS_TOL, 0.0, _SAME_POINT),
-            members=members if is_sized or maxiter is not None else None,
-            maxiter=maxiter,
-            callback=callback,
-            label=variant.name if disp else None,
-        )
-        solve = functools.partial(
-            run,
-            variant,
-            key=key,
-            n_runs=n_runs,
-            max_evals=budget,
-            x0=arguments.starts(box, x0, init, variant.swarm_size(box.dim), key),
-            target=target,
-            patience=patience,
-            tol=stop,
-            callback=reporter if reporter.is_needed else None,
-            progress=progress,
-        )
+        tolerance = stop or Tolerance(_SCIPYS_TOL, 0.0, _SAME_POINT)
+        iteration = members if is_sized or maxiter is not None else None
+        label = variant.name if disp else None
+        reporter = Reporter(function, tolerance, iteration, maxiter, callback, label)
+        x0 = arguments.starts(box, x0, init, variant.swarm_size(box.dim), key)
+        keywords: Any = {"max_evals": budget, "target": target, "patience": patience, "tol": stop}
+        keywords |= {"callback": reporter if reporter.is_needed else None, "progress": progress}
+        solve = functools.partial(run, variant, key=key, n_runs=n_runs, x0=x0, **keywords)
         report = _search(solve, function, reporter, clock)
         wanted = report.status == Status.CONVERGED if polish is None else polish
         if wanted and report.status != Status.INTERRUPTED:
             left = n_runs * limit - report.nfev - function.n_spared
-            _polish(
-                Polisher(function, report, left, time.monotonic() + clock.seconds_left),
-                wanted,
-                report,
-            )
+            try:
+                Polisher(function, report, left, clock).run(wanted)
+            except BaseException as error:
+                attach(error, report)
+                raise
         return reporter.finished(report)
 
 
-def _warn_of_no_effect(**options: Any) -> None:
-    if names := [name for name, value in options.items() if value is not None]:
+def _warn_of_no_effect(*values: Any) -> None:
+    options = zip(("strategy", "mutation", "recombination", "updating"), values, strict=True)
+    if names := [name for name, value in options if value is not None]:
         warnings.warn(
             f"{', '.join(names)} {'has' if len(names) == 1 else 'have'} no effect, because this "
             "is not differential evolution; choose the algorithm with variant=",
@@ -204,7 +183,7 @@ def _search(
     solve: Callable[..., Result], function: Function, reporter: Reporter, clock: Watch
 ) -> optimize.OptimizeResult:
     def seconds() -> float | None:
-        return clock.max_seconds and max(clock.seconds_left, 0)
+        return None if clock.max_seconds is None else max(clock.seconds_left, 0)
 
     try:
         with contextlib.suppress(IsJax):
@@ -213,12 +192,4 @@ def _search(
     except BaseException as error:
         if isinstance(so_far := getattr(error, "jaxpso_result", None), Result):
             attach(error, reporter.report(so_far))
-        raise
-
-
-def _polish(polisher: Polisher, method: Any, report: optimize.OptimizeResult) -> None:
-    try:
-        polisher.run(method)
-    except BaseException as error:
-        attach(error, report)
         raise

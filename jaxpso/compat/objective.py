@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,44 +22,39 @@ class IsJax(BaseException):
     """Ends the search in Python at its first point, which the compiled search also starts with."""
 
 
-class Function:
-    """The problem in its two forms. `box` holds the bounds."""
+class Calling(NamedTuple):
+    """The keywords of `minimize` that say how to call its function."""
 
-    def __init__(
-        self,
-        func: Callable[..., Any],
-        box: Problem,
-        args: tuple[Any, ...],
-        constraints: Constraints,
-        *,
-        vectorized: bool,
-        workers: Any,
-        processes: bool,
-        noisy: bool,
-        cache: bool | None,
-    ) -> None:
-        self._f = f = _adapted(_on_columns, func) if vectorized else func
-        self._box, self._vectorized, self.constraints = box, vectorized, constraints
-        self._in_jax = box.replace(f=f, args=args, batched=vectorized)
+    vectorized: bool
+    workers: Any
+    processes: bool
+    noisy: bool
+    cache: bool | None
+
+
+class Function:
+    """The problem in its two forms."""
+
+    def __init__(self, problem: Problem, constraints: Constraints, calling: Calling) -> None:
+        vectorized, workers, processes, noisy, cache = calling
+        self._f = f = _adapted(_on_columns, problem.f) if vectorized else problem.f
+        self.constraints = constraints
+        self._in_jax = problem.replace(f=f, batched=vectorized)
         self.n_spared = 0  # the evaluations for which keep_feasible has saved the call
         if not (workers or processes or noisy or cache or constraints.keep_feasible):
             f = _Watched(f, self._in_jax)
         host = from_python(f, vectorized, workers, processes=processes)
         host.if_infeasible = self._spare if constraints.keep_feasible else None
-        self.in_python = box.replace(
-            f=host,
-            args=args,
-            constraints=from_python(constraints) if constraints else None,
-            noisy=noisy,
-            cache=box.is_discrete and not noisy if cache is None else cache,
-        )
+        cache = problem.is_discrete and not noisy if cache is None else cache
+        limits = from_python(constraints) if constraints else None
+        self.in_python = problem.replace(f=host, constraints=limits, noisy=noisy, cache=cache)
 
     def compiled(self) -> Problem:
         """The problem after `IsJax`. Later calls from Python then hand the function JAX arrays."""
-        f = from_python(_adapted(_on_jax_array, self._f), self._vectorized)
+        f = from_python(_adapted(_on_jax_array, self._f), self._in_jax.batched)
         self.in_python = self.in_python.replace(f=f)
         constraints: Any = self.constraints or None
-        if constraints and not _compiles(self._box.replace(f=f, constraints=constraints)):
+        if constraints and not _compiles(self.in_python.replace(constraints=constraints)):
             constraints = from_python(constraints)
         return self._in_jax.replace(constraints=constraints)
 
@@ -75,7 +70,9 @@ class _Watched:
     """
 
     def __init__(self, f: Callable[..., Any], compiled: Problem) -> None:
-        self.f, self.compiled, self.known = f, compiled, False
+        self.f = f
+        self.compiled = compiled
+        self.known = False
         self.__name__ = checks.name_of(f)
 
     def __call__(self, x: np.ndarray, *args: Any) -> Any:

@@ -1,7 +1,6 @@
 """SciPy's `polish`: a local search from the best point, which can only improve on it."""
 
 import contextlib
-import time
 import warnings
 from typing import Any
 
@@ -10,8 +9,7 @@ from scipy import optimize
 
 from jaxpso._evaluate.calls import Batch, Caller
 from jaxpso.compat.objective import Function
-
-_FINE = {"L-BFGS-B": {}, "SLSQP": {"ftol": 1e-12}}
+from jaxpso.driver.watch import Watch
 
 
 class _Spent(Exception):
@@ -21,11 +19,11 @@ class _Spent(Exception):
 class Polisher:
     """It sees every value, and keeps the best feasible one in `report`. Integers stay put."""
 
-    def __init__(
-        self, function: Function, report: optimize.OptimizeResult, evals: float, deadline: float
-    ) -> None:
-        self._function, self._report = function, report
-        self._evals, self._deadline = evals, deadline
+    def __init__(self, function: Function, report: Any, evals: float, clock: Watch) -> None:
+        self._function = function
+        self._report = report
+        self._evals = evals
+        self._clock = clock
         self._problem = problem = function.in_python
         self._caller = Caller(problem.objective.in_python)
         space = problem.space
@@ -46,20 +44,14 @@ class Polisher:
                 report.jac = found.get("jac")
 
     def _by_scipy(self, bounds: optimize.Bounds) -> optimize.OptimizeResult:
-        name, constraints = "L-BFGS-B", []
+        method: dict[str, Any] = {"method": "L-BFGS-B"}
         if self._function.constraints:
-            name, constraints = "SLSQP", [{"type": "ineq", "fun": self._slack}]
+            method = {"method": "SLSQP", "options": {"ftol": 1e-12}}
+            method["constraints"] = [{"type": "ineq", "fun": self._slack}]
         with warnings.catch_warnings():
             # Such as for a step outside the bounds, or a difference of infinite values.
             warnings.filterwarnings("ignore", category=RuntimeWarning, module=r"scipy\.")
-            return optimize.minimize(
-                self._value,
-                self._start,
-                method=name,
-                bounds=bounds,
-                constraints=constraints,
-                options=_FINE[name],
-            )
+            return optimize.minimize(self._value, self._start, bounds=bounds, **method)
 
     def _by_user(self, method: Any, bounds: optimize.Bounds) -> optimize.OptimizeResult:
         constraints = self._function.constraints.given
@@ -74,7 +66,7 @@ class Polisher:
 
     def _value(self, x: np.ndarray, *_: Any) -> float:
         report, spared = self._report, self._function.n_spared
-        if self._evals <= 0 or time.monotonic() >= self._deadline or not np.isfinite(x).all():
+        if self._evals <= 0 or self._clock.seconds_left <= 0 or not np.isfinite(x).all():
             raise _Spent
         x = np.clip(x, self._lower, self._upper)
         batch = Batch.of(x[None], np.ones(1, bool), bool(self._function.constraints))

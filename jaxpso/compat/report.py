@@ -1,5 +1,6 @@
 """SciPy's `OptimizeResult`, at the end and after each iteration."""
 
+import dataclasses
 import inspect
 import math
 from collections.abc import Callable
@@ -34,6 +35,7 @@ _UNFINISHED = (Status.INTERRUPTED, Status.IDLE, Status.CALLBACK)
 _EPS = np.finfo(float).eps
 
 
+@dataclasses.dataclass
 class Reporter:
     """Also the callback of `run`, which shows SciPy's callback its iterations.
 
@@ -41,57 +43,53 @@ class Reporter:
     `maxiter`, success also needs a population that has been within `tolerance` at some time.
     """
 
-    def __init__(
-        self,
-        function: Function,
-        tolerance: Tolerance,
-        *,
-        members: int | None,
-        maxiter: int | None,
-        callback: Any,
-        label: str | None,
-    ) -> None:
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be a function, got {callback!r}")
-        self._function, self._tolerance = function, tolerance
-        self._members, self._maxiter, self._label = members, maxiter, label
-        self._callback = None if callback is None else _taking_results(callback)
-        self._shown, self._before = 0, None
-        self._converged = maxiter is None
+    function: Function
+    tolerance: Tolerance
+    members: int | None
+    maxiter: int | None
+    callback: Any
+    label: str | None  # under which each iteration is printed
+
+    def __post_init__(self) -> None:
+        if self.callback is not None:
+            self.callback = _taking_results(self.callback)
+        self._shown = 0
+        self._before: Result | None = None
+        self._converged = self.maxiter is None
 
     @property
     def is_needed(self) -> bool:
-        return bool(self._callback or self._label) or not self._converged
+        return bool(self.callback or self.label) or not self._converged
 
     def __call__(self, so_far: Result) -> bool:
-        before, self._before = self._before or so_far, so_far  # type: ignore[assignment]
+        before, self._before = self._before or so_far, so_far
         if not self.is_needed or (nit := self._iterations(so_far)) == self._shown:
             return False
         self._shown, run = nit, int(so_far.best_run)
         old, new = (_of_run(each.state, run) for each in (before, so_far))
         if not self._converged:
             with jax.default_device(checks.cpu()):
-                box = self._function.in_python.box
-                self._converged = bool(has_converged(self._tolerance, old, new, box))
-        if self._label:
-            print(f"{self._label} step {nit}: f(x)= {so_far.fun}")
-        if self._callback is None:
+                box = self.function.in_python.box
+                self._converged = bool(has_converged(self.tolerance, old, new, box))
+        if self.label:
+            print(f"{self.label} step {nit}: f(x)= {so_far.fun}")
+        if self.callback is None:
             return False
         with jax.default_device(checks.cpu()):
             _, score, members = jax.device_get(new.population(old))
         report = self.finished(self.report(so_far))
-        report.convergence = _convergence(self._tolerance, score.f, members)
-        return bool(self._callback(report))
+        report.convergence = _convergence(self.tolerance, score.f, members)
+        return bool(self.callback(report))
 
     def report(self, result: Result) -> OptimizeResult:
         """All that needs no call of the user's functions."""
-        result, problem = jax.device_get(result), self._function.in_python
+        result, problem = jax.device_get(result), self.function.in_python
         run = int(result.best_run)
         status, violation = Status(int(result.status[run])), float(result.violation[run])
-        spared = self._function.constraints.keep_feasible and violation > 0
+        spared = self.function.constraints.keep_feasible and violation > 0
         fun = math.inf if spared else float(result.best_f[run])
         message, success = _MESSAGES[status], math.isfinite(fun) and status not in _UNFINISHED
-        if status == Status.BUDGET and self._maxiter is not None:
+        if status == Status.BUDGET and self.maxiter is not None:
             message = _MESSAGES[Status.CONVERGED] if self._converged else _MAXITER
             success &= self._converged
         if result.best_f[run] == -np.inf:
@@ -104,7 +102,7 @@ class Reporter:
             success=success and violation == 0,
             status=int(status),
             message=message,
-            nfev=int(result.n_evals.sum(dtype=np.int64)) - self._function.n_spared,
+            nfev=int(result.n_evals.sum(dtype=np.int64)) - self.function.n_spared,
             nit=self._iterations(result),
             population=population,
             population_energies=energies,
@@ -113,7 +111,7 @@ class Reporter:
 
     def finished(self, report: OptimizeResult) -> OptimizeResult:
         """With the constraints at `x`."""
-        if not (constraints := self._function.constraints):
+        if not (constraints := self.function.constraints):
             return report
         report.constr = constraints.violations(report.x)
         is_feasible = report.constr_violation == 0  # a compiled constraint may round otherwise
@@ -127,18 +125,20 @@ class Reporter:
         return report
 
     def _iterations(self, result: Result) -> int:
-        if self._members is None:
+        if self.members is None:
             return int(result.state.rng.generation[int(result.best_run)])
         whole = math.floor if Status.RUNNING.value in result.status else math.ceil
-        return max(whole(int(result.n_evals.max()) / self._members) - 1, 0)
+        return max(whole(int(result.n_evals.max()) / self.members) - 1, 0)
 
 
 def _of_run(state: Any, run: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[run], state)
 
 
-def _taking_results(callback: Callable[..., Any]) -> Callable[[OptimizeResult], Any]:
+def _taking_results(callback: Any) -> Callable[[OptimizeResult], Any]:
     """SciPy tells its forms apart by the name of the parameter."""
+    if not callable(callback):
+        raise TypeError(f"callback must be a function, got {callback!r}")
     try:
         names = set(inspect.signature(callback).parameters)
     except ValueError:

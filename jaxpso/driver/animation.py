@@ -40,9 +40,8 @@ def animate(
     """
     if not isinstance(problem, Problem) or problem.dim != 2:
         raise ValueError(f"animate needs a Problem with two coordinates, got {problem!r}")
-    figures, films = (
-        checks.import_extra(f"matplotlib.{m}", "study") for m in ("figure", "animation")
-    )
+    figures = checks.import_extra("matplotlib.figure", "study")
+    films = checks.import_extra("matplotlib.animation", "study")
     variant, frames = resolve(variant), checks.whole("frames", frames, 2)
     grid, heights = _landscape(problem, checks.whole("resolution", resolution, 2))
     result = run(variant, problem, key, 1, max_evals=max_evals, n_records=frames, record=_seen)

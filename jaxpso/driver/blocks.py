@@ -64,9 +64,8 @@ class AskingBlock(Block):
 
     def __init__(self, plan: Plan, first: int, saved: Run | None) -> None:
         super().__init__(plan, first, saved)
-        self.repeats = (
-            Repeats(plan.job.problem, plan.block_size) if plan.job.problem.cache else None
-        )
+        problem = plan.job.problem
+        self.repeats = Repeats(problem, plan.block_size) if problem.cache else None
         self._paused: Iterator[Batch] | None = None
 
     def next_batch(self) -> Batch | None:

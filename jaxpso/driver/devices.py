@@ -53,9 +53,8 @@ class OneDevice:
         """One result from its blocks, without the padding. The list is emptied."""
         structure = jax.tree.structure(blocks[0])
         is_whole = len(blocks) == 1 and len(jax.tree.leaves(blocks[0])[0]) == n_runs
-        if is_whole and all(
-            getattr(a, "is_fully_addressable", False) for a in jax.tree.leaves(blocks)
-        ):
+        is_local = all(getattr(a, "is_fully_addressable", False) for a in jax.tree.leaves(blocks))
+        if is_whole and is_local:
             return blocks.pop()
         # A result that an accelerator had no room to compute at once stays on the host.
         stays = len(blocks) > 1 and self.device.platform != "cpu"
@@ -178,10 +177,8 @@ def choose_devices(job: Job, traces: Traces, n_runs: int, mesh: Any) -> OneDevic
     devices = DeviceMesh(job, mesh)
     is_crowded = devices.device.platform == "cpu" and devices.count >= max(cores(), 2)
     if is_crowded and not mesh.is_multi_process and _batches_lapack(job, traces):
-        warnings.warn(
-            "mesh is not used: f calls LAPACK, which can deadlock with a CPU device on every core",
-            stacklevel=4,
-        )
+        reason = "f calls LAPACK, which can deadlock with a CPU device on every core"
+        warnings.warn(f"mesh is not used: {reason}", stacklevel=4)
         return OneDevice(in_python=False)
     return devices
 
@@ -208,10 +205,8 @@ def _sharding(mesh: Mesh, split: tuple[int, int], leaf: Any) -> NamedSharding:
 
 def _on_mesh(program: Callable[..., Any], mesh: Mesh, split: tuple[int, int], *args: Any) -> Any:
     if mesh.shape["swarm"] == 1:  # each device loops on its own, with no collective at all
-        specs = (P(), P("runs"), P())
-        return jax.shard_map(
-            program, mesh=mesh, in_specs=specs, out_specs=P("runs"), check_vma=False
-        )(*args)
+        specs: Any = {"in_specs": (P(), P("runs"), P()), "out_specs": P("runs")}
+        return jax.shard_map(program, mesh=mesh, check_vma=False, **specs)(*args)
     # The compiler divides the program to fit the state's layout.
     runs = program(*args)
     layout = jax.tree.map(functools.partial(_sharding, mesh, split), runs)

@@ -21,38 +21,31 @@ def execute(
     job: Job,
     traces: Traces,
     n_runs: int,
-    *,
+    watch: Watch,
     mode: str | None,
     mesh: Any,
-    progress: bool,
     folder: Any,
-    keep_state: bool,
-    watch: Watch,
     earlier: Result | None,
 ) -> Result:
     """Run the job to its end, or until a stop of the host, Ctrl-C or an exception in Python."""
     devices = choose_devices(job, traces, n_runs, mesh)
     with contextlib.ExitStack() as stack:
-        checkpoint = None
         if folder is not None:
-            checkpoint = stack.enter_context(Checkpoint(folder, job, n_runs, earlier))
-        # Without their states, finished runs take little room, so a few blocks at a time will do.
-        all_at_once = keep_state or checkpoint is not None or watch.is_on
-        plan = make_plan(job, traces, n_runs, devices, mode, all_at_once)
-        arrays = {} if checkpoint is None else checkpoint.take_arrays()
+            watch.checkpoint = stack.enter_context(Checkpoint(folder, job, n_runs, earlier))
+        plan = make_plan(job, traces, n_runs, devices, mode, watch.needs_all_runs)
+        arrays = {} if watch.checkpoint is None else watch.checkpoint.take_arrays()
         saved = resume.from_checkpoint(arrays, job, plan.shapes)
         if saved is None and earlier is not None:
             saved = resume.from_result(earlier, job, plan.shapes)
-        bar = None
-        if progress:
-            total = n_runs * job.max_evals
-            bar = stack.enter_context(tqdm(total=total, unit="eval", unit_scale=True, leave=False))
+        if watch.shows_progress:
+            bar = tqdm(total=n_runs * job.max_evals, unit="eval", unit_scale=True, leave=False)
+            watch.bar = stack.enter_context(bar)
         interrupt = interrupts.Interrupt()
         if job.problem.in_python:
             interrupt = stack.enter_context(interrupts.deferred())
         results: list[Result] = []
         for first in range(0, n_runs, plan.group_size):
-            scheduler = Scheduler(plan, watch, first, saved, arrays, checkpoint, bar, keep_state)
+            scheduler = Scheduler(plan, watch, first, saved, arrays)
             if first + plan.group_size >= n_runs:
                 saved, arrays = None, {}  # they are as large as the runs
             error = _drive(scheduler, interrupt)

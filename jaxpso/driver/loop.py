@@ -27,17 +27,13 @@ def begin(job: Job, index: Array, n_runs: Any) -> Run:
     """Start the runs numbered `index`. Those from `n_runs` on are padding, and evaluate nothing."""
 
     def begin_one(i: Array) -> Run:
-        key, budget = (
-            jax.random.fold_in(as_threefry(job.key), i),
-            jnp.where(i < n_runs, job.max_evals, 0),
-        )
+        key = jax.random.fold_in(as_threefry(job.key), i)
+        budget = jnp.where(i < n_runs, job.max_evals, 0)
         state = start(job.variant, job.problem, key, budget, job.x0)
-        history = jax.tree.map(
-            lambda leaf: jnp.broadcast_to(leaf, (len(job.snapshots), *leaf.shape)),
-            _snapshot(job, state),
-        )
-        running, zero = jnp.int32(Status.RUNNING), jnp.int32(0)
-        return _stop_if_due(job, Run(state=state, history=history, status=running, idle=zero))
+        n = len(job.snapshots)
+        history = jax.tree.map(lambda a: jnp.broadcast_to(a, (n, *a.shape)), _snapshot(job, state))
+        run = Run(state=state, history=history, status=jnp.int32(Status.RUNNING), idle=jnp.int32(0))
+        return _stop_if_due(job, run)
 
     return _each(begin_one, index)
 
@@ -177,20 +173,19 @@ def _snapshot(job: Job, state: Any) -> History:
 
 def _record(job: Job, before: Run, after: Run) -> History:
     """Write the present into every snapshot that had not fallen due before this generation."""
-    last = (
-        jnp.arange(len(job.snapshots)) == len(job.snapshots) - 1
-    )  # float32 may round progress up to 1
+    n = len(job.snapshots)
+    last = jnp.arange(n) == n - 1  # float32 may round progress up to 1
     pending = ((job.snapshots > before.state.progress) | last) & (before.status == Status.RUNNING)
 
     def write(old: PyTree, new: PyTree) -> PyTree:
         return select(pending, jax.tree.map(lambda leaf: leaf[None], new), old)
 
-    history, now = before.history, _snapshot(job, after.state)
+    snapshot = functools.partial(_snapshot, job, after.state)
+    history = before.history
+    now = snapshot()
     evals, best_f = write((history.evals, history.best_f), (now.evals, now.best_f))
     recorded = history.recorded
     if recorded is not None:  # it may be large, so it is written only when a snapshot falls due
         due = pending & ((job.snapshots <= after.state.progress) | (after.status != Status.RUNNING))
-        recorded = when(
-            due.any(), lambda old: write(old, _snapshot(job, after.state).recorded), recorded
-        )
+        recorded = when(due.any(), lambda old: write(old, snapshot().recorded), recorded)
     return History(evals=evals, best_f=best_f, recorded=recorded)

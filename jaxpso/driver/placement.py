@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 
 from jaxpso._compile.options import Tuning
-from jaxpso._core.traits import Traits
+from jaxpso._core.variant import Traits
 
 MODES = ("apart", "fused", "plain")
 
@@ -116,10 +116,9 @@ def _fused_on_cpu(traits: Traits, sizes: Sizes, cores: int) -> Placement:
     has_slow_search = traits.local_search and jax.__version_info__ < (0, 11)
     is_alone = traits.staged or (traits.branching and is_arithmetic and not has_slow_search)
     is_long = sizes.max_evals >= _MANY_GENERATIONS * n
+    is_alone = is_alone and numbers >= _ALONE_NUMBERS
     return Placement(
-        size=1
-        if is_alone and numbers >= _ALONE_NUMBERS
-        else block_size(sizes.runs, cores, room // numbers),
+        size=1 if is_alone else block_size(sizes.runs, cores, room // numbers),
         threads=cores,
         tuning=Tuning.ARITHMETIC if numbers <= room and is_arithmetic else Tuning.USUAL,
         first_tuning=Tuning.ONCE if numbers <= room and is_small and is_long else None,

@@ -27,9 +27,7 @@ _REMEDY = "lower n_runs, n_particles or dim, or pass keep_state=False, eval_chun
 def checked_mode(execution: Any, in_python: bool) -> str | None:
     mode = None if execution is None else checks.one_of("execution", execution, placement.MODES)
     if mode == "fused" and in_python:
-        raise ValueError(
-            'execution="fused" compiles the objective, so it needs JAX code; leave it out'
-        )
+        raise ValueError('execution="fused" needs JAX code, which it compiles; leave it out')
     return mode
 
 
@@ -40,35 +38,21 @@ def seen_by_optimizer(job: Job, objective: Any) -> Job:
 
 
 def make_plan(
-    job: Job,
-    traces: Traces,
-    n_runs: int,
-    devices: OneDevice,
-    mode: str | None,
-    all_at_once: bool = True,
+    job: Job, traces: Traces, n_runs: int, devices: OneDevice, mode: str | None, at_once: bool
 ) -> "Plan":
     """In the given mode, or else in the one that suits the job; and plain if all else fails."""
     dim = job.problem.dim
-    sizes = placement.Sizes(
-        n_runs,
-        job.variant.swarm_size(dim),
-        dim,
-        job.max_evals,
-        traces.work,
-        traces.is_transcendental,
-        job.problem.in_python,
-    )
+    objective = traces.work, traces.is_transcendental, job.problem.in_python
+    sizes = placement.Sizes(n_runs, job.variant.swarm_size(dim), dim, job.max_evals, *objective)
     if mode == "apart" and isinstance(devices, DeviceMesh):
-        raise ValueError(
-            'execution="apart" uses one device; leave it out, or set jax.default_device'
-        )
+        raise ValueError('execution="apart" uses one device; set jax.default_device, or omit it')
     hardware = devices.hardware()
     mode = mode or placement.choose_mode(job.variant.traits, sizes, hardware)
 
     def build(plain: bool) -> Plan:
         chosen = "plain" if plain else mode
         placed = placement.place(chosen, job.variant.traits, sizes, hardware)
-        return Plan(job, traces._replace(plain=plain), n_runs, devices, chosen, placed, all_at_once)
+        return Plan(job, traces._replace(plain=plain), n_runs, devices, chosen, placed, at_once)
 
     return internals.with_fallback(build, mode == "plain" or traces.plain)
 
@@ -76,7 +60,7 @@ def make_plan(
 class Plan:
     """The programs that start and advance a block of runs. They work on the leaves of a Run.
 
-    Unless the runs are needed `all_at_once`, they go in groups of one block for each thread.
+    Unless the runs are needed `at_once`, they go in groups of one block for each thread.
     """
 
     def __init__(
@@ -87,14 +71,14 @@ class Plan:
         devices: OneDevice,
         mode: str,
         placed: placement.Placement,
-        all_at_once: bool,
+        at_once: bool,
     ) -> None:
         self.job = job
         self.n_runs = n_runs
         self.devices = devices
         self.block_size = placed.size
         self.threads = placed.threads
-        self.group_size = n_runs if all_at_once else placed.size * placed.threads
+        self.group_size = n_runs if at_once else placed.size * placed.threads
         self.pauses = mode == "apart" or job.problem.in_python  # for the host to answer requests
         self._donates = mode == "fused"
 
@@ -111,9 +95,8 @@ class Plan:
         self._leaves = jax.tree.leaves(seen)
 
         first = seen, self._numbers(0), np.int32(n_runs)
-        self._begin = program(
-            devices.spread(loop.begin), *first, tuning=placed.first_tuning or placed.tuning
-        )
+        tuning = placed.first_tuning or placed.tuning
+        self._begin = program(devices.spread(loop.begin), *first, tuning=tuning)
         self.shapes: Run = self._begin.shapes
         leaves, self._structure = jax.tree.flatten(self.shapes)
         self.places: Any = self.as_runs(range(len(leaves)))  # of each array among the leaves
@@ -127,11 +110,8 @@ class Plan:
         else:
             advance = functools.partial(loop.advance, by_columns=placed.by_columns)
             self._advance = program(devices.spread(advance), seen, runs, np.int32(1), donate=1)
-        self.programs = [
-            self._advance,
-            self._begin,
-            *(self.evaluator.programs if self.pauses else ()),
-        ]
+        self.programs = [self._advance, self._begin]
+        self.programs += self.evaluator.programs if self.pauses else []
         # For a Python function each program compiles when it is first needed, so that a function
         # that fails at once does not wait for them all.
         if not job.problem.in_python:
@@ -165,12 +145,9 @@ class Plan:
         blocks = math.ceil(min(self.group_size, self.n_runs) / self.block_size)
         kept = memory.bytes_of((state.ledger.best_x, self.shapes.history)) / self.devices.count
         # Joining blocks copies one array at a time, and none is more than a third of the state.
-        needed = (
-            blocks * block * (4 / 3 if blocks > 1 else 1) + 2 * kept * self.n_runs / self.block_size
-        )
-        copies = (
-            0 if self._donates else 2 * block
-        )  # the old state is kept until the new one is whole
+        needed = blocks * block * (4 / 3 if blocks > 1 else 1)
+        needed += 2 * kept * self.n_runs / self.block_size
+        copies = 0 if self._donates else 2 * block  # the old state stays until the new is whole
         needed += min(self.threads, blocks) * (max(scratch, block / 3) + copies)
         _, n, dim = state.x.shape
         what = f"{self.n_runs:,} runs of {n:,} particles x {dim:,} coordinates"

@@ -51,16 +51,14 @@ class Repeats:
         rows = np.array(sorted(firsts.values()), int)
         wanted = np.zeros_like(batch.wanted)
         wanted.flat[np.flatnonzero(batch.wanted)[rows]] = True
-        return Batch(
-            wanted, *(a[rows] for a in (batch.points, batch.outputs, batch.constraints, batch.done))
-        )
+        columns = batch.points, batch.outputs, batch.constraints, batch.done
+        return Batch(wanted, *(column[rows] for column in columns))
 
     def complete(self, batch: Batch, answered: Batch) -> None:
         """Fill in `batch`, given the answers for its `unknown` points."""
         for i, key in enumerate(_keys(answered.points)):
-            self._new[key] = _Known(
-                answered.outputs[i].copy(), answered.constraints[i].copy(), frozenset()
-            )
+            numbers = answered.outputs[i].copy(), answered.constraints[i].copy()
+            self._new[key] = _Known(*numbers, frozenset())
         runs = np.nonzero(np.atleast_2d(batch.wanted))[0].tolist()
         for i, (key, run) in enumerate(zip(_keys(batch.points), runs, strict=True)):
             known = self._find(key)
@@ -112,13 +110,11 @@ class Repeats:
     def restore(self, arrays: Mapping[str, Any]) -> None:
         if "repeats-f" not in arrays:
             return
-        points, f, constraints, paid = (
-            arrays[f"repeats-{name}"] for name in ("points", "f", "excess", "payers")
-        )
+        names = "points", "f", "excess", "payers"
+        points, f, constraints, paid = (arrays[f"repeats-{name}"] for name in names)
         payers = (frozenset(np.flatnonzero(row).tolist()) for row in paid)
-        self._known = dict(
-            zip(_keys(points), map(_Known, f[:, None], constraints, payers), strict=True)
-        )
+        known = map(_Known, f[:, None], constraints, payers)
+        self._known = dict(zip(_keys(points), known, strict=True))
         self._held = paid.sum(axis=0)
 
     def _find(self, key: bytes) -> Any:

@@ -74,7 +74,7 @@ def reopened(runs: Any, job: Job, goes_on: np.ndarray) -> Run:
 
 
 def _on_snapshots(history: Any, job: Job) -> Any:
-    """For each snapshot of the job's budget, the first old snapshot that reached it, or the last."""
+    """For each snapshot of the job's budget, the first old one that reached it, or the last."""
     due = np.floor(np.asarray(job.snapshots) * job.max_evals + 1e-6)
     places = np.array([np.searchsorted(evals, due) for evals in history.evals])
     places = np.minimum(places, history.evals.shape[1] - 1)
@@ -140,9 +140,8 @@ def _with_checked_best(runs: Any, job: Job) -> Run:
     if problem.objective.f.in_python:  # it is called exactly n_evals times
         n_evals = ledger.n_evals + (np.arange(len(ledger.g)) == run)
         history = jax.tree.map(np.copy, runs.history)
-        history.evals[run, np.asarray(job.snapshots) * job.max_evals > n_evals[run] - 1] = n_evals[
-            run
-        ]
+        pending = np.asarray(job.snapshots) * job.max_evals > n_evals[run] - 1
+        history.evals[run, pending] = n_evals[run]
         state = replace(runs.state, ledger=replace(ledger, n_evals=n_evals))
         goes_on = runs.status == Status.RUNNING
         return reopened(replace(runs, state=state, history=history), job, goes_on)

@@ -20,7 +20,7 @@ from jaxpso._evaluate.traced import Traces, trace_objective
 from jaxpso._util import checks, forks
 from jaxpso._util.trees import PyTree
 from jaxpso.driver import loop
-from jaxpso.driver.derivatives import differentiable
+from jaxpso.driver.derivatives.rules import differentiable
 from jaxpso.driver.devices import DeviceMesh
 from jaxpso.driver.execute import execute
 from jaxpso.driver.plan import checked_mode, seen_by_optimizer
@@ -89,21 +89,16 @@ def run(
     variant = resolve(variant)
     problem = _as_problem(f, problem_keywords)
     n_runs = checks.whole("n_runs", n_runs)
-    job = Job.of(
-        variant, problem, key, max_evals, x0, target, patience, tol, n_records, _recorder(record)
-    )
-    progress = checks.boolean("progress", progress)
-    keep_state = checks.boolean("keep_state", keep_state)
+    record = _recorder(record)
+    job = Job.of(variant, problem, key, max_evals, x0, target, patience, tol, n_records, record)
+    watch.shows_progress = checks.boolean("progress", progress)
+    watch.keeps_state = checks.boolean("keep_state", keep_state)
     mode = checked_mode(execution, problem.in_python)
     traces = trace_objective(problem, plain=mode == "plain", twice=True)
     traces.warn_if_unsteady(stacklevel=3)
     is_traced = checks.is_traced((job, traces.functions)) or checks.is_under_jit()
     if is_traced or traces.uses_mesh:
-        needs: dict[str, Any] = {
-            "checkpoint": checkpoint,
-            "callback": callback,
-            "max_seconds": max_seconds,
-        }
+        needs: Any = {"checkpoint": checkpoint, "callback": callback, "max_seconds": max_seconds}
         needs |= {"progress": progress or None, "resume": resume}
         _check_one_program(needs | {'execution="apart"': mode == "apart" or None}, is_traced)
         result = in_values(_as_one_program(job, traces, n_runs, mesh), problem.space)
@@ -112,18 +107,7 @@ def run(
         check_result(resume, job, n_runs)
     traces = _off_mesh(job, traces)
     with meshes.unset():
-        result = execute(
-            job,
-            traces,
-            n_runs,
-            mode=mode,
-            mesh=mesh,
-            progress=progress,
-            folder=checkpoint,
-            keep_state=keep_state,
-            watch=watch,
-            earlier=resume,
-        )
+        result = execute(job, traces, n_runs, watch, mode, mesh, checkpoint, resume)
     return meshes.portable(result)
 
 
@@ -179,11 +163,9 @@ def _as_one_program(job: Job, traces: Traces, n_runs: int, mesh: Any) -> Result:
     result = internals.with_fallback(build, traces.plain)
     if is_sound is None:
         return result
-    return replace(
-        result,
-        best_x=jax.tree.map(lambda leaf: jnp.where(is_sound, leaf, jnp.nan), result.best_x),
-        status=jnp.where(is_sound, result.status, jnp.int32(Status.INVALID_BOUNDS)),
-    )
+    best_x = jax.tree.map(lambda leaf: jnp.where(is_sound, leaf, jnp.nan), result.best_x)
+    status = jnp.where(is_sound, result.status, jnp.int32(Status.INVALID_BOUNDS))
+    return replace(result, best_x=best_x, status=status)
 
 
 def check_keywords(taker: Any, keywords: dict[str, Any], needs_box: bool) -> None:
@@ -191,9 +173,8 @@ def check_keywords(taker: Any, keywords: dict[str, Any], needs_box: bool) -> Non
     known = list(inspect.signature(Problem).parameters)[1:]
     for name in keywords.keys() - known:
         if name == "bounds":
-            raise TypeError(
-                f"{taker.__name__} takes lower= and upper=, not bounds=; or else space="
-            )
+            usage = "lower= and upper=, not bounds=; or else space="
+            raise TypeError(f"{taker.__name__} takes {usage}")
         own = list(inspect.signature(taker).parameters)[2:-1]
         raise TypeError(checks.unknown("keyword", name, [*own, *known]))
     if needs_box and not {"lower", "upper"} <= keywords.keys() and "space" not in keywords:

@@ -23,7 +23,6 @@ from jaxpso.driver.blocks import AskingBlock, Block
 from jaxpso.driver.plan import Plan
 from jaxpso.driver.watch import Watch
 from jaxpso.store import unfinished
-from jaxpso.store.checkpoint import Checkpoint
 from jaxpso.store.result import Result, Run, Status, in_values
 
 _ROUND_SECONDS = 0.4
@@ -39,27 +38,15 @@ class Scheduler:
         first: The number of the group's first run.
         saved: NumPy runs to go on from.
         arrays: What `arrays` has returned, for its journal and its known values.
-        bar: A progress bar, or None.
     """
 
     def __init__(
-        self,
-        plan: Plan,
-        watch: Watch,
-        first: int = 0,
-        saved: Run | None = None,
-        arrays: Arrays | None = None,
-        checkpoint: Checkpoint | None = None,
-        bar: Any = None,
-        keep_state: bool = True,
+        self, plan: Plan, watch: Watch, first: int, saved: Run | None, arrays: Arrays
     ) -> None:
         self.plan = plan
         self.watch = watch
         self.reason = Status.RUNNING  # for which the host has ended the runs
         self.is_intact = True  # false if a program has failed, and may have lost its runs
-        self._checkpoint = checkpoint
-        self._bar = bar
-        self._keep_state = keep_state
         self._in_python = plan.job.problem.in_python
         kind = AskingBlock if self._in_python else Block
         numbers = range(first, min(first + plan.group_size, plan.n_runs), plan.block_size)
@@ -121,13 +108,12 @@ class Scheduler:
             runs = unfinished.of_runs(self._gathered([block.runs for block in self._blocks]))
         if (block := self._journalled) is None:
             return runs, {}
-        return runs | (block.repeats.arrays() if block.repeats else {}), unfinished.of_journal(
-            block.journal
-        )
+        known = block.repeats.arrays() if block.repeats else {}
+        return runs | known, unfinished.of_journal(block.journal)
 
     def save(self) -> None:
-        if self._checkpoint is not None and self._has_advanced:
-            self._checkpoint.save(*self.arrays())
+        if self.watch.checkpoint is not None and self._has_advanced:
+            self.watch.checkpoint.save(*self.arrays())
 
     @property
     def _journalled(self) -> AskingBlock | None:
@@ -158,11 +144,10 @@ class Scheduler:
         had_generation = self._generations > 0
         length = max(min(_ROUND_SECONDS, self.watch.seconds_left), 1e-9)
         wish = math.ceil(self._generations * min(length / max(seconds, 1e-9), 64))
-        self._generations = (
-            1 if self.watch.callback or self._in_python else min(max(wish, 1), MAX_COUNT)
-        )
+        is_single = self.watch.callback is not None or self._in_python
+        self._generations = 1 if is_single else min(max(wish, 1), MAX_COUNT)
         self._due = [block for block in self._blocks if block.is_running] or None
-        if self._bar is not None:
+        if self.watch.bar is not None:
             self._show_progress()
 
         reason = self.reason
@@ -170,10 +155,10 @@ class Scheduler:
             reason = Status.CALLBACK
         elif not self._in_python and self.watch.seconds_left <= 0:
             reason = Status.TIME
-        saves = had_generation and self._checkpoint is not None and self._checkpoint.is_due
-        self._generations, saves, reason = self.plan.devices.agree(
-            (self._generations, saves, reason)
-        )
+        checkpoint = self.watch.checkpoint
+        saves = had_generation and checkpoint is not None and checkpoint.is_due
+        decisions = self._generations, saves, reason
+        self._generations, saves, reason = self.plan.devices.agree(decisions)
         self.reason = Status(reason)
         if self.reason != Status.RUNNING:
             self._due = None
@@ -189,11 +174,10 @@ class Scheduler:
         done = self._blocks[0].first * self.plan.job.max_evals
         for block in self._blocks:
             is_running = block.read(places.status) == Status.RUNNING
-            spent = np.where(
-                is_running, block.read(places.state.ledger.n_evals), self.plan.job.max_evals
-            )
+            n_evals = block.read(places.state.ledger.n_evals)
+            spent = np.where(is_running, n_evals, self.plan.job.max_evals)
             done += int(spent[: self.plan.n_runs - block.first].sum(dtype=np.int64))
-        self._bar.update(done - self._bar.n)
+        self.watch.bar.update(done - self.watch.bar.n)
 
     def _gathered(self, blocks: list[Any]) -> Any:
         """A NumPy copy of the blocks as one, without the padding."""
@@ -204,8 +188,6 @@ class Scheduler:
         result = loop.to_result(runs)
         devices = self.plan.devices
         if (reason := self.reason if reason is None else reason) != Status.RUNNING:
-            status = loop.stopped(
-                reason, devices.fetch(result.status), devices.fetch(result.best_f)
-            )
+            status = loop.stopped(reason, *map(devices.fetch, (result.status, result.best_f)))
             result = replace(result, status=devices.put(status))
-        return result if self._keep_state else replace(result, state=None)
+        return result if self.watch.keeps_state else replace(result, state=None)

@@ -42,7 +42,8 @@ class Search:
     precision under which it was made.
 
     Args:
-        variant, key, max_evals, x0, target, patience, tol, callback, n_records, execution: As in `run`.
+        variant, key, max_evals, x0, target, patience, tol: As in `run`.
+        callback, n_records, execution: As in `run`.
         max_seconds: The first `tell` after this long is the last.
         **problem_keywords: Those of `Problem`, such as `lower`, `upper` and `space`.
             `equality_tolerance` also holds for the `equalities` of `tell`.
@@ -75,7 +76,7 @@ class Search:
         self._x64 = in_float64()
         self._is_asked = False
         self._told: list[str] | None = None  # the keywords of the first tell
-        self._scheduler = Scheduler(self._plan(constrained=False), watch)
+        self._scheduler = Scheduler(self._plan(constrained=False), watch, 0, None, {})
         self._provenance = Provenance(variant, problem)
         self._has_code = problem.constrained or names.of(variant) is None  # which no file can hold
         if self._has_code:
@@ -208,7 +209,7 @@ class Search:
                 job = job._replace(problem=job.problem.replace(constraints=job.problem.f))
             traces = trace_objective(job.problem, plain=self._mode == "plain", twice=True)
             traces.warn_if_unsteady(stacklevel=4)
-            return make_plan(job, traces, 1, OneDevice(in_python=True), self._mode)
+            return make_plan(job, traces, 1, OneDevice(in_python=True), self._mode, at_once=True)
 
     def _restore(self, arrays: Arrays, constrained: bool) -> None:
         plan = self._scheduler.plan

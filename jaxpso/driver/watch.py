@@ -1,4 +1,4 @@
-"""The stops that the host decides: the user's callback, and the clock."""
+"""What the user wants of the host between rounds: a callback, a clock, a bar and a checkpoint."""
 
 import math
 import time
@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxpso._util import checks
+from jaxpso.store.checkpoint import Checkpoint
 from jaxpso.store.result import Result
 
 
@@ -24,11 +25,17 @@ class Watch:
             max_seconds = checks.real("max_seconds", max_seconds, 0)
         self.callback: Callable[[Result], Any] | None = callback
         self.max_seconds: float | None = max_seconds
+        self.shows_progress = False
+        self.keeps_state = True  # in the results
+        self.bar: Any = None
+        self.checkpoint: Checkpoint | None = None
         self._started = time.monotonic() - elapsed
 
     @property
-    def is_on(self) -> bool:
-        return self.callback is not None or self.max_seconds is not None
+    def needs_all_runs(self) -> bool:
+        """Otherwise a few blocks at a time will do, as runs without their states are small."""
+        stops = self.callback is not None or self.max_seconds is not None
+        return stops or self.keeps_state or self.checkpoint is not None
 
     @property
     def elapsed(self) -> float:

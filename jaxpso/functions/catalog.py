@@ -1,6 +1,5 @@
 """Test problems by name, for the command and for studies."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,12 +8,12 @@ from jaxpso._core.problem import Problem
 from jaxpso._util import checks
 from jaxpso.functions import transforms
 from jaxpso.functions.cec import cec2013
-from jaxpso.functions.classic import CLASSIC
+from jaxpso.functions.classic import CLASSIC, Factory
 from jaxpso.functions.composition import cf1
 from jaxpso.functions.polyphase import radar
 
 
-def _cec(number: int) -> Callable[[int], Problem]:
+def _cec(number: int) -> Factory:
     def build(dim: int) -> Problem:
         return cec2013(number, dim)
 
@@ -28,13 +27,8 @@ def _radar_report(dim: int) -> Problem:
 
 
 CEC2013 = {f"cec2013_f{number}": _cec(number) for number in range(1, 29)}
-CATALOG: dict[str, Callable[[int], Problem]] = {
-    **CLASSIC,
-    "cf1": cf1,
-    "radar": radar,
-    "radar_report": _radar_report,
-    **CEC2013,
-}
+CATALOG: dict[str, Factory] = CLASSIC | {"cf1": cf1, "radar": radar, "radar_report": _radar_report}
+CATALOG |= CEC2013
 SUITES = {"classic": list(CLASSIC), "cec2013": list(CEC2013)}
 
 

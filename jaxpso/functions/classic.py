@@ -12,25 +12,27 @@ from jaxpso._core.problem import Problem
 from jaxpso.functions import _kernels as kernels
 from jaxpso.functions._kernels import cos_turns, root, sin, total
 
+__all__ = ["ackley", "alpine", "different_powers", "griewank", "noncontinuous_rastrigin"]
+__all__ += ["normalized_schwefel", "quartic", "rastrigin", "rosenbrock", "salomon", "schwefel"]
+__all__ += ["schwefel_2_22", "sphere", "step", "weierstrass"]
+
 SCHWEFEL_OPTIMUM = 420.9687462275036
 SCHWEFEL_DEPTH = 418.9828872724338
 
-CLASSIC: dict[str, Callable[[int], Problem]] = {}
+Factory = Callable[[int], Problem]
+
+CLASSIC: dict[str, Factory] = {}
 
 
-def _test_problem(
-    half_width: float, optimum: float = 0.0, **keywords: Any
-) -> Callable[[Callable[..., Array]], Callable[[int], Problem]]:
-    """Turn a formula into a function from the dimension to its Problem."""
+def _test_problem(half: float, optimum: float = 0.0, **keywords: Any) -> Callable[..., Factory]:
+    """Turn a formula into a function from the dimension to its Problem, in a box of +-half."""
 
-    def register(formula: Callable[..., Array]) -> Callable[[int], Problem]:
+    def register(formula: Callable[..., Array]) -> Factory:
         def build(dim: int) -> Problem:
-            return Problem(
-                formula, -half_width, half_width, dim, f_opt=0.0, x_opt=optimum, **keywords
-            )
+            return Problem(formula, -half, half, dim, f_opt=0.0, x_opt=optimum, **keywords)
 
         build.__name__ = build.__qualname__ = formula.__name__
-        build.__doc__ = f"{formula.__doc__} Box +-{half_width:g}."
+        build.__doc__ = f"{formula.__doc__} Box +-{half:g}."
         # `build` takes the formula's name in this module, so pickle must find it through `build`.
         build.formula, formula.__qualname__ = formula, f"{formula.__name__}.formula"  # type: ignore[attr-defined]
         CLASSIC[formula.__name__] = build

@@ -10,12 +10,10 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.ledger import Ledger
-from jaxpso._core.score import Score
-from jaxpso._core.view import ProblemView
 from jaxpso.local.descent import Found, bfgs, dfp, steepest
 from jaxpso.local.gradients import Gradient, autodiff, finite
 from jaxpso.local.simplex import nelder_mead
+from jaxpso.parts import Ledger, ProblemView, Score
 
 __all__ = ["autodiff", "bfgs", "dfp", "finite", "nelder_mead", "refine", "steepest"]
 

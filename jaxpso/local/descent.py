@@ -10,13 +10,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.ledger import Ledger
-from jaxpso._core.score import Score
-from jaxpso._core.view import ProblemView
-from jaxpso._util.control import repeat, select
-from jaxpso._util.kernels import product
 from jaxpso.local.gradients import Gradient
 from jaxpso.local.line_search import line_search
+from jaxpso.parts import Ledger, ProblemView, Score, repeat, select
+from jaxpso.parts.kernels import product
 
 Found = tuple[Ledger, Array, Score]
 
@@ -90,13 +87,9 @@ class _Iterate(NamedTuple):
     going: Array
 
 
-def _descend(
-    curvature: _Curvature | None,
-    start: Found,
-    problem: ProblemView,
-    gradient: Gradient,
-) -> Found:
-    box, rule = problem.box, curvature or _Curvature(lambda x: (), lambda g, memory, x: (g, memory))
+def _descend(curvature: Any, start: Found, problem: ProblemView, gradient: Gradient) -> Found:
+    box = problem.box
+    rule = curvature or _Curvature(lambda x: (), lambda g, memory, x: (g, memory))
     ledger, origin, fx = start
     blank = rule.init(jnp.zeros_like(origin))
     unit = jnp.where(box.width > 0, box.width, 1)

@@ -6,12 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.ledger import Ledger
-from jaxpso._core.score import Score
-from jaxpso._core.view import ProblemView
-from jaxpso._util.control import repeat, select
 from jaxpso.local.descent import Found
 from jaxpso.local.gradients import Gradient
+from jaxpso.parts import Ledger, ProblemView, Score, repeat, select
 
 # optax's line searches call f themselves. They are charged afterwards, so they need room to start.
 _LINE_SEARCH_ROOM = 32
@@ -23,12 +20,7 @@ def is_optimizer(value: Any) -> bool:
 
 
 def follow(
-    optimizer: Any,
-    ledger: Ledger,
-    problem: ProblemView,
-    x: Array,
-    fx: Score,
-    gradient: Gradient,
+    optimizer: Any, ledger: Ledger, problem: ProblemView, x: Array, fx: Score, gradient: Gradient
 ) -> Found:
     """Take the optimizer's steps, each projected onto the box. It sees x as the objective does."""
     import optax

@@ -9,10 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._core.ledger import Ledger
-from jaxpso._core.score import Score
-from jaxpso._core.view import ProblemView
-from jaxpso._util.control import repeat
+from jaxpso.parts import Ledger, ProblemView, Score, repeat
 
 Gradient = Callable[[Ledger, ProblemView, Array, Score], tuple[Ledger, Array]]
 
@@ -33,9 +30,8 @@ def finite(ledger: Ledger, problem: ProblemView, x: Array, fx: Score) -> tuple[L
     """Forward differences, or backward ones at a wall: one evaluation per free coordinate."""
     box, dim, chunk = problem.box, problem.dim, min(_CHUNK, problem.dim)
     size = jnp.sqrt(jnp.finfo(x.dtype).eps) * jnp.maximum(jnp.abs(x), box.width / 100)
-    near = box.clip(
-        jnp.where(box.upper - x >= jnp.minimum(size, x - box.lower), x + size, x - size)
-    )
+    has_room = box.upper - x >= jnp.minimum(size, x - box.lower)
+    near = box.clip(jnp.where(has_room, x + size, x - size))
     free = (near != x) if problem.integer is None else (near != x) & ~problem.integer
     affordable = ledger.left > free.sum()  # with one evaluation to spare for a step
 

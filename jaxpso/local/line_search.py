@@ -5,10 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.ledger import Ledger
-from jaxpso._core.score import Score
-from jaxpso._core.view import ProblemView
-from jaxpso._util.control import repeat, select
+from jaxpso.parts import Ledger, ProblemView, Score, repeat, select
 
 _MAX_TRIES = 20
 _TOLERANCE = 0.1  # on the step's length; DFP needs it this tight

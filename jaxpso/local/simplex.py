@@ -5,12 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.ledger import Ledger
-from jaxpso._core.score import Score
-from jaxpso._core.view import ProblemView
-from jaxpso._util.control import repeat, select, when
 from jaxpso.local.descent import Found
 from jaxpso.local.gradients import Gradient
+from jaxpso.parts import Ledger, ProblemView, Score, repeat, select, when
 
 _MAX_DIM = 1000
 _EDGE = 1e-3  # of the first simplex, in box widths

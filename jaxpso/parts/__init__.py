@@ -1,19 +1,20 @@
-"""The parts from which variants are assembled."""
+"""The parts from which variants are assembled. The bundled variants use nothing else."""
 
-from jaxpso._core.swarm import Swarm
-from jaxpso._core.variant import Variant
-from jaxpso._util.control import repeat, select, when
-from jaxpso.parts import bounds, exemplars, opposition, options, topologies
+from jaxpso._core.box import Box
+from jaxpso._core.ledger import Ledger
+from jaxpso._core.options import Coefficient
+from jaxpso._core.random import Rng
+from jaxpso._core.score import Score
+from jaxpso._core.swarm import Swarm, scatter
+from jaxpso._core.variant import Traits, Variant
+from jaxpso._core.view import ProblemView
+from jaxpso._evaluate.evaluation import Derivatives, Evaluation
+from jaxpso._util.control import if_any, in_any_run, repeat, select, when
+from jaxpso._util.trees import PyTree
+from jaxpso._util.trees import pytree_dataclass as state
+from jaxpso.parts import bounds, exemplars, kernels, opposition, options, topologies
 
-__all__ = [
-    "Swarm",
-    "Variant",
-    "bounds",
-    "exemplars",
-    "opposition",
-    "options",
-    "repeat",
-    "select",
-    "topologies",
-    "when",
-]
+__all__ = ["Box", "Coefficient", "Derivatives", "Evaluation", "Ledger", "ProblemView", "Rng"]
+__all__ += ["PyTree", "Score", "Swarm", "Traits", "Variant"]
+__all__ += ["if_any", "in_any_run", "repeat", "scatter", "select", "state", "when"]
+__all__ += ["bounds", "exemplars", "kernels", "opposition", "options", "topologies"]

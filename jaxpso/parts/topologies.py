@@ -52,9 +52,7 @@ def _apart(place: np.ndarray, size: int) -> np.ndarray:
     return np.minimum(steps, size - steps)
 
 
-TOPOLOGIES: dict[str, Topology] = {
-    topology.__name__: topology for topology in (star, ring, von_neumann, adaptive_random)
-}
+TOPOLOGIES = {each.__name__: each for each in (star, ring, von_neumann, adaptive_random)}
 
 
 def best_informant(links: Array, score: Score) -> Array:

@@ -38,9 +38,8 @@ class Checkpoint:
             raise TypeError(f"checkpoint must be the path of a folder, got {folder!r}")
         orbax = checks.import_extra("orbax.checkpoint", "checkpoint")
         self.path = Path(folder).expanduser().absolute()
-        self._provenance = Provenance(
-            job.variant, job.problem, thaw(job.record), **_settings(job, n_runs, earlier)
-        )
+        settings = _settings(job, n_runs, earlier)
+        self._provenance = Provenance(job.variant, job.problem, thaw(job.record), **settings)
         self._provenance.code()
         self._next_time = 0.0
         with contextlib.ExitStack() as stack:
@@ -48,10 +47,8 @@ class Checkpoint:
             # Each process works alone, and only the first one writes.
             me = jax.process_index()
             alone = orbax.options.MultiprocessingOptions(me, {me}, f"jaxpso{me}")
-            self._checkpointer = orbax.Checkpointer(
-                orbax.PyTreeCheckpointHandler(multiprocessing_options=alone),
-                multiprocessing_options=alone,
-            )
+            handler = orbax.PyTreeCheckpointHandler(multiprocessing_options=alone)
+            self._checkpointer = orbax.Checkpointer(handler, multiprocessing_options=alone)
             stack.callback(self._checkpointer.close)
             self._arrays = self._adopt(job)
             self._held = stack.pop_all()
@@ -100,15 +97,9 @@ class Checkpoint:
             violation = arrays.get("state-ledger-fg-violation")
             bests = Bests(x, f, violation, arrays["history-best_f"][:, 0])
         what = f"checkpoint {self.path}"
-        self._provenance.require(
-            self._provenance.compare(settings, code, bests),
-            code,
-            what,
-            lambda why: (
-                f"{what} was written for another call: {why}. Repeat that call, or name a new folder"
-            ),
-            stacklevel=5,
-        )
+        refusal = "{} was written for another call: {}. Repeat that call, or name a new folder"
+        verdict = self._provenance.compare(settings, code, bests)
+        self._provenance.require(verdict, code, what, lambda why: refusal.format(what, why), 5)
         return arrays | self._read_journal()
 
     def _read_step(self) -> Arrays:
@@ -129,11 +120,8 @@ class Checkpoint:
 
     def _write(self, runs: Arrays, journal: Arrays) -> None:
         """In this order, a kill or a failure at any point leaves a folder that can be resumed."""
-        manifest = {
-            "format": FORMAT,
-            "settings": self._provenance.settings,
-            "identity": self._provenance.code(),
-        }
+        manifest = {"format": FORMAT, "settings": self._provenance.settings}
+        manifest["identity"] = self._provenance.code()
         write_text(self.path / _MANIFEST, json.dumps(manifest, indent=1))
         if runs:
             self._write_step(runs)

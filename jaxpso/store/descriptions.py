@@ -1,7 +1,7 @@
 """The settings of variants and problems as JSON, and their differences in words.
 
-A function is described only roughly, by its source or a few values. `Provenance` tells more, but the
-first files have only this.
+A function is described only roughly, by its source or a few values. `Provenance` tells more, but
+the first files have only this.
 """
 
 import dataclasses
@@ -29,9 +29,8 @@ from jaxpso.local.first_order import is_optimizer
 
 def of_variant(variant: Variant) -> dict[str, Any]:
     fields = dataclasses.fields(variant)
-    return {"name": variant.name, "revision": variant.revision} | {
-        f.name: describe(getattr(variant, f.name)) for f in fields
-    }
+    options = {field.name: describe(getattr(variant, field.name)) for field in fields}
+    return {"name": variant.name, "revision": variant.revision} | options
 
 
 def of_box(problem: Problem) -> dict[str, Any]:
@@ -40,11 +39,8 @@ def of_box(problem: Problem) -> dict[str, Any]:
 
 def of_modes(problem: Problem) -> dict[str, Any]:
     """What else decides the numbers, beside the functions."""
-    return {
-        "space": of_space(problem.space),
-        "cache": problem.cache or None,
-        "noisy": problem.noisy,
-    }
+    space = of_space(problem.space)
+    return {"space": space, "cache": problem.cache or None, "noisy": problem.noisy}
 
 
 def of_functions(problem: Problem) -> dict[str, Any]:
@@ -135,9 +131,8 @@ def _first_steps(optimizer: Any) -> np.ndarray | None:
     try:
         memory = rule.init(x)
         for _ in range(2):
-            step, memory = rule.update(
-                2 * x, memory, x, value=x @ x, grad=2 * x, value_fn=lambda y: y @ y
-            )
+            known = {"value": x @ x, "grad": 2 * x, "value_fn": lambda y: y @ y}
+            step, memory = rule.update(2 * x, memory, x, **known)
             x = x + jnp.asarray(step)
     except (ValueError, TypeError):  # it is made for one structure of parameters
         return None

@@ -52,9 +52,8 @@ class Tally(NamedTuple):
         rows = np.flatnonzero(batch.done)
         run = np.nonzero(np.atleast_2d(batch.wanted))[0][rows]
         with np.errstate(over="ignore"):
-            f, violation = (
-                a[rows].astype(self.f.dtype) for a in (batch.f, batch.constraints[:, 0])
-            )
+            f = batch.f[rows].astype(self.f.dtype)
+            violation = batch.constraints[rows, 0].astype(self.f.dtype)
         # As in Score.of.
         violation = np.where((f < np.inf) & (violation < np.inf), violation, np.inf)
         f = np.where(f < np.inf, f, np.inf)
@@ -96,12 +95,9 @@ class Journal:
 def unevaluated(runs: Any) -> Run:
     """NumPy first swarms that were given no values, with nothing counted."""
     ledger = replace(runs.state.ledger, n_evals=np.zeros_like(runs.state.n_evals))
-    return replace(
-        runs,
-        state=replace(runs.state, ledger=ledger),
-        history=replace(runs.history, evals=np.zeros_like(runs.history.evals)),
-        status=np.full_like(runs.status, Status.RUNNING),
-    )
+    history = replace(runs.history, evals=np.zeros_like(runs.history.evals))
+    status = np.full_like(runs.status, Status.RUNNING)
+    return replace(runs, state=replace(runs.state, ledger=ledger), history=history, status=status)
 
 
 def credited(runs: Any, tally: Tally | None, job: Job) -> Run:
@@ -119,9 +115,8 @@ def credited(runs: Any, tally: Tally | None, job: Job) -> Run:
     f, n_evals = best(tally.f, f), np.minimum(ledger.n_evals + tally.n_evals, ledger.max_evals)
     feasible_f = np.where(best(tally.violation, known) == 0, f, np.inf)
     progress = (ledger.n_evals / np.maximum(ledger.max_evals, 1))[:, None]
-    pending = ((job.snapshots > progress) | (job.snapshots == 1) | (progress == 0)) & (
-        tally.n_evals > 0
-    )[:, None]
+    pending = (job.snapshots > progress) | (job.snapshots == 1) | (progress == 0)
+    pending &= (tally.n_evals > 0)[:, None]
     history = replace(
         runs.history,
         evals=np.where(pending, n_evals[:, None], runs.history.evals),
@@ -137,7 +132,5 @@ def credited(runs: Any, tally: Tally | None, job: Job) -> Run:
     return replace(runs, state=replace(runs.state, ledger=ledger), history=history)
 
 
-def _better(
-    f: np.ndarray, violation: np.ndarray, old_f: np.ndarray, old_violation: np.ndarray
-) -> np.ndarray:
+def _better(f: Any, violation: Any, old_f: Any, old_violation: Any) -> np.ndarray:
     return np.where(violation == old_violation, f < old_f, violation < old_violation)

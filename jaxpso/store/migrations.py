@@ -47,10 +47,8 @@ def of_arrays(arrays: dict[str, Any]) -> dict[str, Any]:
     """Stored runs, with today's names for their arrays."""
     if "state-f_flight-f" not in arrays:
         return arrays
-    return {
-        "-".join(_RENAMED.get(word, word) for word in name.split("-")): a
-        for name, a in arrays.items()
-    }
+    words = {name: [_RENAMED.get(word, word) for word in name.split("-")] for name in arrays}
+    return {"-".join(words[name]): array for name, array in arrays.items()}
 
 
 def of_outline(tree: dict[str, Any]) -> dict[str, Any]:

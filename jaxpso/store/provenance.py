@@ -1,8 +1,8 @@
-"""Whether stored work is the answer to this question, for checkpoints, resumes, searches and studies.
+"""Whether stored work is the answer to this question: for checkpoints, searches and studies alike.
 
-Settings are compared as they are. JAX code is known by what it traces to, and Python code by all that
-it reaches. A trace changes with JAX and jaxpso, so after an upgrade JAX code is known as Python code
-is, and by some of its values.
+Settings are compared as they are. JAX code is known by what it traces to, and Python code by all
+that it reaches. A trace changes with JAX and jaxpso, so after an upgrade JAX code is known as
+Python code is, and by some of its values.
 """
 
 import functools
@@ -17,7 +17,6 @@ import numpy as np
 from jaxpso._compile import disk, fingerprint, internals, names, patches, segments
 from jaxpso._compile.fingerprint import Fingerprint
 from jaxpso._compile.graph import trace
-from jaxpso._core.problem import Problem
 from jaxpso._core.variant import Variant, start
 from jaxpso._evaluate.evaluator import evaluate_points
 from jaxpso._evaluate.objective import Outside
@@ -49,33 +48,24 @@ class Bests(NamedTuple):
 
 
 class Provenance:
-    """The question of one call. `settings` are those beyond the variant's and the problem's."""
+    """The question of one call. `more` has the settings beyond the variant's and the problem's."""
 
-    def __init__(
-        self, variant: Variant, problem: Problem, record: Any = None, /, **settings: Any
-    ) -> None:
+    def __init__(self, variant: Variant, problem: Any, record: Any = None, /, **more: Any) -> None:
         patches.look()
         self._variant = variant
         self._problem = problem
-        self._further = settings
+        self._further = more
         self._code: Record | None = None
-        groups: Record = {
-            "problem": reach.functions_of(problem),
-            "variant": {"variant": variant},
-            "record": {"record": record},
-        }
+        groups: Record = {"problem": reach.functions_of(problem)}
+        groups |= {"variant": {"variant": variant}, "record": {"record": record}}
         # jaxpso's own code is known by its names, and its data by the trace and the settings.
-        self._roots = {
-            name: roots for name, roots in groups.items() if names.of(freeze(roots)) is None
-        }
+        self._roots = {k: roots for k, roots in groups.items() if names.of(freeze(roots)) is None}
 
     @functools.cached_property
     def settings(self) -> Record:
         """For a file."""
-        own = {
-            "variant": descriptions.of_variant(self._variant),
-            "problem": descriptions.of_box(self._problem),
-        }
+        own = {"variant": descriptions.of_variant(self._variant)}
+        own["problem"] = descriptions.of_box(self._problem)
         return own | descriptions.of_modes(self._problem) | self._further
 
     def code(self) -> Record:
@@ -90,9 +80,7 @@ class Provenance:
         for name, parts in self._code["parts"].items():
             before = self._present["parts"].get(name, {})
             now = reach.parts_of(self._roots.get(name, {}))
-            kept[name] = {
-                path: part for path, part in parts.items() if before.get(path) == now.get(path)
-            }
+            kept[name] = {k: part for k, part in parts.items() if before.get(k) == now.get(k)}
         self._code = self._code | {"parts": kept}
         return self._code
 
@@ -105,32 +93,22 @@ class Provenance:
         if code is None and "f" in stored.get("problem", ()):
             given["problem"] = given["problem"] | descriptions.of_functions(self._problem)
         elif "problem" in stored:
-            stored["problem"] = {
-                k: v for k, v in stored["problem"].items() if k in given["problem"]
-            }
+            known = given["problem"]
+            stored["problem"] = {k: v for k, v in stored["problem"].items() if k in known}
         if difference := descriptions.difference(stored, given):
             return Verdict(difference)
         verdict = Verdict(doubts=self._unrecorded()) if code is None else self._compare_code(code)
         is_known = code is not None and _have_same_trace(code, self._present, "problem")
-        if (
-            verdict.difference
-            or is_known
-            or bests is None
-            or self._problem.in_python
-            or self._problem.version
-        ):
+        is_vouched = is_known or self._problem.version is not None
+        if verdict.difference or is_vouched or bests is None or self._problem.in_python:
             return verdict
         return verdict._replace(difference=self.recheck(bests))
 
-    def require(
-        self,
-        verdict: Verdict,
-        code: Record | None,
-        what: str,
-        refusal: Callable[[str], str],
-        stacklevel: int,
-    ) -> None:
-        """Raise if `what` answers another question, and warn if it may. Then adopt its `code`."""
+    def require(self, verdict: Verdict, code: Any, what: str, refusal: Any, level: int) -> None:
+        """Raise if `what` answers another question, and warn if it may. Then adopt its `code`.
+
+        `refusal` turns the difference into a message. `level` is the warning's stack level.
+        """
         self._code = code or self._code
         advice = f"give version={code['version']!r}" if code else "name a new file or folder"
         if verdict.difference:
@@ -138,43 +116,32 @@ class Provenance:
             raise ValueError(refusal(verdict.difference) + way_out)
         if verdict.doubts:
             condition = "If it is" if code else "If it is not"
-            warnings.warn(
-                f"{doubt_message(what, verdict.doubts)}. {condition}, {advice}",
-                stacklevel=stacklevel + 1,
-            )
+            message = f"{doubt_message(what, verdict.doubts)}. {condition}, {advice}"
+            warnings.warn(message, stacklevel=level + 1)
 
     def recheck(self, bests: Bests) -> str | None:
         """Evaluate stored points again. One that agrees will do, as one may sit at a jump of f."""
         first = None
         for i in () if self._problem.noisy else np.flatnonzero(np.isfinite(bests.f))[:_MOST_POINTS]:
             violation = 0 if bests.violation is None else bests.violation[i]
-            if (
-                found := self._disagreement(bests.x[i], bests.f[i], violation, bests.first_f[i])
-            ) is None:
+            found = self._disagreement(bests.x[i], bests.f[i], violation, bests.first_f[i])
+            if found is None:
                 return None
             first = first or found
         return first
 
-    def _disagreement(
-        self, x: np.ndarray, f: float, violation: float, first_f: float
-    ) -> str | None:
-        """The first value, and that of a point nearby, show how large the rounding errors may be."""
+    def _disagreement(self, x: np.ndarray, f: float, violation: float, first: float) -> str | None:
+        """The run's `first` value, and that of a point nearby, show the size of rounding errors."""
         problem = self._problem
         points = x[None]
         if not problem.in_python:
             nearby = 0.99 * x + 0.006 * problem.flat("lower") + 0.004 * problem.flat("upper")
             points = np.stack([x, nearby])
         found = evaluate_points(self._traces, problem.rounded(points, np))
-        scale = abs(f) + sum(abs(each) for each in (first_f, *found.f[1:]) if np.isfinite(each))
-        for name, old, new, unit in (
-            ("f", f, found.f[0], scale),
-            (
-                "the violation",
-                violation,
-                np.nan_to_num(found.constraints[0, 0], nan=np.inf, posinf=np.inf),
-                1 + violation,
-            ),
-        ):
+        scale = abs(f) + sum(abs(each) for each in (first, *found.f[1:]) if np.isfinite(each))
+        now = np.nan_to_num(found.constraints[0, 0], nan=np.inf, posinf=np.inf)
+        compared = ("f", f, found.f[0], scale), ("the violation", violation, now, 1 + violation)
+        for name, old, new, unit in compared:
             if old != new and not abs(new - old) <= np.finfo(x.dtype).eps ** 0.6 * unit:
                 return f"{name} at its best point was {old}, and is now {new}"
         return None
@@ -242,9 +209,8 @@ class Provenance:
                 return Verdict(other)
             if stored["software"] == _software() and was["digest"] and now["digest"]:
                 return Verdict(f"{subject} computes something else")
-        return Verdict(
-            *reach.compare(stored["parts"].get(name, {}), self._present["parts"].get(name, {}))
-        )
+        parts = (side["parts"].get(name, {}) for side in (stored, self._present))
+        return Verdict(*reach.compare(*parts))
 
     def _unrecorded(self) -> tuple[str, ...]:
         """What a file without `code` says nothing of. It has a Python function's source at most."""
@@ -268,9 +234,8 @@ def _software() -> str:
 
 def _of_trace(whole: Callable[[], Fingerprint], is_all: bool) -> Record:
     """A JAX that we do not know gives no digest."""
-    found = internals.with_fallback(
-        lambda plain: None if plain else whole(), internals.OBSTACLE is not None
-    )
+    is_unknown = internals.OBSTACLE is not None
+    found = internals.with_fallback(lambda plain: None if plain else whole(), is_unknown)
     if found is None:
         return {"digest": None, "is_whole": False}
     return {"digest": found.digest[:16], "is_whole": is_all and not found.objects}

@@ -52,11 +52,8 @@ def functions_of(problem: Problem, name: str = "constraints") -> dict[str, Any]:
     """The roots of a problem's parts. Its conditions go under `name`."""
     conditions: Any = problem.constraints
     if problem.equalities is not None:
-        conditions = {
-            "constraints": conditions,
-            "equalities": problem.equalities,
-            "tolerance": problem.equality_tolerance,
-        }
+        conditions = {"constraints": conditions, "equalities": problem.equalities}
+        conditions["tolerance"] = problem.equality_tolerance
     return {"f": problem.f, "args": problem.args, name: conditions}
 
 
@@ -74,11 +71,8 @@ def compare(stored: dict[str, Any], given: dict[str, Part]) -> tuple[str | None,
             doubts.append(path)
         elif was.digest != now.digest:
             has_sources = was.source and now.source
-            if (
-                was.under == now.under
-                or None in (was.under, now.under)
-                or (has_sources and was.source != now.source)
-            ):
+            is_same_python = was.under == now.under or None in (was.under, now.under)
+            if is_same_python or (has_sources and was.source != now.source):
                 return f"{path} has changed", ()
             if not has_sources:
                 doubts.append(path)
@@ -181,9 +175,8 @@ class _Walk:
                 self._reached(_closure(code), path, under, None)
             return
         if code not in self._met:
-            name = (code.__qualname__ if is_class else code.__code__.co_qualname).split(
-                "<locals>."
-            )[-1]
+            name = code.__qualname__ if is_class else code.__code__.co_qualname
+            name = name.split("<locals>.")[-1]
             alike = sum(met.partition(" #")[0] == name for met in self._met.values())
             self._met[code] = f"{name} #{alike + 1}" if alike else name
             outer, self.parts = self.parts, self.code_parts
@@ -284,13 +277,11 @@ def _is_written(name: str, member: Any) -> bool:
     """Whether a member of a class is its author's method or constant, and not Python's record."""
     if isinstance(member, types.FunctionType | staticmethod | classmethod | property):
         function = getattr(member, "__func__", member)
-        return not sources.is_installed(getattr(function, "__globals__", {}).get("__file__")) or (
-            not name.startswith("_")
-        )
+        file = getattr(function, "__globals__", {}).get("__file__")
+        return not sources.is_installed(file) or not name.startswith("_")
     is_record = name.startswith(("__", "_abc_")) or (name[0] == name[-1] == "_")
-    return not is_record and (
-        isinstance(member, functools.cached_property) or not hasattr(type(member), "__get__")
-    )
+    is_data = not hasattr(type(member), "__get__")
+    return not is_record and (is_data or isinstance(member, functools.cached_property))
 
 
 def _content(value: Any) -> Any:

@@ -98,10 +98,8 @@ class Result:
         """
         if ax is None:
             ax = checks.import_extra("matplotlib.pyplot", "study").subplots()[1]
-        evals, best_f = (
-            np.reshape(np.asarray(leaf), (-1, leaf.shape[-1]))
-            for leaf in (self.history.evals, self.history.best_f)
-        )
+        both = self.history.evals, self.history.best_f
+        evals, best_f = (np.asarray(leaf).reshape(-1, leaf.shape[-1]) for leaf in both)
         errors = best_f - f_opt
         draw_curves(ax, evals, errors, **style)
         if errors.min() >= 0 and ((errors > 0) & (errors < np.inf)).any():
@@ -127,9 +125,8 @@ class Result:
         if (found := read_archive(path, FORMAT)) is None or "tree" not in found[0]:
             raise ValueError(f"{path} is not a whole file from Result.save")
         states = {kind.__name__: kind for kind in outlines.subclasses(Swarm)}
-        result = outlines.rebuild(
-            migrations.of_outline(found[0]["tree"]), found[1], DATACLASSES | states
-        )
+        tree = migrations.of_outline(found[0]["tree"])
+        result = outlines.rebuild(tree, found[1], DATACLASSES | states)
         if like is not None:
             best_x = _shaped_like(like, result.best_x, result.best_f.ndim)
             result = replace(result, best_x=best_x)
@@ -154,9 +151,7 @@ class Result:
         f, evals = np.asarray(self.best_f, float), np.asarray(self.n_evals)
         spent = sorted({int(evals.min()), int(evals.max())})
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-        reasons = [
-            f"{n} {Status(code).name.lower()}" for code, n in zip(codes, counts, strict=True)
-        ]
+        reasons = [f"{n} {Status(k).name.lower()}" for k, n in zip(codes, counts, strict=True)]
         with np.errstate(invalid="ignore", over="ignore"):
             lines = [
                 f"Result of {' x '.join(map(str, f.shape))} {'run' if f.size == 1 else 'runs'}",
@@ -175,9 +170,8 @@ def in_values(result: Result, space: Space | None) -> Result:
     if space is None:
         return result
     x = result.best_x
-    return replace(
-        result, best_x=space.in_jax(x) if checks.is_traced(x) else space.in_python(x), coordinates=x
-    )
+    values = space.in_jax(x) if checks.is_traced(x) else space.in_python(x)
+    return replace(result, best_x=values, coordinates=x)
 
 
 def _shaped_like(like: PyTree, points: PyTree, axes: int) -> PyTree:

@@ -23,22 +23,15 @@ from jaxpso.store.result import Status
 from jaxpso.variants import REGISTRY
 
 FORMAT = 2
-_NOT_IN_VERSION_1 = {
-    "space": None,
-    "identity": None,
-    "seconds": [None, 0.0],
-    "reason": Status.RUNNING,
-}
+_NOT_IN_VERSION_1: Any = {"space": None, "identity": None, "seconds": [None, 0.0]}
+_NOT_IN_VERSION_1["reason"] = Status.RUNNING
 _DIMENSIONS = {kind.__name__: kind for kind in (Real, Integer, Choice)}
 
 
-def save(
-    path: str | os.PathLike[str],
-    job: Job,
-    progress: dict[str, Any],
-    arrays: Arrays,
-) -> None:
-    problem, layout, arrays = job.problem, job.problem.layout, dict(arrays)
+def save(path: str | os.PathLike[str], job: Job, progress: dict[str, Any], arrays: Arrays) -> None:
+    problem = job.problem
+    layout = problem.layout
+    arrays = dict(arrays)
     for name in BOUNDS:
         if getattr(problem, name) is not None:
             arrays[name] = problem.flat(name)
@@ -46,6 +39,7 @@ def save(
     if job.x0 is not None:
         arrays["x0"] = job.x0
     numbered = layout.unravel(np.arange(layout.dim, dtype=float))
+    is_plain = fingerprint.is_plain(layout.structure)
     header = {
         "format": FORMAT,
         "search": {
@@ -67,9 +61,7 @@ def save(
         "shapes": layout.shapes,
         "space": descriptions.of_space(problem.space),
         "dimensions": None if problem.space is None else _dimensions(problem.space, arrays),
-        "point": outlines.outline(numbered, arrays)
-        if fingerprint.is_plain(layout.structure)
-        else None,
+        "point": outlines.outline(numbered, arrays) if is_plain else None,
     }
     write_archive(path, header | progress, arrays)
 
@@ -102,12 +94,8 @@ def arguments(
         trees = {name: layout.unravel(arrays[name]) for name in (*BOUNDS, "x0") if name in arrays}
     with jax.default_device(checks.cpu()):
         key = jax.random.wrap_key_data(arrays["key"], impl=header["generator"])
-    return (
-        {"variant": _variant(path, header, variant), "key": key}
-        | functions
-        | trees
-        | header["search"]
-    )
+    trees |= {"variant": _variant(path, header, variant), "key": key}
+    return functions | trees | header["search"]
 
 
 def check(path: object, header: dict[str, Any], provenance: Provenance) -> None:
@@ -115,11 +103,8 @@ def check(path: object, header: dict[str, Any], provenance: Provenance) -> None:
 
     def refusal(why: str) -> str:
         subject, _, rest = why.partition(" ")
-        other = (
-            f"another {subject}: {rest}"
-            if subject in ("variant", "space")
-            else f"other code: {why}"
-        )
+        is_named = subject in ("variant", "space")
+        other = f"another {subject}: {rest}" if is_named else f"other code: {why}"
         return f"{path} was made with {other}"
 
     if code := header["identity"]:
@@ -127,7 +112,7 @@ def check(path: object, header: dict[str, Any], provenance: Provenance) -> None:
     verdict = provenance.compare({name: header[name] for name in ("variant", "space")}, code)
     if code is None and (header["has_constraints"] or header["has_equalities"]):
         verdict = verdict._replace(doubts=("the constraints", *verdict.doubts))
-    provenance.require(verdict, code, str(path), refusal, stacklevel=3)
+    provenance.require(verdict, code, str(path), refusal, level=3)
 
 
 def _options(variant: Variant) -> dict[str, Any] | None:

@@ -32,9 +32,8 @@ class Function:
         elif isinstance(found := self._imported, Problem):
             problem = found.replace(**self.keywords)
         elif {"lower", "upper"} <= self.keywords.keys():
-            problem = Problem(
-                from_python(found) if self.python else found, dim=dim, **self.keywords
-            )
+            f = from_python(found) if self.python else found
+            problem = Problem(f, dim=dim, **self.keywords)
         else:
             problem = self._call_factory(found, dim).replace(**self.keywords)
         if problem.dim != dim:

@@ -52,13 +52,8 @@ def _shadowed(roots: list[str]) -> list[str]:
     for root in map(Path, reversed(roots)):
         files |= {path.stem: path for path in root.glob("*.py")}
         files |= {path.parent.name: path for path in root.glob("*/__init__.py")}
-    tops = {
-        top
-        for top, path in files.items()
-        if top != "__main__"
-        and _is_users(sys.modules.get(top))
-        and Path(_place(sys.modules[top])).resolve() != path.resolve()
-    }
+    loaded = {top for top in files.keys() - {"__main__"} if _is_users(sys.modules.get(top))}
+    tops = {t for t in loaded if Path(_place(sys.modules[t])).resolve() != files[t].resolve()}
     return [key for key in sys.modules if key.partition(".")[0] in tops]
 
 

@@ -36,11 +36,9 @@ def report(
         holm: Apply Holm's correction.
         zero: In tests and ranks, errors below this count as 0.
     """
-    folder, test, zero = (
-        Path(folder),
-        checks.one_of("test", test, TESTS),
-        checks.real("zero", zero, 0),
-    )
+    folder = Path(folder)
+    test = checks.one_of("test", test, TESTS)
+    zero = checks.real("zero", zero, 0)
     cells, missing = _store.read(folder)
     if not cells:
         raise ValueError(f"{folder} has no finished cell yet; {missing[0]}")
@@ -52,13 +50,13 @@ def report(
             raise ValueError(checks.unknown("reference", reference, labels))
         reference = alike[0]
 
-    reference, noun = reference or labels[0], _noun(cells)
-    summary = _statistics.summary(runs)
+    reference = reference or labels[0]
+    noun = _noun(cells)
     tests = _statistics.compare(runs, reference, test, holm, zero)
     blocks: list[Block] = [origin(cells), *absences(missing)]
-    blocks += _values(runs, summary, tests, reference, noun, _without_optimum(cells))
+    blocks += _values(runs, tests, reference, cells)
     if len(labels) > 1:
-        means = _statistics.floored(wide(summary, "mean"), zero)
+        means = _statistics.floored(wide(_statistics.summary(runs), "mean"), zero)
         blocks += _tests(runs, means, tests, reference, test, holm, zero, noun)
         blocks += _ranks(means.dropna(), noun)
     blocks += [Heading("Convergence"), *curves(cells, "convergence", floor=1e-16)]
@@ -139,31 +137,22 @@ def _noun(cells: list[Stored]) -> str:
 
 
 def _values(
-    runs: pd.DataFrame,
-    table: pd.DataFrame,
-    tests: pd.DataFrame,
-    reference: str,
-    noun: str,
-    unknown: list[str],
+    runs: pd.DataFrame, tests: pd.DataFrame, reference: str, cells: list[Stored]
 ) -> list[Block]:
+    table = _statistics.summary(runs)
+    noun = _noun(cells)
     failed = runs.assign(failed=runs["error"] == np.inf).groupby([*CASE, "variant"], sort=False)
+    means = _distinct(table, "mean", tests, reference)
     spread = [
-        f"{count} of {row.runs} runs failed or infeasible"
-        if count
-        else f"{mean} ± {number(row.std)}"
-        for row, mean, count in zip(
-            table.itertuples(),
-            _distinct(table, "mean", tests, reference),
-            failed["failed"].sum(),
-            strict=True,
-        )
+        f"{n} of {row.runs} runs failed or infeasible" if n else f"{mean} ± {number(row.std)}"
+        for row, mean, n in zip(table.itertuples(), means, failed["failed"].sum(), strict=True)
     ]
 
     def is_best(name: str) -> pd.Series:
         return (table[name] == table.groupby(CASE)[name].transform("min")) & (table[name] < np.inf)
 
     note = "The lowest of each case is in bold, whether or not its lead is significant."
-    if unknown:
+    if unknown := _without_optimum(cells):
         note += f" No optimum is known for {', '.join(unknown)}, so those figures are values of f."
     return [
         Heading(f"{noun.capitalize()}: mean ± standard deviation"),
@@ -220,9 +209,8 @@ def _tests(
 
 
 def _too_few(runs: int, test: str, comparisons: int) -> list[Block]:
-    enough = next(
-        n for n in itertools.count(1) if comparisons * _statistics.least_p(test, n) < ALPHA
-    )
+    sizes = itertools.count(1)
+    enough = next(n for n in sizes if comparisons * _statistics.least_p(test, n) < ALPHA)
     warning = (
         f"Warning: {runs} runs are too few for this test to show any difference between samples "
         f"without equal values, so a tie says nothing. It needs at least {enough}."
@@ -244,9 +232,8 @@ def _ranks(means: pd.DataFrame, noun: str) -> list[Block]:
 
 
 def _ecdf(cells: list[Stored]) -> Picture:
-    caption = (
-        "ECDFs over all cases: of 51 targets from 1e2 to 1e-8 reached, and of the last errors."
-    )
+    caption = "ECDFs over all cases: of 51 targets from 1e2 to 1e-8 reached,"
+    caption += " and of the last errors."
     if _without_optimum(cells):
         caption += " Where no optimum is known, the best value of any run stands for it."
     return _plots.ecdf(caption, cells)

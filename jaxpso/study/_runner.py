@@ -2,13 +2,13 @@
 
 import collections
 import dataclasses
-import functools
 import math
 import os
 import platform
 import time
 import warnings
 from collections.abc import Iterator
+from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ import pandas as pd
 from jaxpso._compile import internals, meshes
 from jaxpso._compile import names as code_names
 from jaxpso._core.problem import Problem
+from jaxpso._util.files import Arrays
 from jaxpso._util.folders import Folder
 from jaxpso._util.progress import tqdm
 from jaxpso.driver.run import run as run_cell
@@ -101,14 +102,9 @@ class _Study:
 
     def outcome(self) -> Outcome:
         names = list(map(str, self.cells))
-        return Outcome(
-            [self.stored[name] for name in names if name in self.stored],
-            [
-                f"{name}: {self.failures.get(name, _store.NOT_RUN)}"
-                for name in names
-                if name not in self.stored
-            ],
-        )
+        reasons = {name: self.failures.get(name, _store.NOT_RUN) for name in names}
+        missing = [f"{name}: {reasons[name]}" for name in names if name not in self.stored]
+        return Outcome([self.stored[name] for name in names if name in self.stored], missing)
 
     def write_summary(self) -> None:
         """A folder that is up to date is left alone, as it may be read-only."""
@@ -137,9 +133,7 @@ class _Study:
         first = group[0]
         with internals.enable_x64(first.precision == "float64"):
             problem = first.function.build(first.dim, first.seed)
-            questions = {
-                str(cell): _question(cell, problem) for cell in group if str(cell) in names
-            }
+            questions = {str(c): _question(c, problem) for c in group if str(c) in names}
             started = time.perf_counter()
             results = _solve(group, programs.shared(first, problem), mesh)
         about = {
@@ -155,10 +149,7 @@ class _Study:
                     "settings": cell.settings,
                     "problem": None,  # the first release had its functions here
                     "f_opt": problem.f_opt,
-                    "all_settings": {
-                        "variant": variant,
-                        "problem": box | modes,
-                    },  # with the defaults
+                    "all_settings": {"variant": variant, "problem": box | modes},  # defaults too
                     "identity": provenance.code() if _has_code(cell) else None,
                 }
                 self._keep(cell, header, _arrays(result, problem))
@@ -199,9 +190,8 @@ class _Study:
         """Runs of an earlier `auto` stand if they are complete. Revisions never share a table."""
         for revision in range(Auto.revision - 1, 0, -1):
             earlier = [dataclasses.replace(cell, revision=revision) for cell in cells]
-            pairs = [
-                (a, b) for a, b in zip(earlier, cells, strict=True) if a.file_name != b.file_name
-            ]
+            both = zip(earlier, cells, strict=True)
+            pairs = [(old, new) for old, new in both if old.file_name != new.file_name]
             if all((self.folder.path / "cells" / new.file_name).exists() for _, new in pairs):
                 break
             if all(self._attempt(set(), self._current, old) for old, _ in pairs):
@@ -221,9 +211,7 @@ def _question(cell: Cell, problem: Problem) -> Provenance:
     return provenance
 
 
-def _compare(
-    cell: Cell, problem: Problem, about: dict[str, Any], arrays: dict[str, Any]
-) -> Verdict:
+def _compare(cell: Cell, problem: Problem, about: dict[str, Any], arrays: Arrays) -> Verdict:
     """With a cell's file."""
     was, now = about["f_opt"], problem.f_opt
     if was != now and (was is None or now is None or not math.isclose(was, now, rel_tol=1e-12)):
@@ -235,12 +223,10 @@ def _compare(
     modes = {name: box.pop(name) for name in ("space", "cache", "noisy") if name in box}
     bests = None
     if ":" in cell.function.name and problem.space is None:
-        bests = Bests(
-            arrays["best_x"], arrays["best_f"], arrays["violation"], arrays["curve"][:, 0]
-        )
-    return Provenance(cell.variant, problem).compare(
-        settings | modes | {"problem": box}, about.get("identity"), bests
-    )
+        first_f = arrays["curve"][:, 0]
+        bests = Bests(arrays["best_x"], arrays["best_f"], arrays["violation"], first_f)
+    settings = settings | modes | {"problem": box}
+    return Provenance(cell.variant, problem).compare(settings, about.get("identity"), bests)
 
 
 def _groups(cells: list[Cell], programs: Programs) -> Iterator[list[Cell]]:
@@ -255,16 +241,9 @@ def _groups(cells: list[Cell], programs: Programs) -> Iterator[list[Cell]]:
 
 def _solve(group: list[Cell], problem: Problem, mesh: Any) -> list[Result]:
     cell = group[0]
-    solve = functools.partial(
-        run_cell,
-        f=problem,
-        key=cell.seed,
-        n_runs=cell.runs,
-        max_evals=cell.max_evals,
-        record=cell.record and _reader(cell.record),
-        keep_state=False,
-        mesh=mesh,
-    )
+    keywords: Any = {"n_runs": cell.runs, "max_evals": cell.max_evals, "keep_state": False}
+    record = None if cell.record is None else _reader(cell.record)
+    solve: Any = partial(run_cell, f=problem, key=cell.seed, record=record, mesh=mesh, **keywords)
     if len(group) > 1 and not problem.in_python and jax.process_count() == 1:
         # The whole sweep runs even if part of it is stored, so a resumed one has the same bits.
         stacked = jax.tree.map(lambda *values: np.array(values), *(c.variant for c in group))
@@ -280,7 +259,7 @@ def _solve(group: list[Cell], problem: Problem, mesh: Any) -> list[Result]:
     return results
 
 
-@functools.cache
+@cache
 def _reader(field: str) -> Any:
     return lambda state: getattr(state, field)
 
@@ -293,12 +272,12 @@ def _arrays(result: Result, problem: Problem) -> dict[str, Any]:
     else:
         arrays["best_x"] = problem.space.as_numbers(result.coordinates)
     arrays["evals"], arrays["curve"] = result.history.evals, result.history.best_f
-    return arrays | (
-        {} if result.history.recorded is None else {"recorded": result.history.recorded}
-    )
+    if result.history.recorded is not None:
+        arrays["recorded"] = result.history.recorded
+    return arrays
 
 
-@functools.cache
+@cache
 def _versions() -> dict[str, str]:
     packages = {name: metadata.version(name) for name in ("jaxpso", "jax", "jaxlib", "numpy")}
     return packages | {"python": platform.python_version()}

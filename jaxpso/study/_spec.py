@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from jaxpso._compile import internals
+from jaxpso._core.view import BOUNDS
 from jaxpso._util import checks, memory
 from jaxpso.functions.catalog import CATALOG, SUITES
 from jaxpso.parts import Variant
@@ -24,16 +25,7 @@ from jaxpso.variants import REGISTRY
 
 _DEFAULTS = {"dims": 30, "runs": 30, "max_evals": 100_000, "seed": 0, "precision": "float64"}
 _SPEC_KEYS = ("variants", "functions", *_DEFAULTS)
-_PROBLEM_KEYS = (
-    "lower",
-    "upper",
-    "start_lower",
-    "start_upper",
-    "integrality",
-    "f_opt",
-    "x_opt",
-    "version",
-)
+_PROBLEM_KEYS = (*BOUNDS, "f_opt", "x_opt", "version")
 _FUNCTION_KEYS = ("name", "label", "shifted", "rotated", "python", "max_evals", *_PROBLEM_KEYS)
 _MAX_CELLS = 100_000
 _MAX_NUMBERS = 1e15  # coordinates updated in one cell: months on a CPU
@@ -85,9 +77,7 @@ def _cells(given: Mapping[str, Any], folder: str) -> list[Cell]:
     spec = _DEFAULTS | _table("spec key", given, _SPEC_KEYS)
     for name in sorted({"variants", "functions"} - spec.keys(), reverse=True):
         raise ValueError(f'the spec has no {name}; add a line such as {name} = ["..."]')
-    variants = [
-        v for entry in _listed("variants", spec["variants"]) for v in _variants(entry, folder)
-    ]
+    variants = [v for e in _listed("variants", spec["variants"]) for v in _variants(e, folder)]
     functions = [f for e in _listed("functions", spec["functions"]) for f in _functions(e, folder)]
     dims = [_count("dims", dim) for dim in _listed("dims", spec["dims"])]
     _check_distinct("variants", [label for label, *_ in variants])
@@ -122,10 +112,8 @@ def _check_distinct(name: str, labels: list[Any]) -> None:
 
 def _check_size(cell: Cell) -> None:
     n = cell.variant.swarm_size(cell.dim)
-    if cell.max_evals < (least := cell.variant.least_evals(cell.dim)):
-        raise ValueError(
-            f"max_evals is {cell.max_evals}, but the first swarm of {cell} takes {least}"
-        )
+    if (n_evals := cell.max_evals) < (least := cell.variant.least_evals(cell.dim)):
+        raise ValueError(f"max_evals is {n_evals}, but the first swarm of {cell} takes {least}")
     needed = 8 * (cell.dim * (4 * n + 2 * cell.runs) + 400 * cell.runs)
     memory.require(needed, f"{cell.runs:,} runs of {cell}", "lower runs, dims or n_particles")
     if cell.runs * cell.max_evals * cell.dim > _MAX_NUMBERS:
@@ -141,10 +129,8 @@ def _named(what: str, entry: Any) -> dict[str, Any]:
     keys = [str(key).strip().lower() for key in entry] if isinstance(entry, Mapping) else []
     if "name" not in keys:
         raise ValueError(f'each {what} must be a name or a table {{name = "..."}}; got {entry!r}')
-    return {
-        "name" if key == "name" else typed: value
-        for key, (typed, value) in zip(keys, entry.items(), strict=True)
-    }
+    pairs = zip(keys, entry.items(), strict=True)
+    return {"name" if key == "name" else typed: value for key, (typed, value) in pairs}
 
 
 def _variants(entry: Any, folder: str) -> Iterator[tuple[str, Variant, dict[str, Any]]]:

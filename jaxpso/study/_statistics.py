@@ -102,11 +102,9 @@ def tally(
         counts = [int((group["outcome"] == outcome).sum()) for outcome in ("win", "tie", "loss")]
         rows.append((name, *counts, two_sided("signedrank", *paired.T)[0]))
     table = pd.DataFrame(rows, columns=["against", "win", "tie", "loss", "p over cases"])
-    return (
-        table.assign(**{"p over cases": holm(table["p over cases"].to_numpy())})
-        if correct
-        else table
-    )
+    if correct:
+        return table.assign(**{"p over cases": holm(table["p over cases"].to_numpy())})
+    return table
 
 
 def friedman(means: pd.DataFrame) -> tuple[pd.DataFrame, float]:

@@ -63,17 +63,11 @@ def has_summary(folder: Path, cells: list[Cell]) -> bool:
 
 
 def _plan(cells: list[Cell], failures: dict[str, str]) -> str:
-    listed = [
-        {
-            "variant": cell.variant_label,
-            "function": cell.function_label,
-            "dim": cell.dim,
-            "file": cell.file_name,
-            "failure": failures.get(str(cell)),
-        }
-        for cell in cells
-    ]
-    return json.dumps({"format": FORMAT, "cells": listed}, indent=1)
+    def entry(cell: Cell) -> dict[str, Any]:
+        labels = {"variant": cell.variant_label, "function": cell.function_label, "dim": cell.dim}
+        return labels | {"file": cell.file_name, "failure": failures.get(str(cell))}
+
+    return json.dumps({"format": FORMAT, "cells": list(map(entry, cells))}, indent=1)
 
 
 def read_plan(folder: Path) -> list[dict[str, Any]]:
@@ -86,9 +80,8 @@ def read_plan(folder: Path) -> list[dict[str, Any]]:
         plan = json.loads(path.read_text(encoding="utf-8"))
         version = plan["format"]
     except (ValueError, KeyError, TypeError):
-        raise ValueError(
-            f"{path} is damaged or not a study's; move it away and run again"
-        ) from None
+        message = f"{path} is damaged or not a study's; move it away and run again"
+        raise ValueError(message) from None
     check_version(path, version, FORMAT)
     return plan["cells"]
 
@@ -123,13 +116,11 @@ def read(folder: Path) -> tuple[list[Stored], list[str]]:
 
 
 def runs_table(cells: list[Stored]) -> pd.DataFrame:
-    rows = [
-        (cell.variant, cell.function, cell.dim, run, float(best_f), error, int(n_evals))
-        for cell in cells
-        for run, (best_f, error, n_evals) in enumerate(
-            zip(cell.arrays["best_f"], cell.errors, cell.arrays["n_evals"], strict=True)
-        )
-    ]
+    rows = []
+    for cell in cells:
+        best_f, n_evals = (cell.arrays[name].tolist() for name in ("best_f", "n_evals"))
+        runs = zip(best_f, cell.errors, n_evals, strict=True)
+        rows += [(cell.variant, cell.function, cell.dim, i, *run) for i, run in enumerate(runs)]
     return pd.DataFrame(rows, columns=COLUMNS)
 
 

@@ -8,9 +8,7 @@ from jaxpso.variants import listed
 
 __all__ = ["REGISTRY"]
 
-REGISTRY: dict[str, type[Variant]] = {
-    name: factory for name, factory in vars(listed).items() if not name.startswith("_")
-}
+REGISTRY: dict[str, type[Variant]] = {k: v for k, v in vars(listed).items() if k[0] != "_"}
 
 
 def resolve(variant: Any) -> Variant:

@@ -7,9 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.schedules import Coefficient
-from jaxpso._core.view import ProblemView
-from jaxpso.parts import Swarm, Variant, options, when
+from jaxpso.parts import Coefficient, ProblemView, Swarm, Variant, options, when
 from jaxpso.parts.bounds import CONFINING, BoundRule
 
 
@@ -51,9 +49,7 @@ class ACPSO(Variant):
     def check(self) -> None:
         angles = self.min_angle, self.max_angle
         if all(isinstance(angle, float) for angle in angles) and angles[0] > angles[1]:
-            raise ValueError(
-                f"min_angle must not exceed max_angle, got {angles[0]} and {angles[1]}"
-            )
+            raise ValueError("min_angle must not exceed max_angle, got {} and {}".format(*angles))
 
     def generation(self, swarm: Swarm, problem: ProblemView) -> Swarm:
         alpha = self.min_angle + (self.max_angle - self.min_angle) * swarm.rng.uniform("alpha")

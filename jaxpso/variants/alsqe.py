@@ -7,16 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import entr
 
-from jaxpso._core.score import Score
-from jaxpso._core.traits import Traits
-from jaxpso._core.view import ProblemView
-from jaxpso._util.trees import pytree_dataclass
 from jaxpso.local import GRADIENTS, SEARCHES, Gradient, LocalSearch, refine
-from jaxpso.parts import Swarm, options, select, when
+from jaxpso.parts import ProblemView, Score, Swarm, Traits, options, select, state, when
 from jaxpso.variants.clpso import CLPSO, CLPSOState
 
 
-@pytree_dataclass
+@state
 class ALSQEState(CLPSOState):
     diversity: Array  # QE, or with invariant=True the spread of the best values
     first_diversity: Array
@@ -83,18 +79,14 @@ class ALSQE(CLPSO):
             allowance = jnp.minimum(ledger.max_evals // 10, min(200 * problem.dim, 2**31 - 1))
         last_chance = ledger.left - self.n_particles < allowance
         due = (gathered | last_chance) & (ledger.fg < swarm.f_searched) & (ledger.left > 0)
+        best = ledger, ledger.g, ledger.fg
         ledger, _, _ = when(
-            due,
-            lambda start: refine(self.local, start, problem, allowance, self.gradient),
-            (ledger, ledger.g, ledger.fg),
+            due, lambda start: refine(self.local, start, problem, allowance, self.gradient), best
         )
-        return replace(
-            swarm.offer(swarm.fp.argmin(), ledger.g, ledger.fg),
-            ledger=ledger,
-            diversity=diversity,
-            f_searched=select(due, ledger.fg, swarm.f_searched),
-            n_searches=swarm.n_searches + due,
-        )
+        swarm = swarm.offer(swarm.fp.argmin(), ledger.g, ledger.fg)
+        swarm = replace(swarm, ledger=ledger, diversity=diversity)
+        f_searched = select(due, ledger.fg, swarm.f_searched)
+        return replace(swarm, f_searched=f_searched, n_searches=swarm.n_searches + due)
 
     def _diversity(self, fp: Score) -> Array:
         elite = fp.rank() < jnp.maximum(jnp.round(self.elite_share * self.n_particles), 2)

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from jaxpso._core.view import ProblemView
-from jaxpso.parts import Swarm, Variant, options
+from jaxpso.parts import ProblemView, Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.topologies import TOPOLOGIES, LinkedSwarm, Topology, link
 

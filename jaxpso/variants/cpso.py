@@ -8,15 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core.schedules import Coefficient
-from jaxpso._core.score import Score
-from jaxpso._core.view import ProblemView
-from jaxpso._util.trees import pytree_dataclass
-from jaxpso.parts import Swarm, Variant, options, repeat, select
+from jaxpso.parts import ProblemView, Score, Swarm, Variant, options, repeat, select, state
 from jaxpso.parts.bounds import CONFINING, BoundRule
+from jaxpso.parts.options import Coefficient
 
 
-@pytree_dataclass
+@state
 class CPSOState(Swarm):
     """x, v and p hold the blocks' swarms side by side."""
 

@@ -5,15 +5,13 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.view import ProblemView
-from jaxpso._util.trees import pytree_dataclass
-from jaxpso.parts import Swarm, Variant, bounds, options, select
+from jaxpso.parts import ProblemView, Swarm, Variant, bounds, options, select, state
 from jaxpso.parts.differences import crossover, partners
 from jaxpso.parts.topologies import best_informant, von_neumann
 from jaxpso.variants.constriction import constriction_factor
 
 
-@pytree_dataclass
+@state
 class DEPSOState(Swarm):
     pso_share: Array
     uses: Array  # of PSO and of DE, in this learning period

@@ -7,19 +7,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.schedules import Coefficient
-from jaxpso._core.traits import Traits
-from jaxpso._core.view import ProblemView
-from jaxpso._util.trees import pytree_dataclass
 from jaxpso.local import GRADIENTS, Gradient, bfgs, refine
-from jaxpso.parts import Swarm, Variant, options, repeat, select, when
+from jaxpso.parts import ProblemView, Swarm, Traits, Variant, options, repeat, select, state, when
 from jaxpso.parts.bounds import RULES, BoundRule
+from jaxpso.parts.options import Coefficient
 from jaxpso.parts.topologies import best_informant, shuffle
 
 _LAST_PHASE = 0.95  # of the budget
 
 
-@pytree_dataclass
+@state
 class DMSLPSOState(Swarm):
     group: Array
     merged: Array  # the last search has run, and all particles are one group
@@ -88,9 +85,8 @@ class DMSLPSO(Variant):
             def from_one(carry: Any) -> Any:
                 done, ledger, p, fp = carry
                 i = leaders[done]
-                ledger, x, fx = refine(
-                    bfgs, (ledger, p[i], fp[i]), problem, allowance, self.gradient
-                )
+                start = ledger, p[i], fp[i]
+                ledger, x, fx = refine(bfgs, start, problem, allowance, self.gradient)
                 better = replace(swarm, p=p, fp=fp).offer(i, x, fx)
                 return done + 1, ledger, better.p, better.fp
 

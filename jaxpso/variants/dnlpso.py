@@ -5,17 +5,14 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.schedules import Coefficient
-from jaxpso._core.view import ProblemView
-from jaxpso._util.kernels import inverse, lookup
-from jaxpso._util.trees import pytree_dataclass
-from jaxpso.parts import Swarm, Variant, exemplars, options, select
+from jaxpso.parts import Coefficient, ProblemView, Swarm, Variant, exemplars, options, select, state
 from jaxpso.parts.bounds import RULES, BoundRule
+from jaxpso.parts.kernels import inverse, lookup
 from jaxpso.parts.topologies import shuffle
 from jaxpso.variants.clpso import CLPSOState
 
 
-@pytree_dataclass
+@state
 class DNLPSOState(CLPSOState):
     seat: Array  # each particle's place on the ring
 

@@ -3,9 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._core.schedules import Coefficient
-from jaxpso._core.view import ProblemView
-from jaxpso.parts import Swarm, Variant, options
+from jaxpso.parts import Coefficient, ProblemView, Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
 
 
@@ -46,8 +44,7 @@ def _near_and_good(p: Array, f: Array) -> Array:
         # The ratio and its point are one complex array, so that one kernel updates both in place.
         distance = jnp.abs(p[j] - p)
         ratio = jnp.where(distance > 0, (f - f[j])[:, None] / distance, 0)
-        return jnp.where(
-            ratio > best.real, lax.complex(ratio, jnp.broadcast_to(p[j], p.shape)), best
-        )
+        candidate = lax.complex(ratio, jnp.broadcast_to(p[j], p.shape))
+        return jnp.where(ratio > best.real, candidate, best)
 
     return lax.fori_loop(0, len(p), consider, lax.complex(jnp.zeros_like(p), p)).imag

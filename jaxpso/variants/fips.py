@@ -2,8 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxpso._core.view import ProblemView
-from jaxpso.parts import Swarm, Variant, options
+from jaxpso.parts import ProblemView, Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.variants.constriction import constriction_factor
 
@@ -42,7 +41,6 @@ class FIPS(Variant):
             scale = (phi1 + phi2) / (a1 * phi1 + (1 - a1) * phi2)
             phi1, phi2 = scale * a1 * phi1, scale * (1 - a1) * phi2
         p1, p2 = jnp.roll(swarm.p, 1, axis=0), jnp.roll(swarm.p, -1, axis=0)
-        v = constriction_factor(self.phi) * (
-            swarm.v + phi1 * (p1 - swarm.x) + phi2 * (p2 - swarm.x)
-        )
+        chi = constriction_factor(self.phi)
+        v = chi * (swarm.v + phi1 * (p1 - swarm.x) + phi2 * (p2 - swarm.x))
         return swarm.move(problem, v, self.vmax, self.bounds)

@@ -2,8 +2,7 @@
 
 from jax import Array
 
-from jaxpso._core.box import Box
-from jaxpso.parts import Swarm, opposition
+from jaxpso.parts import Box, Swarm, opposition
 from jaxpso.variants.opso import OPSO
 
 

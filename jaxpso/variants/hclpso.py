@@ -5,14 +5,11 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.schedules import Coefficient
-from jaxpso._core.view import ProblemView
-from jaxpso._util.trees import pytree_dataclass
-from jaxpso.parts import Swarm, Variant, exemplars, options, select
+from jaxpso.parts import Coefficient, ProblemView, Swarm, Variant, exemplars, options, select, state
 from jaxpso.parts.bounds import RULES, BoundRule
 
 
-@pytree_dataclass
+@state
 class HCLPSOState(Swarm):
     exemplar: Array  # E: coordinates copied from personal bests, and frozen until the next draw
     failures: Array

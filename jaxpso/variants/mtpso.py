@@ -7,15 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core.view import ProblemView
-from jaxpso._util.trees import pytree_dataclass
-from jaxpso.parts import Swarm, Variant, options
+from jaxpso.parts import ProblemView, Swarm, Variant, options, state
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.topologies import best_informant
 from jaxpso.variants.constriction import constriction_factor
 
 
-@pytree_dataclass
+@state
 class MTPSOState(Swarm):
     slot: Array  # each particle's place on its ring
     ring_stall: Array  # for each particle, the generations since its ring's best improved
@@ -64,9 +62,8 @@ class MTPSO(Variant):
         v = swarm.velocity(w, c, c, swarm.p[best_informant(links | edge, swarm.fp)])
         moved = swarm.move(problem, v, self.vmax, self.bounds)
 
-        before, after = (
-            s.fp[best_informant(jnp.asarray(levels == 0), s.fp)] for s in (swarm, moved)
-        )
+        near = jnp.asarray(levels == 0)
+        before, after = (s.fp[best_informant(near, s.fp)] for s in (swarm, moved))
         stall = jnp.where(after < before, 0, swarm.ring_stall + 1)
         turns = stall >= self.turn_after
         slot = jnp.where(turns, (swarm.slot + size // 2) % size, swarm.slot)

@@ -2,11 +2,9 @@
 
 from dataclasses import replace
 
-from jaxpso._core.schedules import Coefficient
-from jaxpso._core.traits import Traits
-from jaxpso._core.view import ProblemView
-from jaxpso.parts import Swarm, Variant, opposition, options, select, when
+from jaxpso.parts import ProblemView, Swarm, Traits, Variant, opposition, options, select, when
 from jaxpso.parts.bounds import CONFINING, BoundRule
+from jaxpso.parts.options import Coefficient
 from jaxpso.parts.topologies import TOPOLOGIES, LinkedSwarm, Topology, link
 
 

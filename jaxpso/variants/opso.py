@@ -7,11 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.box import Box
-from jaxpso._core.schedules import Coefficient
-from jaxpso._core.view import ProblemView
-from jaxpso.parts import Swarm, Variant, opposition, options, select, when
+from jaxpso.parts import Box, ProblemView, Swarm, Variant, opposition, options, select, when
 from jaxpso.parts.bounds import CONFINING, BoundRule
+from jaxpso.parts.options import Coefficient
 
 
 class OPSO(Variant):

@@ -1,17 +1,15 @@
 """Any variant, refined by an optax optimizer."""
 
-import functools
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.traits import Traits
-from jaxpso._core.view import ProblemView
 from jaxpso.local import GRADIENTS, Gradient, refine
 from jaxpso.local.first_order import follow, is_optimizer
-from jaxpso.parts import Variant, options, when
+from jaxpso.parts import ProblemView, Traits, Variant, options, when
 from jaxpso.variants import resolve
 
 if TYPE_CHECKING:
@@ -71,9 +69,7 @@ class Polished(Variant):
     def resized(self, n_particles: int) -> Variant:
         return replace(self, variant=self.variant.resized(n_particles))
 
-    def first_state(
-        self, problem: ProblemView, key: Array, max_evals: Any, x0: Array | None
-    ) -> Any:
+    def first_state(self, problem: ProblemView, key: Array, max_evals: Any, x0: Any) -> Any:
         return self.variant.first_state(problem, key, max_evals, x0)
 
     def generation(self, swarm: Any, problem: ProblemView) -> Any:
@@ -89,10 +85,9 @@ class Polished(Variant):
         due = early & (swarm.n_evals >= own)
         if self.every is not None:
             due |= swarm.rng.every(self.every)
-        search = functools.partial(follow, self.optimizer)
+        search = partial(follow, self.optimizer)
+        best = ledger, ledger.g, ledger.fg
         ledger, _, _ = when(
-            due,
-            lambda start: refine(search, start, problem, self.evals, self.gradient),
-            (ledger, ledger.g, ledger.fg),
+            due, lambda start: refine(search, start, problem, self.evals, self.gradient), best
         )
         return replace(swarm.offer(swarm.fp.argmin(), ledger.g, ledger.fg), ledger=ledger)

@@ -1,8 +1,6 @@
 """Global-best PSO with an inertia weight."""
 
-from jaxpso._core.schedules import Coefficient
-from jaxpso._core.view import ProblemView
-from jaxpso.parts import Swarm, Variant, options
+from jaxpso.parts import Coefficient, ProblemView, Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
 
 

@@ -7,15 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._core.schedules import Coefficient
-from jaxpso._core.score import Score
-from jaxpso._core.view import ProblemView
-from jaxpso._util.trees import pytree_dataclass
-from jaxpso.parts import Swarm, Variant, options, select
+from jaxpso.parts import Coefficient, ProblemView, Score, Swarm, Variant, options, select, state
 from jaxpso.parts.bounds import RULES, BoundRule
 
 
-@pytree_dataclass
+@state
 class RCPSOState(Swarm):
     elite: Array  # from the best to the worst
     f_elite: Score  # empty places hold the worst score
@@ -50,9 +46,8 @@ class RCPSO(Variant):
 
     def generation(self, swarm: RCPSOState, problem: ProblemView) -> RCPSOState:
         radius = jnp.linalg.norm(swarm.x - swarm.x.mean(axis=0), axis=1).mean() / 2
-        points, scores = jax.tree.map(
-            lambda *two: jnp.concatenate(two), (swarm.elite, swarm.f_elite), (swarm.p, swarm.fp)
-        )
+        both = (swarm.elite, swarm.f_elite), (swarm.p, swarm.fp)
+        points, scores = jax.tree.map(lambda *two: jnp.concatenate(two), *both)
 
         def admit(left: Score, _: None) -> Any:
             best = left.argmin()

@@ -5,15 +5,12 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._core.schedules import Coefficient
-from jaxpso._core.score import Score
-from jaxpso._core.view import ProblemView
-from jaxpso._util.trees import pytree_dataclass
-from jaxpso.parts import Swarm, Variant, options, select, when
+from jaxpso.parts import ProblemView, Score, Swarm, Variant, options, select, state, when
 from jaxpso.parts.bounds import CONFINING, BoundRule
+from jaxpso.parts.options import Coefficient
 
 
-@pytree_dataclass
+@state
 class RLPSOState(Swarm):
     worst: Array  # each particle's worst position
     f_worst: Score
@@ -89,14 +86,12 @@ class RLPSO(Variant):
             # Only generations since the last reversal ended count towards the next.
             waited = jnp.minimum(swarm.stall, swarm.clock - self.reverse_for)
             clock = jnp.where(waited >= self.reverse_after, 0, swarm.clock)
-            v, vmax = when(
-                clock < self.reverse_for, lambda usual: self._reverse(swarm, *usual), (v, vmax)
-            )
+            reverses = clock < self.reverse_for
+            v, vmax = when(reverses, lambda usual: self._reverse(swarm, *usual), (v, vmax))
             swarm = replace(swarm, clock=clock + 1)
         swarm = swarm.move(problem, v, vmax, self.bounds)  # eq. 2
-        worst, f_worst = select(
-            swarm.f_worst < swarm.fx, (swarm.x, swarm.fx), (swarm.worst, swarm.f_worst)
-        )
+        is_worse = swarm.f_worst < swarm.fx
+        worst, f_worst = select(is_worse, (swarm.x, swarm.fx), (swarm.worst, swarm.f_worst))
         return self._learn_locally(replace(swarm, worst=worst, f_worst=f_worst), problem)
 
     def _reverse(self, swarm: RLPSOState, v: Array, vmax: Array) -> tuple[Array, Array]:

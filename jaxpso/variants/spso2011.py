@@ -5,9 +5,7 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
-from jaxpso._core.schedules import Coefficient
-from jaxpso._core.view import ProblemView
-from jaxpso.parts import Swarm, Variant, options
+from jaxpso.parts import Coefficient, ProblemView, Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.topologies import LinkedSwarm, adaptive_random, link
 from jaxpso.variants.spso2007 import INERTIA, PULL
@@ -42,9 +40,8 @@ class SPSO2011(Variant):
         swarm = swarm.relink(functools.partial(adaptive_random, k=self.k))
         x, p, informant, width = swarm.x, swarm.p, swarm.informant, problem.box.width
         alone = (informant == jnp.arange(len(x)))[:, None]
-        to_centre = swarm.now(self.c) * jnp.where(
-            alone, (p - x) / 2, (p + p[informant] - 2 * x) / 3
-        )
+        pull = jnp.where(alone, (p - x) / 2, (p + p[informant] - 2 * x) / 3)
+        to_centre = swarm.now(self.c) * pull
 
         radius = jnp.linalg.norm(to_centre / jnp.where(width > 0, width, 1), axis=1)
         z = swarm.rng.normal("z", x.shape) * (width > 0)

@@ -5,14 +5,11 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.schedules import Coefficient
-from jaxpso._core.view import ProblemView
-from jaxpso._util.trees import pytree_dataclass
-from jaxpso.parts import Swarm, Variant, options
+from jaxpso.parts import Coefficient, ProblemView, Swarm, Variant, options, state
 from jaxpso.parts.bounds import RULES, BoundRule
 
 
-@pytree_dataclass
+@state
 class SRPSOState(Swarm):
     inertia: Array  # each particle's own w
 
@@ -48,9 +45,8 @@ class SRPSO(Variant):
     def generation(self, swarm: SRPSOState, problem: ProblemView) -> SRPSOState:
         leads = (jnp.arange(self.n_particles) == swarm.fx.argmin())[:, None]
         guide = jnp.where(swarm.rng.uniform("h", swarm.x.shape) < 0.5, swarm.g, swarm.x)
-        share = jnp.minimum(swarm.ledger.left, self.n_particles) / swarm.ledger.max_evals.astype(
-            float
-        )
+        budget = swarm.ledger.max_evals.astype(float)
+        share = jnp.minimum(swarm.ledger.left, self.n_particles) / budget
         dw = (self.first_inertia - self.last_inertia) * jnp.nan_to_num(share)
         w = swarm.inertia + jnp.where(leads, self.eta * dw, -dw)
         v = jnp.where(leads, w * swarm.v, swarm.velocity(w, self.c1, self.c2, guide))

@@ -4,9 +4,7 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
-from jaxpso._core.schedules import Coefficient
-from jaxpso._core.view import ProblemView
-from jaxpso.parts import Swarm, Variant, options
+from jaxpso.parts import Coefficient, ProblemView, Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.topologies import best_informant, ring
 

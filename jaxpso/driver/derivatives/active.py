@@ -119,9 +119,8 @@ def _multipliers(normals: Array, overshoot: Array) -> Array:
         system = jnp.where(chosen & chosen[:, None], gram, 0)
         system += jnp.diag(jnp.where(chosen, 16 * eps, 1))
         wanted = jnp.linalg.solve(system, overshoot * chosen)
-        shares = jnp.where(
-            chosen & (wanted <= 0), jnp.nan_to_num(pulls / (pulls - wanted)), jnp.inf
-        )
+        blocks = chosen & (wanted <= 0)
+        shares = jnp.where(blocks, jnp.nan_to_num(pulls / (pulls - wanted)), jnp.inf)
         is_blocked = shares.min() <= 1
         pulls += jnp.minimum(shares.min(), 1) * (wanted - pulls)
         excess = jnp.where(chosen, 0, overshoot - gram @ pulls)

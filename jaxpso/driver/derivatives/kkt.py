@@ -59,10 +59,8 @@ class Point:
 
     def jumps(self) -> Theta:
         """Which of those differ between the two sides of a kink, as all do that move the kink."""
-        here, across, beyond = (
-            jax.grad(self.model.f)(self.theta, self.x + times * self.held.kink)
-            for times in (0, 1, 4)
-        )
+        slope = functools.partial(jax.grad(self.model.f), self.theta)
+        here, across, beyond = (slope(self.x + times * self.held.kink) for times in (0, 1, 4))
 
         def is_jump(here: Array, across: Array, beyond: Array) -> Array:
             rounding = 100 * jnp.finfo(here.dtype).eps * jnp.abs(here)
@@ -80,16 +78,13 @@ class Point:
         fits = (jnp.abs(box.clip(x + step) - (x + step)) <= slack).all()
         if self.model.c is not None:
             c = functools.partial(self.model.c, self.theta)
-            normals, is_active = (
-                jax.jacrev(c)(x),
-                jnp.zeros(len(c(x)), bool).at[held.rows].set(held.holds),
-            )
+            normals = jax.jacrev(c)(x)
+            is_active = jnp.zeros(len(c(x)), bool).at[held.rows].set(held.holds)
             fits &= (is_active | (c(x) + normals @ step <= jnp.abs(normals) @ slack)).all()
         # Along a valley of minima, the least curvature is only an effect of missing the floor.
         change = self._curvatures(box.clip(x + step)) / self._curvatures(x)
-        return (
-            held.is_stationary & ~held.kink.any() & fits & ((change > 1 / 3) & (change < 3)).all()
-        )
+        is_isolated = ((change > 1 / 3) & (change < 3)).all()
+        return held.is_stationary & ~held.kink.any() & fits & is_isolated
 
     def move(self, change: Theta) -> Array:
         """The change of the point for a `change` of the parameters."""

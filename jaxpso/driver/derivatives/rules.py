@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxpso._compile.graph import equations
+from jaxpso._compile.graph import Trace, trace
 from jaxpso._compile.program import call_jitted
 from jaxpso._core.job import Job
 from jaxpso._core.problem import Problem
-from jaxpso._util.precision import full_precision
+from jaxpso._util.kernels import full_precision
 from jaxpso._util.trees import PyTree
 from jaxpso.driver.derivatives import kkt
 from jaxpso.driver.derivatives.kkt import Model, Point, Theta
@@ -23,60 +23,37 @@ from jaxpso.store.result import Result
 
 
 def differentiable(
-    solve: Callable[[Job], Result],
-    job: Job,
-    problem: Problem,
-    plain: bool,
-    moved: Callable[[PyTree], PyTree],
+    solve: Callable[[Job], Result], job: Job, problem: Problem, plain: bool, moved: Any
 ) -> Result:
     """`solve(job)`, with derivatives for whatever `problem` holds or its functions close over.
 
     `moved` readies the arrays of the solve for its devices.
     """
     job = job._replace(variant=_refuse("the variant's options", job.variant))
-    solving = _Hoisted(solve, job)
-    result = solving(*lax.stop_gradient(moved((solving.closed, job))))
+    solving = trace(solve, job, plain=True)
+    result = solving.call(*lax.stop_gradient(moved((solving.constants, job))))
     g, ledger = result.state.ledger.g, result.state.ledger
     like = jax.ShapeDtypeStruct(g.shape[1:], g.dtype)
-    value = _Hoisted(_value, problem, like)
+    value = trace(_value, problem, like, plain=True)
     if obstacle := _obstacle(problem):
         # The result must depend on the refusal, or it would be dropped as dead code.
         outputs = {"best_x": result.best_x, "best_f": result.best_f}
-        return replace(result, **_refuse_through(obstacle, (value.closed, problem), outputs))
-    conditions = _Hoisted(_conditions, problem, like) if problem.constrained else None
+        return replace(result, **_refuse_through(obstacle, (value.constants, problem), outputs))
+    conditions = trace(_conditions, problem, like, plain=True) if problem.constrained else None
     functions = _Functions(value, conditions, plain)
-    parameters = problem, [value.closed, None if conditions is None else conditions.closed]
+    parameters = problem, [value.constants, None if conditions is None else conditions.constants]
     found = g, result.best_f, result.history.best_f
     g, best_f, curve = _attach(functions, parameters, result.violation == 0, *found)
     best_x = problem.decode(g)
     ledger = replace(ledger, g=g, best_x=best_x, fg=replace(ledger.fg, f=best_f))
-    return replace(
-        result,
-        best_x=best_x,
-        best_f=best_f,
-        history=replace(result.history, best_f=curve),
-        state=replace(result.state, ledger=ledger),
-    )
-
-
-class _Hoisted:
-    """A function that takes the arrays that it had closed over as its first argument."""
-
-    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
-        with full_precision():
-            # A new function, or JAX would reuse its trace of the objective as it once was.
-            traced, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
-        self.jaxpr, self.closed = traced.jaxpr, list(traced.consts)
-        self._structure = jax.tree.structure(shapes)
-
-    def __call__(self, closed: list[Any], *args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self.jaxpr, closed, *jax.tree.leaves(args))
-        return jax.tree.unflatten(self._structure, outputs)
+    result = replace(result, best_x=best_x, best_f=best_f)
+    history = replace(result.history, best_f=curve)
+    return replace(result, history=history, state=replace(result.state, ledger=ledger))
 
 
 class _Functions(NamedTuple):
-    value: _Hoisted
-    conditions: _Hoisted | None
+    value: Trace
+    conditions: Trace | None
     plain: bool
 
 
@@ -168,7 +145,7 @@ def _model(functions: Any, parameters: Any, tangents: Any) -> tuple[Model, Theta
 
     def call(index: int, theta: Theta, x: Array) -> Array:
         problem, closed = whole(theta)
-        return functions[index](closed[index], problem, x)
+        return functions[index].call(closed[index], problem, x)
 
     problem = parameters[0]
     model = Model(
@@ -177,11 +154,8 @@ def _model(functions: Any, parameters: Any, tangents: Any) -> tuple[Model, Theta
         box=lambda theta: whole(theta)[0].box,
         fixed=jnp.zeros(problem.dim, bool) if problem.integer is None else problem.integer,
     )
-    return (
-        model,
-        [jnp.asarray(leaves[i]) for i in varied],
-        [jnp.asarray(changes[i]) for i in varied],
-    )
+    theta, change = ([jnp.asarray(each[i]) for i in varied] for each in (leaves, changes))
+    return model, theta, change
 
 
 def _diagnosis(functions: Any, parameters: Any, tangents: Any, g: Array) -> tuple[Any, Any]:
@@ -204,7 +178,7 @@ def _diagnosis(functions: Any, parameters: Any, tangents: Any, g: Array) -> tupl
         args = lax.stop_gradient((parameters, g))
         return jax.jit(function)(*args) if functions.plain else call_jitted(function, args)
 
-    used = {each.primitive.name for f in functions[:2] if f for each in equations(f.jaxpr)}
+    used = {name for f in functions[:2] if f for name in f.graph.primitives}
     for way in (jax.jacrev, jax.jacfwd) if "custom_vjp_call" in used else (None,):
         with contextlib.suppress(ValueError, TypeError, NotImplementedError):
             return way, call(functools.partial(of_runs, way, True))

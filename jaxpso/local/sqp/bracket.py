@@ -6,15 +6,15 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._util.kernels import materialize
-from jaxpso._util.trees import pytree_dataclass
+from jaxpso.parts import state
+from jaxpso.parts.kernels import materialize
 
 _ARMIJO = 1e-4
 _GROWTH = 10.0  # the most that the step grows in one batch
 _RATIO = 0.4  # between the steps of a batch
 
 
-@pytree_dataclass
+@state
 class Bracket:
     """The best step so far between its neighbours. Changes are those of the merit since t = 0."""
 
@@ -50,12 +50,8 @@ class Bracket:
         changes = jnp.where(changes < jnp.inf, changes, jnp.inf)
         enough = tried & (changes < 0) & (changes <= _ARMIJO * trials * self.slope)
         steps = jnp.concatenate([self.steps, jnp.where(tried, trials, jnp.inf)])
-        ranked = jnp.concatenate(
-            [
-                jnp.where(jnp.arange(3) == 1, self.changes, jnp.inf),
-                jnp.where(enough, changes, jnp.inf),
-            ]
-        )
+        middle = jnp.where(jnp.arange(3) == 1, self.changes, jnp.inf)
+        ranked = jnp.concatenate([middle, jnp.where(enough, changes, jnp.inf)])
         changes, steps = materialize((jnp.concatenate([self.changes, changes]), steps))
         best = jnp.argmin(ranked)
         shorter = jnp.argmax(jnp.where(steps < steps[best], steps, -1))

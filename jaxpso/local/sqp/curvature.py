@@ -10,9 +10,8 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._util import linalg
-from jaxpso._util.kernels import product
-from jaxpso._util.trees import pytree_dataclass
+from jaxpso.parts import kernels, state
+from jaxpso.parts.kernels import product
 
 DENSE_LIMIT = 128  # above this D, the memory is limited
 MEMORY = 10
@@ -20,7 +19,7 @@ MEMORY = 10
 _SOFTER = 1e-4
 
 
-@pytree_dataclass
+@state
 class Dense:
     matrix: Array
 
@@ -47,10 +46,10 @@ class Dense:
         if len(rows):
             matrix += product(rows.T * weights, rows)
         matrix = jnp.where(free & free[:, None], matrix, unit)
-        return linalg.solve_positive(matrix, jnp.where(free, b, 0))
+        return kernels.solve_positive(matrix, jnp.where(free, b, 0))
 
 
-@pytree_dataclass
+@state
 class Limited:
     """L-BFGS in the compact form of Byrd, Nocedal and Schnabel: B / scale = I - U' M^-1 U."""
 
@@ -67,7 +66,7 @@ class Limited:
 
     def times(self, v: Array) -> Array:
         u = self._u()
-        return self.scale * (v - product(linalg.solve(self._m(u), product(u, v)), u))
+        return self.scale * (v - product(kernels.solve(self._m(u), product(u, v)), u))
 
     def updated(self, s: Array, y: Array, bs: Array, first: Array) -> Self:
         length = jnp.linalg.norm(s)
@@ -86,7 +85,7 @@ class Limited:
         v = jnp.concatenate([u, rows * jnp.sqrt(weights / self.scale)[:, None]])
         middle = jnp.eye(len(v), dtype=b.dtype).at[: len(u), : len(u)].set(-self._m(u))
         b = inverse * b / self.scale
-        inner = linalg.solve(middle + product(v * inverse, v.T), product(v, b))
+        inner = kernels.solve(middle + product(v * inverse, v.T), product(v, b))
         return b - inverse * product(inner, v)
 
     def _u(self) -> Array:

@@ -11,16 +11,12 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.box import Box
-from jaxpso._core.view import ProblemView
 from jaxpso._evaluate.conditions import capacity
-from jaxpso._evaluate.evaluation import Evaluation
-from jaxpso._util.control import select, when
-from jaxpso._util.kernels import materialize
-from jaxpso._util.trees import pytree_dataclass
 from jaxpso.local.sqp import curvature, subproblem
 from jaxpso.local.sqp.bracket import Bracket
 from jaxpso.local.sqp.stencil import Stencil
+from jaxpso.parts import Box, Evaluation, ProblemView, select, state, when
+from jaxpso.parts.kernels import materialize
 
 # Where the slopes come from. A descent that is stuck moves on to the next.
 AUTODIFF, FORWARD, CENTRAL = range(3)
@@ -54,7 +50,7 @@ class Units(NamedTuple):
         return jnp.finfo(x.dtype).eps * self.measure(jnp.abs(x))
 
 
-@pytree_dataclass
+@state
 class Descent:
     active: Array
     x: Array
@@ -146,13 +142,11 @@ class Descent:
         searched, at_first, failed = self._search(values, units)
         descent = materialize(select(self.searching, searched, self._measure(values, units)))
         if found.differentiated is not None:
-            descent = descent._take(
-                found, units, self.differentiates & (at_first | ~self.searching)
-            )
+            differentiated = self.differentiates & (at_first | ~self.searching)
+            descent = descent._take(found, units, differentiated)
         ready = due & descent.active & (descent.cursor >= descent._stencil_size)
-        descent, arrived = when(
-            ready, lambda both: both[0]._aim(units, ready), (descent, jnp.zeros((), bool))
-        )
+        aiming = descent, jnp.zeros((), bool)
+        descent, arrived = when(ready, lambda both: both[0]._aim(units, ready), aiming)
         return descent._recover((self.searching & failed) | arrived, thorough)
 
     def _stencil(self, units: Units) -> Stencil:
@@ -249,9 +243,8 @@ class Descent:
     @property
     def _noise(self) -> Array:
         """A change of the merit that rounding would hide. It may still be worth being feasible."""
-        return jnp.where(
-            (self.values[1:] > 0).any(), 0, jnp.finfo(self.x.dtype).eps * jnp.abs(self.values[0])
-        )
+        rounding = jnp.finfo(self.x.dtype).eps * jnp.abs(self.values[0])
+        return jnp.where((self.values[1:] > 0).any(), 0, rounding)
 
     def _lagrangian_gradient(self, multipliers: Array) -> Array:
         return self.slopes[0] + (multipliers[:, None] * self.slopes[1:]).sum(axis=0)
@@ -300,9 +293,8 @@ class Descent:
         """Where it is `stuck`, try a wider margin, better slopes or a new B, or else stop."""
         worst = self.values[1:].max(initial=0)
         widens = (worst > 0) & (self.margin < _MAX_MARGIN) & (self.iterations > 0)
-        refines = ~widens & jnp.where(
-            self.method == AUTODIFF, self.iterations == 0, thorough & (self.method == FORWARD)
-        )
+        is_coarse = thorough & (self.method == FORWARD)
+        refines = ~widens & jnp.where(self.method == AUTODIFF, self.iterations == 0, is_coarse)
         resets = ~widens & ~refines & thorough & (self.age > 2)
         recovered = replace(
             self,

@@ -9,8 +9,8 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.box import Box
-from jaxpso._util.kernels import lookup, materialize
+from jaxpso.parts import Box
+from jaxpso.parts.kernels import lookup, materialize
 
 
 class Stencil(NamedTuple):

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._core.box import Box
-from jaxpso._util.control import in_any_run, select
-from jaxpso._util.kernels import materialize, product
 from jaxpso.local.sqp.curvature import Curvature
+from jaxpso.parts import Box, in_any_run, select
+from jaxpso.parts.kernels import materialize, product
 
 _MAX_ITERATIONS = 50
 _PRICE = 1e4  # of a violation, over the largest force that the objective is likely to exert

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 from jaxpso.parts import Variant
 from jaxpso.study._cells import Function
 from jaxpso.study._store import Stored
-from jaxpso.variants import REGISTRY
 
 
 class Grid(NamedTuple):
@@ -21,6 +20,9 @@ class Grid(NamedTuple):
 
     def only(self, *functions: str) -> "Grid":
         return self._replace(functions={name: self.functions[name] for name in functions})
+
+    def of(self, **algorithms: Variant) -> "Grid":
+        return self._replace(algorithms=algorithms)
 
 
 class Exhibit(NamedTuple):
@@ -61,10 +63,6 @@ class Paper(NamedTuple):
     departures: list[str]
     readings: list[Reading]
     not_redone: dict[str, str]  # the other tables and figures, each with the reason
-
-
-def variant(name: str, **options: Any) -> Variant:
-    return REGISTRY[name](**options)
 
 
 def first(count: int, entries: dict[str, Any]) -> dict[str, Any]:

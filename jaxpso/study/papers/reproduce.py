@@ -1,6 +1,7 @@
 """Running a paper's protocol as a study, and setting our figures beside the published ones."""
 
 import dataclasses
+import functools
 import os
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,8 +15,9 @@ from jaxpso.study._formats import Block, Heading, Table, Text
 from jaxpso.study._runner import run_cells
 from jaxpso.study._store import Stored
 from jaxpso.study.papers import exhibits, matches
-from jaxpso.study.papers.outline import Exhibit, Finding, Grid, Paper, Reading, first, variant
+from jaxpso.study.papers.outline import Exhibit, Finding, Grid, Paper, Reading, first
 from jaxpso.study.papers.protocols import PAPERS
+from jaxpso.variants import listed
 
 _CONTROL = "plain pso"
 
@@ -77,9 +79,7 @@ def redo(
     paper, figures = PAPERS[name](), matches.published(name)
     whole = {key: paper.exhibits[key] for key in keys}
     chosen = {key: _cut(each) for key, each in first(3, whole).items()} if quick else whole
-    readings = [
-        each for each in paper.readings if each.exhibit in chosen and not (quick or shifted)
-    ]
+    readings = [] if quick or shifted else [r for r in paper.readings if r.exhibit in chosen]
     tables = [key for key in chosen if key in set(figures["table"])]
     controls = {key: list(map(_control, chosen[key].grids)) for key in tables if not shifted}
     grids = [grid for each in chosen.values() for grid in each.grids]
@@ -95,23 +95,17 @@ def redo(
     own = {key: _select(stored, each.grids) for key, each in chosen.items()}
     rows = _joined([compared(key, own[key]) for key in tables])
     rows["proposed"] = rows["variant"].astype(str).str.startswith(paper.proposed)
-    control = _joined(
-        [
-            compared(
-                key, _renamed(_select(stored, each), next(iter(chosen[key].grids[0].algorithms)))
-            )
-            for key, each in controls.items()
-        ]
-    )
+    labels = {key: next(iter(chosen[key].grids[0].algorithms)) for key in controls}
+    renamed = {key: _renamed(_select(stored, controls[key]), labels[key]) for key in controls}
+    control = _joined([compared(key, cells) for key, cells in renamed.items()])
     blocks = _summary(rows, control)
     blocks += [Heading("Where we depart from the paper"), *map(Text, paper.departures)]
     for reading in readings:
         others = _select(stored, [_labelled(reading)])
         others = [dataclasses.replace(c, variant=c.variant.partition(" with ")[0]) for c in others]
         key = reading.exhibit
-        blocks += exhibits.reading(
-            reading, whole[key], own[key], others, rows, compared(key, others)
-        )
+        other_rows = compared(key, others)
+        blocks += exhibits.reading(reading, whole[key], own[key], others, rows, other_rows)
     for key, exhibit in chosen.items():
         if own[key] or not exhibit.grids:
             blocks += exhibits.blocks(name, key, exhibit, own[key], rows[rows["table"] == key])
@@ -137,17 +131,13 @@ def _chosen(name: str, table: int | None, figure: int | None) -> list[str]:
 
 
 def _cut(exhibit: Exhibit) -> Exhibit:
-    grids = [
-        grid._replace(
-            algorithms=first(2, grid.algorithms), functions=first(2, grid.functions), runs=5
-        )
-        for grid in exhibit.grids[:1]
-    ]
+    grids = [grid._replace(algorithms=first(2, grid.algorithms)) for grid in exhibit.grids[:1]]
+    grids = [grid._replace(functions=first(2, grid.functions), runs=5) for grid in grids]
     return exhibit._replace(grids=grids)
 
 
 def _control(grid: Grid) -> Grid:
-    return grid._replace(algorithms={_CONTROL: variant("pso")})
+    return grid._replace(algorithms={_CONTROL: listed.pso()})
 
 
 def _labelled(reading: Reading) -> Grid:
@@ -167,18 +157,9 @@ def _cells(grid: Grid, shifted: bool) -> list[Cell]:
     budgets = grid.max_evals
     if not isinstance(budgets, dict):
         budgets = dict.fromkeys(grid.functions, budgets)
+    cell = functools.partial(Cell, dim=grid.dim, runs=grid.runs, seed=0, record=grid.record)
     return [
-        Cell(
-            label,
-            name,
-            variant,
-            moved(f),
-            grid.dim,
-            grid.runs,
-            budgets[name],
-            0,
-            record=grid.record,
-        )
+        cell(label, name, variant, moved(f), max_evals=budgets[name])
         for name, f in grid.functions.items()
         for label, variant in grid.algorithms.items()
     ]

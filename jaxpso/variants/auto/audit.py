@@ -10,18 +10,14 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.ledger import Ledger
-from jaxpso._core.score import Score
-from jaxpso._core.view import ProblemView
-from jaxpso._util.control import select
-from jaxpso._util.trees import PyTree, pytree_dataclass
+from jaxpso.parts import Ledger, ProblemView, PyTree, Score, select, state
 
 _SEARCH, _CONTEST, _ESTIMATE = range(3)
 _PERIOD = 20  # generations from one audit to the next
 _LAST_SHARE = 0.04  # of the budget, for the last one
 
 
-@pytree_dataclass
+@state
 class Audit:
     stage: Array
     waited: Array  # generations since the last audit
@@ -73,9 +69,8 @@ class Audit:
         """`n` points, and which of them to evaluate."""
         row = jnp.arange(n)
         contest = self.stage == _CONTEST
-        x = jnp.where(
-            jnp.where(contest, row % 2 == 0, self.replaces)[:, None], self.challenger, self.x
-        )
+        challenges = jnp.where(contest, row % 2 == 0, self.replaces)
+        x = jnp.where(challenges[:, None], self.challenger, self.x)
         size = jnp.where(self.is_last, n, size)
         return x, row < jnp.where(contest, jnp.minimum(size, left // 2), size)
 
@@ -118,13 +113,9 @@ class Audit:
         """Count a generation of the search, and begin a contest if one is due."""
         is_last = ledger.left <= jnp.maximum(_LAST_SHARE * ledger.max_evals, 8) + size
         begins = is_last | (self.waited >= _PERIOD - 3)
-        return replace(
-            self,
-            stage=jnp.where(begins, _CONTEST, _SEARCH).astype(jnp.int32),
-            waited=self.waited + 1,
-            is_last=is_last,
-            challenger=challenger,
-        )
+        stage = jnp.where(begins, _CONTEST, _SEARCH).astype(jnp.int32)
+        waited = replace(self, stage=stage, waited=self.waited + 1)
+        return replace(waited, is_last=is_last, challenger=challenger)
 
 
 def deviation(f: Array, among: Array) -> Array:

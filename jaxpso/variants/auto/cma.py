@@ -10,17 +10,14 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.box import Box
-from jaxpso._util.control import if_any, select, when
-from jaxpso._util.kernels import product
-from jaxpso._util.linalg import cholesky, solve_rows
-from jaxpso._util.trees import pytree_dataclass
+from jaxpso.parts import Box, if_any, select, state, when
 from jaxpso.parts.bounds import mirror
+from jaxpso.parts.kernels import cholesky, product, solve_rows
 
 DENSE_LIMIT = 128  # above this D, only the variances are learnt
 
 
-@pytree_dataclass
+@state
 class Gaussian:
     mean: Array
     sigma: Array
@@ -93,18 +90,16 @@ class Gaussian:
 
         speed = 1 if self.dense else (dim + 2) / 3
         c_1 = jnp.minimum(speed * 2 / ((dim + 1.3) ** 2 + mass), 0.5)
-        c_mu = jnp.minimum(
-            speed * 2 * (mass - 1.75 + 1 / mass) / ((dim + 2.0) ** 2 + mass), 0.9 - c_1
-        )
+        c_mu = speed * 2 * (mass - 1.75 + 1 / mass) / ((dim + 2.0) ** 2 + mass)
+        c_mu = jnp.minimum(c_mu, 0.9 - c_1)
         c_c = (4 + mass / dim) / (dim + 4 + 2 * mass / dim)
         c_s = (mass + 2) / (dim + mass + 5)
         damping = 1 + c_s + 2 * jnp.maximum(0, jnp.sqrt((mass - 1) / (dim + 1)) - 1)
 
         step, white = product(good, y), product(good, z)
         sigma_path = (1 - c_s) * self.sigma_path + jnp.sqrt(c_s * (2 - c_s) * mass) * white
-        length = jnp.linalg.norm(sigma_path) / (
-            dim**0.5 * (1 - 1 / (4 * dim) + 1 / (21.0 * dim**2))
-        )
+        expected = dim**0.5 * (1 - 1 / (4 * dim) + 1 / (21.0 * dim**2))
+        length = jnp.linalg.norm(sigma_path) / expected
         steady = length < (1.4 + 2 / (dim + 1)) * jnp.sqrt(1 - (1 - c_s) ** (2 * self.age + 2))
         mean_path = (1 - c_c) * self.mean_path + steady * jnp.sqrt(c_c * (2 - c_c) * mass) * step
 

@@ -7,11 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.box import Box
-from jaxpso._core.score import Score
-from jaxpso._core.view import ProblemView
-from jaxpso._util.control import if_any, select, when
-from jaxpso._util.kernels import lookup
+from jaxpso.parts import Box, ProblemView, Score, if_any, select, when
+from jaxpso.parts.kernels import lookup
 from jaxpso.variants.auto.cma import Gaussian
 from jaxpso.variants.auto.shade import SuccessHistory, towards_best
 from jaxpso.variants.auto.state import AutoState
@@ -71,16 +68,12 @@ class Evolution(NamedTuple):
     ) -> tuple[AutoState, Array, Array]:
         """Also returns whether the present method has converged, and whether it does too badly."""
         no = jnp.zeros((), bool)
+        unchanged = _CMA(swarm.distribution, swarm.cma_best, swarm.idle), no, no
         cma, converged, futile = when(
-            due & ~swarm.in_shade,
-            lambda _: self._update_cma(swarm, proposal, box),
-            (_CMA(swarm.distribution, swarm.cma_best, swarm.idle), no, no),
+            due & ~swarm.in_shade, lambda _: self._update_cma(swarm, proposal, box), unchanged
         )
-        kept, converged = when(
-            due & swarm.in_shade,
-            lambda _: self._select(swarm, proposal),
-            (_Population(swarm.p, swarm.fp, swarm.v, swarm.successes), converged),
-        )
+        same = _Population(swarm.p, swarm.fp, swarm.v, swarm.successes), converged
+        kept, converged = when(due & swarm.in_shade, lambda _: self._select(swarm, proposal), same)
         return _with_cma(replace(swarm, **kept._asdict()), cma), converged, futile
 
     def restart(self, swarm: AutoState, problem: ProblemView, over: Array) -> AutoState:

@@ -6,13 +6,8 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.box import Box
-from jaxpso._core.ledger import Ledger
-from jaxpso._core.random import Rng
-from jaxpso._core.score import Score
-from jaxpso._util.control import select
-from jaxpso._util.trees import pytree_dataclass
 from jaxpso.local.sqp import Descent, Units
+from jaxpso.parts import Box, Ledger, Rng, Score, select, state
 
 FAR, NEAR = 0.3, 1e-3  # the first step from a random point and from a good one, in box widths
 _SAME = 1e-3  # in box widths: minima this close count as one
@@ -30,7 +25,7 @@ class Allowance(NamedTuple):
     keeps: bool = True  # a random start keeps some coordinates of the best point
 
 
-@pytree_dataclass
+@state
 class Multistart:
     effort: Array  # of all descents
     polishes: Array  # the present descent began at a point that the global search found
@@ -107,9 +102,8 @@ class Multistart:
 
     def _limit(self, ledger: Ledger, allowance: Allowance) -> Array:
         budget = ledger.max_evals.astype(float)
-        opening = jnp.maximum(
-            allowance.opening * budget, jnp.minimum(50.0 * len(ledger.g), budget / 2)
-        )
+        opening = jnp.minimum(50.0 * len(ledger.g), budget / 2)
+        opening = jnp.maximum(allowance.opening * budget, opening)
         # The global search does not beat a descent by finding the same minimum to another digit.
         tie = jnp.finfo(budget.dtype).eps ** 0.5 * jnp.abs(ledger.fg.f)
         beaten = replace(ledger.fg, f=ledger.fg.f + tie) < self.found

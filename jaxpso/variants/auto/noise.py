@@ -10,8 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.view import ProblemView
-from jaxpso._util.control import select
+from jaxpso.parts import ProblemView, select
 from jaxpso.variants.auto.audit import deviation
 from jaxpso.variants.auto.cma import Gaussian
 from jaxpso.variants.auto.evolution import Evolution

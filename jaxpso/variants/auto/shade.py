@@ -6,12 +6,9 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.box import Box
-from jaxpso._core.random import Rng
-from jaxpso._core.swarm import Swarm
-from jaxpso._util.kernels import lookup
-from jaxpso._util.trees import pytree_dataclass
+from jaxpso.parts import Box, Rng, Swarm, state
 from jaxpso.parts.differences import crossover
+from jaxpso.parts.kernels import lookup
 
 
 def towards_best(swarm: Swarm, box: Box, size: Array, weight: Array, rate: Array) -> Array:
@@ -31,7 +28,7 @@ def towards_best(swarm: Swarm, box: Box, size: Array, weight: Array, rate: Array
     return jnp.where(crossover(rng, (n, p.shape[1]), rate[:, None]), mutant, p)
 
 
-@pytree_dataclass
+@state
 class SuccessHistory:
     """The weights F and crossover rates CR that paid off lately (Tanabe and Fukunaga's SHADE)."""
 

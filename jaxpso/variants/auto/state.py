@@ -8,10 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core.score import Score
-from jaxpso._core.swarm import Swarm
-from jaxpso._util.trees import PyTree, pytree_dataclass
 from jaxpso.local.sqp import Descent
+from jaxpso.parts import PyTree, Score, Swarm, state
 from jaxpso.variants.auto.audit import Audit
 from jaxpso.variants.auto.cma import Gaussian
 from jaxpso.variants.auto.multistart import Multistart
@@ -20,7 +18,7 @@ from jaxpso.variants.auto.shade import SuccessHistory
 _FEWEST_MEMBERS = 4
 
 
-@pytree_dataclass
+@state
 class AutoState(Swarm):
     """p and fp belong to L-SHADE, best first, and v is each particle's last successful step."""
 

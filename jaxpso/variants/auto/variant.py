@@ -6,14 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.ledger import Ledger
-from jaxpso._core.swarm import scatter
-from jaxpso._core.traits import Traits
-from jaxpso._core.view import ProblemView
-from jaxpso._evaluate.evaluation import Derivatives, Evaluation
-from jaxpso._util.kernels import lookup
+from jaxpso import parts
 from jaxpso.local import sqp
-from jaxpso.parts import Swarm, Variant, options, select, when
+from jaxpso.parts import Ledger, ProblemView, Swarm, Variant, options, scatter, select, when
+from jaxpso.parts.kernels import lookup
 from jaxpso.variants.auto import noise
 from jaxpso.variants.auto.audit import Audit
 from jaxpso.variants.auto.cma import Gaussian
@@ -62,8 +58,8 @@ class Auto(Variant):
         return 0.0
 
     @property
-    def traits(self) -> Traits:
-        return Traits(staged=True, gradients=self.gradient in (None, "autodiff"))
+    def traits(self) -> parts.Traits:
+        return parts.Traits(staged=True, gradients=self.gradient in (None, "autodiff"))
 
     def first_state(
         self, problem: ProblemView, key: Array, max_evals: Any, x0: Array | None
@@ -97,9 +93,8 @@ class Auto(Variant):
             batch = select(audits, audit.propose(n, evolution.sample_size(swarm), old.left), batch)
         x, wanted = batch
         differentiate = False if descent is None else descent.differentiates
-        ledger, fx, found = old.evaluate_leading(
-            problem, x, wanted, self._derivatives(problem), differentiate
-        )
+        derivatives = self._derivatives(problem)
+        ledger, fx, found = old.evaluate_leading(problem, x, wanted, derivatives, differentiate)
         swarm = replace(swarm, x=x, fx=fx, ledger=ledger)
 
         swarm, converged, futile = evolution.learn(swarm, proposal, problem.box, evolves)
@@ -115,7 +110,7 @@ class Auto(Variant):
         swarm: Any,
         problem: ProblemView,
         old: Ledger,
-        found: Evaluation,
+        found: parts.Evaluation,
         descends: Array,
         pause: Array,
     ) -> AutoState:
@@ -146,14 +141,14 @@ class Auto(Variant):
 
     def _state(self, swarm: Swarm, problem: ProblemView, radius: float | None) -> AutoState:
         """`radius`, in box widths, keeps the first steps near a start that the user has given."""
-        parts: dict[str, Any] = {}
+        fields: dict[str, Any] = {}
         if problem.noisy:
-            parts["audit"] = Audit.first(problem, swarm.x, swarm.fx, swarm.g)
+            fields["audit"] = Audit.first(problem, swarm.x, swarm.fx, swarm.g)
         elif self.gradient != "off":
             descent = sqp.Descent.idle(swarm.g, problem.constrained)
             descent = descent.begin(swarm.g, radius or FAR, self._slopes(problem))
-            parts["descent"] = replace(descent, active=sqp.Units.of(problem).movable)
-            parts["multistart"] = Multistart.first(swarm.ledger)
+            fields["descent"] = replace(descent, active=sqp.Units.of(problem).movable)
+            fields["multistart"] = Multistart.first(swarm.ledger)
         order, zero = swarm.fp.argsort(), jnp.zeros((), jnp.int32)
         return replace(swarm, p=lookup(swarm.p, order), fp=swarm.fp[order]).extend(
             AutoState,
@@ -164,18 +159,18 @@ class Auto(Variant):
             in_shade=jnp.zeros((), bool),
             phase_start=zero,
             phase_end=zero,
-            **parts,
+            **fields,
         )
 
-    def _derivatives(self, problem: ProblemView) -> Derivatives:
+    def _derivatives(self, problem: ProblemView) -> parts.Derivatives:
         if self.gradient == "autodiff" and problem.in_python:
             raise ValueError(
                 'auto(gradient="autodiff") cannot differentiate a Python function; '
                 'leave gradient out, or pass "finite"'
             )
         if not self.traits.gradients or problem.in_python or problem.noisy:
-            return Derivatives.NONE
-        return Derivatives.REQUIRED if self.gradient else Derivatives.IF_POSSIBLE
+            return parts.Derivatives.NONE
+        return parts.Derivatives.REQUIRED if self.gradient else parts.Derivatives.IF_POSSIBLE
 
     def _slopes(self, problem: ProblemView) -> int:
-        return sqp.FORWARD if self._derivatives(problem) == Derivatives.NONE else sqp.AUTODIFF
+        return sqp.FORWARD if self._derivatives(problem) == parts.Derivatives.NONE else sqp.AUTODIFF

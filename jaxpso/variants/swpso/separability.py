@@ -6,12 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.box import Box
-from jaxpso._core.ledger import Ledger
-from jaxpso._core.random import Rng
-from jaxpso._core.swarm import S
-from jaxpso._core.view import ProblemView
-from jaxpso._util.control import repeat
+from jaxpso.parts import Box, Ledger, ProblemView, Rng, Swarm, repeat
 
 _CHUNK = 10  # the coordinates tested in one batch of evaluations
 
@@ -42,9 +37,8 @@ def detect(
         values = draws.uniform("values", (2, 1, trials, chunk, 1))
         shares = jnp.where(jnp.arange(dim) == coordinate[:, None], values, contexts)
         wanted = jnp.tile(number < count, 4 * trials)
-        ledger, f = ledger.evaluate(
-            problem, region.at(shares).reshape(-1, dim), wanted, inside=True
-        )
+        points = region.at(shares).reshape(-1, dim)
+        ledger, f = ledger.evaluate(problem, points, wanted, inside=True)
         f = f[jnp.arange(len(wanted)).reshape(2, 2, trials, chunk)]
         falls, rises = f[1] < f[0], f[0] < f[1]
         coupled = ((falls[0] & rises[1]) | (rises[0] & falls[1])).any(axis=0)
@@ -55,7 +49,7 @@ def detect(
     return repeat(lambda carry: (carry[0] < count) & (carry[1].left > 0), test, start)[1:]
 
 
-def evaluate_stepwise(swarm: S, problem: ProblemView, separable: Array) -> S:
+def evaluate_stepwise(swarm: Swarm, problem: ProblemView, separable: Array) -> Any:
     """Try each separable coordinate of x alone inside p, in turn; then the others together.
 
     The loop has one pass for each separable coordinate, so a coupled problem pays for none.
@@ -76,9 +70,6 @@ def evaluate_stepwise(swarm: S, problem: ProblemView, separable: Array) -> S:
         return done + 1, ledger, better.p, better.fp
 
     passes = count + (count < problem.dim)
-    _, ledger, p, fp = repeat(
-        lambda carry: (carry[0] < passes) & (carry[1].left > 0),
-        attempt,
-        (jnp.int32(0), swarm.ledger, swarm.p, swarm.fp),
-    )
+    start = jnp.int32(0), swarm.ledger, swarm.p, swarm.fp
+    _, ledger, p, fp = repeat(lambda c: (c[0] < passes) & (c[1].left > 0), attempt, start)
     return replace(swarm, ledger=ledger, p=p, fp=fp)

@@ -6,10 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.traits import Traits
-from jaxpso._core.view import ProblemView
-from jaxpso._util.trees import pytree_dataclass
-from jaxpso.parts import Swarm, Variant, options, when
+from jaxpso.parts import ProblemView, Swarm, Traits, Variant, options, state, when
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.opposition import extent
 from jaxpso.parts.topologies import best_informant, ring
@@ -18,7 +15,7 @@ from jaxpso.variants.swpso import order
 from jaxpso.variants.swpso.separability import detect, evaluate_stepwise
 
 
-@pytree_dataclass
+@state
 class SwPSOState(Swarm):
     separable: Array
     period: Array  # the number of the period in which detection last ran
@@ -71,9 +68,8 @@ class SwPSO(Variant):
 
     def prepare(self, swarm: Swarm, problem: ProblemView) -> SwPSOState:
         separable = jnp.full(problem.dim, self.stay_coupled and self.stepwise_evaluation)
-        return swarm.extend(
-            SwPSOState, separable=separable, period=jnp.int32(-1), untested=jnp.int32(0)
-        )
+        period = jnp.int32(-1)
+        return swarm.extend(SwPSOState, separable=separable, period=period, untested=jnp.int32(0))
 
     def generation(self, swarm: SwPSOState, problem: ProblemView) -> SwPSOState:
         def move(movers: SwPSOState, everyone: SwPSOState, rows: Any) -> SwPSOState:
@@ -102,9 +98,8 @@ class SwPSO(Variant):
         c = jnp.interp(movers.progress, knots, jnp.array([1.5, 0.5, 0.5, 0]))
         place = movers.rng.integers("exemplar", (len(movers.x),), jnp.round(m))
         exemplar = everyone.p[everyone.fp.argsort()[place]]
-        return exemplar + c * (exemplar - movers.x) * movers.rng.normal(
-            "z", movers.x.shape
-        )  # eq. 7
+        z = movers.rng.normal("z", movers.x.shape)
+        return exemplar + c * (exemplar - movers.x) * z  # eq. 7
 
     def _detect(self, swarm: SwPSOState, problem: ProblemView) -> SwPSOState:
         period = (swarm.n_evals // self.detect_every).astype(jnp.int32)
@@ -119,7 +114,6 @@ class SwPSO(Variant):
             passed = passed & separable if self.stay_coupled else passed
             return ledger, passed, (first + count) % problem.dim
 
-        ledger, separable, untested = when(
-            period > swarm.period, test, (swarm.ledger, swarm.separable, swarm.untested)
-        )
+        known = swarm.ledger, swarm.separable, swarm.untested
+        ledger, separable, untested = when(period > swarm.period, test, known)
         return replace(swarm, ledger=ledger, separable=separable, untested=untested, period=period)

@@ -2,10 +2,4 @@
 
 from jaxpso.study.papers.protocols import acpso, alsqe, ncopso, rlpso, swpso
 
-PAPERS = {
-    "rlpso": rlpso.paper,
-    "ncopso": ncopso.paper,
-    "swpso": swpso.paper,
-    "alsqe": alsqe.paper,
-    "acpso": acpso.paper,
-}
+PAPERS = {m.__name__.rpartition(".")[2]: m.paper for m in (rlpso, ncopso, swpso, alsqe, acpso)}

@@ -6,70 +6,44 @@ from functools import partial
 from jaxpso.parts import Variant
 from jaxpso.study._cells import Function
 from jaxpso.study.papers import judges
-from jaxpso.study.papers.outline import (
-    Claim,
-    Exhibit,
-    Grid,
-    Paper,
-    Reading,
-    variant,
-)
+from jaxpso.study.papers.outline import Claim, Exhibit, Grid, Paper, Reading
+from jaxpso.variants import listed
 
 
 def paper() -> Paper:
     functions = {name: Function(name) for name in ("sphere", "rosenbrock", "griewank", "rastrigin")}
 
     def figure(title: str, algorithms: dict[str, Variant], generations: int) -> Exhibit:
-        return Exhibit(
-            title,
-            [Grid(algorithms, functions, 30, 30, 50 * (1 + generations))],
-            "curves",
-            is_figure=True,
-        )
+        grid = Grid(algorithms, functions, 30, 30, 50 * (1 + generations))
+        return Exhibit(title, [grid], "curves", is_figure=True)
 
     plain = {"n_particles": 50, "c1": 1.454, "c2": 1.454}
     field = {
-        "ACPSO": variant("acpso"),
-        "BPSO": variant("pso", inertia=0.729, **plain),
-        "LDPSO": variant("pso", inertia=(0.729, 0.2), **plain),
-        "CPSO": variant("constriction", n_particles=50),
-        "MTPSO": variant("mtpso", global_edges=True),
+        "ACPSO": listed.acpso(),
+        "BPSO": listed.pso(inertia=0.729, **plain),
+        "LDPSO": listed.pso(inertia=(0.729, 0.2), **plain),
+        "CPSO": listed.constriction(n_particles=50),
+        "MTPSO": listed.mtpso(global_edges=True),
     }
-    operators = {
-        name: variant("acpso", operator=name, exponent=1) for name in ("sin", "tan", "cos")
-    }
-    angles = {
-        f"alpha < pi/{k}": variant("acpso", max_angle=math.pi / k, exponent=1) for k in (8, 6, 4)
-    }
-    exponents = {f"beta = {k}": variant("acpso", exponent=k) for k in range(1, 6)}
+    operators = {name: listed.acpso(operator=name, exponent=1) for name in ("sin", "tan", "cos")}
+    angles = {f"alpha < pi/{k}": listed.acpso(max_angle=math.pi / k, exponent=1) for k in (8, 6, 4)}
+    exponents = {f"beta = {k}": listed.acpso(exponent=k) for k in range(1, 6)}
     exhibits = {
         "1": figure("the operator", operators, 200),
         "2": figure("the range of alpha", angles, 200),
         "3": figure("the exponent", exponents, 100),
         "4": figure("against other variants", field, 1000),
     }
-    solvable = ["sphere", "griewank", "rastrigin"]
+
+    def fastest(label: str) -> partial[judges.Finding]:
+        return partial(judges.is_fastest, label, ["sphere", "griewank", "rastrigin"])
+
+    overall = "It converges faster than the four others on Sphere, Griewank and Rastrigin."
     claims = [
-        Claim(
-            "The sine converges faster than the tangent and the cosine.",
-            "1",
-            partial(judges.is_fastest, "sin", solvable),
-        ),
-        Claim(
-            "An angle of up to pi/8 converges the fastest.",
-            "2",
-            partial(judges.is_fastest, "alpha < pi/8", solvable),
-        ),
-        Claim(
-            "The largest exponent converges the fastest.",
-            "3",
-            partial(judges.is_fastest, "beta = 5", solvable),
-        ),
-        Claim(
-            "It converges faster than the four others on Sphere, Griewank and Rastrigin.",
-            "4",
-            partial(judges.is_fastest, "ACPSO", solvable),
-        ),
+        Claim("The sine converges faster than the tangent and the cosine.", "1", fastest("sin")),
+        Claim("An angle of up to pi/8 converges the fastest.", "2", fastest("alpha < pi/8")),
+        Claim("The largest exponent converges the fastest.", "3", fastest("beta = 5")),
+        Claim(overall, "4", fastest("ACPSO")),
     ]
     departures = [
         "The paper gives 1,000 generations for Figure 4. The 200, 200 and 100 of Figures 1 to 3 "
@@ -80,8 +54,8 @@ def paper() -> Paper:
         "count those in which it does not fall.",
         "MTPSO is a reconstruction.",
     ]
-    usual = {"LDPSO": variant("pso", n_particles=50, inertia=(0.729, 0.2), c1=2, c2=2)}
-    readings = [Reading("c1 = c2 = 2", "4", exhibits["4"].grids[0]._replace(algorithms=usual))]
+    usual = listed.pso(n_particles=50, inertia=(0.729, 0.2), c1=2, c2=2)
+    readings = [Reading("c1 = c2 = 2", "4", exhibits["4"].grids[0].of(LDPSO=usual))]
     others = {"Table 1": "It lists the functions."}
     title = "ACPSO (Ren and Wang, 2011)"
     about = "The paper has curves but no table of results, so only its claims can be checked."

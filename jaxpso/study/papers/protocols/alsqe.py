@@ -6,26 +6,19 @@ from typing import Any
 from jaxpso.parts import Variant
 from jaxpso.study._cells import Function
 from jaxpso.study.papers import judges
-from jaxpso.study.papers.outline import Claim, Exhibit, Grid, Paper, numbered, variant
+from jaxpso.study.papers.outline import Claim, Exhibit, Grid, Paper, numbered
+from jaxpso.variants import REGISTRY, listed
 
 
 def paper() -> Paper:
     def started(name: str, upper: float) -> Function:
         return Function(name, keywords={"start_upper": upper})
 
-    functions = numbered(
-        "F",
-        [
-            started("griewank", 200),
-            started("rastrigin", 2),
-            started("noncontinuous_rastrigin", 2),
-            Function("schwefel"),
-            started("weierstrass", 0.2),
-            Function("noncontinuous_rastrigin", shifted=[-0.4, 0.4]),
-            Function("schwefel", shifted=[-0.5, 0.0]),
-            Function("cf1"),
-        ],
-    )
+    problems = [started("griewank", 200), started("rastrigin", 2)]
+    problems += [started("noncontinuous_rastrigin", 2), Function("schwefel")]
+    problems += [started("weierstrass", 0.2), Function("noncontinuous_rastrigin", [-0.4, 0.4])]
+    problems += [Function("schwefel", shifted=[-0.5, 0.0]), Function("cf1")]
+    functions = numbered("F", problems)
     thousands = {10: (55, 35, 40, 20, 50, 40, 20, 50), 20: (130, 160, 180, 100, 200, 180, 100, 160)}
 
     def grid(dim: int, algorithms: dict[str, Variant]) -> Grid:
@@ -33,33 +26,26 @@ def paper() -> Paper:
         return Grid(algorithms, functions, dim, 25, budgets)
 
     def hybrid(dim: int, **options: Any) -> Variant:
-        return variant("alsqe", n_particles=4 * dim, gradient="finite", **options)
+        return listed.alsqe(n_particles=4 * dim, gradient="finite", **options)
 
     def family(dim: int) -> Grid:
         searches = {"ACLdfp": "dfp", "ACLsd": "steepest", "ACLnelder": "nelder_mead"}
-        pair = {"ACLbfgs": hybrid(dim), "CLPSO": variant("clpso", n_particles=4 * dim)}
-        return grid(
-            dim, pair | {label: hybrid(dim, local=name) for label, name in searches.items()}
-        )
+        pair = {"ACLbfgs": hybrid(dim), "CLPSO": listed.clpso(n_particles=4 * dim)}
+        others = {label: hybrid(dim, local=name) for label, name in searches.items()}
+        return grid(dim, pair | others)
 
     def field(dim: int) -> Grid:
         own = {label: family(dim).algorithms[label] for label in ("ACLbfgs", "CLPSO", "ACLsd")}
-        own["DMS-L-PSO"] = variant("dms_l_pso", n_particles=4 * dim // 3 * 3)
+        own["DMS-L-PSO"] = listed.dms_l_pso(n_particles=4 * dim // 3 * 3)
         others = {"DNLPSO": "dnlpso", "HCLPSO": "hclpso", "SRPSO": "srpso", "UPSO": "upso"}
         others["FDR-PSO"] = "fdr"
-        return grid(
-            dim, own | {label: variant(name, n_particles=4 * dim) for label, name in others.items()}
-        )
+        own |= {label: REGISTRY[name](n_particles=4 * dim) for label, name in others.items()}
+        return grid(dim, own)
 
     lambdas = {f"ACLbfgs[lambda={k / 100}]": hybrid(10, threshold=k / 100) for k in range(92, 98)}
     betas = {f"ACLbfgs[beta=1/{k}]": hybrid(10, elite_share=1 / k) for k in (5, 4, 3, 2)}
-    family_ranks = {
-        "CLPSO": 4.625,
-        "ACLbfgs": 2.25,
-        "ACLdfp": 2.5,
-        "ACLsd": 2.188,
-        "ACLnelder": 3.0,
-    }
+    family_ranks = {"CLPSO": 4.625, "ACLbfgs": 2.25, "ACLdfp": 2.5}
+    family_ranks |= {"ACLsd": 2.188, "ACLnelder": 3.0}
     field_ranks = {"CLPSO": 3.875, "ACLbfgs": 2.313, "ACLsd": 2.25, "DMS-L-PSO": 3.938}
     field_ranks |= {"DNLPSO": 8.625, "HCLPSO": 3.875, "SRPSO": 7.188, "UPSO": 6.063, "FDR-PSO": 6.5}
     # At lambda = 0 the search waits for the end, so the curve is that of CLPSO alone.
@@ -77,24 +63,15 @@ def paper() -> Paper:
     }
     exhibits["F2"] = Exhibit("F7 at D = 20", [field(20).only("F7")], "curves", is_figure=True)
     hybrids = ["ACLbfgs", "ACLdfp", "ACLsd", "ACLnelder"]
+    lower = "At D = 10, all four hybrids have a lower mean error than CLPSO on all functions."
+    early = "At D = 10 it is orders of magnitude ahead of CLPSO with fewer evaluations."
+    ranks = "ACLsd and ACLbfgs have the two best mean ranks of the nine."
     claims = [
-        Claim(
-            "At D = 10, all four hybrids have a lower mean error than CLPSO on all functions.",
-            "2",
-            partial(judges.beats, hybrids, "CLPSO", None),
-        ),
-        Claim(
-            "At D = 10 it is orders of magnitude ahead of CLPSO with fewer evaluations.",
-            "2",
-            partial(judges.is_ahead_early, "ACLbfgs", "CLPSO"),
-        ),
+        Claim(lower, "2", partial(judges.beats, hybrids, "CLPSO", None)),
+        Claim(early, "2", partial(judges.is_ahead_early, "ACLbfgs", "CLPSO")),
         Claim("The threshold lambda hardly matters.", "3", judges.are_alike),
         Claim("The share beta hardly matters.", "4", judges.are_alike),
-        Claim(
-            "ACLsd and ACLbfgs have the two best mean ranks of the nine.",
-            "7",
-            partial(judges.ranks_first, ["ACLsd", "ACLbfgs"]),
-        ),
+        Claim(ranks, "7", partial(judges.ranks_first, ["ACLsd", "ACLbfgs"])),
     ]
     departures = [
         "The paper does not give the shifts of F6 and F7, so they are ours.",

@@ -5,71 +5,37 @@ from functools import partial
 from jaxpso.parts import Variant
 from jaxpso.study._cells import Function
 from jaxpso.study.papers import judges
-from jaxpso.study.papers.outline import (
-    Claim,
-    Exhibit,
-    Grid,
-    Paper,
-    Reading,
-    first,
-    numbered,
-    variant,
-)
+from jaxpso.study.papers.outline import Claim, Exhibit, Grid, Paper, Reading, first, numbered
+from jaxpso.variants import REGISTRY, listed
 
 
 def paper() -> Paper:
-    names = [
-        "sphere",
-        "step",
-        "rosenbrock",
-        "quartic",
-        "rastrigin",
-        "ackley",
-        "griewank",
-        "normalized_schwefel",
-    ]
+    names = "sphere step rosenbrock quartic rastrigin ackley griewank normalized_schwefel".split()
     names += [f"cec2013_f{number}" for number in range(1, 29)]
     functions = numbered("f", list(map(Function, names)))
     labels = {"NCOPSO": "ncopso", "PSO": "pso", "SPSO": "spso2011", "OPSO": "opso"}
     labels |= {"GOPSO": "gopso", "FIPS": "fips", "CLPSO": "clpso"}
-    main = Grid(
-        {label: variant(name) for label, name in labels.items()}, functions, 30, 25, 100_000
-    )
+    algorithms = {label: REGISTRY[name]() for label, name in labels.items()}
+    main = Grid(algorithms, functions, 30, 25, 100_000)
 
     def beside(**others: Variant) -> list[Grid]:
-        algorithms = {"NCOPSO": variant("ncopso")} | others
-        return [main._replace(algorithms=algorithms, functions=first(28, functions))]
+        return [main.of(NCOPSO=listed.ncopso(), **others)._replace(functions=first(28, functions))]
 
-    on_radar = {
-        k: variant(v, n_particles=50)
-        for k, v in (labels | {"DNLPSO": "dnlpso"}).items()
-        if k != "PSO"
-    }
+    labels["DNLPSO"] = "dnlpso"
+    on_radar = {k: REGISTRY[name](n_particles=50) for k, name in labels.items() if k != "PSO"}
     radar = Grid(on_radar, {"radar": Function("radar_report")}, 10, 25, 10_000)
-    tests = {
-        "PSO": ("27/7/2", 0.000),
-        "SPSO": ("13/13/10", 0.694),
-        "OPSO": ("23/6/7", 0.201),
-        "GOPSO": ("23/6/7", 0.140),
-        "FIPS": ("26/5/5", 0.002),
-        "CLPSO": ("19/7/10", 0.824),
-    }
-    ring, square = variant("ncopso", topology="ring"), variant("ncopso", topology="von_neumann")
+    tests = {"PSO": ("27/7/2", 0.000), "SPSO": ("13/13/10", 0.694), "OPSO": ("23/6/7", 0.201)}
+    tests |= {"GOPSO": ("23/6/7", 0.140), "FIPS": ("26/5/5", 0.002), "CLPSO": ("19/7/10", 0.824)}
+    ring, square = listed.ncopso(topology="ring"), listed.ncopso(topology="von_neumann")
+    centroids = beside(COPSO=listed.ncopso(centroid="swarm"))
+    centroid_ranks = {"NCOPSO": 1.32, "COPSO": 1.68}
+    topologies = beside(NCOPSO_Ring=ring, NCOPSO_Square=square)
+    topology_ranks = {"NCOPSO": 1.88, "NCOPSO_Ring": 2.23, "NCOPSO_Square": 1.89}
     exhibits = {
         "1": Exhibit("36 functions at D = 30", [main], "marked errors"),
         "2": Exhibit("Wilcoxon tests on Table 1", [main], "wilcoxon", tests),
-        "3": Exhibit(
-            "the whole swarm's centroid",
-            beside(COPSO=variant("ncopso", centroid="swarm")),
-            "ranked errors",
-            {"NCOPSO": 1.32, "COPSO": 1.68},
-        ),
-        "4": Exhibit(
-            "topologies",
-            beside(NCOPSO_Ring=ring, NCOPSO_Square=square),
-            "ranked errors",
-            {"NCOPSO": 1.88, "NCOPSO_Ring": 2.23, "NCOPSO_Square": 1.89},
-        ),
+        "3": Exhibit("the whole swarm's centroid", centroids, "ranked errors", centroid_ranks),
+        "4": Exhibit("topologies", topologies, "ranked errors", topology_ranks),
         "5": Exhibit("radar polyphase code design", [radar]),
     }
     shown = main.only("f1", "f4", "f5", "f6", "f9", "f15")
@@ -79,20 +45,14 @@ def paper() -> Paper:
     groups = {name: list(functions)[start:end] for name, (start, end) in ends.items()}
     exhibits["F3"] = Exhibit("Friedman ranks by group", [main], "groups", groups, is_figure=True)
     ranks_first = partial(judges.ranks_first, ["NCOPSO"])
+    wins = "It wins more rank-sum tests than it loses, against each of the six others."
+    lowest = "It has the lowest mean on the radar problem."
     claims = [
         Claim("It has the best mean rank of the seven over all 36 functions.", "1", ranks_first),
-        Claim(
-            "It wins more rank-sum tests than it loses, against each of the six others.",
-            "1",
-            partial(judges.wins_more, "NCOPSO", "ranksum"),
-        ),
+        Claim(wins, "1", partial(judges.wins_more, "NCOPSO", "ranksum")),
         Claim("A neighbourhood's centroid ranks ahead of the whole swarm's.", "3", ranks_first),
         Claim("The random topology ranks ahead of the ring and the grid.", "4", ranks_first),
-        Claim(
-            "It has the lowest mean on the radar problem.",
-            "5",
-            partial(judges.is_lowest, "NCOPSO", None),
-        ),
+        Claim(lowest, "5", partial(judges.is_lowest, "NCOPSO", None)),
     ]
     departures = [
         "The paper prints no inertia, coefficients, guide or bound rule for NCOPSO. We chose ours "
@@ -104,23 +64,13 @@ def paper() -> Paper:
         "Figure 2 shows one run in the paper, and the median of all runs here.",
     ]
     schwefel = {"f8": Function("normalized_schwefel", keywords={"start_lower": -250})}
-    clipped = {"PSO": variant("pso", bounds="clip")}
+    off_centre = main.of(FIPS=algorithms["FIPS"])._replace(functions=schwefel)
+    clipped = main.of(PSO=listed.pso(bounds="clip"))._replace(functions=first(8, functions))
+    official = radar._replace(functions={"radar": Function("radar")})
     readings = [
-        Reading(
-            "a start in [-250, 500]",
-            "1",
-            main._replace(algorithms={"FIPS": main.algorithms["FIPS"]}, functions=schwefel),
-        ),
-        Reading(
-            "the bound rule clip",
-            "1",
-            main._replace(algorithms=clipped, functions=first(8, functions)),
-        ),
-        Reading(
-            "the objective of CEC 2011's code",
-            "5",
-            radar._replace(functions={"radar": Function("radar")}),
-        ),
+        Reading("a start in [-250, 500]", "1", off_centre),
+        Reading("the bound rule clip", "1", clipped),
+        Reading("the objective of CEC 2011's code", "5", official),
     ]
     others = {"Figure 1": "It is a sketch of the two kinds of centroid."}
     title = "NCOPSO (Zhou et al., 2017)"

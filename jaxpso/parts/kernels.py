@@ -1,0 +1,3 @@
+"""Array operations in the form that suits each platform's compiler."""
+
+from jaxpso._util.kernels import *  # noqa: F403
