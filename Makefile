@@ -3,8 +3,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Installing skips byte-compilation, so let Python cache the modules that it does import.
 unexport PYTHONDONTWRITEBYTECODE
+QUICK := tests/core tests/parts tests/compile/test_programs.py tests/compat/test_minimize.py \
+	tests/driver/test_run.py tests/variants/test_pso.py
 
-.PHONY: demo test quick lint docs accelerators
+.PHONY: demo test quick oldest lint docs accelerators
 
 demo: .venv/base.stamp
 	@echo "RLPSO with the optimum at the centre of the box, as in its paper:"
@@ -17,8 +19,13 @@ test: .venv/dev.stamp
 
 # The shared parts and the front door, without the tests that go through every variant.
 quick: .venv/dev.stamp
-	$(BIN)/pytest -n auto --dist worksteal tests/core tests/parts tests/compat/test_minimize.py \
-		tests/util/test_programs.py tests/driver/test_run.py tests/variants/test_pso.py
+	$(BIN)/pytest -n auto --dist worksteal $(QUICK)
+
+# The same tests and the README's program, on the lowest versions that pyproject.toml allows.
+# Those use what today's versions of their own dependencies have deprecated.
+oldest: .venv-oldest/stamp
+	.venv-oldest/bin/pytest -n auto --dist worksteal -W ignore::DeprecationWarning \
+		$(QUICK) "tests/test_docs.py::test_examples[README.md]"
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
@@ -38,6 +45,13 @@ accelerators: .venv-accelerators/stamp
 	$(PYTHON) -m venv .venv-accelerators
 	.venv-accelerators/bin/pip install --quiet --no-compile --editable . \
 		"jax[tpu]" jax-cuda13-plugin jax-cuda13-pjrt nvidia-cuda-nvcc
+	touch $@
+
+.venv-oldest/stamp: pyproject.toml .ci/lower_bounds.py
+	$(PYTHON) -m venv --clear .venv-oldest
+	$(PYTHON) .ci/lower_bounds.py > .venv-oldest/pins.txt
+	.venv-oldest/bin/pip install --quiet --no-compile --requirement .venv-oldest/pins.txt \
+		--editable . pytest pytest-xdist hypothesis
 	touch $@
 
 $(BIN)/pip:

@@ -25,20 +25,24 @@ def bowl(x):
 BOWL = jaxpso.Problem(bowl, LOWER, UPPER)
 
 
+_COMPILED = []
+
+
+@monitoring.register_event_duration_secs_listener
+def _listen(event, seconds, fun_name=None, **_):
+    if event.endswith("backend_compile_duration"):
+        for seen in _COMPILED:
+            seen.append(fun_name)
+
+
 @contextlib.contextmanager
 def compilations():
     """A list that gets an entry for each program that XLA compiles."""
-    seen = []
-
-    def listen(event, seconds, fun_name=None, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(fun_name)
-
-    monitoring.register_event_duration_secs_listener(listen)
+    _COMPILED.append(seen := [])
     try:
         yield seen
     finally:
-        monitoring.unregister_event_duration_listener(listen)
+        _COMPILED.pop()
 
 
 @contextlib.contextmanager

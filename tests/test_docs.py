@@ -7,7 +7,6 @@ import re
 import shlex
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 import typer
@@ -15,6 +14,7 @@ import typer
 import jaxpso
 from docs.tools import outputs, reference
 from jaxpso import cli
+from jaxpso._compile.internals import enable_x64
 from jaxpso.study import _spec
 
 ROOT = Path(__file__).parent.parent
@@ -29,7 +29,7 @@ def pages_with(language):
 @pytest.mark.parametrize("page", pages_with("python"), ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with jax.enable_x64("jax_enable_x64" in page.read_text()):
+    with enable_x64("jax_enable_x64" in page.read_text()):
         for block, printed in outputs.run(page):
             shown = block["output"] or ""
             assert NUMBER.sub("", printed).split() == NUMBER.sub("", shown).split()

@@ -44,8 +44,10 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
 
 def write_archive(path: str | os.PathLike[str], header: dict[str, Any], arrays: Arrays) -> None:
     """A NumPy archive without pickle, and with a JSON header that holds its "format"."""
+    for name in (name for name, array in arrays.items() if np.asarray(array).dtype.hasobject):
+        raise ValueError(f"{path} cannot hold {name}, which has Python objects")
     with replacing(path) as file:
-        np.savez_compressed(file, allow_pickle=False, jaxpso=json.dumps(header), **arrays)
+        np.savez_compressed(file, jaxpso=json.dumps(header), **arrays)
 
 
 def read_archive(path: str | os.PathLike[str], version: int) -> tuple[Any, Arrays] | None:

@@ -1,6 +1,7 @@
 """A folder of stored runs, which one process at a time may write, and whose disk may fail."""
 
 import contextlib
+import inspect
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -30,9 +31,9 @@ class Folder:
             return self
         try:
             # The system lets go of this kind of lock when the process ends, even by a kill.
-            lock = filelock.FileLock(
-                self.path / "jaxpso.lock", _WAIT_SECONDS, fallback_to_soft=False
-            )
+            known = inspect.signature(filelock.BaseFileLock.__init__).parameters
+            hard: Any = {"fallback_to_soft": False} if "fallback_to_soft" in known else {}
+            lock = filelock.FileLock(self.path / "jaxpso.lock", _WAIT_SECONDS, **hard)
             self._held.enter_context(lock)
         except filelock.Timeout:
             raise ValueError(

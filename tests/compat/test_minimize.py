@@ -1,10 +1,10 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
 
 import jaxpso
+from jaxpso._compile.internals import enable_x64
 
 PAIRS = [(-2, 2), (-2, 2)]
 
@@ -22,7 +22,7 @@ def test_a_numpy_function_is_called_nfev_times_in_float64():
         calls.append(1)  # it would trace, and then count only once
         return ((x - centre) ** 2).sum()
 
-    with jax.enable_x64(False):
+    with enable_x64(False):
         result = minimize(f, optimize.Bounds(-2, 2), args=(0.1,), x0=[1, 1], variant="auto")
     assert isinstance(result, optimize.OptimizeResult)
     assert (result.success, result.nfev, len(calls)) == (True, 4000, 4000)

@@ -1,6 +1,5 @@
 """Constraints as vectors, and equalities."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,6 +7,7 @@ from scipy.optimize import NonlinearConstraint
 
 import jaxpso
 from jaxpso import Problem, from_python
+from jaxpso._compile.internals import enable_x64
 
 # Hock and Schittkowski's problem 71.
 BEST, BEST_X = 17.0140173, [1, 4.7429994, 3.8211503, 1.3794082]
@@ -48,7 +48,7 @@ def test_the_tolerance_is_the_users():
 
 
 def test_the_point_is_feasible_in_float32_too():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         result = jaxpso.run("auto", HS71.replace(), 0, 4, max_evals=3000)
         assert not result.violation.any() and result.fun == pytest.approx(BEST, abs=2e-3)
 

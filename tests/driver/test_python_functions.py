@@ -17,6 +17,7 @@ import pytest
 
 import jaxpso
 from jaxpso import Problem, Status, from_python
+from jaxpso._compile.internals import enable_x64
 from tests.helpers import compilations
 
 BOX = {"lower": [-1, 0], "upper": [0.1, 2]}  # 0.1 rounds upwards in float32
@@ -45,7 +46,7 @@ def test_it_gives_the_numbers_of_the_same_jax_function(precision):
 def test_a_thread_of_its_own_keeps_float64():
     jax.config.update("jax_enable_x64", False)
     try:
-        with jax.enable_x64(True):
+        with enable_x64(True):
             result = run(from_python(lambda x: 1 + 1e-12))
     finally:
         jax.config.update("jax_enable_x64", True)
@@ -177,7 +178,7 @@ def test_jax_inside_it_has_the_calls_precision(workers):
         seen.add(jnp.asarray(x).dtype.name)
         return x.sum()
 
-    with ThreadPoolExecutor(2) as pool, jax.enable_x64(False):  # the other threads' default is on
+    with ThreadPoolExecutor(2) as pool, enable_x64(False):  # the other threads' default is on
         wrapped = from_python(f, workers={"pool": pool.map, "jit": None}.get(workers, workers))
         jax.block_until_ready(jax.jit(lambda: run(wrapped))() if workers == "jit" else run(wrapped))
     assert seen == {"float32"}

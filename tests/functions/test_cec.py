@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxpso import functions
+from jaxpso._compile.internals import enable_x64
 from jaxpso.functions import _cec_data
 from jaxpso.functions.cec import DIMS
 
@@ -69,7 +70,7 @@ def test_unsupported_requests():
         functions.cec2013(1, 7)
     with pytest.raises(ValueError, match="from 1 to 28, got 29"):
         functions.cec2013(29, 10)
-    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+    with enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
         functions.cec2013(1, 10)
 
 

@@ -10,12 +10,13 @@ import pytest
 
 import jaxpso
 from jaxpso import Result
+from jaxpso._compile.internals import enable_x64
 
 FIXTURE = Path(__file__).parent.parent / "fixtures" / "result_v1.npz"
 
 
 def test_version_1_opens_whole_even_in_float32():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         result = Result.load(FIXTURE)
         assert result.fun == result.best_f.min()
         assert result.fun.dtype == np.float64

@@ -1,12 +1,12 @@
 from importlib import resources
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxpso
 from jaxpso import study
+from jaxpso._compile.internals import enable_x64
 from jaxpso.study._store import Stored
 from jaxpso.study.papers import exhibits, judges, matches
 from jaxpso.study.papers.matches import match, verdict
@@ -123,7 +123,7 @@ def test_a_quick_table_has_the_papers_settings_and_a_control(tmp_path):
     table = study.reproduce("NCOPSO", tmp_path, table=3, quick=True)
     first = table.iloc[0]
     assert (len(table), first["variant"], first["published"]) == (4, "NCOPSO", 8.77e-135)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         direct = jaxpso.run("ncopso", jaxpso.functions.sphere(30), 0, 5, max_evals=100_000).best_f
     np.testing.assert_allclose(
         first[["ours", "ours_sd"]].astype(float),
