@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -18,9 +19,11 @@ if jax.__version_info__ < (0, 11):
     HASTY["xla_cpu_use_fusion_emitters"] = (False, True)
 FLAGS = [f"--{name}={str(value).lower()}" for name, (value, _) in HASTY.items()]
 os.environ["XLA_FLAGS"] = " ".join([*FLAGS, "--xla_cpu_parallel_codegen_split_count=1"])
-os.environ["JAXPSO_SMALL"] = "1"  # for the notebooks
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes many small objects, and each operation would record its whole traceback.
+gc.set_threshold(50_000, 20, 20)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

@@ -15,6 +15,8 @@ LOWER, UPPER = np.array([-5.0, -4.0, -3.0, -6.0]), np.array([5.0, 6.0, 2.0, 7.0]
 WIDTH = UPPER - LOWER
 CENTRE = np.array([1.0, -2.0, 1.5, 6.0])
 BUDGET = 1000
+# For shared code: one request in a generation, one for each particle, and several stages.
+KINDS = ["pso", "swpso", "auto"]
 
 
 def bowl(x):

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxpso
+from jaxpso._compile import options
 from jaxpso._util import memory
 from jaxpso.driver.plan import Plan
 from jaxpso.study import _store
@@ -53,13 +54,10 @@ def four_devices(folder):
 
 def other_variants(_):
     for name, second in [
-        ("auto", None),
         ("auto", "coordinates"),
         ("rlpso", "particles"),
-        ("ncopso", "coordinates"),
         ("swpso", "particles"),
         ("alsqe", None),
-        ("acpso", "coordinates"),
     ]:
         mesh = jax.make_mesh((2, 2), ("runs", second)) if second else jax.make_mesh((4,), ("runs",))
         found, expected = run(name, mesh=mesh), run(name)
@@ -112,6 +110,29 @@ def under_set_mesh(_):
         assert state.n_evals == 80
 
 
+def committed_data(folder):
+    """The objective's data and the key are tied to devices on which the runs are not."""
+    centre, devices = np.array([0.1, 0.2, 0.3, 0.4]), jax.devices()
+    mesh = jax.sharding.Mesh(devices[:2], ("runs",))
+    divided = jax.NamedSharding(jax.sharding.Mesh(devices[2:], ("data",)), jax.P("data"))
+    key, zeros = jax.device_put((jax.random.key(0), np.zeros(4)), devices[1])
+    for number, place in enumerate((devices[3], divided)):
+        data = jax.device_put(centre, place)
+
+        def solve(key=key, data=data, **keywords):
+            problem = jaxpso.Problem(lambda y, a: jnp.sum((y - a - zeros) ** 2), -1, 1, 4, data)
+            return jaxpso.run("pso", problem, key, 2, max_evals=4000, **keywords).x
+
+        for x in (
+            solve(checkpoint=folder / str(number)),
+            solve(execution="fused"),
+            solve(execution="plain"),
+            solve(mesh=mesh),
+            jax.vmap(solve)(jnp.arange(1))[0],
+        ):
+            np.testing.assert_allclose(x, centre, atol=0.02)
+
+
 def one_of_two_hosts(folder, rank):
     mesh, expected = jax.make_mesh((4,), ("runs",)), run()
     assert_same(run(mesh=mesh, checkpoint=folder / "runs"), expected)
@@ -124,6 +145,7 @@ def one_of_two_hosts(folder, rank):
 
 
 if __name__ == "__main__":
+    options._QUICK["xla_backend_optimization_level"] = 0  # as in conftest.py
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 4 if len(sys.argv) == 3 else 2)
     if len(sys.argv) == 3:

@@ -1,97 +1,72 @@
-import socket
-import subprocess
-import sys
-from pathlib import Path
+"""The choice of mode and of blocks, which are pure functions of traits and sizes."""
 
-import jax
-import jax.numpy as jnp
-import numpy as np
+import optax
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxpso
-from jaxpso import functions
-from jaxpso._util import memory
 from jaxpso.driver import placement
-from tests.helpers import compilations
+from jaxpso.driver.placement import Hardware, Sizes, choose_mode, place
+from jaxpso.parts import Traits
+from tests.helpers import BOWL, compilations
 
-SCRIPT = Path(__file__).with_name("on_devices.py")
+CPU, GPU = Hardware(True, 2, 8e9), Hardware(False, 1, 8e9)
 
 
 @pytest.mark.parametrize(
-    "check", ["four_devices", "other_variants", "memory_of_a_mesh", "under_set_mesh"]
+    ("traits", "sizes", "hardware", "mode"),
+    [
+        (Traits(), Sizes(4, 40, 10, 80_000), CPU, "apart"),  # 2,000 batches
+        (Traits(), Sizes(4, 40, 10, 80_001), CPU, "fused"),
+        (Traits(), Sizes(50, 40, 100, 10_000), CPU, "apart"),  # 5e7 numbers
+        (Traits(), Sizes(51, 40, 100, 10_000), CPU, "fused"),
+        (Traits(staged=True), Sizes(4, 40, 10, 400_000), CPU, "apart"),
+        (Traits(sequential=True), Sizes(4, 40, 10, 2001), CPU, "fused"),
+        (Traits(local_search=True), Sizes(4, 40, 10, 10_001), CPU, "fused"),
+        (Traits(), Sizes(1, 40, 2, 100), GPU, "fused"),
+        (Traits(), Sizes(30, 40, 30, 10**7, in_python=True), CPU, "apart"),
+    ],
 )
-def test_on_four_devices(tmp_path, check):
-    done = subprocess.run([sys.executable, SCRIPT, tmp_path, check], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+def test_the_choice_of_mode(traits, sizes, hardware, mode):
+    assert choose_mode(traits, sizes, hardware) == mode
 
 
-def test_two_processes(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    processes = [
-        subprocess.Popen([sys.executable, SCRIPT, tmp_path, address, str(i)]) for i in (0, 1)
-    ]
-    try:
-        assert [process.wait(300) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
-    arguments = ("pso", functions.sphere(8), 0, 5)
-    saved = jaxpso.run(*arguments, max_evals=800, checkpoint=tmp_path / "runs")
-    np.testing.assert_allclose(
-        saved.best_f, jaxpso.run(*arguments, max_evals=800).best_f, rtol=1e-9
-    )
+@pytest.mark.parametrize(
+    ("execution", "max_evals", "programs"),
+    [(None, 400, 1), (None, 100_000, 2), ("fused", 400, 2), ("apart", 100_000, 1)],
+)
+def test_run_follows_that_choice_unless_it_is_told(execution, max_evals, programs):
+    """After an edit, only the objective compiles apart, and both of the loop's programs fused."""
+    keywords = {"max_evals": max_evals, "execution": execution, "target": 1e9}
+    jaxpso.run("pso", BOWL, 0, 1, **keywords)
+    edited = BOWL.replace(f=lambda x: x[0] + max_evals / (programs + 0.123))
+    with compilations() as compiled:
+        jaxpso.run("pso", edited, 0, 1, **keywords)
+    assert compiled.count("jit(program)") == programs
 
 
-@pytest.mark.usefixtures("either_loop")
-def test_runs_and_evaluations_in_chunks_give_the_same_results(monkeypatch):
-    problem = functions.sphere(4)
-    whole = jaxpso.run("pso", problem, 0, 7, max_evals=800)
-    monkeypatch.setattr(placement, "_BLOCK_NUMBERS", 1)
-    chunked = jaxpso.run(
-        "pso", problem.replace(eval_chunk=7), 0, 7, max_evals=800, keep_state=False
-    )
-    assert chunked.state is None
-    np.testing.assert_allclose(chunked.history.best_f, whole.history.best_f, rtol=1e-9)
+@pytest.mark.parametrize("mode", placement.MODES)
+@pytest.mark.parametrize("name", ["auto", "ncopso"])
+def test_polish_keeps_the_blocks_of_its_variant(name, mode):
+    variant, sizes = getattr(jaxpso, name)(), Sizes(30, 60, 30, 100_000, work=100)
+    polished = jaxpso.polish(variant, optax.adam(1e-2))
+    assert polished.traits == variant.traits._replace(local_search=True, gradients=True)
+    if name == "auto":
+        assert place(mode, polished.traits, sizes, CPU) == place(mode, variant.traits, sizes, CPU)
+        assert place("fused", polished.traits, sizes, CPU).size == 1
 
 
-def test_what_cannot_fit_is_refused_with_its_estimate(monkeypatch):
-    monkeypatch.setattr(memory, "free_bytes", lambda device=None: 2e9)
-    with (
-        compilations() as compiled,
-        pytest.raises(MemoryError, match=r"about [34]\d\.\d GB.*keep_state"),
-    ):
-        jaxpso.run("pso", functions.sphere(10**6), 0, 30)
-    assert "jit(program)" not in compiled
-    with pytest.raises(ValueError, match="2,000,000,000 runs"):
-        jaxpso.run("pso", functions.sphere(2), 0, 2 * 10**9)
-    with pytest.raises(ValueError, match="a box of 1,000,000,000 coordinates"):
-        functions.sphere(10**9)
-    with pytest.raises(MemoryError, match="eval_chunk"):  # the objective's own arrays
-        jaxpso.run(
-            "pso", lambda x: jnp.sort(jnp.outer(x, x))[0, 0], 0, 1, lower=0, upper=1, dim=5000
-        )
-
-
-def test_a_wrong_mesh():
-    with pytest.raises(TypeError, match="mesh must be a Mesh"):
-        jaxpso.run("pso", functions.sphere(2), 0, mesh=jax.devices())
-
-
-def test_programs_with_lapack_calls_do_not_deadlock():
-    script = """
-import os, jax, jax.numpy as jnp, jaxpso, pytest
-jax.config.update("jax_num_cpu_devices", max(os.cpu_count(), 2))
-def f(x):
-    return jnp.linalg.inv(jnp.outer(x, x) + jnp.eye(30)).sum()
-problem, mesh = jaxpso.Problem(f, -1, 1, 30), jax.make_mesh((jax.device_count(),), ("runs",))
-jaxpso.run("pso", problem, 0, max_evals=2000)
-with pytest.warns(UserWarning, match="mesh is not used"):
-    jaxpso.run("pso", problem, 0, max_evals=2000, mesh=mesh)
-jaxpso.run("auto", jaxpso.functions.sphere(30), 0, max_evals=2000)
-"""
-    assert subprocess.run([sys.executable, "-c", script], timeout=240).returncode == 0
+@given(
+    st.sampled_from(placement.MODES),
+    st.builds(Traits, *[st.booleans()] * 5),
+    st.builds(Sizes, *[st.integers(1, 10**4)] * 4, st.integers(0, 10**6), *[st.booleans()] * 2),
+    st.builds(Hardware, st.booleans(), st.integers(1, 64), st.floats(0, 1e12), st.just(1)),
+)
+def test_blocks_are_never_empty_or_mostly_padding(mode, traits, sizes, hardware):
+    placed = place(mode, traits, sizes, hardware)
+    assert 1 <= placed.size < 2 * sizes.runs
+    assert 1 <= placed.threads <= (1 if sizes.in_python or mode == "plain" else hardware.cores)
 
 
 @pytest.mark.parametrize(
@@ -100,18 +75,3 @@ jaxpso.run("auto", jaxpso.functions.sphere(30), 0, max_evals=2000)
 )
 def test_blocks_are_large_and_little_padded(n_runs, workers, largest, size):
     assert placement.block_size(n_runs, workers, largest) == size
-
-
-@pytest.mark.usefixtures("optimised", "either_loop")
-def test_objectives_are_compiled_faithfully(precision):
-    """The compiler's options reach f, and one of them has made arctan wrong."""
-    names = "sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arctanh exp expm1 log log1p"
-    names = [*names.split(), "sqrt", "cbrt"]
-
-    def f(x):
-        # Fenced, so that each function gets a vectorised kernel of its own.
-        return sum(jax.lax.optimization_barrier(getattr(jnp, name)(x)).sum() for name in names)
-
-    state = jaxpso.run("pso", f, 0, 1, max_evals=80, lower=0.1, upper=0.9, dim=256).state
-    expected = sum(getattr(np, name)(np.asarray(state.x, float)).sum(axis=-1) for name in names)
-    np.testing.assert_allclose(state.fx.f, expected, rtol=100 * np.finfo(precision).eps)

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import jaxpso
 from jaxpso import Search, Status, from_python
 from jaxpso._compile.internals import enable_x64
+from tests.helpers import KINDS
 
 BOX = {"lower": [-2, -1, 0], "upper": 3}
 FIXTURE = Path(__file__).parent.parent / "fixtures" / "search_v1.npz"
@@ -31,7 +32,7 @@ def finish(search, f=f):
     return search.result()
 
 
-@pytest.mark.parametrize("name", jaxpso.variants.REGISTRY)
+@pytest.mark.parametrize("name", KINDS)
 def test_it_gives_the_numbers_of_run_though_it_is_saved_at_every_turn(name, tmp_path):
     search, path, seen = Search(name, 7, max_evals=401, **BOX), tmp_path / "search", []
     for turn in range(1000):

@@ -11,7 +11,7 @@ import jaxpso
 from jaxpso import Choice, Integer, Problem, Real, Result, Search, Status, from_python
 from jaxpso._core.space import Space
 from jaxpso.driver import repeats
-from jaxpso.variants import REGISTRY
+from tests.helpers import KINDS
 
 SPACE = {
     "rate": Real(1e-6, 1e2, log=True),
@@ -34,8 +34,8 @@ class OnGrid:
         return (p["a"] - 3) ** 2 + abs(ord(p["b"]) - ord("v"))
 
 
-@pytest.mark.parametrize("name", REGISTRY)
-def test_every_variant_speaks_in_values_and_repeats_no_point(name):
+@pytest.mark.parametrize("name", KINDS)
+def test_a_run_speaks_in_values_and_repeats_no_point(name):
     """One test, so that the programs for three whole or mixed coordinates compile once."""
     seen = []
 

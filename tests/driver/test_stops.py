@@ -13,8 +13,7 @@ import pytest
 import jaxpso
 from jaxpso import Problem, Result, Search, Status, from_python
 from jaxpso.driver import watch
-from jaxpso.variants import REGISTRY
-from tests.helpers import BOWL, LOWER, UPPER, bowl
+from tests.helpers import BOWL, KINDS, LOWER, UPPER, bowl
 
 RELEASED = Path(__file__).parent.parent / "fixtures" / "released" / "7e14dfa"
 IN_PYTHON = BOWL.replace(f=from_python(bowl))
@@ -35,8 +34,8 @@ def clock(monkeypatch):
     return now
 
 
-@pytest.mark.parametrize("name", REGISTRY)
-def test_every_variant_stops_and_goes_on(name, tmp_path):
+@pytest.mark.parametrize("name", KINDS)
+def test_a_run_stops_and_goes_on(name, tmp_path):
     def solve(**keywords):
         return jaxpso.run(name, BOWL, 0, 2, **{"max_evals": 1500, "tol": 0.0} | keywords)
 

@@ -78,4 +78,4 @@ def test_the_study_is_reported_and_not_run_again(tmp_path):
     cells = {path: path.read_bytes() for path in (folder / "cells").iterdir()}
     assert jaxpso.study.run(write.SPEC, folder).equals(jaxpso.study.load(STORED / "study"))
     assert {path: path.read_bytes() for path in (folder / "cells").iterdir()} == cells
-    assert "pso" in jaxpso.study.report(folder).read_text()
+    assert "auto are from its revision 2" in jaxpso.study.report(folder).read_text()

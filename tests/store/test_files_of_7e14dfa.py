@@ -43,7 +43,7 @@ def test_unfinished_checkpoints_go_on(name, tmp_path, released_generator):
     assert resumed.n_evals.tolist() == [600, 600]
     # The first snapshot comes from the file, and the second from the steps that follow it.
     np.testing.assert_array_equal(resumed.history.best_f[:, 0], unbroken.history.best_f[:, 0])
-    if name in ("auto", "python"):  # revision 2 takes other steps
+    if name in ("auto", "python"):  # a later revision takes other steps
         assert (resumed.history.best_f[:, 1] <= resumed.history.best_f[:, 0]).all()
         assert resumed.best_f.max() < 1e-12
         return

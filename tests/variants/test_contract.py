@@ -1,4 +1,4 @@
-"""The ten rules of docs/architecture.md, for every variant in the registry and both precisions."""
+"""The ten rules of docs/architecture.md, for every variant in the registry."""
 
 import dataclasses
 import functools
@@ -12,6 +12,7 @@ import pytest
 import jaxpso
 from jaxpso import Problem, Status
 from jaxpso._compile.graph import inner_jaxprs
+from jaxpso._compile.internals import enable_x64
 from jaxpso.parts.bounds import fly
 from jaxpso.variants import REGISTRY
 from tests.helpers import compilations
@@ -29,8 +30,8 @@ def problem(centre=0.3, hole=-np.inf, filler=0.0, lower=LOWER, upper=UPPER, know
     return Problem(terrain, lower, upper, args=(centre, hole, filler), f_opt=known, x_opt=known)
 
 
-def solve(variant, task, key=0, runs=RUNS, budget=BUDGET):
-    return jax.device_get(jaxpso.run(variant, task, key, runs, max_evals=budget))
+def solve(variant, task, key=0, runs=RUNS, budget=BUDGET, **keywords):
+    return jax.device_get(jaxpso.run(variant, task, key, runs, max_evals=budget, **keywords))
 
 
 def assert_sound(result, task, budget=BUDGET):
@@ -49,11 +50,11 @@ def assert_sound(result, task, budget=BUDGET):
 
 # One test for all the rules that share a compiled program, so that one worker compiles it.
 @pytest.mark.parametrize("name", REGISTRY)
-def test_rules_of_a_run(name, precision):
+def test_rules_of_a_run(name, tmp_path):
     variant = REGISTRY[name]()
     first = solve(variant, problem())
     assert_sound(first, problem())
-    assert first.best_f.dtype == first.best_x.dtype == precision
+    assert first.best_f.dtype == first.best_x.dtype == np.float64
     assert (first.best_f < first.history.best_f[:, 0]).any()
     assert len({x.tobytes() for x in first.history.best_f}) == RUNS
 
@@ -90,23 +91,36 @@ def test_rules_of_a_run(name, precision):
         assert np.isfinite(hopeless.best_x).all()
     assert not compiled
 
-
-@pytest.mark.parametrize("name", REGISTRY)
-def test_the_fused_loop_takes_the_same_steps(name, request):
-    apart = solve(name, problem())
-    request.getfixturevalue("fused")
-    fused = solve(name, problem())
-    assert_sound(fused, problem())
-    # They round differently, which a search amplifies in time.
-    np.testing.assert_allclose(
-        fused.history.best_f[:, :15], apart.history.best_f[:, :15], 1e-3, 1e-9
-    )
-    with compilations() as compiled:
-        solve(name, problem(centre=0.2).replace(f=lambda *given: terrain(*given)))
-    assert not compiled
+    stopped = solve(variant, problem(), callback=lambda so_far: so_far.n_evals.max() > 200)
+    stopped.save(tmp_path / "result")
+    loaded = jaxpso.Result.load(tmp_path / "result")
+    assert jax.tree.structure(loaded) == jax.tree.structure(stopped)
+    chex.assert_trees_all_equal(solve(variant, problem(), resume=loaded).best_x, first.best_x)
+    longer = solve(variant, problem(), budget=1900, resume=first)
+    assert_sound(longer, problem(), 1900)
+    for points, score in longer.state.known_points():
+        known = np.isfinite(score.f)
+        np.testing.assert_allclose(((points - 0.3) ** 2).sum(-1)[known], score.f[known], 1e-14)
 
 
 @pytest.mark.parametrize("name", REGISTRY)
+def test_all_modes_take_the_steps_of_the_plain_one(name):
+    plain = solve(name, problem(), execution="plain")
+    assert_sound(plain, problem())
+    assert plain.n_gradients.any() == REGISTRY[name]().traits.gradients
+    for execution in ("apart", "fused"):
+        found = solve(name, problem(), execution=execution)
+        assert_sound(found, problem())
+        # They round differently, which a search amplifies in time.
+        curves = found.history.best_f[:, :15], plain.history.best_f[:, :15]
+        np.testing.assert_allclose(*curves, rtol=1e-3, atol=1e-9)
+        with compilations() as compiled:
+            same = problem(centre=0.2).replace(f=lambda *given: terrain(*given))
+            solve(name, same, execution=execution)
+        assert not compiled
+
+
+@pytest.mark.parametrize("name", ["pso", "rlpso", "ncopso", "swpso", "alsqe", "acpso", "auto"])
 def test_rules_with_the_shipped_options(name, optimised, fused):
     """The other tests compile without optimising. At this size most swarms are transposed."""
     variant, budget = REGISTRY[name](), 20_011
@@ -128,8 +142,9 @@ def test_rules_with_the_shipped_options(name, optimised, fused):
 
 
 @pytest.mark.parametrize("name", REGISTRY)
-def test_own_loop_in_one_dimension(name, precision):
-    """A sweep over coefficients and data under jit, vmap and scan, with one hopeless run."""
+@enable_x64(False)
+def test_own_loop_in_one_dimension(name):
+    """A float32 sweep of options and data under jit, vmap and scan, with one hopeless run."""
 
     @jax.jit
     @jax.vmap
@@ -146,6 +161,7 @@ def test_own_loop_in_one_dimension(name, precision):
     state, curve = jax.device_get(loop(variants, jnp.array([-np.inf, np.inf, -np.inf])))
     assert dataclasses.is_dataclass(state)
     assert (state.n_evals == 2000).all()
+    assert state.x.dtype == state.best_f.dtype == np.float32
     assert (curve[:, 1:] <= curve[:, :-1]).all()
     assert state.best_f[1] == np.inf
     assert (state.best_f[::2] < 1e-3).all()
@@ -169,7 +185,8 @@ TRIGGERED = {"auto", "rlpso", "ncopso", "swpso", "alsqe", "acpso", "opso", "gops
 
 
 @pytest.mark.parametrize("name", REGISTRY)
-def test_program(name, precision):
+@enable_x64(False)
+def test_program(name):
     """It lowers for accelerators, calls no host, keeps its branches, and is linear in memory."""
     dim, runs = 20_000, 2
     call = functools.partial(jaxpso.run, name, n_runs=runs, max_evals=10**7)

@@ -1,0 +1,38 @@
+"""The scheduler takes values one at a time, in any order."""
+
+import chex
+import numpy as np
+import pytest
+
+import jaxpso
+from jaxpso._core.job import Job
+from jaxpso._evaluate.traced import trace_objective
+from jaxpso.driver.devices import OneDevice
+from jaxpso.driver.plan import make_plan
+from jaxpso.driver.scheduler import Scheduler
+from jaxpso.driver.watch import Watch
+from jaxpso.store import unfinished
+from tests.helpers import BOWL, bowl
+
+PROBLEM = BOWL.replace(f=jaxpso.from_python(bowl))
+
+
+@pytest.mark.parametrize("variant", [jaxpso.pso(n_particles=6), jaxpso.ncopso(n_particles=6)])
+def test_values_in_a_random_order_give_the_result_of_run(variant):
+    job = Job.of(variant, PROBLEM, 0, 60)
+    plan = make_plan(job, trace_objective(PROBLEM), 2, OneDevice(in_python=True), None, True)
+    scheduler = Scheduler(plan, Watch(None, None), 0, None, {})
+    rng, told = np.random.default_rng(0), []
+    while (batch := scheduler.ask()) is not None:
+        row = rng.choice(np.flatnonzero(~batch.done))
+        told.append(bowl(batch.points[row]))
+        scheduler.tell(row, told[-1], 0)
+        assert scheduler.n_evals == len(told)
+        assert scheduler.results()[0].fun == min(told)
+        if len(told) % 7 == 0:  # all that it knows is in its arrays
+            runs, journal = scheduler.arrays()
+            saved = unfinished.to_runs(runs, plan.shapes) if runs else None
+            scheduler = Scheduler(plan, scheduler.watch, 0, saved, runs | journal)
+    chex.assert_trees_all_equal(
+        *scheduler.results(), jaxpso.run(variant, PROBLEM, 0, 2, max_evals=60)
+    )
