@@ -38,7 +38,7 @@ docs: .venv/dev.stamp
 # It needs Linux and Python 3.13, and downloads 1.7 GB. The compilers get no network, because libtpu
 # may otherwise look for a cloud's metadata server.
 accelerators: .venv-accelerators/stamp
-	unshare --map-root-user --net .venv-accelerators/bin/python benchmarks/accelerators.py $(ARGS)
+	unshare --map-root-user --net .venv-accelerators/bin/python -m benchmarks.accelerators.compile $(ARGS)
 
 .venv-accelerators/stamp: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 13) and "set PYTHON to 3.13 or later")'

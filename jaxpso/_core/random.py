@@ -1,7 +1,7 @@
 """Counter-based random numbers, from a keyed mixer of two multiplies and three xor-shifts.
 
 A number is a pure function of the run's key, the draw's name, the generation and its position in
-the array. Nothing is split or threaded. `benchmarks/battery.py` feeds the numbers to dieharder.
+the array. Nothing is split or threaded. `benchmarks.quality.battery` runs dieharder on it.
 """
 
 import math

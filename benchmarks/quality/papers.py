@@ -1,6 +1,6 @@
 """Write docs/papers from full runs of the five papers, as published and with the optima moved.
 
-python benchmarks/papers.py FOLDER
+python -m benchmarks.quality.papers FOLDER
 
 The runs are kept in FOLDER, and a second call resumes. A page's section on causes is written by
 hand, and is left as it is.
@@ -18,7 +18,7 @@ from jaxpso.study.papers import exhibits, matches
 from jaxpso.study.papers.protocols import PAPERS
 from jaxpso.study.papers.reproduce import Redone, redo, shown
 
-PAGES = Path(__file__).parent.parent / "docs" / "papers"
+PAGES = Path(__file__).parents[2] / "docs" / "papers"
 CAUSES = "Why our figures differ"
 
 

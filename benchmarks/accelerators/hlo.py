@@ -45,12 +45,12 @@ class Generation(NamedTuple):
     copies: int
     collectives: int
     conditionals: int
-    tests: float  # of loops whose length is not known; an inner loop counts once
+    tests: int  # of loops whose length is not known; an inner loop counts once
     bytes: int  # of the operands and results of those kernels and copies
 
 
-def generation(text: str, stride: int = 1) -> Generation:
-    """The counts for the program's largest loop, whose every pass is `stride` generations."""
+def generation(text: str) -> Generation:
+    """The counts for the program's largest loop, whose every pass is a generation."""
     computations, entry = {}, ""
     for is_entry, name, body in _COMPUTATION.findall(text):
         found = map(_INSTRUCTION.match, body.splitlines())
@@ -72,14 +72,12 @@ def generation(text: str, stride: int = 1) -> Generation:
         return instruction.operation.startswith(_COLLECTIVES) or any(map(communicates, inside))
 
     main = largest_loop(entry)
-    if stride > 1:
-        main = largest_loop(main.refers_to("body"))
     # A GPU's host counts the passes of a loop of known length, and does not run its test.
     test = [] if main.is_counted else list(inlined(main.refers_to("condition")))
     every = [*test, *inlined(main.refers_to("body"))]
     sizes = {each.name: each.bytes for each in every}
     counts = dict.fromkeys(Generation._fields, 0)
-    counts["tests"] = 1 / stride + (stride > 1 and not main.is_counted)
+    counts["tests"] = 1
     for each in every:
         if each.operation in _FREE or each.operation.endswith("-done"):
             continue

@@ -25,17 +25,19 @@ os.environ |= {
     "TPU_WORKER_HOSTNAMES": "localhost",
 }
 
-import hlo
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import print_table
 from jax.experimental import topologies
 
 import jaxpso
-from jaxpso._evaluate.traced import trace_problem
+from benchmarks.accelerators import hlo
+from benchmarks.harness import print_table
+from jaxpso._core.job import Job
+from jaxpso._evaluate.traced import trace_objective
 from jaxpso.driver import loop
-from jaxpso.driver.placement import Sharded, stride
+from jaxpso.driver.devices import DeviceMesh
+from jaxpso.driver.plan import seen_by_optimizer
 from jaxpso.variants import REGISTRY
 
 
@@ -75,19 +77,19 @@ def sphere(x: jax.Array) -> jax.Array:
     return jnp.sum(x**2)
 
 
-def compile_loop(name: str, kind: str, cell: Cell) -> tuple[jax.stages.Compiled, int, int]:
-    """The loop, its stride and the bytes of its state. The first swarm's must compile too."""
+def compile_loop(name: str, kind: str, cell: Cell) -> tuple[jax.stages.Compiled, int]:
+    """The loop and the bytes of its state. The first swarm's must compile too."""
     problem, device = jaxpso.Problem(sphere, -5.12, 5.12, cell.dim), devices(kind, 1)[0]
-    job = loop.checked_job(REGISTRY[name](), problem, 0, 100_000, None, None, None, 101)
-    objective = trace_problem(problem)
-    steps = stride(job, objective, cell.runs // (2 if cell.on_mesh else 1), device)
-    begin, advance = loop.begin, functools.partial(loop.advance, stride=steps)
+    job = Job.of(REGISTRY[name](), problem, 0, 100_000)
+    objective = trace_objective(problem).objective(job.variant.traits.gradients)
+    job = seen_by_optimizer(job, objective)
+    begin, advance = loop.begin, loop.advance
     shared: Any = jax.sharding.make_single_device_sharding(device)
     describe = functools.partial(_on, shared)
     if cell.on_mesh:
         mesh = jax.sharding.Mesh(np.reshape(devices(kind, 4), (2, 2)), ("runs", "coordinates"))
-        where = Sharded(job, objective, cell.runs, mesh)
-        begin, advance, describe = where.begin, where.advance, where.describe
+        where = DeviceMesh(job, mesh)
+        begin, advance, describe = where.spread(begin), where.spread(advance), where.describe
         shared = jax.NamedSharding(where.mesh, jax.P())
     job, count = jax.tree.map(functools.partial(_on, shared), (job, np.int32(0)))
     first = jax.jit(begin).trace(job, describe(np.arange(cell.runs, dtype=np.int32)), count)
@@ -95,7 +97,7 @@ def compile_loop(name: str, kind: str, cell: Cell) -> tuple[jax.stages.Compiled,
     runs = jax.tree.map(describe, first.out_info)
     state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(runs))
     lowered = jax.jit(advance, donate_argnums=1).trace(job, runs, count).lower()
-    return lowered.compile(), steps, state
+    return lowered.compile(), state
 
 
 def _on(sharding: Any, leaf: Any) -> jax.ShapeDtypeStruct:
@@ -104,18 +106,18 @@ def _on(sharding: Any, leaf: Any) -> jax.ShapeDtypeStruct:
 
 
 def row(name: str, kind: str, cell: Cell, folder: Path | None) -> list[Any]:
-    compiled, steps, state = compile_loop(name, kind, cell)
+    compiled, state = compile_loop(name, kind, cell)
     text, memory = compiled.as_text(), compiled.memory_analysis()
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
         (folder / f"{name}-{kind}-{cell.dim}{'-mesh' * cell.on_mesh}.hlo").write_text(text)
-    counts = hlo.generation(text, steps)
+    counts = hlo.generation(text)
     # The CUDA compiler gives no estimate without a card.
     touched = compiled.cost_analysis()["bytes accessed"] if kind == "tpu" else counts.bytes
     peak = memory.argument_size_in_bytes + memory.temp_size_in_bytes
     peak += memory.output_size_in_bytes - memory.alias_size_in_bytes
     megabytes = (f"{size / 1e6:,.{int(size < 1e8)}f}" for size in (touched, peak, state))
-    return [f"`{name}`", *(f"{count:.3g}" for count in counts[:-1]), *megabytes]
+    return [f"`{name}`", *counts[:-1], *megabytes]
 
 
 def main() -> None:

@@ -1,7 +1,7 @@
 """Time and peak memory against the dimension and the number of runs, each case in a new process.
 
-python benchmarks/scaling.py --plot docs/images/scaling.png
-python benchmarks/scaling.py --large  # every variant at D = 100,000, and four at 1,000,000
+python -m benchmarks.speed.scaling --plot docs/images/scaling.png
+python -m benchmarks.speed.scaling --large  # every variant at D = 100,000, and four at 1,000,000
 """
 
 import argparse
@@ -13,9 +13,9 @@ import time
 from typing import Any
 
 import jax
-from harness import describe_machine
 
 import jaxpso
+from benchmarks.harness import describe_machine
 
 GENERATIONS = 20
 LARGEST = ["pso", "rlpso", "ncopso", "clpso"]
@@ -50,7 +50,13 @@ def measure(name: str, dim: int, runs: int, generations: int) -> dict[str, float
 
 
 def row(name: str, dim: int, runs: int, generations: int) -> float:
-    command = [sys.executable, __file__, "--alone", json.dumps([name, dim, runs, generations])]
+    command = [
+        sys.executable,
+        "-m",
+        __spec__.name,
+        "--alone",
+        json.dumps([name, dim, runs, generations]),
+    ]
     found = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
     memory = f"{found['extra'] / found['state']:.1f}" if dim >= 10_000 else ""
     print(

@@ -1,9 +1,9 @@
 """`auto` without autodiff against its peers on CEC 2013, at equal evaluations, and its ablations.
 
 pip install ".[bench,cec]"
-python benchmarks/quality.py targets
-python benchmarks/quality.py targets --ablate
-python benchmarks/quality.py ranks
+python -m benchmarks.quality.cec targets
+python -m benchmarks.quality.cec targets --ablate
+python -m benchmarks.quality.cec ranks
 
 Errors are kept in the folder of --store, so a stopped comparison resumes.
 """
@@ -15,10 +15,11 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
-import suite
-from ablations import ABLATIONS
-from harness import describe_machine, print_table
-from peers import FLOOR
+
+from benchmarks.harness import describe_machine, print_table
+from benchmarks.quality import suite
+from benchmarks.quality.ablations import ABLATIONS
+from benchmarks.quality.peers import FLOOR
 
 TARGETS = np.logspace(2, -8, 51)
 PEERS = {

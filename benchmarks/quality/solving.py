@@ -1,9 +1,9 @@
 """How often, and how soon, `auto` solves fits, constrained problems, large ones and noisy ones.
 
-python benchmarks/solving.py fits --folder FOLDER    # of NIST's .dat files
-python benchmarks/solving.py constrained --gradient finite
-python benchmarks/solving.py large
-python benchmarks/solving.py noisy
+python -m benchmarks.quality.solving fits --folder FOLDER    # of NIST's .dat files
+python -m benchmarks.quality.solving constrained --gradient finite
+python -m benchmarks.quality.solving large
+python -m benchmarks.quality.solving noisy
 """
 
 import argparse
@@ -11,15 +11,14 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import constrained
 import jax
 import jax.numpy as jnp
-import nist
 import numpy as np
-from ablations import ABLATIONS
-from harness import describe_machine, print_table
 
 import jaxpso
+from benchmarks.harness import describe_machine, print_table
+from benchmarks.quality import constrained, nist
+from benchmarks.quality.ablations import ABLATIONS
 from jaxpso import functions
 
 Task = tuple[str, jaxpso.Problem, int, float]  # the name, the problem, its budget and its target

@@ -1,10 +1,10 @@
 """What each variant costs beside `pso`, and other ratios, on the reference cell.
 
 pip install ".[bench]"
-python benchmarks/variants.py              # the five papers, clpso and auto
-python benchmarks/variants.py --all --objective Rastrigin
-python benchmarks/variants.py --first-call # each in a new process, against evosax
-python benchmarks/variants.py --others     # one run, pypop7, an idle trigger, two cores
+python -m benchmarks.speed.variants              # the five papers, clpso and auto
+python -m benchmarks.speed.variants --all --objective Rastrigin
+python -m benchmarks.speed.variants --first-call # each in a new process, against evosax
+python -m benchmarks.speed.variants --others     # one run, pypop7, an idle trigger, two cores
 """
 
 import argparse
@@ -18,11 +18,11 @@ from typing import Any
 
 import jax
 import numpy as np
-import race as peers
-from harness import describe_machine, race
-from race import EDGE, EVALS, RUNS, D, N, Size
 
 import jaxpso
+from benchmarks.harness import describe_machine, race
+from benchmarks.speed import race as peers
+from benchmarks.speed.race import EDGE, EVALS, RUNS, D, N, Size
 
 MAIN = ["pso", "rlpso", "ncopso", "swpso", "alsqe", "acpso", "clpso", "auto"]
 
@@ -43,7 +43,7 @@ def first_calls(names: list[str], rounds: int) -> None:
     seconds: dict[str, list[float]] = {name: [] for name in ["evosax", *names]}
     for _ in range(rounds):
         for name, times in seconds.items():
-            command = [sys.executable, __file__, "--alone", name]
+            command = [sys.executable, "-m", __spec__.name, "--alone", name]
             times.append(float(subprocess.run(command, capture_output=True, check=True).stdout))
     print("| Variant | First call s | Against evosax |\n| --- | --- | --- |")
     for name, times in seconds.items():
@@ -63,7 +63,7 @@ def pypop7_clpso() -> float:
 def on_cores(count: int) -> float:
     """The warm time of `pso` in a new process, since XLA sizes its thread pool at the start."""
     cores = ",".join(map(str, sorted(os.sched_getaffinity(0))[:count]))
-    command = ["taskset", "-c", cores, sys.executable, __file__, "--warm"]
+    command = ["taskset", "-c", cores, sys.executable, "-m", __spec__.name, "--warm"]
     return float(subprocess.run(command, capture_output=True, check=True).stdout)
 
 

@@ -1,6 +1,6 @@
 """The README's picture: the error against wall time, compilation included, beside other libraries.
 
-python benchmarks/picture.py docs/images/wall_time.png
+python -m benchmarks.speed.picture docs/images/wall_time.png
 
 Each line is the median of three seeds, each in a process of its own. The clock starts after the
 imports. All get the same function, in NumPy or JAX as they need it.
@@ -15,10 +15,12 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import describe_machine
+
+from benchmarks.harness import describe_machine
 
 D, EDGE, BUDGET, SECONDS, SEEDS = 20, 5.0, 200_000, 12, 3
 CENTRE = np.linspace(-2.2, 2.4, D)
@@ -128,8 +130,9 @@ SOLVERS = {
 
 
 def trial(problem: str, solver: str, seed: int, cache: str) -> np.ndarray:
-    command = [sys.executable, os.path.abspath(__file__), problem, solver, str(seed)]
+    command = [sys.executable, "-m", __spec__.name, problem, solver, str(seed)]
     settings = os.environ | {"JAXPSO_CACHE": cache, "JAX_ENABLE_X64": "1"}
+    settings["PYTHONPATH"] = str(Path(__file__).parents[2])
     done = subprocess.run(command, env=settings, cwd=cache, check=True, stdout=subprocess.PIPE)
     return np.array(json.loads(done.stdout))
 

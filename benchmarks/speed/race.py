@@ -1,7 +1,7 @@
 """Race the reference cell: 30 runs x 40 particles x D = 30 x 100,000 evaluations, in float64.
 
 pip install ".[bench]"
-python benchmarks/race.py
+python -m benchmarks.speed.race
 """
 
 import argparse
@@ -21,9 +21,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import describe_machine, race
 
 import jaxpso
+from benchmarks.harness import describe_machine, race
 
 RUNS, N, D, EVALS, EDGE = 30, 40, 30, 100_000, 5.12
 W, C = 0.729, 1.494
@@ -159,7 +159,7 @@ OBJECTIVES = {"Sphere": sphere, "Rastrigin": rastrigin}
 
 def peak_megabytes(entry: str, objective: str) -> str:
     """The peak resident memory of a new process, JAX imported, that runs one contestant once."""
-    command = [sys.executable, __file__, *sys.argv[1:], "--alone", entry, objective]
+    command = [sys.executable, "-m", __spec__.name, *sys.argv[1:], "--alone", entry, objective]
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import peers
 
 import jaxpso
+from benchmarks.quality import peers
 from jaxpso.functions import cec2013
 
 NUMBERS = range(1, 29)

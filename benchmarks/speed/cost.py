@@ -1,8 +1,8 @@
 """The first call and the warm call of this checkout over those of another, such as a release.
 
 git worktree add ../release COMMIT
-python benchmarks/cost.py ../release auto
-python benchmarks/cost.py ../release rlpso ncopso swpso alsqe acpso --cells sphere
+python -m benchmarks.speed.cost ../release auto
+python -m benchmarks.speed.cost ../release rlpso ncopso swpso alsqe acpso --cells sphere
 
 Each timing has a process of its own, with no programs on disk, and the checkouts take turns.
 """
@@ -15,7 +15,8 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from harness import describe_machine, print_table
+
+from benchmarks.harness import describe_machine, print_table
 
 CELLS = {  # the function, D, the runs and the budget
     "single": ("rastrigin", 10, 1, 10_000),
@@ -53,7 +54,7 @@ def seconds(checkout: Path, variant: str, cell: str) -> list[float]:
 
 
 def compare(other: Path, variant: str, cell: str, rounds: int) -> list[str]:
-    checkouts = Path(__file__).parent.parent, other
+    checkouts = Path(__file__).parents[2], other
     timings = [[seconds(each, variant, cell) for each in checkouts] for _ in range(rounds)]
     ours, theirs = np.median(timings, axis=0)
     columns = zip(ours, theirs, ours / theirs, strict=True)

@@ -1,6 +1,6 @@
 """Write the library's random words to stdout, for a test battery.
 
-python benchmarks/battery.py all | dieharder -g 200 -a
+python -m benchmarks.quality.battery all | dieharder -g 200 -a
 
 The words are those of the reference cell's r1 and r2. The argument names the axis along which
 neighbouring words differ, so that a battery sees any likeness between runs, steps or particles.

@@ -1,6 +1,6 @@
 """Check the baselines against Table IV of the CLPSO paper, and every variant on a moved Sphere.
 
-python benchmarks/baselines.py
+python -m benchmarks.quality.baselines
 """
 
 import jax

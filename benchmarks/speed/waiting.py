@@ -1,8 +1,8 @@
 """The time from the call to the answer on one's own objective, compilation included, in float64.
 
 pip install ".[bench]"
-python benchmarks/waiting.py
-python benchmarks/waiting.py --only reference --against FOLDER   # a checkout of another commit
+python -m benchmarks.speed.waiting
+python -m benchmarks.speed.waiting --only reference --against FOLDER   # another checkout
 """
 
 import argparse
@@ -21,13 +21,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import describe_machine, race
 
 import jaxpso
+from benchmarks.harness import describe_machine, race
 
 RUNS, D, EVALS, EDGE = 4, 10, 10_000, 5.12
 BOX = {"lower": -EDGE, "upper": EDGE, "dim": D}
-HERE = Path(__file__).resolve().parent
+ROOT = Path(__file__).resolve().parents[2]
 
 OUR_SCRIPT = """
 import jaxpso
@@ -40,7 +40,11 @@ from scipy.optimize import differential_evolution, rosen
 print(differential_evolution(rosen, [(-2, 2)] * 3).fun)
 """
 REFERENCE_SERVER = """
-import sys, jax, race
+import sys, jax
+sys.path.insert(0, sys.argv[1])
+import jaxpso
+del sys.path[0]
+from benchmarks.speed import race
 jax.config.update("jax_enable_x64", True)
 cells = {name: race.ours(f, race.Size()) for name, f in race.OBJECTIVES.items()}
 for name in sys.stdin:
@@ -144,9 +148,8 @@ def reference(other: Path, rounds: int) -> None:
 
         def server(folder: Path) -> Callable[[str], float]:
             process = subprocess.Popen(
-                [sys.executable, "-c", REFERENCE_SERVER],
-                cwd=HERE,
-                env=os.environ | {"PYTHONPATH": str(folder.resolve())},
+                [sys.executable, "-c", REFERENCE_SERVER, folder.resolve()],
+                cwd=ROOT,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 text=True,
@@ -161,7 +164,7 @@ def reference(other: Path, rounds: int) -> None:
 
             return seconds
 
-        servers = server(HERE.parent), server(other)
+        servers = server(ROOT), server(other)
         print("\n| The reference cell, warm | This checkout s | The other s | Ratio |")
         print("| --- " * 4 + "|")
         for name in ("Sphere", "Rastrigin"):

@@ -1,6 +1,6 @@
 """What the `fly` rule wastes at a large D, beside `reflect`, for each variant that defaults to it.
 
-python benchmarks/walls.py
+python -m benchmarks.speed.walls
 """
 
 import functools
@@ -8,9 +8,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from harness import describe_machine, print_table, race
 
 import jaxpso
+from benchmarks.harness import describe_machine, print_table, race
 from jaxpso import functions
 from jaxpso.parts import bounds
 

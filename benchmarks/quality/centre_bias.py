@@ -1,6 +1,6 @@
 """Every variant with the optimum at the centre of the box, and with it moved.
 
-python benchmarks/centre_bias.py
+python -m benchmarks.quality.centre_bias
 """
 
 import jax
