@@ -56,16 +56,12 @@ def _free_programs():
     jax.clear_caches()
 
 
-@pytest.fixture(autouse=True)
-def _hasty(request, monkeypatch):
-    if "optimised" not in request.fixturenames:
-        monkeypatch.setitem(options._QUICK, "xla_backend_optimization_level", 0)
-
-
 @pytest.fixture
 def optimised(monkeypatch):
     usual = options._FOR_CPU | {name: value for name, (_, value) in HASTY.items()}
     monkeypatch.setattr(options, "_FOR_CPU", usual)
+    jax.devices()  # XLA reads its flags once, when it starts
+    monkeypatch.delenv("XLA_FLAGS")
 
 
 def always(mode):

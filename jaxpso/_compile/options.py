@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import os
 from typing import Any
 
 import jax
@@ -20,7 +21,6 @@ _PLAIN_SUMS: dict[str, Any] = {
 }
 _QUICK: dict[str, Any] = _PLAIN_SUMS | {
     "xla_disable_hlo_passes": _PLAIN_SUMS["xla_disable_hlo_passes"] + ",small-while-loop-hoisting",
-    "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": True,
 }
 if jax.__version_info__ < (0, 11):
@@ -41,8 +41,9 @@ def wanted(device: Any, tuning: Tuning) -> dict[str, Any]:
         return {}
     if tuning is Tuning.ONCE:
         return _FOR_CPU | _QUICK | {"xla_backend_optimization_level": 0}
-    if tuning is Tuning.QUICK:
-        return _FOR_CPU | _QUICK
+    if tuning is Tuning.QUICK:  # a level that the user has set stands
+        is_set = "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
+        return _FOR_CPU | _QUICK | ({} if is_set else {"xla_backend_optimization_level": 2})
     return _FOR_CPU | _WIDE | (_PLAIN_SUMS if tuning is Tuning.ARITHMETIC else {})
 
 

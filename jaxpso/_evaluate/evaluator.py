@@ -39,11 +39,12 @@ class Evaluator:
         self._known: dict[Any, Any] = {}
         # A batched f gets the whole batch of a run, as it may share random numbers among them.
         self._shape = None if traces.source.batched or not requests else _shape(traces, requests)
+        shapes = (each.points.shape for each in requests if each.differentiate is not None)
+        self._differentiated_shape = next(shapes, ())
         for request in requests if traces.functions else ():
             self._program(Derivatives.NONE, self._shape or request.points.shape, request)
             if request.differentiate is not None:
-                *runs, _, dim = request.points.shape
-                self._program(request.derivatives, (*runs, 1, dim), request)
+                self._program(request.derivatives, self._differentiated_shape, request)
 
     def answer(self, question: Question) -> list[Any]:
         """The leaves of the evaluation."""
@@ -90,18 +91,19 @@ class Evaluator:
     def _derivatives(self, request: Request) -> list[Any]:
         if request.differentiate is None:
             return []
-        if not (due := np.asarray(request.differentiate)).any():
-            shapes = jax.tree.leaves(request.shapes(self._constrained)[2:])
-            return [np.zeros(like.shape, like.dtype) for like in shapes]
-        rows = request.points, request.keys
-        points, keys = jax.tree.map(lambda a: np.asarray(a)[..., :1, :], rows)
-        first = Request(points, request.differentiate, keys)
-        *jacobians, is_possible = self._call(request.derivatives, first)
-        return [*jacobians, due & np.asarray(is_possible)]
+        if request.points.shape != (shape := self._differentiated_shape):
+            firsts = [0] * shape[-2]
+            rows = request.points, request.keys
+            points, keys = jax.tree.map(lambda a: np.asarray(a)[..., firsts, :], rows)
+            request = request._replace(points=points, keys=keys)
+        # The program itself skips them when they are not due, so the host need not wait for it.
+        return self._call(request.derivatives, request)
 
     def _call(self, kind: Derivatives, request: Request) -> list[Any]:
         program, leaves = self._program(kind, request.points.shape, request)
-        return program([*leaves, request.points, *[request.keys] * (request.keys is not None)])
+        due = None if kind == Derivatives.NONE else request.differentiate
+        given = (a for a in (request.points, request.keys, due) if a is not None)
+        return program([*leaves, *given])
 
     def _program(self, kind: Derivatives, shape: tuple[int, ...], like: Request) -> Any:
         if (kind, shape) not in self._known:
@@ -113,7 +115,8 @@ class Evaluator:
             keys = None if like.keys is None else jax.ShapeDtypeStruct((*shape[:-1], 2), jnp.uint32)
             function = functools.partial(_for_each_run, str(kind))
             make = PlainProgram if self._traces.plain else Program
-            program = make(function, objective, points, keys)
+            due = None if kind == Derivatives.NONE else jax.ShapeDtypeStruct(shape[:-2], bool)
+            program = make(function, objective, points, keys, due)
             self.programs.append(program)
             self._known[kind, shape] = program, jax.tree.leaves(objective)
         return self._known[kind, shape]
@@ -139,10 +142,10 @@ def _shape(traces: Traces, requests: Sequence[Request]) -> tuple[int, ...]:
     return *runs, n, dim
 
 
-def _for_each_run(kind: str, objective: Objective, points: Any, keys: Any) -> Any:
+def _for_each_run(kind: str, objective: Objective, points: Any, keys: Any, due: Any) -> Any:
     if points.ndim > 2:
-        return jax.vmap(functools.partial(_for_each_run, kind, objective))(points, keys)
-    if kind == Derivatives.NONE:
+        return jax.vmap(functools.partial(_for_each_run, kind, objective))(points, keys, due)
+    if due is None:
         return objective.values(points, keys)
-    request = Request.at(points[0], keys, jnp.ones((), bool))
+    request = Request.at(points[0], keys, due)
     return objective.jacobians(request._replace(derivatives=Derivatives(kind)))

@@ -171,7 +171,8 @@ def as_key(key: Any) -> jax.Array:
 def _typed_key(key: Any) -> jax.Array:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
-        if shape == () and not is_traced(key) and key.committed:  # the runs may go elsewhere
+        # The runs may go to another device.
+        if shape == () and not is_traced(key) and key.committed and not is_under_jit():
             words: Any = np.asarray(jax.random.key_data(key))
             return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
         if shape == ():

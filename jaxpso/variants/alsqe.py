@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import entr
 
-from jaxpso.local import GRADIENTS, SEARCHES, Gradient, LocalSearch, refine
+from jaxpso.local import GRADIENTS, SEARCHES, Gradient, LocalSearch, finite, refine
 from jaxpso.parts import ProblemView, Score, Swarm, Traits, options, select, state, when
 from jaxpso.variants.clpso import CLPSO, CLPSOState
 
@@ -56,7 +56,7 @@ class ALSQE(CLPSO):
 
     @property
     def traits(self) -> Traits:
-        return Traits(local_search=True, branching=True, gradients=True)
+        return Traits(local_search=True, branching=True, gradients=self.gradient is not finite)
 
     def prepare(self, swarm: Swarm, problem: ProblemView) -> ALSQEState:
         diversity = self._diversity(swarm.fp)

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso.local import GRADIENTS, Gradient, bfgs, refine
+from jaxpso.local import GRADIENTS, Gradient, bfgs, finite, refine
 from jaxpso.parts import ProblemView, Swarm, Traits, Variant, options, repeat, select, state, when
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.options import Coefficient
@@ -57,7 +57,7 @@ class DMSLPSO(Variant):
 
     @property
     def traits(self) -> Traits:
-        return Traits(local_search=True, gradients=True)
+        return Traits(local_search=True, gradients=self.gradient is not finite)
 
     def prepare(self, swarm: Swarm, problem: ProblemView) -> DMSLPSOState:
         group = jnp.arange(self.n_particles, dtype=jnp.int32) // self.group_size

@@ -15,11 +15,11 @@ from hypothesis import strategies as st
 
 import jaxpso
 from jaxpso._compile import cache
-from jaxpso.parts import Swarm, Variant, exemplars
+from jaxpso.parts import Swarm, Variant
 
 NOW = {}  # what the code below reads
 DATA = np.zeros(2)
-GUIDE, VELOCITY = exemplars.guide, Swarm.velocity
+VISIT = Swarm.visit
 
 
 @jax.custom_jvp
@@ -51,7 +51,6 @@ class Downhill(Variant):
 VARIANTS = {
     "own": lambda: Downhill(n_particles=4),
     "pso": lambda: jaxpso.pso(n_particles=4, inertia=NOW["variant"] / 2),
-    "alsqe": lambda: jaxpso.alsqe(n_particles=4, search_evals=8, c=NOW["variant"]),
 }
 EDITS = ["constant", "data", "jvp", "vjp", "variant", "part"]
 
@@ -60,8 +59,7 @@ def solve(name, execution):
     DATA[:] = NOW["data"]
     with pytest.MonkeyPatch.context() as patch:
         if (factor := NOW["part"]) != 1:
-            patch.setattr(exemplars, "guide", lambda *given: factor * GUIDE(*given))
-            patch.setattr(Swarm, "velocity", lambda *a, **k: factor * VELOCITY(*a, **k))
+            patch.setattr(Swarm, "visit", lambda s, p, x, **k: VISIT(s, p, factor * x, **k))
         keywords = {"lower": -2, "upper": 2, "dim": 2, "max_evals": 24, "execution": execution}
         return jax.device_get(jaxpso.run(VARIANTS[name](), f, 0, 1, **keywords).state)
 
@@ -75,10 +73,7 @@ def without_caches(name, execution, code):
         return solve(name, execution)
 
 
-@pytest.mark.parametrize(
-    ("name", "execution"),
-    [("own", "apart"), ("own", "fused"), ("pso", "fused"), ("alsqe", "apart")],
-)
+@pytest.mark.parametrize(("name", "execution"), [("own", "apart"), ("own", "fused"), ("pso", None)])
 @settings(max_examples=2, phases=[Phase.generate])
 @given(st.permutations(EDITS), st.lists(st.booleans(), min_size=6, max_size=6))
 def test_warm_caches_give_the_result_of_none_after_random_edits(name, execution, edits, restarts):

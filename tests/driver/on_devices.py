@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 import jaxpso
-from jaxpso._compile import options
 from jaxpso._util import memory
 from jaxpso.driver.plan import Plan
 from jaxpso.study import _store
@@ -50,9 +49,10 @@ def four_devices(folder):
 
     shutil.rmtree(folder / "1")  # the finished runs; step 0 is the second generation
     assert_same(run(mesh=by_coordinates, checkpoint=folder), expected)
+    Plan.__init__ = build
 
 
-def other_variants(_):
+def other_variants():
     for name, second in [
         ("auto", "coordinates"),
         ("rlpso", "particles"),
@@ -66,7 +66,7 @@ def other_variants(_):
         np.testing.assert_allclose(found.fun, (np.asarray(found.x) ** 2).sum(), 1e-12, 1e-300)
 
 
-def memory_of_a_mesh(_):
+def memory_of_a_mesh():
     mesh, expected = jax.make_mesh((4,), ("runs",)), run()
     x = run(mesh=mesh).state.x
     assert [shard.data.size for shard in x.addressable_shards] == [x.size // 4] * 4
@@ -80,7 +80,7 @@ def memory_of_a_mesh(_):
     assert_same(run(mesh=mesh), expected)
 
 
-def under_set_mesh(_):
+def under_set_mesh():
     mesh, expected = jax.make_mesh((4,), ("runs",)), run()
     with jax.set_mesh(mesh):
         zeros, key = jnp.zeros(8), jax.random.key(0)
@@ -145,11 +145,14 @@ def one_of_two_hosts(folder, rank):
 
 
 if __name__ == "__main__":
-    options._QUICK["xla_backend_optimization_level"] = 0  # as in conftest.py
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", 4 if len(sys.argv) == 3 else 2)
-    if len(sys.argv) == 3:
-        globals()[sys.argv[2]](Path(sys.argv[1]))
+    jax.config.update("jax_num_cpu_devices", 4 if len(sys.argv) == 2 else 2)
+    if len(sys.argv) == 2:
+        four_devices(Path(sys.argv[1], "mesh"))
+        committed_data(Path(sys.argv[1]))
+        other_variants()
+        under_set_mesh()
+        memory_of_a_mesh()
     else:
         address, rank = sys.argv[2], int(sys.argv[3])
         jax.distributed.initialize(

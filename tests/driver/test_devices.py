@@ -17,12 +17,8 @@ from tests.helpers import compilations
 SCRIPT = Path(__file__).with_name("on_devices.py")
 
 
-@pytest.mark.parametrize(
-    "check",
-    ["four_devices", "other_variants", "memory_of_a_mesh", "under_set_mesh", "committed_data"],
-)
-def test_on_four_devices(tmp_path, check):
-    done = subprocess.run([sys.executable, SCRIPT, tmp_path, check], capture_output=True, text=True)
+def test_on_four_devices(tmp_path):
+    done = subprocess.run([sys.executable, SCRIPT, tmp_path], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 
 

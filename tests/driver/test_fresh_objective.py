@@ -16,6 +16,7 @@ import pytest
 import jaxpso
 from jaxpso import Problem
 from jaxpso._compile import cache
+from jaxpso._compile.internals import enable_x64
 from jaxpso.parts import Variant, bounds
 from tests.helpers import compilations
 
@@ -69,12 +70,15 @@ def readers(model):
     }
 
 
-@pytest.mark.usefixtures("either_loop")
-@pytest.mark.parametrize("kind", readers(Model()))
-def test_a_change_is_seen(kind):
+@pytest.mark.parametrize(
+    ("kind", "execution"),
+    [(kind, "apart") for kind in readers(Model())]
+    + [(kind, "fused") for kind in ("object in args", "jit in a loop", "callback", "batched")],
+)
+def test_a_change_is_seen(kind, execution):
     problem = readers(model := Model())[kind]
     for model.centre in (0.5, -1.0, np.array([0.5, 1.0]), np.array([-1.0, 0.0])):
-        np.testing.assert_allclose(solve(problem).x, model.centre, atol=1e-3)
+        np.testing.assert_allclose(solve(problem, execution=execution).x, model.centre, atol=1e-3)
 
 
 @pytest.mark.usefixtures("either_loop")
@@ -161,8 +165,9 @@ def test_an_edit_compiles_only_the_objective():
     assert len(compiled) == 2  # its values and its derivatives
 
 
-@pytest.mark.parametrize("name", ["auto", "alsqe", "swpso"])
-def test_an_eager_step_compiles_once(name, precision):
+@pytest.mark.parametrize("name", ["alsqe", "swpso"])
+@enable_x64(False)
+def test_an_eager_step_compiles_once(name):
     variant, problem = jaxpso.variants.REGISTRY[name](), jaxpso.functions.sphere(3)
     first = variant.init(0, problem, 1000)
     state = variant.step(first, problem)

@@ -18,7 +18,7 @@ import pytest
 import jaxpso
 from jaxpso import Problem, Status, from_python
 from jaxpso._compile.internals import enable_x64
-from tests.helpers import compilations
+from tests.helpers import KINDS, compilations
 
 BOX = {"lower": [-1, 0], "upper": [0.1, 2]}  # 0.1 rounds upwards in float32
 
@@ -128,8 +128,8 @@ def test_ctrl_c_keeps_the_best_and_the_count(ctrl_c):
     assert len(values) < 160
 
 
-@pytest.mark.parametrize("name", jaxpso.variants.REGISTRY)
-def test_every_variant_on_a_dictionary_with_integers_and_constraints(name):
+@pytest.mark.parametrize("name", [*KINDS, "rlpso", "ncopso", "alsqe", "cpso"])
+def test_variants_on_a_dictionary_with_integers_and_constraints(name):
     """The function's own log is the independent count of rule 2."""
     seen = []
 

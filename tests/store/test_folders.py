@@ -22,7 +22,6 @@ CALLS = {
 START = """
 import sys, jax, jaxpso
 jax.config.update("jax_enable_x64", True)
-jaxpso._compile.options._QUICK["xla_backend_optimization_level"] = 0  # as in this process
 out = sys.argv[1]
 """
 
@@ -93,7 +92,7 @@ def test_kills_at_random_moments_change_no_bit(tmp_path):
         START
         + """
 from jaxpso.driver import scheduler
-scheduler.Checkpoint.is_due, scheduler._ROUND_SECONDS = True, 1e-9
+jaxpso.store.checkpoint.Checkpoint.is_due, scheduler._ROUND_SECONDS = True, 1e-9
 jaxpso.run("rlpso", jaxpso.functions.sphere(2), 0, 2, max_evals=40_000, checkpoint=out,
            callback=lambda _: print(flush=True))
 """

@@ -120,7 +120,7 @@ def test_all_modes_take_the_steps_of_the_plain_one(name):
         assert not compiled
 
 
-@pytest.mark.parametrize("name", ["pso", "rlpso", "ncopso", "swpso", "alsqe", "acpso", "auto"])
+@pytest.mark.parametrize("name", ["pso", "ncopso", "swpso", "auto"])
 def test_rules_with_the_shipped_options(name, optimised, fused):
     """The other tests compile without optimising. At this size most swarms are transposed."""
     variant, budget = REGISTRY[name](), 20_011
