@@ -1,4 +1,7 @@
+import contextlib
+import ctypes
 import gc
+import itertools
 import os
 import signal
 
@@ -22,10 +25,12 @@ os.environ["XLA_FLAGS"] = " ".join([*FLAGS, "--xla_cpu_parallel_codegen_split_co
 
 jax.config.update("jax_enable_x64", True)
 # Tracing makes many small objects, and each operation would record its whole traceback.
-gc.set_threshold(50_000, 20, 20)
+gc.set_threshold(20_000)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+_MODULES = itertools.count(1)
 
 
 @pytest.fixture(params=["float32", "float64"])
@@ -50,10 +55,14 @@ def _private_cache(_home, monkeypatch):
 
 @pytest.fixture(autouse=True, scope="module")
 def _free_programs():
-    """Thousands of compiled programs would exhaust the process's memory maps."""
+    """Thousands of compiled programs would exhaust the process's memory and its maps."""
     yield
     cache.clear()
-    jax.clear_caches()
+    if next(_MODULES) % 4 == 0:  # not every time, as the small operations then compile again
+        jax.clear_caches()
+    gc.collect()
+    with contextlib.suppress(OSError, AttributeError, TypeError):  # glibc keeps what was freed
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @pytest.fixture

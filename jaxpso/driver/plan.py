@@ -92,7 +92,9 @@ class Plan:
         if not self.pauses:
             objective = traces.objective(differentiated=job.variant.traits.gradients)
         seen = devices.put_job(seen_by_optimizer(job, objective))
-        self._leaves = jax.tree.leaves(seen)
+        going_on = seen._replace(x0=None)  # so that its program serves any start
+        self._first_leaves = jax.tree.leaves(seen)
+        self._leaves = jax.tree.leaves(going_on)
 
         first = seen, self._numbers(0), np.int32(n_runs)
         tuning = placed.first_tuning or placed.tuning
@@ -104,12 +106,12 @@ class Plan:
 
         runs = jax.tree.map(devices.describe, self.shapes)
         if self.pauses:
-            self._advance = program(loop.step, seen, runs)
+            self._advance = program(loop.step, going_on, runs)
             questions = [*self._begin.questions, *self._advance.questions]
             self.evaluator = Evaluator(traces, list(map(request_of, questions)))
         else:
-            advance = functools.partial(loop.advance, by_columns=placed.by_columns)
-            self._advance = program(devices.spread(advance), seen, runs, np.int32(1), donate=1)
+            advance = devices.spread(functools.partial(loop.advance, by_columns=placed.by_columns))
+            self._advance = program(advance, going_on, runs, np.int32(1), donate=1)
         self.programs = [self._advance, self._begin]
         self.programs += self.evaluator.programs if self.pauses else []
         # For a Python function each program compiles when it is first needed, so that a function
@@ -122,7 +124,8 @@ class Plan:
 
     def begin(self, first: int) -> Running:
         """Start the block whose first run has the number `first`."""
-        return self._begin.start([*self._leaves, self._numbers(first), np.int32(self.n_runs)])
+        numbers = self._numbers(first), np.int32(self.n_runs)
+        return self._begin.start([*self._first_leaves, *numbers])
 
     def step(self, runs: Sequence[Any]) -> Running:
         """One generation, for a plan that `pauses`."""

@@ -89,7 +89,7 @@ class Result:
         if isinstance(self.best_f, np.ndarray):  # JAX might round it to float32
             failed = self.best_f == np.inf
             return np.lexsort((self.best_f, np.where(failed, np.inf, self.violation)))[..., 0]
-        return Score.of(self.best_f, self.violation, valid=True).argmin()
+        return _best_run(self.best_f, self.violation)
 
     def plot(self, ax: Any = None, *, f_opt: float = 0.0, **style: Any) -> Any:
         """Draw the median of `history.best_f - f_opt` with its quartiles, and return the axes.
@@ -141,9 +141,9 @@ class Result:
         if not isinstance(values, np.ndarray | jax.Array):
             return values  # a static field of a container that was loaded as a named tuple
         # The run axis is the last of best_f: a caller's vmap puts its own axes in front.
-        best, xp = self.best_run, np if isinstance(values, np.ndarray) else jnp
-        index = xp.asarray(best).reshape(best.shape + (1,) * (values.ndim - best.ndim))
-        return xp.take_along_axis(values, index, axis=best.ndim).squeeze(best.ndim)
+        if isinstance(values, np.ndarray):
+            return _of_run(values, np.asarray(self.best_run), np)
+        return _jitted_of_run(values, self.best_run)
 
     def __repr__(self) -> str:
         if checks.is_traced(self) or not isinstance(self.best_f, jax.Array | np.ndarray):
@@ -172,6 +172,16 @@ def in_values(result: Result, space: Space | None) -> Result:
     x = result.best_x
     values = space.in_jax(x) if checks.is_traced(x) else space.in_python(x)
     return replace(result, best_x=values, coordinates=x)
+
+
+def _of_run(values: Any, run: Any, xp: Any = jnp) -> Any:
+    index = run.reshape(run.shape + (1,) * (values.ndim - run.ndim))
+    return xp.take_along_axis(values, index, axis=run.ndim).squeeze(run.ndim)
+
+
+# Jitted, as each of their operations would otherwise be compiled by itself.
+_jitted_of_run = jax.jit(_of_run)
+_best_run = jax.jit(lambda f, violation: Score.of(f, violation, valid=True).argmin())
 
 
 def _shaped_like(like: PyTree, points: PyTree, axes: int) -> PyTree:

@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import itertools
 import math
 import warnings
 
@@ -49,7 +50,7 @@ def test_the_examples_in_scipys_docstring():
             checked += 1
         else:
             exec(example.source, names)
-            names["differential_evolution"] = lambda *a, **k: minimize(*a, **{"rng": 0} | k)
+            names["differential_evolution"] = lambda *a, **k: minimize(*a, **SHORT | k)
     assert checked >= 5
 
 
@@ -57,23 +58,34 @@ def test_options_of_the_other_algorithm_give_one_warning():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = minimize(
-            bowl, PAIRS, (), "rand1bin", 30, 10, None, 0.7, 0.9, 1, updating="deferred"
+            bowl,
+            PAIRS,
+            (),
+            "rand1bin",
+            30,
+            10,
+            None,
+            0.7,
+            0.9,
+            1,
+            updating="deferred",
+            variant="pso",
         )
     (warning,) = caught
     assert "strategy, mutation, recombination, updating have no effect" in str(warning.message)
     assert warning.filename == __file__
-    np.testing.assert_array_equal(result.x, minimize(bowl, PAIRS, maxiter=30, popsize=10, seed=1).x)
+    np.testing.assert_array_equal(
+        result.x, minimize(bowl, PAIRS, maxiter=30, popsize=10, seed=1, variant="pso").x
+    )
 
 
-@pytest.mark.parametrize("variant", ["auto", "pso"])
 @pytest.mark.parametrize(
-    "keywords",
+    ("variant", "keywords"),
     [
-        {"maxiter": 3},
-        {"maxiter": 0},
-        {"maxiter": 2, "popsize": 6, "init": "sobol"},
-        {"maxiter": 2, "popsize": 4, "bounds": [(-2, 2), (1, 1), (0, 3)]},
-        {"maxiter": 2, "init": np.linspace([-3, 0], [1, 2], 7)},
+        *itertools.product(["auto", "pso"], [{"maxiter": 3}, {"maxiter": 0}]),
+        ("pso", {"maxiter": 2, "popsize": 6, "init": "sobol"}),
+        ("pso", {"maxiter": 2, "popsize": 4, "bounds": [(-2, 2), (1, 1), (0, 3)]}),
+        ("auto", {"maxiter": 2, "init": np.linspace([-3, 0], [1, 2], 7)}),
     ],
 )
 def test_maxiter_and_popsize_count_as_in_scipy(variant, keywords):

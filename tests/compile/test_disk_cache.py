@@ -19,7 +19,7 @@ compiled = []
 lower = program.Program._lower
 program.Program._lower = lambda *args, **keywords: compiled.append(1) or lower(*args, **keywords)
 settings = dict(jax.config.values)
-result = jaxpso.run("auto", lambda x: x @ x, 0, 1, max_evals=500, lower=-1, upper=2, dim=3)
+result = jaxpso.run("spso2011", lambda x: x @ x, 0, 1, max_evals=500, lower=-1, upper=2, dim=3)
 assert not {"optax", "scipy.optimize", "pandas"} & sys.modules.keys()
 assert {name: jax.config.values[name] for name in settings} == settings
 print(bool(compiled), np.asarray(result.best_x).tobytes().hex())
@@ -99,10 +99,10 @@ def test_it_works_beside_jaxs_own_cache(folder, tmp_path, monkeypatch):
     """XLA cannot store a program again that JAX has loaded from its cache."""
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "jax"))
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    script, found = SCRIPT.replace('"auto"', '"pso"'), set()
+    found = set()
     for ours in ("first", "second", "second"):
         monkeypatch.setenv("JAXPSO_CACHE", str(tmp_path / ours))
-        found.add(subprocess.check_output([sys.executable, "-c", script]).split()[1])
+        found.add(subprocess.check_output([sys.executable, "-c", SCRIPT]).split()[1])
     assert len(found) == 1
     assert list((tmp_path / "jax").iterdir())
 

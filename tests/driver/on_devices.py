@@ -56,8 +56,7 @@ def other_variants():
     for name, second in [
         ("auto", "coordinates"),
         ("rlpso", "particles"),
-        ("swpso", "particles"),
-        ("alsqe", None),
+        ("swpso", None),
     ]:
         mesh = jax.make_mesh((2, 2), ("runs", second)) if second else jax.make_mesh((4,), ("runs",))
         found, expected = run(name, mesh=mesh), run(name)

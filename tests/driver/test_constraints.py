@@ -34,10 +34,10 @@ def check(x, fun, tolerance=1e-4):
     np.testing.assert_allclose(x, BEST_X, atol=2e-3)
 
 
-@pytest.mark.usefixtures("either_loop")
-@pytest.mark.parametrize("gradient", [None, "finite"])
-def test_auto_solves_a_problem_with_an_equality(gradient):
-    result = jaxpso.run(jaxpso.auto(gradient=gradient), HS71, 0, 4, max_evals=3000)
+@pytest.mark.parametrize("execution", ["apart", "fused"])
+def test_auto_solves_a_problem_with_an_equality(execution):
+    """The test with Python functions covers finite differences."""
+    result = jaxpso.run("auto", HS71, 0, 4, max_evals=3000, execution=execution)
     assert not result.violation.any()
     check(result.x, result.fun)
 

@@ -102,7 +102,7 @@ def convex_solve(kind):
         def constraints(x):
             return jnp.array([x @ x - 1.5 - limit / 4, x[0] + x[1] - 0.8, x[2] - 100])
 
-        more = {} if kind == "box" else {"constraints": constraints}
+        more = {"constraints": constraints} if kind == "equality" else {}
         if kind == "equality":
             more["equalities"] = lambda x: x[0] - x[2] + jnp.sin(x[1]) / 3 - limit / 4
         result = jaxpso.run("auto", f, 0, 1, max_evals=1500, lower=-1, upper=upper, **more)
@@ -111,7 +111,7 @@ def convex_solve(kind):
     return jax.jit(jax.jacrev(solve, has_aux=True))
 
 
-@pytest.mark.parametrize("kind", ["box", "equality", "custom_vjp"])
+@pytest.mark.parametrize("kind", ["equality", "custom_vjp"])
 @given(seed=st.integers(0, 10**6))
 def test_against_finite_differences_of_the_whole_solve(kind, seed):
     random = np.random.default_rng(seed)

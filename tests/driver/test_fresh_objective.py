@@ -17,8 +17,9 @@ import jaxpso
 from jaxpso import Problem
 from jaxpso._compile import cache
 from jaxpso._compile.internals import enable_x64
+from jaxpso.driver import loop
 from jaxpso.parts import Variant, bounds
-from tests.helpers import compilations
+from tests.helpers import calls_of, compilations
 
 BOX = {"lower": -2, "upper": 2, "dim": 2}
 CENTRE = 0.0
@@ -245,3 +246,10 @@ def test_an_objective_that_counts_in_a_mutable_array_is_unsteady():
     with pytest.warns(UserWarning, match="counter"):
         solve(f)
     assert jaxpso.minimize(f, [(-2, 2)] * 2, variant="pso", max_evals=80).nfev == calls[...] == 80
+
+
+def test_another_start_needs_no_new_generation():
+    solve(jnp.sum)
+    with calls_of(loop.step) as traced:
+        solve(jnp.sum, x0=np.linspace([0, 0], [1, 1], 11))
+    assert not traced

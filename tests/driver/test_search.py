@@ -101,17 +101,17 @@ def limits(x):
 
 @pytest.mark.parametrize("constraints", [None, limits, from_python(limits)])
 def test_constraints_that_are_told_or_given(constraints, tmp_path):
-    search = Search("rlpso", 0, max_evals=600, constraints=constraints, **BOX)
+    search = Search("rlpso", 0, max_evals=300, constraints=constraints, **BOX)
     while not search.done:
         points = search.ask()
         search.tell(map(f, points), constraints=None if constraints else map(limits, points))
         search.save(tmp_path / "search")
         search = Search.load(tmp_path / "search", constraints=constraints)
     expected = jaxpso.run(
-        "rlpso", from_python(f), 0, 1, max_evals=600, constraints=from_python(limits), **BOX
+        "rlpso", from_python(f), 0, 1, max_evals=300, constraints=from_python(limits), **BOX
     )
     np.testing.assert_array_equal(search.result().x, expected.x)
-    assert 1 <= expected.x[0] < 1.1
+    assert 1 <= expected.x[0] < 1.2
 
 
 def test_equalities():

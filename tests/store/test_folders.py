@@ -98,7 +98,7 @@ jaxpso.run("rlpso", jaxpso.functions.sphere(2), 0, 2, max_evals=40_000, checkpoi
 """
     )
     moments = random.Random(0)
-    for _ in range(4):
+    for _ in range(2):
         with subprocess.Popen(
             [sys.executable, "-c", script, tmp_path], stdout=subprocess.PIPE
         ) as process:

@@ -8,6 +8,7 @@ from scipy import optimize
 
 import jaxpso
 from jaxpso import Problem
+from jaxpso._compile.internals import enable_x64
 
 CENTRE = np.linspace(-2, 3, 6)
 
@@ -35,9 +36,10 @@ def test_off_makes_no_descents():
     assert result.best_f.min() > 1e-3 and not result.n_gradients.any()
 
 
-def test_it_works_in_both_precisions(precision):
+@enable_x64(False)
+def test_it_works_in_float32():
     result = jaxpso.run("auto", ELLIPSOID, 0, 4, max_evals=300)
-    assert result.best_f.dtype == precision and result.best_f.max() < 1e-5
+    assert result.best_f.dtype == np.float32 and result.best_f.max() < 1e-5
 
 
 def looped(x):
@@ -70,7 +72,7 @@ def test_without_a_useful_gradient_it_turns_to_differences(f):
 
 
 @pytest.mark.filterwarnings("error")
-def test_descents_give_up_on_steps():
+def test_descents_end_on_steps():
     steps = ELLIPSOID.replace(f=lambda x: jnp.floor(jnp.abs(x - CENTRE) * 4).sum())
     assert not jaxpso.run("auto", steps, 0, 4, max_evals=3000).best_f.any()
 
