@@ -10,6 +10,7 @@ from scipy import optimize
 from jaxpso._evaluate.calls import Batch, Caller
 from jaxpso.compat.objective import Function
 from jaxpso.driver.watch import Watch
+from jaxpso.local import rounding
 
 
 class _Spent(Exception):
@@ -44,10 +45,13 @@ class Polisher:
                 report.jac = found.get("jac")
 
     def _by_scipy(self, bounds: optimize.Bounds) -> optimize.OptimizeResult:
-        method: dict[str, Any] = {"method": "L-BFGS-B"}
+        method: dict[str, Any] = {"method": "L-BFGS-B", "options": {}}
         if self._function.constraints:
             method = {"method": "SLSQP", "options": {"ftol": 1e-12}}
             method["constraints"] = [{"type": "ineq", "fun": self._slack}]
+        if rounding.is_lost(0.0, self._report.fun):  # f is in float32
+            size = np.maximum(np.abs(self._start), (self._upper - self._lower) / 100)
+            method["options"]["eps"] = rounding.SINGLE_EPS**0.5 * size
         with warnings.catch_warnings():
             # Such as for a step outside the bounds, or a difference of infinite values.
             warnings.filterwarnings("ignore", category=RuntimeWarning, module=r"scipy\.")

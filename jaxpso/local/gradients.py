@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpso.local import rounding
 from jaxpso.parts import Ledger, ProblemView, Score, repeat
 
 Gradient = Callable[[Ledger, ProblemView, Array, Score], tuple[Ledger, Array]]
@@ -27,22 +28,36 @@ def autodiff(ledger: Ledger, problem: ProblemView, x: Array, fx: Score) -> tuple
 
 
 def finite(ledger: Ledger, problem: ProblemView, x: Array, fx: Score) -> tuple[Ledger, Array]:
-    """Forward differences, or backward ones at a wall: one evaluation per free coordinate."""
+    """Forward differences, or backward ones at a wall: one evaluation per free coordinate.
+
+    They are taken again with wider steps if the function proves to compute in float32.
+    """
     box, dim, chunk = problem.box, problem.dim, min(_CHUNK, problem.dim)
-    size = jnp.sqrt(jnp.finfo(x.dtype).eps) * jnp.maximum(jnp.abs(x), box.width / 100)
-    has_room = box.upper - x >= jnp.minimum(size, x - box.lower)
-    near = box.clip(jnp.where(has_room, x + size, x - size))
-    free = (near != x) if problem.integer is None else (near != x) & ~problem.integer
+    level = fx.level(fx)
+
+    def near(is_wide: Array | bool) -> Array:
+        eps = jnp.where(is_wide, rounding.SINGLE_EPS, jnp.finfo(x.dtype).eps).astype(x.dtype)
+        size = jnp.sqrt(eps) * jnp.maximum(jnp.abs(x), box.width / 100)
+        has_room = box.upper - x >= jnp.minimum(size, x - box.lower)
+        return box.clip(jnp.where(has_room, x + size, x - size))
+
+    free = near(False) != x
+    free = free if problem.integer is None else free & ~problem.integer
     affordable = ledger.left > free.sum()  # with one evaluation to spare for a step
 
     def probe(carry: Any) -> Any:
-        done, ledger, levels = carry
+        done, ledger, levels, is_wide = carry
         coordinate = done + jnp.arange(chunk, dtype=jnp.int32)
-        points = jnp.where(jnp.arange(dim) == coordinate[:, None], near, x)
+        points = jnp.where(jnp.arange(dim) == coordinate[:, None], near(is_wide), x)
         wanted = free.at[coordinate].get(mode="fill", fill_value=False)
         ledger, f = ledger.evaluate(problem, points, wanted, inside=True)
-        return done + chunk, ledger, lax.dynamic_update_slice(levels, f.level(fx), (done,))
+        levels, done = lax.dynamic_update_slice(levels, f.level(fx), (done,)), done + chunk
+        if x.dtype != jnp.float64:
+            return done, ledger, levels, is_wide
+        is_lost = 2 * (free & rounding.is_lost(levels[:dim] - level, level)).sum() > free.sum()
+        repeats = (done >= dim) & ~is_wide & is_lost & (ledger.left > free.sum())
+        return jnp.where(repeats, 0, done), ledger, levels, is_wide | repeats
 
-    start = (jnp.int32(0), ledger, jnp.full(dim + chunk, jnp.nan, x.dtype))
-    _, ledger, levels = repeat(lambda carry: affordable & (carry[0] < dim), probe, start)
-    return ledger, jnp.where(free, (levels[:dim] - fx.level(fx)) / (near - x), 0)
+    start = jnp.int32(0), ledger, jnp.full(dim + chunk, jnp.nan, x.dtype), jnp.zeros((), bool)
+    _, ledger, levels, is_wide = repeat(lambda carry: affordable & (carry[0] < dim), probe, start)
+    return ledger, jnp.where(free, (levels[:dim] - level) / (near(is_wide) - x), 0)

@@ -12,17 +12,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._evaluate.conditions import capacity
+from jaxpso.local import rounding
 from jaxpso.local.sqp import curvature, subproblem
 from jaxpso.local.sqp.bracket import Bracket
 from jaxpso.local.sqp.stencil import Stencil
 from jaxpso.parts import Box, Evaluation, ProblemView, select, state, when
 from jaxpso.parts.kernels import materialize
 
-# Where the slopes come from. A descent that is stuck moves on to the next.
-AUTODIFF, FORWARD, CENTRAL = range(3)
+# Where the slopes come from. A descent that is stuck moves on to the next. The wide differences are
+# only for a function that is less exact than float64.
+AUTODIFF, FORWARD, CENTRAL, WIDE_FORWARD, WIDE_CENTRAL = range(5)
 
 _MAX_BATCHES = 8  # of one line search
 _CREEP = 100  # a step cut by more than this factor, to fewer rounding errors of x, has failed
+_PLAIN_CHANGE = 1e5  # in rounding errors of f
 _MAX_MARGIN = 1e4  # in rounding errors of x
 
 
@@ -126,6 +129,11 @@ class Descent:
         """Whether it wants the derivatives at the first point of its batch."""
         return self.active & (self.method == AUTODIFF) & (self.cursor <= 0)
 
+    @property
+    def sides(self) -> Array:
+        """The points that its finite differences take for each coordinate."""
+        return self.method - CENTRAL * (self.method > CENTRAL)
+
     def propose(self, units: Units, n: int) -> tuple[Array, Array]:
         """`n` points, and which of them to evaluate."""
         x, wanted = self._stencil(units).points(self.cursor, n)
@@ -145,25 +153,56 @@ class Descent:
             differentiated = self.differentiates & (at_first | ~self.searching)
             descent = descent._take(found, units, differentiated)
         ready = due & descent.active & (descent.cursor >= descent._stencil_size)
+        if self.x.dtype == jnp.float64:
+            widens = materialize(ready & descent._shows_only_rounding(units))
+            ready &= ~widens
+            descent = replace(
+                descent,
+                method=jnp.where(widens, WIDE_FORWARD, descent.method),
+                cursor=jnp.where(widens, 1, descent.cursor),
+                age=jnp.where(widens, 0, descent.age),
+            )
         aiming = descent, jnp.zeros((), bool)
         descent, arrived = when(ready, lambda both: both[0]._aim(units, ready), aiming)
         return descent._recover((self.searching & failed) | arrived, thorough)
 
-    def _stencil(self, units: Units) -> Stencil:
-        """Its steps balance the rounding errors in f against the curvature."""
-        info, central = jnp.finfo(self.x.dtype), self.method == CENTRAL
-        eps = float(info.eps)
+    @property
+    def _eps(self) -> Array:
+        """The relative rounding error of the function."""
+        own = float(jnp.finfo(self.x.dtype).eps)
+        return jnp.where(self.method > CENTRAL, rounding.SINGLE_EPS, own).astype(self.x.dtype)
+
+    def _steps(self, units: Units) -> Array:
+        """Those of the differences. They balance f's rounding errors against its curvature."""
+        central, eps = self.sides == CENTRAL, self._eps
         squared = jnp.clip(jnp.abs(self.values[0]) / self.hessian.diagonal, 1e-10, 1e4)
         known = (self.age > 0) & (squared > 0) & (not self.constrained)
         size = jnp.where(central, 100, 2) * jnp.sqrt(eps * jnp.where(known, squared, 1))
-        least = jnp.where(central, 1e4, 1e2) ** (info.bits / 64)  # in rounding errors of x
-        size = jnp.maximum(size, least * units.rounding(self.x))
-        size = jnp.where(self.method == AUTODIFF, 0, size * units.width)
-        return Stencil.around(self.x, size, central, units.box)
+        least = jnp.where(central, 100, 10) ** jnp.where(eps < rounding.SINGLE_EPS, 2, 1)
+        size = jnp.maximum(size, least * eps * units.measure(jnp.abs(self.x)))
+        return jnp.where(self.method == AUTODIFF, 0, size)
+
+    def _stencil(self, units: Units) -> Stencil:
+        size = self._steps(units) * units.width
+        return Stencil.around(self.x, size, self.sides == CENTRAL, units.box)
 
     @property
     def _stencil_size(self) -> Array:
-        return 1 + self.method * len(self.x)
+        return 1 + self.sides * len(self.x)
+
+    def _shows_only_rounding(self, units: Units) -> Array:
+        """Whether the differences were too narrow for a function in float32, or for few digits."""
+        changes = jnp.abs(self.slopes * self._steps(units)).max(axis=1)
+        is_single = rounding.is_lost(changes, self.values).any()
+        is_level = ~self.slopes.any(axis=0) & (units.width > 0)
+        is_flat = 2 * is_level.sum() >= (units.width > 0).sum()
+        is_flat &= ~rounding.is_round(self.values[0])
+        # As where x is rounded: some slopes have vanished, while others are as plain as before.
+        is_patchy = is_flat & (self.age > 0) & (is_level & (self.gradient != 0)).any()
+        is_patchy &= changes[0] > _PLAIN_CHANGE * self._eps * jnp.abs(self.values[0])
+        return jnp.where(
+            self.method == FORWARD, is_single | is_patchy, is_flat & (self.method == CENTRAL)
+        )
 
     def _tried(self, n: int) -> Array:
         """A line search takes more points at once where the slopes cost more."""
@@ -200,8 +239,8 @@ class Descent:
         )
 
     def _tightened(self, values: Array, units: Units) -> Array:
-        rounding = units.rounding(jnp.abs(self.x) + units.width / 100)
-        blur = (jnp.abs(self.slopes[1:]) * rounding).sum(axis=1)
+        error = self._eps * units.measure(jnp.abs(self.x) + units.width / 100)
+        blur = (jnp.abs(self.slopes[1:]) * error).sum(axis=1)
         return values[..., 1:] + self.margin * blur
 
     def _penalty(self, constraints: Array) -> Array:
@@ -243,8 +282,7 @@ class Descent:
     @property
     def _noise(self) -> Array:
         """A change of the merit that rounding would hide. It may still be worth being feasible."""
-        rounding = jnp.finfo(self.x.dtype).eps * jnp.abs(self.values[0])
-        return jnp.where((self.values[1:] > 0).any(), 0, rounding)
+        return jnp.where((self.values[1:] > 0).any(), 0, self._eps * jnp.abs(self.values[0]))
 
     def _lagrangian_gradient(self, multipliers: Array) -> Array:
         return self.slopes[0] + (multipliers[:, None] * self.slopes[1:]).sum(axis=0)
@@ -293,7 +331,7 @@ class Descent:
         """Where it is `stuck`, try a wider margin, better slopes or a new B, or else stop."""
         worst = self.values[1:].max(initial=0)
         widens = (worst > 0) & (self.margin < _MAX_MARGIN) & (self.iterations > 0)
-        is_coarse = thorough & (self.method == FORWARD)
+        is_coarse = thorough & (self.sides == FORWARD)
         refines = ~widens & jnp.where(self.method == AUTODIFF, self.iterations == 0, is_coarse)
         resets = ~widens & ~refines & thorough & (self.age > 2)
         recovered = replace(

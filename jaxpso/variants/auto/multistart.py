@@ -64,7 +64,7 @@ class Multistart:
     def cannot_pay(self, descent: Descent, ledger: Ledger, allowance: Allowance) -> Array:
         """Whether the descent has overdrawn the allowance, or its next slopes would the budget."""
         overdrawn = (self.effort > 1.5 * self._limit(ledger, allowance)) & ~self.leads(ledger)
-        return overdrawn | ((descent.cursor == 1) & (descent.method * len(ledger.g) >= ledger.left))
+        return overdrawn | ((descent.cursor == 1) & (descent.sides * len(ledger.g) >= ledger.left))
 
     def ended(self, descent: Descent, ledger: Ledger, units: Units) -> Self:
         led = self.leads(ledger)

@@ -39,7 +39,7 @@ class Auto(Variant):
             "off" makes no descents.
     """
 
-    revision = 3  # raise it with any change of the algorithm, so that stored runs are not mixed
+    revision = 4  # raise it with any change of the algorithm, so that stored runs are not mixed
 
     n_particles: int = options.size(None, least=_FEWEST)
     gradient: str | None = options.choice(None, "autodiff", "finite", "off")
