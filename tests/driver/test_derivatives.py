@@ -238,3 +238,25 @@ def test_a_point_that_is_infeasible_or_no_optimum_gives_nan(limit):
         return jaxpso.run("pso", lambda x: x @ x, 0, 1, max_evals=40, **keywords).fun
 
     assert np.isnan(both_modes(least, 3.0)).all()
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [
+        {"equalities": lambda x: x.sum() - 1},
+        {
+            "equalities": lambda x: jnp.array([1, -2]) * (x.sum() - 1),
+            "constraints": lambda x: x - 2,
+        },
+    ],
+    ids=["one", "said twice"],
+)
+def test_an_equality_holds_also_where_the_free_minimum_meets_it(limits):
+    def projection(t):
+        def distance(x):
+            return (x[0] - t) ** 2 + (x[1] - 0.5) ** 2
+
+        box = {"lower": -3, "upper": 3, "dim": 2, "x0": [0.5, 0.5], "max_evals": 400}
+        return jaxpso.run("pso", distance, 0, 1, **box, **limits).x
+
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(projection))(0.5), [0.5, -0.5], atol=1e-9)

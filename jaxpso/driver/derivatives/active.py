@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpso._core.box import Box
@@ -26,6 +27,7 @@ class Active(NamedTuple):
     free: Array
     rows: Array  # the numbers of the nearest conditions
     holds: Array  # and which of them are active
+    is_pressed: Array  # of those, all but the equalities that the free minimum meets
     is_stationary: Array  # with conditions, whether the KKT conditions are met
     kink: Array  # the step that crosses one, or else zeros
 
@@ -35,7 +37,7 @@ def in_box(f: Function, box: Box, x: Array, fixed: Array) -> Active:
     low, high = _pressed(slope, box, x, fixed)
     free, none = ~(low | high | fixed), jnp.zeros(0, jnp.int32)
     kink = _kink(slope, box, x, free)
-    return Active(low, high, free, none, none > 0, jnp.ones((), bool), kink)
+    return Active(low, high, free, none, none > 0, none > 0, jnp.ones((), bool), kink)
 
 
 def _pressed(slope: Function, box: Box, x: Array, fixed: Array) -> tuple[Array, Array]:
@@ -76,14 +78,21 @@ def _kink(slope: Function, box: Box, x: Array, free: Array) -> Array:
     return jnp.where(is_kink, steps[turn], 0)
 
 
-def with_conditions(f: Function, c: Function, box: Box, x: Array, fixed: Array) -> Active:
-    """Active is what stops a step down the gradient, of a length that the curvature allows."""
+def with_conditions(
+    f: Function, c: Function, box: Box, x: Array, fixed: Array, equalities: range
+) -> Active:
+    """Active is what stops a step down the gradient, of a length that the curvature allows.
+
+    So is an equality that nothing presses on. `equalities` has the row of one side of each.
+    """
     dim, values = len(x), c(x)
     width = jnp.where(fixed, 0, box.width)
     normals = jnp.where(width > 0, jax.jacrev(c)(x) * width, 0)
     lengths = jnp.linalg.norm(normals, axis=1)
     gaps = jnp.where(lengths > 0, -values / lengths, jnp.inf)
-    rows = jnp.argsort(gaps)[: 2 * dim + 8].astype(jnp.int32)
+    is_equality = np.isin(np.arange(len(values)), equalities)
+    rows = jnp.argsort(jnp.where(is_equality, -jnp.inf, gaps)).astype(jnp.int32)
+    rows = rows[: 2 * dim + 8 + len(equalities)]
 
     is_high = box.upper - x < x - box.lower
     walls = jnp.diag(jnp.where(is_high, 1, -1)).astype(x.dtype)
@@ -105,8 +114,26 @@ def with_conditions(f: Function, c: Function, box: Box, x: Array, fixed: Array) 
     on_wall, pinned = pulls[len(rows) :] > 0, ~fixed & (box.width == 0)
     rises = jax.grad(f)(x) >= 0
     low, high = (on_wall & ~is_high) | (pinned & rises), (on_wall & is_high) | (pinned & ~rises)
-    free, holds = ~(low | high | fixed), pulls[: len(rows)] > 0
-    return Active(low, high, free, rows, holds, remainder <= _NEAR, jnp.zeros_like(x))
+    free = ~(low | high | fixed)
+    holds = _with_equalities(normals, pulls > 0, len(equalities))[: len(rows)]
+    conditions = rows, holds, pulls[: len(rows)] > 0
+    return Active(low, high, free, *conditions, remainder <= _NEAR, jnp.zeros_like(x))
+
+
+def _with_equalities(normals: Array, holds: Array, count: int) -> Array:
+    """Also the first `count` rows, except those that say nothing new, such as a side's twin."""
+    least = 10 * jnp.finfo(normals.dtype).eps ** 0.5
+
+    def add(row: Array, carry: tuple[Array, Array], is_wanted: Array) -> tuple[Array, Array]:
+        rests, holds = carry  # of the normals, what those that hold do not span
+        is_new = is_wanted & (jnp.linalg.norm(rests[row]) > least)
+        axis = jnp.where(is_new, _unit(rests[row]), 0)
+        return rests - jnp.outer(rests @ axis, axis), holds.at[row].max(is_new)
+
+    if not count:
+        return holds
+    carry = lax.fori_loop(0, len(holds), lambda i, c: add(i, c, holds[i]), (normals, holds))
+    return lax.fori_loop(0, count, lambda i, c: add(i, c, jnp.ones((), bool)), carry)[1]
 
 
 def _multipliers(normals: Array, overshoot: Array) -> Array:

@@ -29,6 +29,7 @@ class Model(NamedTuple):
     c: Callable[[Theta, Array], Array] | None  # the conditions, which hold where they are <= 0
     box: Callable[[Theta], Box]
     fixed: Array  # the whole-number coordinates
+    equalities: range  # the rows of c for one side of each
     # jacrev or jacfwd, where a custom_vjp allows second derivatives only as whole matrices
     whole_matrices: Callable[..., Any] | None = None
 
@@ -37,7 +38,9 @@ def find_active(model: Model, theta: Theta, x: Array) -> Active:
     f, box = functools.partial(model.f, theta), model.box(theta)
     if model.c is None:
         return active.in_box(f, box, x, model.fixed)
-    return active.with_conditions(f, functools.partial(model.c, theta), box, x, model.fixed)
+    return active.with_conditions(
+        f, functools.partial(model.c, theta), box, x, model.fixed, model.equalities
+    )
 
 
 class Point:
@@ -73,7 +76,8 @@ class Point:
         held, x, box = self.held, self.x, self.model.box(self.theta)
         step = jnp.where(held.low, box.lower - x, jnp.where(held.high, box.upper - x, 0))
         slope = jax.grad(self._lagrangian, 1)(self.theta, x)
-        step = self._response(step, slope, self._conditions(self.theta, x))
+        gaps = jnp.where(held.is_pressed, self._conditions(self.theta, x), 0)
+        step = self._response(step, slope, gaps)
         slack = 10 * jnp.finfo(x.dtype).eps ** 0.5 * box.width
         fits = (jnp.abs(box.clip(x + step) - (x + step)) <= slack).all()
         if self.model.c is not None:

@@ -40,7 +40,11 @@ def differentiable(
         outputs = {"best_x": result.best_x, "best_f": result.best_f}
         return replace(result, **_refuse_through(obstacle, (value.constants, problem), outputs))
     conditions = trace(_conditions, problem, like, plain=True) if problem.constrained else None
-    functions = _Functions(value, conditions, plain)
+    equalities = range(0)
+    if conditions is not None and problem.equalities is not None:
+        *before, band, _ = map(len, conditions.shapes)
+        equalities = range(sum(before), sum(before) + band // 2)
+    functions = _Functions(value, conditions, equalities, plain)
     parameters = problem, [value.constants, None if conditions is None else conditions.constants]
     found = g, result.best_f, result.history.best_f
     g, best_f, curve = _attach(functions, parameters, result.violation == 0, *found)
@@ -54,6 +58,7 @@ def differentiable(
 class _Functions(NamedTuple):
     value: Trace
     conditions: Trace | None
+    equalities: range
     plain: bool
 
 
@@ -62,9 +67,9 @@ def _value(problem: Problem, x: Array) -> Array:
     return problem.objective.at(problem.rounded(x), keys).f[0]
 
 
-def _conditions(problem: Problem, x: Array) -> Array:
+def _conditions(problem: Problem, x: Array) -> list[Array]:
     # One more that always holds, as there may be none.
-    return jnp.append(problem.objective.entries(problem.rounded(x)), -1)
+    return [*(each(problem.rounded(x)) for each in problem.objective.conditions), -jnp.ones(1)]
 
 
 def _obstacle(problem: Problem) -> str | None:
@@ -145,7 +150,8 @@ def _model(functions: Any, parameters: Any, tangents: Any) -> tuple[Model, Theta
 
     def call(index: int, theta: Theta, x: Array) -> Array:
         problem, closed = whole(theta)
-        return functions[index].call(closed[index], problem, x)
+        found = functions[index].call(closed[index], problem, x)
+        return jnp.concatenate(found) if isinstance(found, list) else found
 
     problem = parameters[0]
     model = Model(
@@ -153,6 +159,7 @@ def _model(functions: Any, parameters: Any, tangents: Any) -> tuple[Model, Theta
         c=None if functions.conditions is None else functools.partial(call, 1),
         box=lambda theta: whole(theta)[0].box,
         fixed=jnp.zeros(problem.dim, bool) if problem.integer is None else problem.integer,
+        equalities=functions.equalities,
     )
     theta, change = ([jnp.asarray(each[i]) for i in varied] for each in (leaves, changes))
     return model, theta, change
