@@ -10,6 +10,7 @@ import io
 import os
 import pickle
 import platform
+import re
 import sys
 import time
 from importlib import metadata
@@ -21,12 +22,15 @@ import numpy as np
 import platformdirs
 
 from jaxpso._compile import internals
-from jaxpso._util.files import replacing
+from jaxpso._util import checks
+from jaxpso._util.files import local_path, replacing
 from jaxpso._util.sources import PACKAGE
 
 MAX_BYTES, MAX_FILES = 256 * 2**20, 2000
 _OFF = ("", "0", "off", "false", "no", "none")
 _SUFFIX = ".program"
+_PROGRAM = re.compile(r"[0-9a-f]{40}\.program")
+_DRAFT = re.compile(rf"\.{_PROGRAM.pattern}\.[0-9a-f]{{8}}\.tmp")
 _DRAFT_SECONDS = 3600  # an older draft belongs to a process that was killed
 
 # Read on import, since an upgrade may replace the files under a running process.
@@ -67,12 +71,15 @@ def _path(digest: str, device: Any) -> Path | None:
     setting, config = os.environ.get("JAXPSO_CACHE"), jax.config.values
     if not config["jax_enable_compilation_cache"]:
         return None
+    root: Path | None
     if setting is None:
         root = platformdirs.user_cache_path("jaxpso", appauthor=False)
     elif setting.strip().lower() in _OFF:
         return None
     else:
-        root = Path(setting).expanduser()
+        root = _named_folder(setting)
+    if root is None:
+        return None
     # A folder of our own, since the one named may hold other files or be open to others.
     folder = root / "programs"
     root.mkdir(0o700, parents=True, exist_ok=True)
@@ -83,6 +90,14 @@ def _path(digest: str, device: Any) -> Path | None:
     flags = os.environ.get("XLA_FLAGS"), os.environ.get("LIBTPU_INIT_ARGS")
     key = digest, target, _software_and_processor(), flags
     return folder / (hashlib.sha256(repr(key).encode()).hexdigest()[:40] + _SUFFIX)
+
+
+def _named_folder(setting: str) -> Path | None:
+    try:
+        return local_path("JAXPSO_CACHE", setting)
+    except ValueError as error:
+        checks.warn(f"no programs are kept on disk: {error}")
+        return None
 
 
 def _checksum(path: Path, content: bytes) -> bytes:
@@ -124,9 +139,9 @@ def _trim(folder: Path) -> None:
     for entry in os.scandir(folder):
         with contextlib.suppress(FileNotFoundError):
             status = entry.stat()
-            if entry.name.endswith(_SUFFIX):
+            if _PROGRAM.fullmatch(entry.name):
                 found.append((status.st_mtime, status.st_size, entry.path))
-            elif f"{_SUFFIX}." in entry.name and status.st_mtime < time.time() - _DRAFT_SECONDS:
+            elif _DRAFT.fullmatch(entry.name) and status.st_mtime < time.time() - _DRAFT_SECONDS:
                 os.unlink(entry.path)
     total = 0
     for count, (_, size, path) in enumerate(sorted(found, reverse=True), 1):

@@ -43,6 +43,8 @@ def _apart(function: Callable[..., Any], variant: Any, problem: ProblemView, res
     if traces.plain or traces.uses_mesh or checks.is_traced((traces.functions, program.constants)):
         return None
     evaluator = Evaluator(traces, list(map(request_of, program.questions)))
+    if len(rest) == 1:  # a state, which has had its first points
+        evaluator.resolution.stop_sampling()
     compile_all([program, *evaluator.programs])
 
     def finish() -> Any:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxpso._core import float32
 from jaxpso._core.convergence import Tolerance
 from jaxpso._core.variant import Variant, check_start
 from jaxpso._util import checks
@@ -45,6 +46,7 @@ class Job(NamedTuple):
         if not checks.is_traced(patience):
             patience = checks.MAX_COUNT if patience is None else checks.whole("patience", patience)
         target = np.nan if target is None else checks.real("target", target)
+        float32.check_target(target)
         snapshots = np.linspace(0, 1, checks.whole("n_records", n_records, 2, 10**6))
         rest = target, patience, snapshots, freeze(record), Tolerance.of(tol)
         return cls(variant, problem, checks.as_key(key), max_evals, x0, *rest)

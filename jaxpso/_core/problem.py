@@ -18,6 +18,7 @@ from jaxpso._evaluate.objective import Objective
 from jaxpso._evaluate.python_function import PythonFunction
 from jaxpso._evaluate.user_function import Form, UserFunction
 from jaxpso._util import checks, memory
+from jaxpso._util.order import in_order, order_of
 from jaxpso._util.trees import Layout, PyTree, Static, as_arrays
 
 
@@ -49,7 +50,7 @@ class Problem(ProblemView):
         f_opt, x_opt: The known optimum of a test problem. No variant reads them.
     """
 
-    _STATIC = (*ProblemView._STATIC, "space", "cache", "version")
+    _STATIC = (*ProblemView._STATIC, "space", "order", "cache", "version")
 
     def __init__(
         self,
@@ -98,10 +99,12 @@ class Problem(ProblemView):
         elif lower is None or upper is None:
             raise TypeError("a problem needs lower= and upper=, or space=")
         self.layout = layout_of(lower, upper, dim)
+        self.order = order_of(upper if jax.tree_util.all_leaves([lower]) else lower)
         memory.require(6 * 8 * self.dim, f"a box of {self.dim:,} coordinates", "lower dim")
         bounds = {"lower": lower, "upper": upper, "integrality": integrality}
         for name, value in (bounds | optional).items():
-            setattr(self, name, None if value is None else self.layout.fill(name, value))
+            filled = None if value is None else self.layout.fill(name, value)
+            setattr(self, name, in_order(filled, self.order))
         self.f_opt = None if f_opt is None else checks.real("f_opt", f_opt)
         self._check_bounds()
 
@@ -159,6 +162,7 @@ class Problem(ProblemView):
         """A copy with some of the constructor's arguments changed."""
         names = inspect.signature(Problem).parameters.keys() - {"dim"}
         arguments = {name: getattr(self, name) for name in names}
+        arguments |= {end: in_order(arguments[end], self.order) for end in ("lower", "upper")}
         if self.space is not None or changes.get("space") is not None:
             arguments |= dict.fromkeys(("lower", "upper", "integrality"))
         # A default is chosen anew for the changed problem.
@@ -166,7 +170,7 @@ class Problem(ProblemView):
         arguments |= changes
         if "dim" not in changes and all(np.isscalar(arguments[end]) for end in ("lower", "upper")):
             # Two numbers do not say what x looks like, so it stays as it is.
-            arguments["lower"] = self.layout.fill("lower", arguments["lower"])
+            arguments["lower"] = in_order(self.layout.fill("lower", arguments["lower"]), self.order)
         return Problem(**arguments)
 
     def flat(self, name: str) -> np.ndarray:
@@ -204,13 +208,15 @@ class Problem(ProblemView):
         if batched and isinstance(f, PythonFunction):
             raise ValueError("batched is for JAX functions; from_python takes vectorized=True")
 
-        def function(role: str, fn: Any, among: Any, *rest: Any) -> UserFunction:
+        def function(role: str, fn: Any, among: Any, own: Any, tolerance: Any) -> UserFunction:
             walls = None
             if any(isinstance(each, PythonFunction) for each in among):
                 is_known = not checks.is_traced((self.lower, self.upper))
                 ends = [self.flat("lower"), self.flat("upper")] if is_known else [-np.inf, np.inf]
                 walls = Static(ends)
-            return UserFunction(Form(role, self.layout, self.space, bool(args), walls), fn, *rest)
+            orders = self.order, order_of(own)
+            form = Form(role, self.layout, self.space, *orders, bool(args), self.noisy, walls)
+            return UserFunction(form, fn, own, tolerance)
 
         found = tuple(
             function(role, fn, given.values(), (), self.equality_tolerance)

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._util import checks
+from jaxpso._util import checks, precision
+from jaxpso._util.order import KeyOrder, in_order, order_of
 from jaxpso._util.trees import PyTree, Static
 
 
@@ -49,10 +50,12 @@ class Real:
         return np.asarray(np.clip(column, self.low, self.high))
 
     def in_jax(self, column: Array) -> Array:
-        if not self.log:
+        low, high = map(float, precision.inwards(np.array(self.low), np.array(self.high)))
+        if not self.log and (low, high) == (self.low, self.high):
             return column
-        value = jnp.exp(column)  # it may round to beyond an end, where it must keep its slope
-        return value + lax.stop_gradient(jnp.clip(value, self.low, self.high) - value)
+        # It may round to beyond an end, where it must keep its slope.
+        value = jnp.exp(column) if self.log else column
+        return lax.stop_gradient(jnp.clip(value, low, high)) + (value - lax.stop_gradient(value))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,7 +133,8 @@ class Choice:
     def in_python(self, column: np.ndarray) -> np.ndarray:
         table = np.fromiter(self.options, object)
         if {type(option) for option in self.options} in ({int}, {float}, {bool}):
-            table = np.array(self.options)
+            typed = np.array(self.options)  # whole numbers beyond int64 may become floats
+            table = typed if type(typed.item(0)) is type(self.options[0]) else table
         return table[np.rint(column).astype(int).ravel()].reshape(column.shape)
 
     def in_jax(self, column: Array) -> Array:
@@ -142,7 +146,8 @@ class Choice:
                 f"JAX can choose only among numbers, but got {self!r}; wrap the function in "
                 "jaxpso.from_python, and call run outside jit"
             )
-        return jnp.asarray(np.array(self.options))
+        table = np.array(self.options)
+        return jnp.asarray(table.astype(float) if table.dtype == object else table)
 
 
 Dimension = Real | Integer | Choice
@@ -174,6 +179,7 @@ class Space:
 
     structure: Any
     dimensions: tuple[Dimension, ...]
+    order: KeyOrder | None = None
 
     @classmethod
     def of(cls, tree: PyTree) -> "Space":
@@ -188,7 +194,11 @@ class Space:
                 )
         if not found:
             raise ValueError("space is empty; it needs at least one Real, Integer or Choice")
-        return cls(structure, tuple(leaf for _, leaf in found))
+        return cls(structure, tuple(leaf for _, leaf in found), order_of(tree))
+
+    def point(self, values: Iterable[Any]) -> PyTree:
+        """A value for each dimension, in the user's containers."""
+        return in_order(self.structure.unflatten(values), self.order)
 
     def box(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """The lower and the upper ends of the coordinates, and the mask of the whole ones."""
@@ -207,7 +217,7 @@ class Space:
         x = np.asarray(x, float)
         columns = [each.in_python(x[..., d]) for d, each in enumerate(self.dimensions)]
         if self.structure is not None:
-            return self.structure.unflatten([c.item() if x.ndim == 1 else c for c in columns])
+            return self.point([c.item() if x.ndim == 1 else c for c in columns])
         choices = [each for each in self.dimensions if isinstance(each, Choice)]
         kind = float if all(each.is_numeric for each in choices) else object
         return np.stack([column.astype(kind) for column in columns], axis=-1)
@@ -224,7 +234,7 @@ class Space:
         columns = [each.in_jax(x[..., d]) for d, each in enumerate(self.dimensions)]
         if self.structure is None:
             return jnp.stack(columns, axis=-1).astype(x.dtype)
-        return self.structure.unflatten(columns)
+        return self.point(columns)
 
     def coordinates(self, name: str, points: PyTree) -> Any:
         """Rows for one point, a list of points, or points stacked as in a result's `best_x`."""
@@ -240,7 +250,7 @@ class Space:
                 return (jnp if checks.is_traced(rows) else np).array(rows, float)
         if errors:
             raise errors[-1]
-        like = self.structure.unflatten(self.dimensions) if self.structure else self.dimensions
+        like = self.point(self.dimensions) if self.structure else self.dimensions
         raise ValueError(f"{name} must have a value for each entry of {like}, got {points!r}")
 
     def _row(self, name: str, values: list[Any]) -> list[Any]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core import eager, options
+from jaxpso._core import eager, float32, options
 from jaxpso._core.swarm import Swarm, scatter
 from jaxpso._core.view import ProblemView
 from jaxpso._util import checks
@@ -167,6 +167,8 @@ def check_start(variant: Variant, problem: ProblemView, max_evals: Any, x0: PyTr
     """Check the arguments of `init`. Returns the budget, and `x0` as rows of flat points."""
     if not isinstance(problem, ProblemView):
         raise TypeError(f"problem must be a jaxpso.Problem(f, lower, upper), got {problem!r}")
+    if type(problem) is not ProblemView:  # which is of a problem that has been checked
+        float32.check_problem(problem)
     n = variant.swarm_size(problem.dim)
     if n * problem.dim > (most := checks.MAX_COUNT):
         raise ValueError(f"n_particles x dim must be at most {most:,}, got {n} x {problem.dim}")

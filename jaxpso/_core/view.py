@@ -11,8 +11,8 @@ from jax import Array
 from jaxpso._core.box import Box
 from jaxpso._core.random import as_threefry
 from jaxpso._evaluate.evaluation import Evaluation, Request, row_keys
-from jaxpso._util import checks
-from jaxpso._util.trees import Layout, PyTree, Static, as_arrays
+from jaxpso._util import checks, precision
+from jaxpso._util.trees import Layout, PyTree, Static, as_arrays, in_float64
 
 BOUNDS = ("lower", "upper", "start_lower", "start_upper", "integrality")
 _KINDS = ("layout", "noisy", "constrained", "in_python")
@@ -65,7 +65,7 @@ class ProblemView:
         return None if self.integrality is None else self.layout.ravel(self.integrality) != 0
 
     def flat_box(self, lower: PyTree, upper: PyTree, xp: Any = jnp) -> Box:
-        lower, upper = self.layout.ravel(lower, xp), self.layout.ravel(upper, xp)
+        lower, upper = self._flat_bounds(lower, upper, xp)
         if self.integrality is None:
             return Box(lower, upper)
         whole = self.layout.ravel(self.integrality, xp) != 0
@@ -76,8 +76,8 @@ class ProblemView:
         """The flat points that are evaluated for the positions `x`."""
         if self.integrality is None:
             return x
-        trees = self.lower, self.upper, self.integrality
-        lower, upper, whole = (self.layout.ravel(tree, xp) for tree in trees)
+        lower, upper = self._flat_bounds(self.lower, self.upper, xp)
+        whole = self.layout.ravel(self.integrality, xp)
         nearest = xp.clip(xp.round(x), xp.ceil(lower), xp.floor(upper))
         return xp.where(whole != 0, nearest, x).astype(x.dtype)
 
@@ -97,6 +97,10 @@ class ProblemView:
         """
         view = object.__new__(ProblemView)
         vars(view).update({name: getattr(self, name) for name in (*BOUNDS, *_KINDS)})
+        view.lower, view.upper = self._held(self.lower, self.upper)
+        for name in ("start_lower", "start_upper") if view.lower is not self.lower else ():
+            if (start := getattr(self, name)) is not None and not checks.is_traced(start):
+                setattr(view, name, jax.tree.map(np.clip, start, view.lower, view.upper))
         view.objective = self.objective if objective is None else objective
         if not is_bare:
             details = {name: getattr(self, name, None) for name in _DETAILS}
@@ -131,6 +135,19 @@ class ProblemView:
         if name in _DETAILS and "_details" in vars(self):
             return getattr(vars(self)["_details"].value, name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def _held(self, lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
+        """Bounds that the present precision holds. A space keeps its values inside by itself."""
+        if in_float64() or getattr(self, "space", None) is not None:
+            return lower, upper
+        if not all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves((lower, upper))):
+            return lower, upper
+        held = precision.inwards(self.layout.ravel(lower, np), self.layout.ravel(upper, np))
+        return self.layout.unravel(held[0]), self.layout.unravel(held[1])
+
+    def _flat_bounds(self, lower: PyTree, upper: PyTree, xp: Any) -> tuple[Any, Any]:
+        lower, upper = (lower, upper) if xp is np else self._held(lower, upper)
+        return self.layout.ravel(lower, xp), self.layout.ravel(upper, xp)
 
     def _flat(self, x: PyTree) -> Array:
         space = getattr(self, "space", None)

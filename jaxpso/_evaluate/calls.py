@@ -1,28 +1,28 @@
 """Calling Python functions on many points: on the caller's thread, or on workers."""
 
 import dataclasses
-import os
 import pickle
-import traceback
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxpso._compile import internals
 from jaxpso._evaluate import conditions
 from jaxpso._evaluate.evaluation import N_OUTPUTS
+from jaxpso._evaluate.failure import Failure
+from jaxpso._evaluate.point import Call, Task
+from jaxpso._evaluate.processes import Processes
 from jaxpso._evaluate.user_function import UserFunction
 from jaxpso._evaluate.workers import Halted, distribute
 from jaxpso._util import checks
-from jaxpso._util.trees import in_float64
 
 # It gets the number of a row or of several, their outputs and their constraint summaries.
 Tell = Callable[[Any, Any, Any], None]
 
-_INFEASIBLE_NOTE = (
-    "That point is infeasible. The objective is called at such points too, unless minimize has a "
-    "constraint with keep_feasible=True"
+_OF_PICKLE = pickle.PicklingError, AttributeError, TypeError  # for what it cannot store
+_FROZEN_NOISE = (
+    "f draws from a random generator, but each worker's call gets a copy of it, and so the same "
+    "numbers. Pass noisy=True for new ones, or make the generator inside f if that is intended"
 )
 
 
@@ -51,6 +51,12 @@ class Batch:
         """Take the numbers of some rows. They may come in any order."""
         self.outputs[rows] = outputs
         self.constraints[rows] = constraints
+        if self.constraints.shape[1] > 1:
+            # Rounding must make an infeasible point neither feasible nor a failed one.
+            violation, info = self.constraints[rows, 0], np.finfo(self.points.dtype)
+            is_finite = (violation > 0) & (violation < np.inf)
+            held = np.clip(violation, info.tiny, info.max)
+            self.constraints[rows, 0] = np.where(is_finite, held, violation)
         self.done[rows] = True
 
     def spread(self) -> list[np.ndarray]:
@@ -78,6 +84,11 @@ class Caller:
             if is_safe and not (before.vectorized or f.vectorized or f.if_infeasible):
                 self._passes = [_Pass(functions)]
 
+    @property
+    def is_detached(self) -> bool:
+        """Whether all calls are made where Ctrl-C does not reach them."""
+        return all(isinstance(each.workers, Processes) for each in self._passes)
+
     def evaluate(self, batch: Batch, tell: Tell | None = None, halted: Halted = bool) -> None:
         """`tell` each point that is not done, as soon as it is. No call begins once `halted()`."""
         try:
@@ -100,7 +111,8 @@ class _Pass:
         self.workers = given[-1].workers
         if not self._has_f and any(each.workers is None for each in given):
             self.workers = None
-        self._call = _Call([each.portable() for each in functions], in_float64())
+        self._call = Call([each.portable() for each in functions])
+        self._numbered = given[-1]
 
     def evaluate(self, batch: Batch, tell: Tell | None, halted: Halted) -> None:
         """Without `tell`, the constraints are only noted in the batch, for the next pass."""
@@ -135,71 +147,45 @@ class _Pass:
 
     def _on_workers(self, points: np.ndarray, keep: Callable[..., None], halted: Halted) -> None:
         errors: list[BaseException] = []
-        received = []
+        successes = []
 
         def receive(i: int, outcome: Any) -> None:
-            received.append(i)
-            if isinstance(outcome, _Failure):
+            if isinstance(outcome, Failure):
                 errors.append(outcome.error)
-            else:
-                keep(i, outcome)
+                return
+            successes.append(outcome)
+            try:
+                keep(i, outcome.numbers)
+            except Exception as error:  # this may be a worker's thread
+                errors.append(error)
 
+        tasks = [Task(x, number) for number, x in enumerate(points, self._numbered.n_tasks)]
+        self._numbered.n_tasks += len(tasks)
         try:
-            distribute(
-                self.workers, self._call, list(points), receive, lambda: bool(errors) or halted()
-            )
-        except (pickle.PicklingError, AttributeError, TypeError):
-            if not received and self._has_f and not _pickles(self._call.functions[:-1]):
-                raise _NotSent from None
-            raise
-        if errors:
-            raise errors[0]
+            distribute(self.workers, self._call, tasks, receive, lambda: bool(errors) or halted())
+        except Exception as error:
+            errors.append(error)
+        if any(each.has_frozen_noise for each in successes):
+            checks.warn(_FROZEN_NOISE)
+        if not errors:
+            return
+        first = errors[0]
+        # An exception from a call has notes.
+        is_unsent = isinstance(first, _OF_PICKLE) and not (successes or hasattr(first, "__notes__"))
+        if is_unsent and self._has_f and not _pickles(self._call.functions[:-1]):
+            raise _NotSent
+        for other in sorted({repr(error) for error in errors} - {repr(first)})[:3]:
+            checks.add_note(first, f"Another call raised {other}")
+        raise first
 
 
 class _NotSent(Exception):
     """A process pool could not pickle the constraints, so they are called apart from f."""
 
 
-class _Failure(NamedTuple):
-    error: BaseException
-
-
-class _Call:
-    """The functions at one point. A process pool can pickle this."""
-
-    def __init__(self, functions: list[UserFunction], x64: bool) -> None:
-        self.functions = functions
-        self._x64 = x64
-        self._process = os.getpid()
-
-    def numbers(self, x: np.ndarray) -> list[Any]:
-        found = []
-        try:
-            for function in self.functions:
-                found.append(function.at(x))
-        except Exception as error:
-            with np.printoptions(floatmode="unique"):
-                checks.add_note(error, f"jaxpso was evaluating x = {function.argument(x)!r}")
-            if function.form.role == "f" and any((values > 0).any() for values in found):
-                checks.add_note(error, _INFEASIBLE_NOTE)
-            raise
-        return found
-
-    def __call__(self, x: np.ndarray) -> "list[Any] | _Failure":
-        """On a worker. An exception is returned, as a map would take StopIteration for its end."""
-        try:
-            with internals.enable_x64(self._x64):
-                return self.numbers(x)
-        except BaseException as error:
-            if os.getpid() != self._process:  # pickling drops the traceback
-                lines = traceback.format_tb(error.__traceback__)
-                checks.add_note(error, "".join(["In a worker process:\n", *lines]))
-            return _Failure(error)
-
-
 def _pickles(value: Any) -> bool:
     try:
         pickle.dumps(value)
-    except (pickle.PicklingError, AttributeError, TypeError):
+    except _OF_PICKLE:
         return False
     return True

@@ -19,6 +19,7 @@ from jaxpso._compile.segments import Question
 from jaxpso._evaluate.calls import Batch, Caller
 from jaxpso._evaluate.evaluation import Derivatives, Request
 from jaxpso._evaluate.objective import LEADING_ROWS, Objective, request_of
+from jaxpso._evaluate.resolution import Resolution
 from jaxpso._evaluate.traced import Traces
 
 _CALL_WORK = 400_000  # the numbers that a core could touch in the time of a call from Python
@@ -32,6 +33,7 @@ class Evaluator:
 
     def __init__(self, traces: Traces, requests: Sequence[Request]) -> None:
         self.caller = Caller(traces.source.in_python)
+        self.resolution = Resolution(traces.source.in_python)
         self.programs: list[Any] = []
         self._traces = traces
         self._in_python = bool(traces.source.in_python)
@@ -53,6 +55,7 @@ class Evaluator:
             return self._call(Derivatives.NONE, request) + self._derivatives(request)
         batch = self.batch(request)
         self.caller.evaluate(batch)
+        self.resolution.look_at(batch)
         return self.reply(request, batch)
 
     def blank(self, request: Request) -> Batch:

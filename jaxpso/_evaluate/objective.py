@@ -16,6 +16,7 @@ from jaxpso._compile.segments import Question
 from jaxpso._evaluate import conditions
 from jaxpso._evaluate.calls import Batch, Caller
 from jaxpso._evaluate.evaluation import Derivatives, Evaluation, Request
+from jaxpso._evaluate.resolution import Resolution
 from jaxpso._util import checks
 from jaxpso._util.control import if_any, in_any_run, select
 
@@ -163,6 +164,7 @@ class Objective:
         places = list(traced)
         leaves = [None if i in traced else leaf for i, leaf in enumerate(leaves)]
         constrained = bool(self.conditions)
+        resolution = Resolution(self.in_python)
 
         def evaluate(arrays: list[np.ndarray]) -> list[np.ndarray]:
             points, wanted, *args = arrays
@@ -173,6 +175,7 @@ class Objective:
                 functions = structure.unflatten(given.get(i, a) for i, a in enumerate(leaves))
                 batch = Batch.of(points[run], wanted[run], constrained)
                 Caller(functions).evaluate(batch)
+                resolution.look_at(batch)
                 for whole, part in zip(replies, batch.spread(), strict=True):
                     whole[run] = part
             return replies

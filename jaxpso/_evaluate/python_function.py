@@ -1,15 +1,14 @@
 """`from_python`: marking a function that JAX cannot trace."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxpso._evaluate.workers import Processes
+from jaxpso._evaluate.processes import Processes
 from jaxpso._util import checks
+from jaxpso._util.order import map_in_order
 from jaxpso._util.trees import PyTree
 
 
@@ -27,8 +26,8 @@ def from_python(
     Args:
         fn: `fn(x, *args)`.
         vectorized: `fn` takes points stacked on a first axis, and returns a row for each.
-        workers: A number of threads (-1 for one per core), a `concurrent.futures.Executor`, or a
-            `map`-like function. An objective's workers also call the Python constraints. None
+        workers: A number of threads (-1 for one per usable core), a `concurrent.futures.Executor`,
+            or a `map`-like function. An objective's workers also call the Python constraints. None
             calls `fn` on the caller's thread. Threads share all that `fn` can reach.
         processes: The workers are processes, by default one per core. Each call gets its own copy
             of `fn`, which may be a lambda or a closure, and of `args`.
@@ -50,7 +49,11 @@ def from_python(
 def _count(workers: Any) -> int:
     if hasattr(workers, "get_executor"):
         raise TypeError("workers must be an Executor; for a Dask client, pass its get_executor()")
-    return (os.cpu_count() or 1) if workers == -1 else checks.whole("workers", workers)
+    if workers != -1:
+        return checks.whole("workers", workers)
+    import loky
+
+    return loky.cpu_count()  # it heeds the affinity and a container's quota
 
 
 class PythonFunction:
@@ -62,10 +65,11 @@ class PythonFunction:
         self.workers = workers
         # If set, infeasible points get no call. This gets their number, and gives their value.
         self.if_infeasible: Callable[[int], float] | None = None
+        self.n_tasks = 0  # that have been sent to workers
         self.__name__ = checks.name_of(fn)
 
     def __call__(self, x: PyTree, *args: Any) -> Any:
         """At one point, of which `fn` gets a float64 copy."""
         if self.vectorized:
-            return self.fn(jax.tree.map(lambda leaf: np.array(leaf, float)[None], x), *args)[0]
-        return self.fn(jax.tree.map(lambda leaf: np.array(leaf, float), x), *args)
+            return self.fn(map_in_order(lambda leaf: np.array(leaf, float)[None], x), *args)[0]
+        return self.fn(map_in_order(lambda leaf: np.array(leaf, float), x), *args)

@@ -13,6 +13,7 @@ from jax import Array
 from jaxpso._evaluate import conditions, returns
 from jaxpso._evaluate.python_function import PythonFunction
 from jaxpso._util import checks
+from jaxpso._util.order import KeyOrder, in_order
 from jaxpso._util.trees import Layout, PyTree, Static, freeze, thaw
 
 
@@ -23,7 +24,10 @@ class Form:
     role: str  # "f", "constraints" or "equalities"
     layout: Layout
     space: Any  # it turns coordinates into the values that the function gets
+    order: KeyOrder | None  # of the keys in a point
+    args_order: KeyOrder | None
     beside_args: bool  # f has args, which only f gets
+    noisy: bool
     # For a function that Python calls, the box in float64. float32 may round its walls outwards.
     walls: Static | None
 
@@ -50,11 +54,19 @@ class UserFunction:
     def given(self) -> tuple[Any, ...]:
         """The function, its further arguments, and the tolerance of equalities."""
         given = thaw(self._given) if self._is_frozen else self._given
-        return given.given if isinstance(given, _Hidden) else given
+        if isinstance(given, _Hidden):
+            return given.given
+        fn, args, tolerance = given
+        return fn, in_order(args, self.form.args_order if self._is_frozen else None), tolerance
 
     @property
     def in_python(self) -> bool:
         return self.form.walls is not None
+
+    @property
+    def is_python(self) -> bool:
+        """Whether it gets NumPy's float64, and not JAX's arrays."""
+        return isinstance(self.given[0], PythonFunction)
 
     @property
     def python(self) -> PythonFunction:
@@ -110,7 +122,7 @@ class UserFunction:
         space = self.form.space
         if space is not None:
             return space.in_python(x) if xp is np else space.in_jax(x)
-        return self.form.layout.unravel(x.copy() if xp is np else x)
+        return in_order(self.form.layout.unravel(x.copy() if xp is np else x), self.form.order)
 
     def portable(self) -> "UserFunction":
         """A copy without its workers, so that it can be sent to one."""

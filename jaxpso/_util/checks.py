@@ -7,6 +7,7 @@ import importlib
 import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import Any
@@ -15,6 +16,7 @@ import jax
 import numpy as np
 
 MAX_COUNT = 2**31 - 1  # counters are int32, so that they behave alike in both precisions
+_NOT_THE_USERS = ("jaxpso", "jax", "contextlib")
 
 
 def is_traced(tree: Any) -> bool:
@@ -38,6 +40,15 @@ def cpu() -> Any:
 def add_note(error: BaseException, note: str) -> None:
     """As `error.add_note`, which a frozen dataclass refuses."""
     vars(error).setdefault("__notes__", []).append(note)
+
+
+def warn(message: str) -> None:
+    """A warning at the line of the user's code that has called jaxpso."""
+    frame: Any = inspect.currentframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _NOT_THE_USERS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def _scalar(value: Any) -> Any:

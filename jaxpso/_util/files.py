@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import uuid
 import zipfile
 import zlib
@@ -13,6 +14,21 @@ from typing import Any, BinaryIO
 import numpy as np
 
 Arrays = dict[str, Any]
+
+# pathlib leaves one slash of the two. A single letter is a drive.
+_URL = re.compile(r"[a-z][a-z0-9+.-]+(::.*)?:[/\\]", re.IGNORECASE)
+
+
+def local_path(name: str, path: Any) -> Path:
+    """A path of the user's, which may begin with `~`."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name} must be a path, got {path!r}")
+    if _URL.match(text := str(path)) or _URL.match(text := os.fsdecode(path)):
+        raise ValueError(
+            f"{name} is the URL {text}, but jaxpso reads and writes only local paths; mount the "
+            "bucket as a folder, or copy the files"
+        )
+    return Path(os.path.expanduser(text))
 
 
 @contextlib.contextmanager
@@ -44,6 +60,7 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
 
 def write_archive(path: str | os.PathLike[str], header: dict[str, Any], arrays: Arrays) -> None:
     """A NumPy archive without pickle, and with a JSON header that holds its "format"."""
+    path = local_path("path", path)
     for name in (name for name, array in arrays.items() if np.asarray(array).dtype.hasobject):
         raise ValueError(f"{path} cannot hold {name}, which has Python objects")
     with replacing(path) as file:
@@ -52,6 +69,7 @@ def write_archive(path: str | os.PathLike[str], header: dict[str, Any], arrays: 
 
 def read_archive(path: str | os.PathLike[str], version: int) -> tuple[Any, Arrays] | None:
     """The header and the arrays, or None if the file is damaged or another program's."""
+    path = local_path("path", path)
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = dict(archive)

@@ -59,7 +59,7 @@ def reproduce_command(
         warnings.filterwarnings("ignore", "(?s).* failed: ")
         chosen: Any = {"table": table, "figure": figure, "quick": quick, "shifted": shifted}
         verdicts = study.reproduce(paper, out, progress=sys.stderr.isatty(), **chosen)
-    _show(out / "report.html")
+    _show(out.expanduser() / "report.html")
     _exit_if_missing(verdicts)
 
 

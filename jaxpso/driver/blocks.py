@@ -67,6 +67,8 @@ class AskingBlock(Block):
         problem = plan.job.problem
         self.repeats = Repeats(problem, plan.block_size) if problem.cache else None
         self._paused: Iterator[Batch] | None = None
+        if saved is not None:
+            plan.evaluator.resolution.stop_sampling()
 
     def next_batch(self) -> Batch | None:
         """The points that are due, until they are all done. None says that a generation ended."""
@@ -118,6 +120,7 @@ class AskingBlock(Block):
             elif len(batch.points):
                 self.journal = self.journal.then(batch)
                 yield batch
+                plan.evaluator.resolution.look_at(batch)
             if repeats:
                 repeats.complete(whole, batch)
             reply = plan.evaluator.reply(request, whole)

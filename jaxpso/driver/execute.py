@@ -6,15 +6,17 @@ from typing import Any
 
 from jaxpso._core.job import Job
 from jaxpso._evaluate.traced import Traces
-from jaxpso._util import checks, interrupts
+from jaxpso._util import checks, interrupts, ticking
 from jaxpso._util.progress import tqdm
-from jaxpso.driver import resume
+from jaxpso.driver import copies, resume
 from jaxpso.driver.devices import choose_devices
 from jaxpso.driver.plan import make_plan
 from jaxpso.driver.scheduler import Scheduler
 from jaxpso.driver.watch import Watch
 from jaxpso.store.checkpoint import Checkpoint
-from jaxpso.store.result import Result, Status, in_values
+from jaxpso.store.result import Result, Status, for_user
+
+_SECONDS_BETWEEN_LOOKS = 0.25  # at whether a checkpoint is due, while a call lasts
 
 
 def execute(
@@ -30,13 +32,15 @@ def execute(
     """Run the job to its end, or until a stop of the host, Ctrl-C or an exception in Python."""
     devices = choose_devices(job, traces, n_runs, mesh)
     with contextlib.ExitStack() as stack:
+        stack.callback(copies.release_workers, job.problem)
         if folder is not None:
-            watch.checkpoint = stack.enter_context(Checkpoint(folder, job, n_runs, earlier))
-        plan = make_plan(job, traces, n_runs, devices, mode, watch.needs_all_runs)
+            watch.checkpoint = stack.enter_context(Checkpoint(folder, job, n_runs, earlier, mesh))
+        with copies.checked(job.problem):
+            plan = make_plan(job, traces, n_runs, devices, mode, watch.needs_all_runs)
         arrays = {} if watch.checkpoint is None else watch.checkpoint.take_arrays()
         saved = resume.from_checkpoint(arrays, job, plan.shapes)
         if saved is None and earlier is not None:
-            saved = resume.from_result(earlier, job, plan.shapes)
+            saved = resume.from_result(earlier, job, traces, plan.shapes)
         if watch.shows_progress:
             bar = tqdm(total=n_runs * job.max_evals, unit="eval", unit_scale=True, leave=False)
             watch.bar = stack.enter_context(bar)
@@ -56,28 +60,46 @@ def execute(
                 break
     # Inside another call's objective, half a result must not pass for a value.
     if isinstance(error, KeyboardInterrupt) and results and not interrupts.is_deferred():
-        warnings.warn("interrupted: the result holds the best points so far", stacklevel=3)
+        message = "interrupted: the result holds the best points so far"
+        warnings.warn("; ".join([message, *map(str, error.args)]), stacklevel=3)
         error = None
     if error is None:
-        return in_values(devices.join(results, n_runs), job.problem.space)
+        return for_user(devices.join(results, n_runs), job.problem)
     if results:
-        attach(error, in_values(devices.join(results, n_runs), job.problem.space))
+        attach(error, for_user(devices.join(results, n_runs), job.problem))
     raise error
 
 
 def _drive(scheduler: Scheduler, interrupt: interrupts.Interrupt) -> BaseException | None:
     """Returns the exception that has ended the runs, if one has and they are still whole."""
+
+    def is_spoilt() -> bool:
+        """Whether a call that ends now may rest on a program that Ctrl-C has killed."""
+        return not scheduler.plan.evaluator.caller.is_detached and interrupt.has_hit_programs()
+
+    def tell(*numbers: Any) -> None:
+        if not is_spoilt():
+            scheduler.tell(*numbers)
+
+    def is_halted() -> bool:
+        return interrupt.pressed or scheduler.is_stopped()
+
+    in_python = scheduler.plan.job.problem.in_python
+    saving: Any = contextlib.nullcontext()
+    if in_python and scheduler.watch.checkpoint is not None:
+        saving = ticking.every(_SECONDS_BETWEEN_LOOKS, scheduler.save_values)
     try:
-        while (batch := scheduler.ask()) is not None:
-            if interrupt.pressed:
-                raise KeyboardInterrupt
-            scheduler.plan.evaluator.caller.evaluate(
-                batch, scheduler.tell, lambda: interrupt.pressed or scheduler.is_stopped()
-            )
+        with saving:
+            while (batch := scheduler.ask()) is not None:
+                if interrupt.pressed:
+                    raise KeyboardInterrupt
+                scheduler.plan.evaluator.caller.evaluate(batch, tell, is_halted)
     except BaseException as error:
         if not scheduler.is_intact:
             raise
         scheduler.reason = Status.INTERRUPTED
+        if in_python and isinstance(error, Exception) and is_spoilt():
+            return KeyboardInterrupt(f"a call then raised {error!r}")
         return error
     return None
 

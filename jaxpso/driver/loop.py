@@ -102,9 +102,9 @@ def to_result(runs: Run) -> Result:
     )
 
 
-def stopped(reason: Status, status: np.ndarray, best_f: np.ndarray) -> np.ndarray:
+def stopped(reason: Status, status: Any, best_f: Any, n_evals: Any) -> np.ndarray:
     """The statuses once the host has ended the runs that were still going."""
-    failed = (best_f == np.inf) & (reason != Status.INTERRUPTED)
+    failed = (best_f == np.inf) & (n_evals > 0) & (reason != Status.INTERRUPTED)
     reasons = np.where(failed, Status.NO_FINITE_VALUE, reason)
     return np.where(status == Status.RUNNING, reasons, status).astype(np.int32)
 

@@ -1,5 +1,6 @@
 """Going on from a result or a checkpoint, with a budget that may be larger."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -8,10 +9,12 @@ import numpy as np
 
 from jaxpso._core.job import Job
 from jaxpso._core.problem import Problem
+from jaxpso._core.space import Space
+from jaxpso._evaluate.traced import Traces
 from jaxpso._util import checks
 from jaxpso._util.files import Arrays
 from jaxpso.store import migrations, unfinished
-from jaxpso.store.provenance import Bests, Provenance
+from jaxpso.store.recheck import Bests, recheck
 from jaxpso.store.result import Result, Run, Status
 
 
@@ -33,7 +36,7 @@ def check_result(result: Any, job: Job, n_runs: int) -> None:
         )
 
 
-def from_result(result: Result, job: Job, like: Run) -> Run:
+def from_result(result: Result, job: Job, traces: Traces, like: Run) -> Run:
     """NumPy runs that go on from `result`. They have the tree and the shapes of `like`."""
     status, history = jax.device_get((result.status, result.history))
     idle = np.zeros_like(status)
@@ -41,9 +44,10 @@ def from_result(result: Result, job: Job, like: Run) -> Run:
     _check_swarms(given.state, like.state, job)
     arrays = _named_arrays(given, job.problem)
     _check_arrays(arrays, like)
+    _check_box(arrays["state-ledger-g"], job.problem)
+    _check_space(result, job.problem.space)
     used_up = (status == Status.EXHAUSTED) & job.problem.cache
-    runs = reopened(unfinished.to_runs(arrays, like), job, ~used_up)
-    return _with_checked_best(runs, job)
+    return reopened(unfinished.to_runs(_rechecked(arrays, job, traces), like), job, ~used_up)
 
 
 def from_checkpoint(arrays: Arrays, job: Job, like: Run) -> Run | None:
@@ -120,29 +124,48 @@ def _check_arrays(arrays: dict[str, Any], like: Run) -> None:
             )
 
 
-def _with_checked_best(runs: Any, job: Job) -> Run:
-    """The stored values are of no use for another problem, so one of them is computed again."""
-    problem, ledger = job.problem, runs.state.ledger
-    lower, upper = np.array(problem.flat_box(problem.lower, problem.upper, np), ledger.g.dtype)
-    outside = ((ledger.g < lower) | (ledger.g > upper)).any(axis=0)
-    if (d := checks.first(outside)) is not None:
+def _check_box(x: np.ndarray, problem: Problem) -> None:
+    lower, upper = np.array(problem.flat_box(problem.lower, problem.upper, np), x.dtype)
+    if (d := checks.first(((x < lower) | (x > upper)).any(axis=0))) is not None:
         raise ValueError(f"the result to resume has a best point outside the box at coordinate {d}")
-    live = np.flatnonzero((runs.status == Status.RUNNING) & np.isfinite(ledger.fg.f))
-    if problem.noisy or not len(live):
-        return runs
-    run = live[ledger.fg.f[live].argmin()]
-    bests = Bests(ledger.g, ledger.fg.f, ledger.fg.violation, runs.history.best_f[:, 0])
-    if found := Provenance(job.variant, problem).recheck(jax.tree.map(lambda a: a[[run]], bests)):
+
+
+def _check_space(result: Result, space: Space | None) -> None:
+    """The stored coordinates must stand for the same values as before."""
+    if space is None or result.coordinates is None:
+        return
+    was = jax.tree.leaves(result.best_x)
+    now = jax.tree.leaves_with_path(space.in_python(result.coordinates))
+    for old_column, (path, column) in zip(was, now, strict=True) if len(was) == len(now) else ():
+        for old, new in zip(np.ravel(old_column).tolist(), column.ravel().tolist(), strict=True):
+            if not _is_same_value(old, new):
+                raise ValueError(
+                    f"the result to resume is of another space: its x{jax.tree_util.keystr(path)} "
+                    f"of {old!r} would become {new!r}. Pass x0=result.x in place of resume"
+                )
+
+
+def _is_same_value(old: Any, new: Any) -> bool:
+    """A file has other objects only as text. A result from under `jit` may be in float32."""
+    if isinstance(old, float | int) and isinstance(new, float | int):
+        return math.isclose(old, new, rel_tol=1e-5 * isinstance(old, float))
+    return not isinstance(new, str | float | int | None) or (type(old) is type(new) and old == new)
+
+
+def _rechecked(arrays: Arrays, job: Job, traces: Traces) -> Arrays:
+    """The stored values are of no use for another problem, so the best are computed again."""
+    problem = job.problem
+    if (found := recheck(problem, traces, Bests.of(arrays))).difference:
         raise ValueError(
-            f"the result to resume is of another problem: {found}. Pass x0=result.x in place of "
-            "resume, or noisy=True if f varies"
+            f"the result to resume is of another problem: {found.difference}. Pass x0=result.x in "
+            "place of resume, or noisy=True if f varies"
         )
-    if problem.objective.f.in_python:  # it is called exactly n_evals times
-        n_evals = ledger.n_evals + (np.arange(len(ledger.g)) == run)
-        history = jax.tree.map(np.copy, runs.history)
-        pending = np.asarray(job.snapshots) * job.max_evals > n_evals[run] - 1
-        history.evals[run, pending] = n_evals[run]
-        state = replace(runs.state, ledger=replace(ledger, n_evals=n_evals))
-        goes_on = runs.status == Status.RUNNING
-        return reopened(replace(runs, state=state, history=history), job, goes_on)
-    return runs
+    if not problem.objective.f.in_python:
+        return found.applied(arrays)
+    # Its calls count, as far as the budget has room for them.
+    spent = arrays["state-ledger-n_evals"]
+    n_evals = spent + np.minimum(found.calls, job.max_evals - spent)
+    pending = np.asarray(job.snapshots) * job.max_evals > spent[:, None]
+    pending &= (n_evals > spent)[:, None]
+    evals = np.where(pending, n_evals[:, None], arrays["history-evals"])
+    return found.applied(arrays) | {"state-ledger-n_evals": n_evals, "history-evals": evals}

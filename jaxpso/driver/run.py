@@ -19,14 +19,14 @@ from jaxpso._core.problem import Problem
 from jaxpso._evaluate.traced import Traces, trace_objective
 from jaxpso._util import checks, forks
 from jaxpso._util.trees import PyTree
-from jaxpso.driver import loop
+from jaxpso.driver import copies, loop
 from jaxpso.driver.derivatives.rules import differentiable
 from jaxpso.driver.devices import DeviceMesh
 from jaxpso.driver.execute import execute
 from jaxpso.driver.plan import checked_mode, seen_by_optimizer
 from jaxpso.driver.resume import check_result
 from jaxpso.driver.watch import Watch
-from jaxpso.store.result import Result, Status, in_values
+from jaxpso.store.result import Result, Status, for_user
 from jaxpso.variants import resolve
 
 
@@ -88,6 +88,7 @@ def run(
     watch = Watch(callback, max_seconds)
     variant = resolve(variant)
     problem = _as_problem(f, problem_keywords)
+    copies.release_workers(problem)
     n_runs = checks.whole("n_runs", n_runs)
     record = _recorder(record)
     job = Job.of(variant, problem, key, max_evals, x0, target, patience, tol, n_records, record)
@@ -101,7 +102,7 @@ def run(
         needs: Any = {"checkpoint": checkpoint, "callback": callback, "max_seconds": max_seconds}
         needs |= {"progress": progress or None, "resume": resume}
         _check_one_program(needs | {'execution="apart"': mode == "apart" or None}, is_traced)
-        result = in_values(_as_one_program(job, traces, n_runs, mesh), problem.space)
+        result = for_user(_as_one_program(job, traces, n_runs, mesh), problem)
         return result if keep_state else replace(result, state=None)
     if resume is not None:
         check_result(resume, job, n_runs)

@@ -5,6 +5,7 @@ heeds the stops. Where a round ends has no effect on the numbers.
 """
 
 import math
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -23,7 +24,7 @@ from jaxpso.driver.blocks import AskingBlock, Block
 from jaxpso.driver.plan import Plan
 from jaxpso.driver.watch import Watch
 from jaxpso.store import unfinished
-from jaxpso.store.result import Result, Run, Status, in_values
+from jaxpso.store.result import Result, Run, Status, for_user
 
 _ROUND_SECONDS = 0.4
 
@@ -60,27 +61,34 @@ class Scheduler:
         self._generations = int(saved is not None and bool(self._due))  # of this round
         self._has_advanced = False
         self._has_values = False
+        self._has_unsaved = False  # values
+        # The first block's leaves as the checkpoint has them, once this scheduler has saved.
+        self._saved_leaves: Any = None
+        self._lock = threading.RLock()  # for the workers' threads, and that which saves
 
     def ask(self) -> Batch | None:
         """The points that wait for values, the same until all are told. None once the runs end."""
-        while self._due is not None:
-            self._has_advanced |= bool(self._due)
-            started = time.perf_counter()
-            if self._in_python:
-                while self._due:
-                    if (batch := self._due[0].next_batch()) is not None:
-                        return batch if self.reason == Status.RUNNING else None
-                    self._due.pop(0)
-            elif self._due:
-                self._advance_in_threads()
-            self._next_round(time.perf_counter() - started)
+        with self._lock:
+            while self._due is not None:
+                self._has_advanced |= bool(self._due)
+                started = time.perf_counter()
+                if self._in_python:
+                    while self._due:
+                        if (batch := self._due[0].next_batch()) is not None:
+                            return batch if self.reason == Status.RUNNING else None
+                        self._due.pop(0)
+                elif self._due:
+                    self._advance_in_threads()
+                self._next_round(time.perf_counter() - started)
         return None
 
     def tell(self, rows: Any, outputs: Any, constraints: Any) -> None:
         """Take the numbers of some rows of the batch from `ask`."""
-        self._due[0].journal.current.record(rows, outputs, constraints)
-        self._has_values = True
-        self.is_stopped()
+        with self._lock:
+            self._due[0].journal.current.record(rows, outputs, constraints)
+            self._has_values = self._has_unsaved = True
+            self.is_stopped()
+            self.save_values()  # the thread that does so too may be kept from running
 
     def is_stopped(self) -> bool:
         """Whether no more points should be evaluated. The clock leaves time for one at least."""
@@ -112,8 +120,26 @@ class Scheduler:
         return runs | known, unfinished.of_journal(block.journal)
 
     def save(self) -> None:
-        if self.watch.checkpoint is not None and self._has_advanced:
-            self.watch.checkpoint.save(*self.arrays())
+        with self._lock:
+            if self.watch.checkpoint is not None and self._has_advanced:
+                runs, journal = self.arrays()
+                self._has_unsaved = False
+                if self.watch.checkpoint.save({} if self._has_saved_runs else runs, journal):
+                    self._saved_leaves = self._blocks[0].leaves
+
+    def save_values(self) -> None:
+        """Save what has been told, even within a generation, unless the last save is too recent."""
+        with self._lock:
+            checkpoint = self.watch.checkpoint
+            if checkpoint is None or not self._has_unsaved or self._journalled is None:
+                return
+            if checkpoint.is_journal_due if self._has_saved_runs else checkpoint.is_due:
+                self.save()
+
+    @property
+    def _has_saved_runs(self) -> bool:
+        """Whether the checkpoint lacks nothing but the journal."""
+        return self._journalled is not None and self._blocks[0].leaves is self._saved_leaves
 
     @property
     def _journalled(self) -> AskingBlock | None:
@@ -167,7 +193,7 @@ class Scheduler:
 
     def _so_far(self) -> Result:
         results = [self._to_result(block.runs, Status.RUNNING) for block in self._blocks]
-        return in_values(self._gathered(results), self.plan.job.problem.space)
+        return for_user(self._gathered(results), self.plan.job.problem)
 
     def _show_progress(self) -> None:
         places = self.plan.places
@@ -188,6 +214,7 @@ class Scheduler:
         result = loop.to_result(runs)
         devices = self.plan.devices
         if (reason := self.reason if reason is None else reason) != Status.RUNNING:
-            status = loop.stopped(reason, *map(devices.fetch, (result.status, result.best_f)))
+            so_far = map(devices.fetch, (result.status, result.best_f, result.n_evals))
+            status = loop.stopped(reason, *so_far)
             result = replace(result, status=devices.put(status))
         return result if self.watch.keeps_state else replace(result, state=None)

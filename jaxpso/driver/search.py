@@ -26,7 +26,7 @@ from jaxpso.driver.scheduler import Scheduler
 from jaxpso.driver.watch import Watch
 from jaxpso.store import searches, unfinished
 from jaxpso.store.provenance import Provenance
-from jaxpso.store.result import Result, Status, in_values
+from jaxpso.store.result import Result, Status, for_user
 from jaxpso.variants import resolve
 
 
@@ -140,7 +140,8 @@ class Search:
         self._due()
         with _settings(self._x64):
             (result,) = self._scheduler.results()
-        return meshes.portable(in_values(result, self._job.problem.space))
+            result = for_user(result, self._job.problem)
+        return meshes.portable(result)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the search to one file, in a versioned format without pickle."""

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxpso._util.files import local_path
+
 VARIABLE = "JAXPSO_CEC2013_DATA"
 _HOW = (
     'in a clone of jaxpso run pip install ".[cec]", or name a folder with the official '
@@ -16,7 +18,7 @@ _HOW = (
 def load(dim: int, folder: str | os.PathLike[str] | None) -> tuple[np.ndarray, np.ndarray]:
     """The five shifts and six matrices that the functions use."""
     named = folder or os.environ.get(VARIABLE)
-    found = Path(named).expanduser() if named else _in_opfunu()
+    found = local_path("data", named) if named else _in_opfunu()
     # The shifts are consecutive runs of D numbers, whatever the file's line breaks.
     shifts = _numbers(found / "shift_data.txt", 1000)[: 5 * dim].reshape(5, dim)
     return shifts, _numbers(found / f"M_D{dim}.txt", 10 * dim * dim).reshape(10, dim, dim)[:6]

@@ -34,7 +34,9 @@ def of_variant(variant: Variant) -> dict[str, Any]:
 
 
 def of_box(problem: Problem) -> dict[str, Any]:
-    return {"dim": problem.dim} | {name: describe(getattr(problem, name)) for name in BOUNDS}
+    """With sorted keys, as the coordinates are."""
+    bounds = jax.tree.map(np.asarray, [getattr(problem, name) for name in BOUNDS])
+    return {"dim": problem.dim} | dict(zip(BOUNDS, map(describe, bounds), strict=True))
 
 
 def of_modes(problem: Problem) -> dict[str, Any]:

@@ -18,16 +18,17 @@ from jaxpso._compile import disk, fingerprint, internals, names, patches, segmen
 from jaxpso._compile.fingerprint import Fingerprint
 from jaxpso._compile.graph import trace
 from jaxpso._core.variant import Variant, start
-from jaxpso._evaluate.evaluator import evaluate_points
 from jaxpso._evaluate.objective import Outside
 from jaxpso._evaluate.traced import Traces, trace_objective
 from jaxpso._util import sources
 from jaxpso._util.trees import freeze, is_numeric
 from jaxpso.store import descriptions, migrations, reach
+from jaxpso.store.parts import Survey
+from jaxpso.store.recheck import Bests, Recheck, recheck
 
 Record = dict[str, Any]  # for JSON
 
-_MOST_POINTS = 4  # that are evaluated again
+_VARIANT = "the variant's code"
 
 
 class Verdict(NamedTuple):
@@ -36,15 +37,7 @@ class Verdict(NamedTuple):
     difference: str | None = None
     doubts: tuple[str, ...] = ()  # what could not be compared
     can_vouch: bool = False  # the problem's `version` would overrule the difference
-
-
-class Bests(NamedTuple):
-    """The best point of each stored run, its numbers, and the run's first value."""
-
-    x: np.ndarray
-    f: np.ndarray
-    violation: np.ndarray | None
-    first_f: np.ndarray
+    recheck: Recheck | None = None  # if stored points were evaluated again
 
 
 class Provenance:
@@ -71,17 +64,20 @@ class Provenance:
     def code(self) -> Record:
         """For a file: the user's code and data. Call this once before the functions run.
 
-        Later calls leave out the parts that they have changed by running, such as a counter.
+        Later calls add what they have changed by running. Counters and logs are left out.
         """
         if self._code is None:
             self._code = self._present
             return self._code
-        kept = {}
+        kept, written = {}, {}
         for name, parts in self._code["parts"].items():
-            before = self._present["parts"].get(name, {})
-            now = reach.parts_of(self._roots.get(name, {}))
-            kept[name] = {k: part for k, part in parts.items() if before.get(k) == now.get(k)}
-        self._code = self._code | {"parts": kept}
+            now = reach.survey(self._roots.get(name, {}))
+            logs, others = self._surveys.get(name, now).changes(now)
+            others = self._code.get("written", {}).get(name, {}) | others
+            kept[name] = {path: part for path, part in parts.items() if path not in logs}
+            written[name] = {path: others[path] for path in kept[name] if path in others}
+        latest = {"last_data": self._data(), "order": self._present["order"]}
+        self._code = self._code | latest | {"parts": kept, "written": written}
         return self._code
 
     def compare(self, settings: Record, code: Record | None, bests: Bests | None = None) -> Verdict:
@@ -98,11 +94,10 @@ class Provenance:
         if difference := descriptions.difference(stored, given):
             return Verdict(difference)
         verdict = Verdict(doubts=self._unrecorded()) if code is None else self._compare_code(code)
-        is_known = code is not None and _have_same_trace(code, self._present, "problem")
-        is_vouched = is_known or self._problem.version is not None
-        if verdict.difference or is_vouched or bests is None or self._problem.in_python:
+        if verdict.difference or bests is None or not self._needs_recheck(verdict, code):
             return verdict
-        return verdict._replace(difference=self.recheck(bests))
+        found = recheck(self._problem, self._traces, bests)
+        return Verdict(found.difference, verdict.doubts, code is not None, found)
 
     def require(self, verdict: Verdict, code: Any, what: str, refusal: Any, level: int) -> None:
         """Raise if `what` answers another question, and warn if it may. Then adopt its `code`.
@@ -110,7 +105,9 @@ class Provenance:
         `refusal` turns the difference into a message. `level` is the warning's stack level.
         """
         self._code = code or self._code
-        advice = f"give version={code['version']!r}" if code else "name a new file or folder"
+        advice = "name a new file or folder"
+        if code:
+            advice = f"repeat the call with the problem's keyword version={code['version']!r}"
         if verdict.difference:
             way_out = f". If that does not change the values, {advice}" if verdict.can_vouch else ""
             raise ValueError(refusal(verdict.difference) + way_out)
@@ -119,32 +116,21 @@ class Provenance:
             message = f"{doubt_message(what, verdict.doubts)}. {condition}, {advice}"
             warnings.warn(message, stacklevel=level + 1)
 
-    def recheck(self, bests: Bests) -> str | None:
-        """Evaluate stored points again. One that agrees will do, as one may sit at a jump of f."""
-        first = None
-        for i in () if self._problem.noisy else np.flatnonzero(np.isfinite(bests.f))[:_MOST_POINTS]:
-            violation = 0 if bests.violation is None else bests.violation[i]
-            found = self._disagreement(bests.x[i], bests.f[i], violation, bests.first_f[i])
-            if found is None:
-                return None
-            first = first or found
-        return first
+    def _needs_recheck(self, verdict: Verdict, code: Record | None) -> bool:
+        """A Python function may be slow, so it is called only where its parts leave a doubt."""
+        if self._problem.version is not None:
+            return False
+        if not self._problem.in_python:
+            return code is None or not _have_same_trace(code, self._present, "problem")
+        is_reordered = (code or {}).get("order") != self._present["order"]
+        return is_reordered or any(doubt != _VARIANT for doubt in verdict.doubts)
 
-    def _disagreement(self, x: np.ndarray, f: float, violation: float, first: float) -> str | None:
-        """The run's `first` value, and that of a point nearby, show the size of rounding errors."""
-        problem = self._problem
-        points = x[None]
-        if not problem.in_python:
-            nearby = 0.99 * x + 0.006 * problem.flat("lower") + 0.004 * problem.flat("upper")
-            points = np.stack([x, nearby])
-        found = evaluate_points(self._traces, problem.rounded(points, np))
-        scale = abs(f) + sum(abs(each) for each in (first, *found.f[1:]) if np.isfinite(each))
-        now = np.nan_to_num(found.constraints[0, 0], nan=np.inf, posinf=np.inf)
-        compared = ("f", f, found.f[0], scale), ("the violation", violation, now, 1 + violation)
-        for name, old, new, unit in compared:
-            if old != new and not abs(new - old) <= np.finfo(x.dtype).eps ** 0.6 * unit:
-                return f"{name} at its best point was {old}, and is now {new}"
-        return None
+    @functools.cached_property
+    def _surveys(self) -> dict[str, Survey]:
+        return {name: reach.survey(roots) for name, roots in self._roots.items()}
+
+    def _data(self) -> Any:
+        return descriptions.describe(list(filter(is_numeric, self._problem.args)))
 
     @functools.cached_property
     def _traces(self) -> Traces:
@@ -152,12 +138,13 @@ class Provenance:
 
     @functools.cached_property
     def _present(self) -> Record:
-        parts = {name: reach.parts_of(roots) for name, roots in self._roots.items()}
+        parts = {name: survey.parts for name, survey in self._surveys.items()}
         traces = {"problem": self._of_objective()}
         if "variant" in self._roots:
             traces["variant"] = _of_trace(self._of_variant, is_all=True) | {"values": None}
         found: Record = {"software": _software(), "parts": parts, "traces": traces}
-        found["data"] = descriptions.describe(list(filter(is_numeric, self._problem.args)))
+        order = (self._problem.space or self._problem).order
+        found |= {"data": self._data(), "order": order and sources.digest(order), "written": {}}
         return found | {"version": self._problem.version or sources.digest(found)[:8]}
 
     def _of_objective(self) -> Record | None:
@@ -185,13 +172,13 @@ class Provenance:
         return fingerprint.combine(found.graph.fingerprint, data)
 
     def _compare_code(self, stored: Record) -> Verdict:
+        has_same_data = self._present["data"] in (stored["data"], stored.get("last_data"))
         if (version := self._problem.version) is None:
-            problem = self._compare_group("problem", stored)._replace(can_vouch=True)
+            problem = self._compare_group("problem", stored)._replace(can_vouch=has_same_data)
         elif version != stored["version"]:
             problem = Verdict(f"version was {stored['version']!r}, but is now {version!r}")
         else:
-            is_same = stored["data"] == self._present["data"]
-            problem = Verdict(None if is_same else "the numbers in args have changed")
+            problem = Verdict(None if has_same_data else "the numbers in args have changed")
         verdicts = [problem, *(self._compare_group(name, stored) for name in ("variant", "record"))]
         found = next((each for each in verdicts if each.difference), Verdict())
         return found._replace(doubts=tuple(doubt for each in verdicts for doubt in each.doubts))
@@ -209,14 +196,17 @@ class Provenance:
                 return Verdict(other)
             if stored["software"] == _software() and was["digest"] and now["digest"]:
                 return Verdict(f"{subject} computes something else")
-        parts = (side["parts"].get(name, {}) for side in (stored, self._present))
-        return Verdict(*reach.compare(*parts))
+        survey, parts = self._surveys.get(name, Survey()), stored["parts"].get(name, {})
+        difference, doubts = survey.compare(parts, stored.get("written", {}).get(name, {}))
+        if "written" not in stored and name == "problem" and self._problem.in_python:
+            doubts += tuple(survey.data_beyond(parts))  # which those releases left out
+        return Verdict(difference, () if difference else doubts)
 
     def _unrecorded(self) -> tuple[str, ...]:
         """What a file without `code` says nothing of. It has a Python function's source at most."""
-        doubts = ["the variant's code"] if "variant" in self._roots else []
+        doubts = [_VARIANT] if "variant" in self._roots else []
         if self._problem.in_python:
-            parts = reach.parts_of(self._roots["problem"])
+            parts = self._surveys["problem"].parts
             doubts += [path for path, part in parts.items() if " in " in path and not part.under]
         return tuple(doubts)
 

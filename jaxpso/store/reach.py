@@ -11,7 +11,7 @@ import platform
 import sys
 import types
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from jaxpso._core.problem import Problem
 from jaxpso._core.variant import Variant
 from jaxpso._evaluate.python_function import PythonFunction
 from jaxpso._util import sources
+from jaxpso.store.parts import Part, Survey
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...))
 _MOST_NAMED = 32  # items of a container that get parts of their own
@@ -35,17 +36,11 @@ _GENERATED = """
 """.split()
 
 
-class Part(NamedTuple):
-    digest: str | None  # None if it cannot be inspected
-    under: str | None = None  # the software with which the digest may change
-    source: str | None = None  # for code, a digest that does not
-
-
-def parts_of(roots: Mapping[str, Any]) -> dict[str, Part]:
+def survey(roots: Mapping[str, Any]) -> Survey:
     walk = _Walk()
     for name, value in roots.items():
         walk.visit(value, name, None)
-    return walk.parts | walk.code_parts
+    return dataclasses.replace(walk.found, parts=walk.parts | walk.code_parts)
 
 
 def functions_of(problem: Problem, name: str = "constraints") -> dict[str, Any]:
@@ -57,32 +52,11 @@ def functions_of(problem: Problem, name: str = "constraints") -> dict[str, Any]:
     return {"f": problem.f, "args": problem.args, name: conditions}
 
 
-def compare(stored: dict[str, Any], given: dict[str, Part]) -> tuple[str | None, tuple[str, ...]]:
-    """The first difference, or the parts in doubt. What is new shows in the part that holds it."""
-    doubts = []
-    present = {part.under for part in given.values()}
-    for path, entry in stored.items():
-        was, now = Part(*entry), given.get(path)
-        if was.digest is None or (now is not None and now.digest is None):
-            doubts.append(path)
-        elif now is None:
-            if was.under is None or was.under in present:
-                return f"{path} is gone", ()
-            doubts.append(path)
-        elif was.digest != now.digest:
-            has_sources = was.source and now.source
-            is_same_python = was.under == now.under or None in (was.under, now.under)
-            if is_same_python or (has_sources and was.source != now.source):
-                return f"{path} has changed", ()
-            if not has_sources:
-                doubts.append(path)
-    return None, tuple(doubts)
-
-
 class _Walk:
     def __init__(self) -> None:
         self.parts: dict[str, Part] = {}
         self.code_parts: dict[str, Part] = {}  # named after the code, wherever it was met
+        self.found = Survey()
         self._met: dict[Any, str] = {}
         self._ancestors: list[int] = []
         self._visits = 0
@@ -91,6 +65,8 @@ class _Walk:
     def visit(self, value: Any, path: str, under: str | None, used: Any = None) -> None:
         """`used` has the attribute names in the code that holds the value."""
         self._visits += 1
+        if type(value) in (int, list):
+            self.found.counts[path] = value if type(value) is int else len(value)
         if type(value) in _PLAIN:
             self._add(path, value, under)
         elif id(value) in self._ancestors and not isinstance(value, types.FunctionType | type):
@@ -197,7 +173,10 @@ class _Walk:
         last = reversed(code.co_varnames[: code.co_argcount])
         reached |= dict(zip(last, reversed(function.__defaults__ or ()), strict=False))
         reached |= (function.__kwdefaults__ or {}) | vars(function)
-        self._reached(reached, name, None, sources.operands(code, "LOAD_ATTR", "LOAD_METHOD"))
+        used = sources.operands(code, "LOAD_ATTR", "LOAD_METHOD")
+        self.found.names.update(loaded, used)
+        self.found.attributes |= {f"{k} in {name}": k for k in vars(function) if k[:2] != "__"}
+        self._reached(reached, name, None, used)
 
     def _reached(self, values: dict[str, Any], holder: str, under: str | None, used: Any) -> None:
         for name, value in sorted(values.items()):
@@ -232,6 +211,8 @@ class _Walk:
         under = under if self._is_own(kind.__module__) else _software(kind.__module__)
         if self._is_own(kind.__module__) and hasattr(value, "__dict__") and _is_simple(kind):
             reduced: Any = None, (), vars(value)  # its __getstate__ may drop what matters
+            if all(self._is_own(base.__module__) for base in kind.__mro__[:-1]):
+                self.found.objects.add(path)
         else:
             reducer = copyreg.dispatch_table.get(kind)
             reduced = reducer(value) if reducer else value.__reduce_ex__(4)

@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpso._core.problem import Problem
 from jaxpso._core.score import Score
 from jaxpso._core.space import Space
 from jaxpso._core.swarm import Swarm
-from jaxpso._util import checks
+from jaxpso._util import checks, precision
 from jaxpso._util.curves import draw_curves
 from jaxpso._util.files import read_archive, write_archive
-from jaxpso._util.trees import DATACLASSES, Layout, PyTree, as_arrays, pytree_dataclass
+from jaxpso._util.order import KeyOrder, in_order, order_of
+from jaxpso._util.trees import DATACLASSES, Layout, PyTree, as_arrays, in_float64, pytree_dataclass
 from jaxpso.store import migrations, outlines
 
 FORMAT = 2
@@ -71,12 +73,18 @@ class Result:
     history: History
     state: Any
     coordinates: Any = None  # with a space, best_x as the optimizer saw it
+    _order: KeyOrder | None = None  # of the keys in best_x, so that it outlasts JAX's sorting
+
+    def __post_init__(self) -> None:
+        if isinstance(self._order, KeyOrder):
+            object.__setattr__(self, "best_x", in_order(self.best_x, self._order))
 
     @property
     def x(self) -> PyTree:
         """The best point of all runs. Feasible runs come first."""
         x = jax.tree.map(self._of_best_run, self.best_x)
-        return x if self.coordinates is None else jax.tree.map(_as_python, x)
+        x = x if self.coordinates is None else jax.tree.map(_as_python, x)
+        return in_order(x, self._order)
 
     @property
     def fun(self) -> Array:
@@ -110,7 +118,9 @@ class Result:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to one file, in a versioned format without pickle."""
         arrays: dict[str, Any] = {}
-        write_archive(path, {"format": FORMAT, "tree": outlines.outline(self, arrays)}, arrays)
+        tree = outlines.outline(self, arrays)
+        del tree["fields"]["_order"]  # best_x shows it
+        write_archive(path, {"format": FORMAT, "tree": tree}, arrays)
 
     @classmethod
     def load(
@@ -127,15 +137,16 @@ class Result:
         states = {kind.__name__: kind for kind in outlines.subclasses(Swarm)}
         tree = migrations.of_outline(found[0]["tree"])
         result = outlines.rebuild(tree, found[1], DATACLASSES | states)
+        result = replace(result, _order=order_of(result.best_x))
         if like is not None:
             best_x = _shaped_like(like, result.best_x, result.best_f.ndim)
-            result = replace(result, best_x=best_x)
+            result = replace(result, best_x=best_x, _order=order_of(like))
         if space is None:
             return result
         if result.coordinates is None:
             raise ValueError(f"{path} was made without a space; leave space= out")
         Space.of(space).check_holds(result.coordinates, path)
-        return in_values(replace(result, best_x=result.coordinates), Space.of(space))
+        return _in_values(replace(result, best_x=result.coordinates), Space.of(space))
 
     def _of_best_run(self, values: Any) -> Any:
         if not isinstance(values, np.ndarray | jax.Array):
@@ -165,13 +176,23 @@ class Result:
         return "\n".join(lines)
 
 
-def in_values(result: Result, space: Space | None) -> Result:
-    """A result whose points are coordinates, as one in the values of its space."""
-    if space is None:
-        return result
+def for_user(result: Result, problem: Problem) -> Result:
+    """A result of the optimizer, with its points as the user has stated them."""
+    if problem.space is not None:
+        return _in_values(result, problem.space)
+    best_x = result.best_x
+    if not in_float64() and not checks.is_traced((best_x, problem.lower, problem.upper)):
+        lower, upper = problem.flat("lower"), problem.flat("upper")
+        if precision.is_between_floats(lower, upper).any():  # as with equal bounds of 0.1
+            flat = problem.layout.ravel(jax.device_get(best_x), np).astype(float)
+            best_x = problem.layout.unravel(np.clip(flat, lower, upper))
+    return replace(result, best_x=best_x, _order=problem.order)
+
+
+def _in_values(result: Result, space: Space) -> Result:
     x = result.best_x
     values = space.in_jax(x) if checks.is_traced(x) else space.in_python(x)
-    return replace(result, best_x=values, coordinates=x)
+    return replace(result, best_x=values, coordinates=x, _order=space.order)
 
 
 def _of_run(values: Any, run: Any, xp: Any = jnp) -> Any:

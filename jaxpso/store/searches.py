@@ -16,6 +16,7 @@ from jaxpso._core.variant import Variant
 from jaxpso._core.view import BOUNDS
 from jaxpso._util import checks
 from jaxpso._util.files import Arrays, read_archive, write_archive
+from jaxpso._util.order import in_order, map_in_order, order_of
 from jaxpso._util.trees import Layout, PyTree, as_arrays
 from jaxpso.store import descriptions, outlines
 from jaxpso.store.provenance import Provenance
@@ -38,7 +39,7 @@ def save(path: str | os.PathLike[str], job: Job, progress: dict[str, Any], array
     arrays["key"] = np.asarray(jax.random.key_data(job.key))
     if job.x0 is not None:
         arrays["x0"] = job.x0
-    numbered = layout.unravel(np.arange(layout.dim, dtype=float))
+    numbered = in_order(layout.unravel(np.arange(layout.dim, dtype=float)), problem.order)
     is_plain = fingerprint.is_plain(layout.structure)
     header = {
         "format": FORMAT,
@@ -90,8 +91,10 @@ def arguments(
     if (space := _space(path, header, arrays, space)) is not None:
         trees = {"space": space, "x0": space.in_python(arrays["x0"]) if "x0" in arrays else None}
     else:
-        layout = _layout(path, header, arrays, like)
+        point = _point(path, header, arrays, like)
+        layout = Layout.of(as_arrays("like", point))
         trees = {name: layout.unravel(arrays[name]) for name in (*BOUNDS, "x0") if name in arrays}
+        trees["lower"] = in_order(trees["lower"], order_of(point))
     with jax.default_device(checks.cpu()):
         key = jax.random.wrap_key_data(arrays["key"], impl=header["generator"])
     trees |= {"variant": _variant(path, header, variant), "key": key}
@@ -109,6 +112,7 @@ def check(path: object, header: dict[str, Any], provenance: Provenance) -> None:
 
     if code := header["identity"]:
         code["parts"].get("problem", {}).pop("f", None)  # only a stand-in
+        code.setdefault("written", {})  # so that the stand-in is not missed
     verdict = provenance.compare({name: header[name] for name in ("variant", "space")}, code)
     if code is None and (header["has_constraints"] or header["has_equalities"]):
         verdict = verdict._replace(doubts=("the constraints", *verdict.doubts))
@@ -134,21 +138,21 @@ def _variant(path: object, header: dict[str, Any], given: Variant | None) -> Var
     return given or REGISTRY[name](**header["options"])
 
 
-def _layout(path: object, header: dict[str, Any], arrays: Arrays, like: PyTree) -> Layout:
+def _point(path: object, header: dict[str, Any], arrays: Arrays, like: PyTree) -> PyTree:
     if like is None and header["point"] is None:
         raise ValueError(f"the points of {path} have containers of yours; pass one point as like=")
     if like is None:
-        return Layout.of(outlines.rebuild(header["point"], arrays, {}))
+        return outlines.rebuild(header["point"], arrays, {})
     layout = Layout.of(as_arrays("like", like))
     if list(map(list, layout.shapes)) != header["shapes"]:
         raise ValueError(f"like has {layout}, but a point of {path} has shapes {header['shapes']}")
-    return layout
+    return like
 
 
 def _dimensions(space: Space, arrays: Arrays) -> Any:
     """What makes this space again, if a file can hold that."""
     entries = [[type(each).__name__, vars(each)] for each in space.dimensions]
-    places = space.structure.unflatten(range(len(entries)))
+    places = space.point(range(len(entries)))
     is_whole = outlines.is_literal([places, entries])
     return outlines.outline([places, entries], arrays) if is_whole else None
 
@@ -163,7 +167,7 @@ def _space(path: object, header: dict[str, Any], arrays: Arrays, given: PyTree) 
     if given is None:
         places, entries = outlines.rebuild(header["dimensions"], arrays, {})
         dimensions = [_DIMENSIONS[kind](**fields) for kind, fields in entries]
-        return Space.of(jax.tree.map(dimensions.__getitem__, places))
+        return Space.of(map_in_order(dimensions.__getitem__, places))
     if len(Space.of(given).dimensions) != len(header["space"]):
         raise ValueError(f"{path} was made with another space, of {len(header['space'])} entries")
     return Space.of(given)

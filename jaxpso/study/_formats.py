@@ -2,6 +2,7 @@
 
 import base64
 import html
+import os
 import re
 import unicodedata
 import warnings
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxpso._util import checks
 from jaxpso._util.files import replacing, write_text
 
 
@@ -75,7 +77,7 @@ def write(folder: Path, title: str, blocks: list[Block]) -> Path:
                     file.write(content)
         elif isinstance(block, Table) and block.name:
             data = block.shown if block.data is None else block.data
-            write_text(folder / f"{block.name}.csv", csv_text(data))
+            write_table(folder / f"{block.name}.csv", data)
     write_text(folder / "report.md", markdown(title, blocks))
     write_text(folder / "report.tex", tex := latex(title, blocks))
     if _NO_GLYPH in tex:
@@ -86,6 +88,16 @@ def write(folder: Path, title: str, blocks: list[Block]) -> Path:
         )
     write_text(folder / "report.html", page(title, blocks))
     return folder / "report.html"
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    """On Windows, a file that is open in a spreadsheet cannot be replaced. The rest must go on."""
+    try:
+        write_text(path, csv_text(table))
+    except PermissionError:
+        if not path.exists() or not os.access(path.parent, os.W_OK):
+            raise
+        checks.warn(f"{path} cannot be replaced, and is out of date; close it and repeat the call")
 
 
 def number(value: Any) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpso._util import checks
+from jaxpso._util.files import local_path
 from jaxpso.study import _formats, _plots, _statistics, _store
 from jaxpso.study._formats import Block, Heading, Picture, Table, Text, number
 from jaxpso.study._statistics import ALPHA, CASE, TESTS, wide
@@ -36,7 +37,7 @@ def report(
         holm: Apply Holm's correction.
         zero: In tests and ranks, errors below this count as 0.
     """
-    folder = Path(folder)
+    folder = local_path("folder", folder)
     test = checks.one_of("test", test, TESTS)
     zero = checks.real("zero", zero, 0)
     cells, missing = _store.read(folder)

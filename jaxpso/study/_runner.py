@@ -1,6 +1,7 @@
 """Running a study's cells, and skipping those that its folder already holds."""
 
 import collections
+import contextlib
 import dataclasses
 import math
 import os
@@ -10,7 +11,6 @@ import warnings
 from collections.abc import Iterator
 from functools import cache, partial
 from importlib import metadata
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +24,8 @@ from jaxpso._util.files import Arrays
 from jaxpso._util.folders import Folder
 from jaxpso._util.progress import tqdm
 from jaxpso.driver.run import run as run_cell
-from jaxpso.store.provenance import Bests, Provenance, Verdict, doubt_message
+from jaxpso.store.provenance import Provenance, Verdict, doubt_message
+from jaxpso.store.recheck import Bests
 from jaxpso.store.result import Result, Status
 from jaxpso.study import _spec, _store
 from jaxpso.study._cells import Cell
@@ -46,20 +47,20 @@ def run(
     `spec` is the path of a TOML file, or a dictionary with the same keys. A cell that fails gives
     a warning, and the others go on. `mesh` is as in `jaxpso.run`.
     """
-    return _store.table_of(*run_cells(_spec.read(spec), Path(out), progress, mesh))
+    return _store.table_of(*run_cells(_spec.read(spec), out, progress, mesh))
 
 
-def run_cells(cells: list[Cell], path: Path, progress: bool, mesh: Any = None) -> Outcome:
+def run_cells(cells: list[Cell], path: Any, progress: bool, mesh: Any = None) -> Outcome:
     """The outcome comes from memory, so it is whole even if the folder could not be written."""
-    with Folder(path, "study") as folder, meshes.unset():
-        if (path / "study.json").exists():
-            _store.read_plan(path)  # refuses another program's file, or a later format
+    folder = Folder(path, "study", mesh)
+    _store.check_folder(folder.path)
+    with folder, meshes.unset():
         study = _Study(cells, folder)
         try:
             study.run(progress, mesh)
         finally:
             study.write_summary()
-    if jax.process_count() > 1:
+    if folder.is_shared:
         internals.multihost().sync_global_devices("jaxpso study")
     for cell, reason in study.failures.items():
         warnings.warn(f"{cell} failed: {reason}", stacklevel=3)
@@ -85,7 +86,7 @@ class _Study:
 
     def run(self, progress: bool, mesh: Any) -> None:
         due = np.array([str(cell) not in self.stored for cell in self.cells])
-        if jax.process_count() > 1:
+        if self.folder.is_shared:
             due = internals.multihost().broadcast_one_to_all(due)
         wanted = {str(cell) for cell, is_due in zip(self.cells, due, strict=True) if is_due}
         if not wanted:
@@ -109,7 +110,7 @@ class _Study:
     def write_summary(self) -> None:
         """A folder that is up to date is left alone, as it may be read-only."""
         path, table = self.folder.path, _store.runs_table(self.outcome().finished)
-        if self._outdated or not _store.has_summary(path, self.cells):
+        if self._outdated or not _store.has_summary(path, self.cells, table):
             self._is_tidy = False
             if self.folder.write(self._tidy):
                 self.folder.write(_store.write_runs, path, table)
@@ -121,7 +122,8 @@ class _Study:
                 if str(cell) not in self.stored and str(cell) not in self.failures:
                     _store.set_aside(self.folder.path, cell.file_name)
             _store.write_plan(self.folder.path, self.cells, self.failures)
-            (self.folder.path / "runs.csv").unlink(missing_ok=True)
+            with contextlib.suppress(OSError):  # `write_runs` reports a file that is open elsewhere
+                (self.folder.path / "runs.csv").unlink()
             self._is_tidy = True
 
     def _write_cell(self, cell: Cell, stored: Stored) -> None:
@@ -244,7 +246,7 @@ def _solve(group: list[Cell], problem: Problem, mesh: Any) -> list[Result]:
     keywords: Any = {"n_runs": cell.runs, "max_evals": cell.max_evals, "keep_state": False}
     record = None if cell.record is None else _reader(cell.record)
     solve: Any = partial(run_cell, f=problem, key=cell.seed, record=record, mesh=mesh, **keywords)
-    if len(group) > 1 and not problem.in_python and jax.process_count() == 1:
+    if len(group) > 1 and not problem.in_python and not getattr(mesh, "is_multi_process", False):
         # The whole sweep runs even if part of it is stored, so a resumed one has the same bits.
         stacked = jax.tree.map(lambda *values: np.array(values), *(c.variant for c in group))
         swept = jax.device_get(jax.vmap(solve)(stacked))

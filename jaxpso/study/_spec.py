@@ -9,7 +9,6 @@ import json
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ import numpy as np
 from jaxpso._compile import internals
 from jaxpso._core.view import BOUNDS
 from jaxpso._util import checks, memory
+from jaxpso._util.files import local_path
 from jaxpso.functions.catalog import CATALOG, SUITES
 from jaxpso.parts import Variant
 from jaxpso.study import _modules, _toml
@@ -37,7 +37,8 @@ def read(spec: Any) -> list[Cell]:
         return _cells(spec, "")
     if not isinstance(spec, str | os.PathLike):
         raise TypeError(f"spec must be the path of a TOML file, or a dictionary; got {spec!r}")
-    return _cells(_toml.read(Path(spec)), str(Path(spec).absolute().parent))
+    path = local_path("spec", spec)
+    return _cells(_toml.read(path), str(path.absolute().parent))
 
 
 def _table(what: str, given: Any, known: Iterable[str]) -> dict[str, Any]:

@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpso._util.files import check_version, read_archive, write_archive, write_text
+from jaxpso._util.files import check_version, local_path, read_archive, write_archive, write_text
 from jaxpso.study._cells import Cell
-from jaxpso.study._formats import csv_text
+from jaxpso.study._formats import csv_text, write_table
 
 FORMAT = 1
 COLUMNS = ["variant", "function", "dim", "run", "best_f", "error", "n_evals"]
 NOT_RUN = "not run yet"
+_OVERWRITTEN = ("runs.csv", "report.md", "report.tex", "report.html")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,11 +56,22 @@ def write_plan(folder: Path, cells: list[Cell], failures: dict[str, str]) -> Non
     write_text(folder / "study.json", _plan(cells, failures))
 
 
-def has_summary(folder: Path, cells: list[Cell]) -> bool:
+def check_folder(folder: Path) -> None:
+    """Refuse one in which a study would overwrite another program's files, or a later format."""
+    if (folder / "study.json").exists():
+        read_plan(folder)
+    elif not any(folder.glob("cells/*.npz")):
+        for name in (name for name in _OVERWRITTEN if (folder / name).exists()):
+            raise ValueError(f"{folder} has a {name} that is not a study's; name another folder")
+
+
+def has_summary(folder: Path, cells: list[Cell], table: pd.DataFrame) -> bool:
     """Whether the plan and the table of runs are those of these cells, with no failure."""
-    plan = folder / "study.json"
-    is_there = plan.exists() and (folder / "runs.csv").exists()
-    return is_there and plan.read_text(encoding="utf-8") == _plan(cells, {})
+    plan, runs = folder / "study.json", folder / "runs.csv"
+    if not (plan.exists() and runs.exists()) or plan.read_text("utf-8") != _plan(cells, {}):
+        return False
+    is_later = runs.stat().st_mtime_ns > plan.stat().st_mtime_ns
+    return is_later or runs.read_bytes() == csv_text(table).encode()
 
 
 def _plan(cells: list[Cell], failures: dict[str, str]) -> str:
@@ -125,7 +137,7 @@ def runs_table(cells: list[Stored]) -> pd.DataFrame:
 
 
 def write_runs(folder: Path, table: pd.DataFrame) -> None:
-    write_text(folder / "runs.csv", csv_text(table))
+    write_table(folder / "runs.csv", table)
 
 
 def table_of(finished: list[Stored], missing: list[str]) -> pd.DataFrame:
@@ -136,4 +148,4 @@ def table_of(finished: list[Stored], missing: list[str]) -> pd.DataFrame:
 
 def load(folder: str | os.PathLike[str]) -> pd.DataFrame:
     """A study's runs, one to a row. `attrs["missing"]` lists the cells that have no result."""
-    return table_of(*read(Path(folder)))
+    return table_of(*read(local_path("folder", folder)))

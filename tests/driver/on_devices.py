@@ -47,7 +47,7 @@ def four_devices(folder):
     assert "f64[3,40,4]" in programs[-1]
     assert "f64[3,40,8]" not in programs[-1]
 
-    shutil.rmtree(folder / "1")  # the finished runs; step 0 is the second generation
+    shutil.rmtree(folder / "jaxpso-step-1")  # the finished runs; step 0 is the second generation
     assert_same(run(mesh=by_coordinates, checkpoint=folder), expected)
     Plan.__init__ = build
 

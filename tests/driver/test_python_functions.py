@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import chex
 import jax
@@ -317,3 +318,15 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
         pool.apply_async(job).get(100)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_ctrl_c_to_the_process_group():
+    command = [sys.executable, Path(__file__).with_name("in_a_group.py")]
+    done = subprocess.run(command, start_new_session=True, capture_output=True, timeout=200)
+    assert done.returncode == 0, done.stderr.decode()
+
+
+def test_a_run_that_a_stop_kept_from_starting_is_stopped_and_not_failed():
+    result = run(from_python(lambda x: np.nan), max_seconds=0)
+    assert result.n_evals.tolist() == [1, 0]
+    assert result.status.tolist() == [Status.NO_FINITE_VALUE, Status.TIME]

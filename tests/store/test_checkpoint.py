@@ -26,15 +26,15 @@ def long_run(**keywords):
 
 def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
     with subprocess.Popen([sys.executable, "-c", SCRIPT, tmp_path]) as process:
-        while not (tmp_path / "0").exists():
+        while not (tmp_path / "jaxpso-step-0").exists():
             assert process.poll() is None
             time.sleep(0.01)
         process.kill()
     # What a kill in the middle of the next write leaves behind.
-    (tmp_path / "1.orbax-checkpoint-tmp").mkdir(exist_ok=True)
-    (tmp_path / "1.orbax-checkpoint-tmp" / "_METADATA").write_text("{")
+    (tmp_path / "jaxpso-step-1.orbax-checkpoint-tmp").mkdir(exist_ok=True)
+    (tmp_path / "jaxpso-step-1.orbax-checkpoint-tmp" / "_METADATA").write_text("{")
     chex.assert_trees_all_equal(long_run(checkpoint=tmp_path), long_run())
-    assert 1 <= len([path for path in tmp_path.iterdir() if path.name.isdigit()]) <= 2
+    assert 1 <= len(list(tmp_path.glob("jaxpso-step-*"))) <= 2
 
 
 def test_ctrl_c_returns_the_best_so_far(ctrl_c):
@@ -57,7 +57,7 @@ def test_version_1_resumes(tmp_path, released_generator):
     """The fixture holds the runs after their second generation."""
     resumed = short_run(shutil.copytree(FIXTURE, tmp_path / "runs"))
     chex.assert_trees_all_close(resumed.history, short_run(None).history, rtol=1e-6)
-    assert (tmp_path / "runs" / "1").exists()
+    assert (tmp_path / "runs" / "jaxpso-step-1").exists()
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxpso._util import checks
+from jaxpso._util.files import local_path
 from jaxpso.study import _formats, _report
 from jaxpso.study._cells import Cell, Function
 from jaxpso.study._formats import Block, Heading, Table, Text
@@ -48,7 +49,8 @@ def reproduce(
         progress: Show a progress bar.
     """
     name = checks.one_of("paper", paper, PAPERS)
-    done = redo(name, Path(out), _chosen(name, table, figure), quick, shifted, progress)
+    folder = local_path("out", out).absolute()
+    done = redo(name, folder, _chosen(name, table, figure), quick, shifted, progress)
     claims = [(claim.text, *shown(found)) for claim, found in done.findings]
     blocks: list[Block] = [_report.origin(done.stored)] if done.stored else []
     blocks += [Text(done.paper.about), *_report.absences(done.missing)]
@@ -57,7 +59,7 @@ def reproduce(
         blocks += [Heading("Claims"), Table(shown_claims, "claims")]
     notes = (("with every optimum moved", shifted), ("a quick sample", quick))
     title = ", ".join([done.paper.title, *(note for note, applies in notes if applies)])
-    _formats.write(Path(out), title, blocks + done.blocks)
+    _formats.write(folder, title, blocks + done.blocks)
     done.rows.attrs["missing"] = done.missing
     return done.rows
 

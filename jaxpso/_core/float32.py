@@ -1,0 +1,87 @@
+"""The checks on what the user states, where JAX computes in float32 and int32."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._core.box import check_integers
+from jaxpso._core.space import Choice, Real
+from jaxpso._util import checks, precision
+from jaxpso._util.precision import REMEDY
+from jaxpso._util.trees import in_float64
+
+_INT32 = np.iinfo(np.int32)
+
+
+def check_problem(problem: Any) -> None:
+    """Warn of what is rounded beyond use, and refuse whole numbers that would wrap round."""
+    if in_float64():
+        return
+    functions = problem.objective.functions
+    if not checks.is_traced((problem.lower, problem.upper, problem.integrality)):
+        _check_box(problem)
+    if (space := functions[-1].form.space) and not all(each.is_python for each in functions):
+        for dimension in space.dimensions:
+            _check_dimension(dimension)
+    if not functions[-1].is_python:
+        for path, leaf in jax.tree.leaves_with_path(functions[-1].given[1]):
+            _check_data(f"args{jax.tree_util.keystr(path)}", leaf)
+
+
+def check_target(target: Any) -> None:
+    if not in_float64() and not checks.is_traced(target) and precision.is_out_of_range(target):
+        checks.warn(f"target is {target}, which is beyond the range of float32. {REMEDY}")
+
+
+def _check_box(problem: Any) -> None:
+    lower, upper = problem.flat("lower"), problem.flat("upper")
+    is_coarse = precision.is_narrow(lower, upper)
+    if problem.integrality is not None:
+        check_integers(problem.flat("integrality"), lower, upper)
+        is_coarse &= problem.flat("integrality") == 0
+    if (d := checks.first(is_coarse)) is not None:
+        ends = f"{checks.exact(lower[d])} and {checks.exact(upper[d])}"
+        checks.warn(
+            f"float32 has too few numbers between {ends}, the bounds of coordinate {d}, for a fine "
+            f"search. {REMEDY}, or search for an offset in a unit of about that width"
+        )
+
+
+def _check_dimension(dimension: Any) -> None:
+    """A JAX function gets the values in float32, where Python gets them exactly."""
+    is_held = True
+    if isinstance(dimension, Real) and dimension.log:
+        ends = dimension.low, dimension.high
+        is_held = not (precision.is_out_of_range(ends).any() or precision.is_narrow(*ends))
+    elif isinstance(dimension, Choice) and dimension.is_numeric:
+        whole = [int(each) for each in dimension.options if isinstance(each, numbers.Integral)]
+        if len(whole) == len(dimension.options):
+            if not _fits_int32(whole):
+                raise ValueError(f"int32 cannot hold {dimension!r} for a JAX function. {REMEDY}")
+        else:
+            options = np.unique(np.array(dimension.options, float))
+            is_held = not precision.is_out_of_range(options).any() and precision.is_exact(whole)
+            is_held = is_held and len(np.unique(options.astype(np.float32))) == len(options)
+    if not is_held:
+        checks.warn(f"float32 cannot hold the values of {dimension!r} for a JAX function. {REMEDY}")
+
+
+def _check_data(name: str, leaf: Any) -> None:
+    if not isinstance(leaf, np.ndarray | np.generic | int | float) or not np.size(leaf):
+        return
+    data = np.asarray(leaf)
+    if data.dtype.kind in "iu" and data.itemsize == 8 and not _fits_int32([data.min(), data.max()]):
+        checks.warn(f"int32 cannot hold {name}, from {data.min()} to {data.max()}. {REMEDY}")
+    elif data.dtype == np.float64 and len(finite := data[np.isfinite(data)]):
+        low, high = finite.min(), finite.max()
+        # Numbers that differ only by float64's rounding are meant to be equal.
+        is_coarse = precision.is_narrow(low, high) and high - low > 1e-13 * abs(high)
+        is_lost = is_coarse or precision.is_out_of_range(max(-low, high))
+        if is_lost and not precision.is_exact(finite):
+            checks.warn(f"float32 cannot hold {name}, from {low} to {high}. {REMEDY}")
+
+
+def _fits_int32(whole: list[Any]) -> bool:
+    return min(whole) >= _INT32.min and max(whole) <= _INT32.max

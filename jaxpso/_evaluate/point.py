@@ -1,0 +1,88 @@
+"""Calling Python functions at one point, here or on a worker, which may have a copy of them."""
+
+import os
+import zlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpso._compile import internals
+from jaxpso._evaluate import generators
+from jaxpso._evaluate.failure import Failure
+from jaxpso._evaluate.user_function import UserFunction
+from jaxpso._util import checks
+from jaxpso._util.trees import in_float64
+
+_INFEASIBLE_NOTE = (
+    "That point is infeasible. The objective is called at such points too, unless minimize has a "
+    "constraint with keep_feasible=True"
+)
+
+
+class Task:
+    """A point for a worker. Its number sets it apart from equal ones, which Dask would merge."""
+
+    def __init__(self, x: np.ndarray, number: int) -> None:
+        self.x = x
+        self.number = number
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.x, dtype, copy=copy)
+
+
+class Success(NamedTuple):
+    numbers: list[Any]  # of each function
+    has_frozen_noise: bool  # it has drawn from a generator of which each call gets the same copy
+
+
+class Call:
+    """The functions, with the caller's settings. A process pool can pickle this."""
+
+    def __init__(self, functions: list[UserFunction]) -> None:
+        self.functions = functions
+        self._x64 = in_float64()
+        self._on_errors: Any = {k: v for k, v in np.geterr().items() if v not in ("call", "log")}
+        self._process = os.getpid()
+        self._was_pickled = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_was_pickled": True}
+
+    def numbers(self, x: np.ndarray) -> list[Any]:
+        found = []
+        try:
+            for function in self.functions:
+                found.append(function.at(x))
+        except Exception as error:
+            with np.printoptions(floatmode="unique"):
+                checks.add_note(error, f"jaxpso was evaluating x = {function.argument(x)!r}")
+            if function.form.role == "f" and any((values > 0).any() for values in found):
+                checks.add_note(error, _INFEASIBLE_NOTE)
+            raise
+        return found
+
+    def __call__(self, task: Task | np.ndarray) -> Success | Failure:
+        """On a worker. An exception is returned, as a map would take StopIteration for its end."""
+        try:
+            # The user's map may have made an array of its tasks.
+            watched = self._prepare_generators(task) if isinstance(task, Task) else []
+            before = generators.states(watched)
+            with internals.enable_x64(self._x64), np.errstate(**self._on_errors):
+                return Success(self.numbers(np.asarray(task)), generators.states(watched) != before)
+        except BaseException as error:
+            return Failure(error)
+
+    def _prepare_generators(self, task: Task) -> list[Any]:
+        """A noisy problem gets new random numbers. Of any other, returns those to watch."""
+        is_noisy = self.functions[-1].form.noisy
+        is_elsewhere = os.getpid() != self._process
+        if not (self._was_pickled or is_elsewhere) or not (is_noisy or task.number == 0):
+            return []
+        found = generators.held_by([each.given for each in self.functions])
+        found += generators.in_modules() if is_elsewhere else []
+        if not is_noisy:
+            return found
+        salt = [task.number % 2**32, zlib.crc32(task.x.tobytes())]
+        for generator in found + (generators.GLOBAL if is_elsewhere else []):
+            generators.reseed(generator, salt)
+        return []

@@ -1,0 +1,62 @@
+"""Whether float32 can tell apart the values that Python computes in float64."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpso._evaluate.calls import Batch
+from jaxpso._evaluate.user_function import UserFunction
+from jaxpso._util import checks, precision
+
+_SUBJECTS = dict.fromkeys(("constraints", "equalities"), "the values of the constraints")
+_SUBJECTS["f"] = "the values of f"
+_SAMPLE = 16  # points
+_LEAST_SPAN = 0.25  # of the box. Points that are closer may well have all but equal values
+
+
+class Resolution:
+    """It judges by the first points that span the box, and warns once.
+
+    A good search ends among values that no precision tells apart, so later ones say nothing.
+    """
+
+    def __init__(self, functions: list[UserFunction]) -> None:
+        self._functions = functions
+        self._count = 0
+        self._corners: list[np.ndarray] = []
+        self._samples = {_SUBJECTS[each.form.role]: np.zeros(0) for each in functions}
+        self._has_warned = not functions
+
+    def stop_sampling(self) -> None:
+        self._samples = {}
+
+    def look_at(self, batch: Batch) -> None:
+        if self._has_warned or batch.points.dtype != np.float32 or not len(batch.points):
+            return
+        if (least := np.fmin.reduce(batch.f)) < -1 and precision.is_out_of_range(least):
+            self._warn(f"f has returned {least}, which float32 cannot hold")
+        if not self._samples:
+            return
+        points = np.vstack([*self._corners, batch.points])
+        self._corners = [points.min(axis=0), points.max(axis=0)]
+        self._count += len(batch.points)
+        walls: Any = self._functions[0].form.walls
+        width = np.nan_to_num(walls.value[1] - walls.value[0], posinf=0)  # unknown if it is traced
+        is_wide = (np.ptp(points, axis=0) > _LEAST_SPAN * width).any()
+        for subject, known in list(self._samples.items()):
+            new = batch.f if subject == _SUBJECTS["f"] else batch.constraints[:, 1:].max(axis=1)
+            values = self._samples[subject] = np.union1d(known, new[np.isfinite(new)])[:1000]
+            if is_wide and self._count >= _SAMPLE and len(values) > 1:
+                del self._samples[subject]
+                self._judge(subject, values)
+
+    def _judge(self, subject: str, values: np.ndarray) -> None:
+        best, typical = values[0], values[len(values) // 2]
+        is_lost = precision.is_narrow(best, typical) or precision.is_out_of_range(values).all()
+        if is_lost and not precision.is_exact(values):
+            self._warn(f"float32 can hardly tell {subject} apart, such as {best} and {typical}")
+
+    def _warn(self, finding: str) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            checks.warn(f"{finding}. {precision.REMEDY}, or shift and scale them")

@@ -1,0 +1,54 @@
+"""The order in which the user wrote the keys of dicts. JAX sorts them whenever it rebuilds one."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxpso._util.trees import PyTree
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class KeyOrder:
+    """Of a node and of its children. None stands for a tree whose keys are sorted anyway."""
+
+    keys: tuple[Any, ...]
+    children: tuple["KeyOrder | None", ...]
+
+
+def order_of(tree: PyTree) -> KeyOrder | None:
+    if not any(map(_is_dict, jax.tree.leaves(tree, is_leaf=_is_dict))):
+        return None
+    children, structure = _one_level(tree)
+    below = tuple(map(order_of, children))
+    is_changed = _is_dict(tree) and list(tree) != list(structure.unflatten(children))
+    keys = tuple(tree) if is_changed else ()
+    return KeyOrder(keys, below if any(below) else ()) if keys or any(below) else None
+
+
+def in_order(tree: PyTree, order: KeyOrder | None) -> PyTree:
+    """A copy of the containers with that order. A tree of another structure stays as it is."""
+    if order is None:
+        return tree
+    children, structure = _one_level(tree)
+    if len(children) == len(order.children):
+        children = list(map(in_order, children, order.children))
+    tree = structure.unflatten(children)
+    if _is_dict(tree) and tree.keys() == set(order.keys):
+        for key in order.keys:
+            tree[key] = tree.pop(key)
+    return tree
+
+
+def map_in_order(function: Callable[[Any], Any], tree: PyTree) -> PyTree:
+    return in_order(jax.tree.map(function, tree), order_of(tree))
+
+
+def _is_dict(node: Any) -> bool:
+    return isinstance(node, dict)
+
+
+def _one_level(node: PyTree) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(node, is_leaf=lambda child: child is not node)

@@ -1,0 +1,53 @@
+"""Worker processes import the user's modules anew, so their function may not be the caller's."""
+
+import concurrent.futures
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from jaxpso._core.problem import Problem
+from jaxpso._evaluate.processes import Processes
+from jaxpso._util import checks
+from jaxpso.store import reach
+
+_POLL_SECONDS = 0.05  # on Windows, Ctrl-C does not end a wait
+
+
+def release_workers(problem: Problem) -> None:
+    """Those of one call must not serve the next."""
+    for pool, _ in _on_processes(problem):
+        pool.release()
+
+
+@contextlib.contextmanager
+def checked(problem: Problem) -> Iterator[None]:
+    """Warn if a worker has other data in those modules. It starts while the block runs."""
+    asked = []
+    for pool, function in _on_processes(problem):
+        pool.follow_caller()
+        asked.append((function, pool.submit(_data, function)))
+    yield
+    for function, future in asked:
+        while not concurrent.futures.wait([future], _POLL_SECONDS).done:
+            pass
+        if future.exception() is not None:
+            continue  # the first call will meet that again, and report it
+        theirs = future.result()
+        other = [path for path, mine in _data(function).items() if theirs.get(path, mine) != mine]
+        if other:
+            checks.warn(
+                f"worker processes import your modules anew, and so have another value than this "
+                f"process for {', '.join(other[:3])}. If they are to get yours, pass it in args"
+            )
+
+
+def _on_processes(problem: Problem) -> list[tuple[Processes, Any]]:
+    given = (each.python for each in problem.objective.in_python)
+    return [(each.workers, each.fn) for each in given if isinstance(each.workers, Processes)]
+
+
+def _data(function: Any) -> dict[str, str]:
+    """The digests of the values that its code names, without code and the objects of libraries."""
+    parts = reach.survey({"f": function}).parts.items()
+    named = ((path, part) for path, part in parts if " in " in path or path.startswith("the class"))
+    return {path: part.digest for path, part in named if part.digest and not part.under}
