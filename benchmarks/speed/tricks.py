@@ -56,13 +56,14 @@ def through(function: Callable[[Any], Any]) -> Callable[[], Any]:
 
 def study() -> Any:
     names = ["sphere", "ackley", "rastrigin", "griewank", "rosenbrock", "alpine", "salomon", "step"]
+    spec = {"variants": "rlpso", "functions": names, "runs": 4, "max_evals": 100_000}
     with tempfile.TemporaryDirectory() as folder:
-        return len(jaxpso.study.run({"variants": "rlpso", "functions": names}, folder))
+        return len(jaxpso.study.run(spec, folder))
 
 
 def tricks() -> dict[str, Trick]:
     pso, reference = cell("pso"), "`pso` on the reference cell"
-    auto, short = cell("auto", 1, 3000, dim=10), "`auto`, one run of 3,000 at D = 10"
+    auto, short = cell("auto", 1, 10_000, dim=10), "`auto`, one run of 10,000 at D = 10"
     alsqe = cell("alsqe", 4, 5000)
     usual = placed(tuning=options.Tuning.USUAL)
     no_views = patched(segments, "_views", lambda _: {})
@@ -78,7 +79,9 @@ def tricks() -> dict[str, Trick]:
         "Quick compilation": Trick(short, auto, usual, None, True),
         "Squeezes in each piece": Trick(short, auto, no_views),
         "Padded requests": Trick("`alsqe`, 4 runs of 5,000", alsqe, placed(rows=0)),
-        "One program for a study": Trick("`rlpso` on 8 functions", study, unshared, None, True),
+        "One program for a study": Trick(
+            "`rlpso`, 4 runs on 8 functions", study, unshared, None, True
+        ),
     }
 
 

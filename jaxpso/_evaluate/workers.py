@@ -83,6 +83,7 @@ def distribute(workers: Any, call: Any, tasks: Sequence[Any], keep: Keep, halted
         if outcome is not None:
             keep(i, outcome)
 
+    has_queued_calls = False
     try:
         if isinstance(workers, Processes):
             _on_processes(workers, gate, tasks, keep_if_made)
@@ -93,10 +94,12 @@ def distribute(workers: Any, call: Any, tasks: Sequence[Any], keep: Keep, halted
         else:
             _on_threads(workers, gate, tasks, keep_if_made)
     except KeyboardInterrupt:
-        gate.close()  # for good, as calls may still be waiting in a queue
+        gate.close()
+        has_queued_calls = not isinstance(workers, Processes)
         raise
-    if gate.has_copies:
-        _set_flag(gate.name, False)
+    finally:
+        if gate.has_copies and not has_queued_calls:
+            _set_flag(gate.name, False)
 
 
 def _on_processes(pool: Processes, gate: _Gate, tasks: Sequence[Any], keep: Keep) -> None:
@@ -105,7 +108,6 @@ def _on_processes(pool: Processes, gate: _Gate, tasks: Sequence[Any], keep: Keep
         _on_executor(pool, gate, tasks, keep)
     except BaseException:
         pool.kill()
-        _set_flag(gate.name, False)
         raise
 
 

@@ -6,10 +6,12 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from typing import Any
 
 _HINT = b"\njaxpso: stopping after the present call; press Ctrl-C again to leave it\n"
+_QUICKEST_PROGRAM = 1e-4  # seconds; looking more often would only slow a cheap function
 
 
 class Interrupt:
@@ -49,6 +51,7 @@ class _Witness:
         self._process: Any = subprocess.Popen(["cat", "-u"], stderr=subprocess.DEVNULL, **pipes)
         self._first_faults = self._last_faults = _faults_of_ended_children()
         self._lock = threading.Lock()
+        self._next_look = 0.0
         self._is_hit = False
         self._is_lost = False  # it has ended for another reason
 
@@ -61,12 +64,15 @@ class _Witness:
 
     def has_seen_hit(self, is_pressed: bool) -> bool:
         """Whether Ctrl-C has reached the group, and this process has started other programs."""
+        if not is_pressed and time.monotonic() < self._next_look:
+            return self._is_hit
         with self._lock:
             faults = _faults_of_ended_children()
             if self._process.returncode is None and (is_pressed or faults != self._last_faults):
                 self._last_faults = faults
                 if not self._answers():
                     self._find_cause()
+            self._next_look = time.monotonic() + _QUICKEST_PROGRAM
             return self._is_hit or (self._is_lost and is_pressed)
 
     def _answers(self) -> bool:

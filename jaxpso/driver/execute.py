@@ -72,19 +72,17 @@ def execute(
 
 def _drive(scheduler: Scheduler, interrupt: interrupts.Interrupt) -> BaseException | None:
     """Returns the exception that has ended the runs, if one has and they are still whole."""
-
-    def is_spoilt() -> bool:
-        """Whether a call that ends now may rest on a program that Ctrl-C has killed."""
-        return not scheduler.plan.evaluator.caller.is_detached and interrupt.has_hit_programs()
+    in_python = scheduler.plan.job.problem.in_python
+    # Whether Ctrl-C can kill a program of a call, whose outcome is then worthless.
+    is_exposed = in_python and not scheduler.plan.evaluator.caller.is_detached
 
     def tell(*numbers: Any) -> None:
-        if not is_spoilt():
+        if not (is_exposed and interrupt.has_hit_programs()):
             scheduler.tell(*numbers)
 
     def is_halted() -> bool:
         return interrupt.pressed or scheduler.is_stopped()
 
-    in_python = scheduler.plan.job.problem.in_python
     saving: Any = contextlib.nullcontext()
     if in_python and scheduler.watch.checkpoint is not None:
         saving = ticking.every(_SECONDS_BETWEEN_LOOKS, scheduler.save_values)
@@ -98,7 +96,7 @@ def _drive(scheduler: Scheduler, interrupt: interrupts.Interrupt) -> BaseExcepti
         if not scheduler.is_intact:
             raise
         scheduler.reason = Status.INTERRUPTED
-        if in_python and isinstance(error, Exception) and is_spoilt():
+        if is_exposed and isinstance(error, Exception) and interrupt.has_hit_programs():
             return KeyboardInterrupt(f"a call then raised {error!r}")
         return error
     return None

@@ -64,6 +64,7 @@ class Scheduler:
         self._has_unsaved = False  # values
         # The first block's leaves as the checkpoint has them, once this scheduler has saved.
         self._saved_leaves: Any = None
+        self._threads = ThreadPoolExecutor(plan.threads)  # they start when needed, and end with it
         self._lock = threading.RLock()  # for the workers' threads, and that which saves
 
     def ask(self) -> Batch | None:
@@ -87,8 +88,8 @@ class Scheduler:
         with self._lock:
             self._due[0].journal.current.record(rows, outputs, constraints)
             self._has_values = self._has_unsaved = True
-            self.is_stopped()
-            self.save_values()  # the thread that does so too may be kept from running
+        self.is_stopped()
+        self.save_values()  # the thread that does so too may be kept from running
 
     def is_stopped(self) -> bool:
         """Whether no more points should be evaluated. The clock leaves time for one at least."""
@@ -129,9 +130,10 @@ class Scheduler:
 
     def save_values(self) -> None:
         """Save what has been told, even within a generation, unless the last save is too recent."""
+        if (checkpoint := self.watch.checkpoint) is None:
+            return
         with self._lock:
-            checkpoint = self.watch.checkpoint
-            if checkpoint is None or not self._has_unsaved or self._journalled is None:
+            if not self._has_unsaved or self._journalled is None:
                 return
             if checkpoint.is_journal_due if self._has_saved_runs else checkpoint.is_due:
                 self.save()
@@ -151,19 +153,20 @@ class Scheduler:
         x64 = in_float64()
         blocks = iter(self._due)
 
-        def work(_: int) -> None:
+        def work() -> None:
             with internals.enable_x64(x64):
                 for block in blocks:
                     block.advance(self._generations)
 
-        with ThreadPoolExecutor(self.plan.threads) as pool:
-            try:
-                list(pool.map(work, range(min(self.plan.threads, len(self._due)))))
-            except Exception:
-                self.is_intact = False
-                raise
-            finally:
-                self._due.clear()  # so that the threads begin no more
+        try:
+            count = min(self.plan.threads, len(self._due))
+            for future in [self._threads.submit(work) for _ in range(count)]:
+                future.result()
+        except BaseException as error:
+            self.is_intact = not isinstance(error, Exception)
+            self._due.clear()  # so that the threads begin no more
+            self._threads.shutdown()
+            raise
 
     def _next_round(self, seconds: float) -> None:
         """`seconds` is how long this round took. All processes agree on the next one."""
