@@ -172,6 +172,15 @@ def _equal_to(value: Any) -> Callable[[Any], bool]:
     return matches
 
 
+def _is_same_value(old: Any, new: Any) -> bool:
+    """A file has other objects only as text. A result from under `jit` may be in float32."""
+    if type(new) not in (str, float, int, bool, type(None)):
+        return True
+    if isinstance(old, float | int) and isinstance(new, float | int):
+        return math.isclose(old, new, rel_tol=1e-5 * isinstance(old, float))
+    return isinstance(old, type(new)) and old == new
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Space:
@@ -211,6 +220,17 @@ class Space:
         slack = 1e-6 * np.maximum(abs(lower), abs(upper))  # x may be in float32
         if x.shape[-1] != len(lower) or ((x < lower - slack) | (x > upper + slack)).any():
             raise ValueError(f"the points of {source} do not lie in this space")
+
+    def change_from(self, x: Any, values: PyTree) -> str | None:
+        """How the rows `x` stand for other values in this space than in that of a stored result."""
+        was, now = jax.tree.leaves(values), jax.tree.leaves_with_path(self.in_python(x))
+        if len(was) != len(now):  # a container of the user's was loaded with its static fields
+            return None
+        for stored, (path, column) in zip(was, now, strict=True):
+            for old, new in zip(np.ravel(stored).tolist(), column.ravel().tolist(), strict=True):
+                if not _is_same_value(old, new):
+                    return f"its x{jax.tree_util.keystr(path)} of {old!r} would become {new!r}"
+        return None
 
     def in_python(self, x: Any) -> PyTree:
         """The values at the coordinates `x`: Python's own for one point, and arrays for rows."""

@@ -11,6 +11,7 @@ from jaxpso._util import checks, precision
 _SUBJECTS = dict.fromkeys(("constraints", "equalities"), "the values of the constraints")
 _SUBJECTS["f"] = "the values of f"
 _SAMPLE = 16  # points
+_MOST_KEPT = 1000  # values, until the points span the box
 _LEAST_SPAN = 0.25  # of the box. Points that are closer may well have all but equal values
 
 
@@ -44,8 +45,11 @@ class Resolution:
         width = np.nan_to_num(walls.value[1] - walls.value[0], posinf=0)  # unknown if it is traced
         is_wide = (np.ptp(points, axis=0) > _LEAST_SPAN * width).any()
         for subject, known in list(self._samples.items()):
-            new = batch.f if subject == _SUBJECTS["f"] else batch.constraints[:, 1:].max(axis=1)
-            values = self._samples[subject] = np.union1d(known, new[np.isfinite(new)])[:1000]
+            new = batch.f
+            if subject != _SUBJECTS["f"]:  # those that hold need not be told apart
+                new = batch.constraints[batch.constraints[:, 0] > 0, 1:].max(axis=1)
+            values = np.union1d(known, new[np.isfinite(new)])
+            self._samples[subject] = values[:: 1 + len(values) // _MOST_KEPT]
             if is_wide and self._count >= _SAMPLE and len(values) > 1:
                 del self._samples[subject]
                 self._judge(subject, values)

@@ -2,8 +2,11 @@
 
 import concurrent.futures
 import contextlib
+import pickle
 from collections.abc import Iterator
 from typing import Any
+
+import cloudpickle
 
 from jaxpso._core.problem import Problem
 from jaxpso._evaluate.processes import Processes
@@ -32,8 +35,9 @@ def checked(problem: Problem) -> Iterator[None]:
             pass
         if future.exception() is not None:
             continue  # the first call will meet that again, and report it
-        theirs = future.result()
-        other = [path for path, mine in _data(function).items() if theirs.get(path, mine) != mine]
+        other = _differences(function, future.result())
+        if other:  # unless they come from how the user's classes pickle themselves
+            other = _differences(pickle.loads(cloudpickle.dumps(function)), future.result())
         if other:
             checks.warn(
                 f"worker processes import your modules anew, and so have another value than this "
@@ -44,6 +48,10 @@ def checked(problem: Problem) -> Iterator[None]:
 def _on_processes(problem: Problem) -> list[tuple[Processes, Any]]:
     given = (each.python for each in problem.objective.in_python)
     return [(each.workers, each.fn) for each in given if isinstance(each.workers, Processes)]
+
+
+def _differences(function: Any, theirs: dict[str, str]) -> list[str]:
+    return [path for path, mine in _data(function).items() if theirs.get(path, mine) != mine]
 
 
 def _data(function: Any) -> dict[str, str]:

@@ -1,6 +1,5 @@
 """Going on from a result or a checkpoint, with a budget that may be larger."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +8,6 @@ import numpy as np
 
 from jaxpso._core.job import Job
 from jaxpso._core.problem import Problem
-from jaxpso._core.space import Space
 from jaxpso._evaluate.traced import Traces
 from jaxpso._util import checks
 from jaxpso._util.files import Arrays
@@ -45,7 +43,12 @@ def from_result(result: Result, job: Job, traces: Traces, like: Run) -> Run:
     arrays = _named_arrays(given, job.problem)
     _check_arrays(arrays, like)
     _check_box(arrays["state-ledger-g"], job.problem)
-    _check_space(result, job.problem.space)
+    space = None if result.coordinates is None else job.problem.space
+    if change := space and space.change_from(result.coordinates, result.best_x):
+        raise ValueError(
+            f"the result to resume is of another space: {change}. Pass x0=result.x in place of "
+            "resume"
+        )
     used_up = (status == Status.EXHAUSTED) & job.problem.cache
     return reopened(unfinished.to_runs(_rechecked(arrays, job, traces), like), job, ~used_up)
 
@@ -128,28 +131,6 @@ def _check_box(x: np.ndarray, problem: Problem) -> None:
     lower, upper = np.array(problem.flat_box(problem.lower, problem.upper, np), x.dtype)
     if (d := checks.first(((x < lower) | (x > upper)).any(axis=0))) is not None:
         raise ValueError(f"the result to resume has a best point outside the box at coordinate {d}")
-
-
-def _check_space(result: Result, space: Space | None) -> None:
-    """The stored coordinates must stand for the same values as before."""
-    if space is None or result.coordinates is None:
-        return
-    was = jax.tree.leaves(result.best_x)
-    now = jax.tree.leaves_with_path(space.in_python(result.coordinates))
-    for old_column, (path, column) in zip(was, now, strict=True) if len(was) == len(now) else ():
-        for old, new in zip(np.ravel(old_column).tolist(), column.ravel().tolist(), strict=True):
-            if not _is_same_value(old, new):
-                raise ValueError(
-                    f"the result to resume is of another space: its x{jax.tree_util.keystr(path)} "
-                    f"of {old!r} would become {new!r}. Pass x0=result.x in place of resume"
-                )
-
-
-def _is_same_value(old: Any, new: Any) -> bool:
-    """A file has other objects only as text. A result from under `jit` may be in float32."""
-    if isinstance(old, float | int) and isinstance(new, float | int):
-        return math.isclose(old, new, rel_tol=1e-5 * isinstance(old, float))
-    return not isinstance(new, str | float | int | None) or (type(old) is type(new) and old == new)
 
 
 def _rechecked(arrays: Arrays, job: Job, traces: Traces) -> Arrays:

@@ -145,8 +145,11 @@ class Result:
             return result
         if result.coordinates is None:
             raise ValueError(f"{path} was made without a space; leave space= out")
-        Space.of(space).check_holds(result.coordinates, path)
-        return _in_values(replace(result, best_x=result.coordinates), Space.of(space))
+        space = Space.of(space)
+        space.check_holds(result.coordinates, path)
+        if change := space.change_from(result.coordinates, result.best_x):
+            raise ValueError(f"{path} was made with another space: {change}")
+        return _in_values(replace(result, best_x=result.coordinates), space)
 
     def _of_best_run(self, values: Any) -> Any:
         if not isinstance(values, np.ndarray | jax.Array):

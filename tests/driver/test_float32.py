@@ -77,6 +77,10 @@ def test_ordinary_values_give_no_warning(f):
     assert run(from_python(f), max_evals=2400, resume=first, **box).fun <= first.fun
 
 
+def test_nor_does_a_constraint_that_is_far_from_binding():
+    assert run(from_python(np.sum), constraints=from_python(lambda x: x - 1e9)).violation == 0
+
+
 @pytest.mark.parametrize("scale", [1e-60, 1e60])
 def test_no_violation_is_rounded_to_feasible(scale):
     with pytest.warns(UserWarning, match=f"constraints.*{REMEDY}"):

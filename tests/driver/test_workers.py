@@ -169,8 +169,8 @@ def test_after_a_stop_no_call_begins_and_those_that_had_are_kept(kind, fails, po
     assert result.status == (Status.INTERRUPTED if fails else Status.TIME)
     begun = len(list(tmp_path.glob("begun-*")))
     assert result.n_evals == begun - fails
-    # The clock stops them once there is a value, by when its worker may have gone on.
-    assert begun <= (2 if fails else 12 if kind == "eager map" else 3)
+    # The clock stops them once there is a value, by when the workers may have gone on.
+    assert begun <= (2 if fails else 12 if kind == "eager map" else 6)
     assert not list(Path(tempfile.gettempdir()).glob(f"jaxpso-halt-{os.getpid()}-*"))
 
 

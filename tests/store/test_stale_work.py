@@ -165,6 +165,8 @@ def test_resume_refuses_another_space_although_the_runs_had_ended(other, tmp_pat
     assert run(f, space=space, target=0, resume=first).x == first.x
     with pytest.raises(ValueError, match="of another space"):
         run(f, space=other, target=0, resume=first)
+    with pytest.raises(ValueError, match="made with another space"):
+        jaxpso.Result.load(tmp_path / "result", space=other)
 
 
 def test_a_checkpoint_of_format_2_goes_on(tmp_path):
