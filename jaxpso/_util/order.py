@@ -1,5 +1,6 @@
 """The order in which the user wrote the keys of dicts. JAX sorts them whenever it rebuilds one."""
 
+import collections
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -47,7 +48,8 @@ def map_in_order(function: Callable[[Any], Any], tree: PyTree) -> PyTree:
 
 
 def _is_dict(node: Any) -> bool:
-    return isinstance(node, dict)
+    """Of a kind that JAX sorts. To JAX, most subclasses are leaves."""
+    return type(node) in (dict, collections.defaultdict)
 
 
 def _one_level(node: PyTree) -> tuple[list[Any], Any]:

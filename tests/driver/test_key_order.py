@@ -81,3 +81,17 @@ def test_a_checkpoint_of_another_order_is_used_only_if_the_values_are_the_same(t
     solve(by_position, sorted(NAMES))
     with pytest.raises(ValueError, match="f at its best point was"):
         solve(by_position, NAMES)
+
+
+def test_a_dict_of_a_class_that_jax_does_not_know_is_passed_as_it_is():
+    class Bunch(dict):
+        pass
+
+    data = Bunch(scale=2, centre=0.5)
+
+    def f(x, given):
+        assert given is data
+        return float(x.sum())
+
+    box = {"lower": 0, "upper": 1, "dim": 2, "max_evals": 40}
+    assert jaxpso.run("pso", from_python(f), 0, 1, args=(data,), **box).n_evals == 40
