@@ -5,7 +5,6 @@ import functools
 import pickle
 import random
 import re
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -93,13 +92,12 @@ class Traces(NamedTuple):
         is_tied = (self.plain or self.source.batched) and self.has_explicit_data
         return is_tied or any(function.graph.uses_mesh for function in self.functions)
 
-    def warn_if_unsteady(self, stacklevel: int) -> None:
+    def warn_if_unsteady(self) -> None:
         if not self.is_steady:
-            warnings.warn(
+            checks.warn(
                 "f or constraints computes something else each time that it is traced, as with "
                 "NumPy's random numbers or a counter, but one trace will be used throughout. Wrap "
-                "it in jaxpso.from_python, or pass noisy=True and draw from the key that f gets",
-                stacklevel=stacklevel,
+                "it in jaxpso.from_python, or pass noisy=True and draw from the key that f gets"
             )
 
 

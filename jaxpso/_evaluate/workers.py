@@ -24,7 +24,7 @@ from jaxpso._util import ticking
 Keep = Callable[[int, Any], None]
 Halted = Callable[[], bool]
 
-_POLL_SECONDS = 0.02  # on Windows, Ctrl-C does not end a wait
+POLL_SECONDS = 0.02  # on Windows, Ctrl-C does not end a wait
 
 
 class _Gate:
@@ -118,11 +118,11 @@ def _on_executor(executor: Any, gate: _Gate, tasks: Sequence[Any], keep: Keep) -
     waiting: dict[Any, int] = {}
     try:
         while unsent or waiting:
-            until = time.monotonic() + _POLL_SECONDS  # sending all may take longer than a call
+            until = time.monotonic() + POLL_SECONDS  # sending all may take longer than a call
             while unsent and time.monotonic() < until:
                 i, task = unsent.popleft()
                 waiting[executor.submit(gate, task)] = i
-            seconds = 0 if unsent else _POLL_SECONDS
+            seconds = 0 if unsent else POLL_SECONDS
             for future in concurrent.futures.wait(waiting, seconds, "FIRST_COMPLETED").done:
                 try:
                     outcome = future.result()
@@ -144,7 +144,7 @@ def _on_executor(executor: Any, gate: _Gate, tasks: Sequence[Any], keep: Keep) -
 
 def _through_map(mapper: Any, gate: _Gate, tasks: Sequence[Any], keep: Keep) -> None:
     received = 0
-    with ticking.every(_POLL_SECONDS, gate.check):
+    with ticking.every(POLL_SECONDS, gate.check):
         for received, outcome in enumerate(mapper(gate, list(tasks)), 1):
             keep(received - 1, outcome)
     if received != len(tasks) and not gate.check():
@@ -170,6 +170,6 @@ def _on_threads(count: int, gate: _Gate, tasks: Sequence[Any], keep: Keep) -> No
             thread.start()
         for thread in threads:
             while thread.is_alive():
-                thread.join(_POLL_SECONDS)
+                thread.join(POLL_SECONDS)
     finally:
         left.set()

@@ -10,10 +10,9 @@ import cloudpickle
 
 from jaxpso._core.problem import Problem
 from jaxpso._evaluate.processes import Processes
+from jaxpso._evaluate.workers import POLL_SECONDS
 from jaxpso._util import checks
 from jaxpso.store import reach
-
-_POLL_SECONDS = 0.05  # on Windows, Ctrl-C does not end a wait
 
 
 def release_workers(problem: Problem) -> None:
@@ -31,7 +30,7 @@ def checked(problem: Problem) -> Iterator[None]:
         asked.append((function, pool.submit(_data, function)))
     yield
     for function, future in asked:
-        while not concurrent.futures.wait([future], _POLL_SECONDS).done:
+        while not concurrent.futures.wait([future], POLL_SECONDS).done:
             pass
         if future.exception() is not None:
             continue  # the first call will meet that again, and report it

@@ -1,7 +1,6 @@
 """`run` outside any JAX transformation: a loop of ask, evaluate and tell over the scheduler."""
 
 import contextlib
-import warnings
 from typing import Any
 
 from jaxpso._core.job import Job
@@ -61,7 +60,7 @@ def execute(
     # Inside another call's objective, half a result must not pass for a value.
     if isinstance(error, KeyboardInterrupt) and results and not interrupts.is_deferred():
         message = "interrupted: the result holds the best points so far"
-        warnings.warn("; ".join([message, *map(str, error.args)]), stacklevel=3)
+        checks.warn("; ".join([message, *map(str, error.args)]))
         error = None
     if error is None:
         return for_user(devices.join(results, n_runs), job.problem)

@@ -209,7 +209,7 @@ class Search:
             if constrained:
                 job = job._replace(problem=job.problem.replace(constraints=job.problem.f))
             traces = trace_objective(job.problem, plain=self._mode == "plain", twice=True)
-            traces.warn_if_unsteady(stacklevel=4)
+            traces.warn_if_unsteady()
             return make_plan(job, traces, 1, OneDevice(in_python=True), self._mode, at_once=True)
 
     def _restore(self, arrays: Arrays, constrained: bool) -> None:

@@ -40,7 +40,9 @@ class Checkpoint:
     Making one locks the folder, and refuses it if it belongs to another call.
     """
 
-    def __init__(self, folder: Any, job: Job, n_runs: int, earlier: Any, mesh: Any) -> None:
+    def __init__(
+        self, folder: Any, job: Job, n_runs: int, earlier: Result | None, mesh: Any
+    ) -> None:
         self._folder = Folder(folder, "checkpoint", mesh)
         self.path = self._folder.path
         orbax = checks.import_extra("orbax.checkpoint", "checkpoint")
@@ -105,7 +107,7 @@ class Checkpoint:
             raise ValueError(f"{path} is damaged ({error}); name a new folder") from None
         if not isinstance(manifest, dict) or "format" not in manifest:
             raise ValueError(f"{path} is not a checkpoint's; name a new folder")
-        check_version(path, manifest.get("format"), FORMAT)
+        check_version(path, manifest["format"], FORMAT)
         if manifest["format"] == 1 and not self._journal.exists():
             self._journal = self.path / _JOURNAL_OF_FORMAT_1
         code = manifest.get("identity")
@@ -117,7 +119,7 @@ class Checkpoint:
         what = f"checkpoint {self.path}"
         refusal = "{} was written for another call: {}. Repeat that call, or name a new folder"
         verdict = self._provenance.compare(settings, code, _bests(arrays))
-        self._provenance.require(verdict, code, what, lambda why: refusal.format(what, why), 5)
+        self._provenance.require(verdict, code, what, lambda why: refusal.format(what, why))
         return verdict.recheck.applied(arrays) if verdict.recheck and "status" in arrays else arrays
 
     def _read_step(self) -> Arrays:

@@ -7,7 +7,6 @@ Python code is, and by some of its values.
 
 import functools
 import platform
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,7 +19,7 @@ from jaxpso._compile.graph import trace
 from jaxpso._core.variant import Variant, start
 from jaxpso._evaluate.objective import Outside
 from jaxpso._evaluate.traced import Traces, trace_objective
-from jaxpso._util import sources
+from jaxpso._util import checks, sources
 from jaxpso._util.trees import freeze, is_numeric
 from jaxpso.store import descriptions, migrations, reach
 from jaxpso.store.parts import Survey
@@ -99,10 +98,10 @@ class Provenance:
         found = recheck(self._problem, self._traces, bests)
         return Verdict(found.difference, verdict.doubts, code is not None, found)
 
-    def require(self, verdict: Verdict, code: Any, what: str, refusal: Any, level: int) -> None:
+    def require(self, verdict: Verdict, code: Any, what: str, refusal: Any) -> None:
         """Raise if `what` answers another question, and warn if it may. Then adopt its `code`.
 
-        `refusal` turns the difference into a message. `level` is the warning's stack level.
+        `refusal` turns the difference into a message.
         """
         self._code = code or self._code
         advice = "name a new file or folder"
@@ -113,8 +112,7 @@ class Provenance:
             raise ValueError(refusal(verdict.difference) + way_out)
         if verdict.doubts:
             condition = "If it is" if code else "If it is not"
-            message = f"{doubt_message(what, verdict.doubts)}. {condition}, {advice}"
-            warnings.warn(message, stacklevel=level + 1)
+            checks.warn(f"{doubt_message(what, verdict.doubts)}. {condition}, {advice}")
 
     def _needs_recheck(self, verdict: Verdict, code: Record | None) -> bool:
         """A Python function may be slow, so it is called only where its parts leave a doubt."""

@@ -116,7 +116,7 @@ def check(path: object, header: dict[str, Any], provenance: Provenance) -> None:
     verdict = provenance.compare({name: header[name] for name in ("variant", "space")}, code)
     if code is None and (header["has_constraints"] or header["has_equalities"]):
         verdict = verdict._replace(doubts=("the constraints", *verdict.doubts))
-    provenance.require(verdict, code, str(path), refusal, level=3)
+    provenance.require(verdict, code, str(path), refusal)
 
 
 def _options(variant: Variant) -> dict[str, Any] | None:
