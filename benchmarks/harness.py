@@ -1,9 +1,12 @@
 """Timing that the benchmarks share: contestants take turns, and only ratios count."""
 
 import itertools
+import json
 import os
 import platform
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib import metadata
@@ -23,17 +26,36 @@ class Timing(NamedTuple):
 
 def race(contestants: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, Timing]:
     """Each contestant's first call, and the median of `rounds` more."""
-    seconds: dict[str, list[float]] = {name: [] for name in contestants}
+    taken: dict[str, list[float]] = {name: [] for name in contestants}
     values = {}
     for _ in range(rounds + 1):
         for name, contestant in contestants.items():
             started = time.perf_counter()
             values[name] = jax.block_until_ready(contestant())
-            seconds[name].append(time.perf_counter() - started)
+            taken[name].append(time.perf_counter() - started)
     return {
         name: Timing(times[0], statistics.median(times[1:]), values[name])
-        for name, times in seconds.items()
+        for name, times in taken.items()
     }
+
+
+def in_new_process(function: Callable[..., Any], *args: Any, cache: str = "off") -> Any:
+    """What a benchmark's `function(*args)` returns in float64, after a fresh start of Python."""
+    module = sys.modules[function.__module__].__spec__.name
+    script = (
+        "import json, sys, jax; jax.config.update('jax_enable_x64', True)\n"
+        f"from {module} import {function.__name__} as function\n"
+        "print(json.dumps(function(*json.loads(sys.argv[1]))))"
+    )
+    command = [sys.executable, "-c", script, json.dumps(args)]
+    printed = subprocess.check_output(command, env=os.environ | {"JAXPSO_CACHE": cache})
+    return json.loads(printed.splitlines()[-1])
+
+
+def seconds(call: Callable[[], Any]) -> float:
+    started = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - started
 
 
 def describe_machine(packages: Iterable[str] = ()) -> str:

@@ -1,21 +1,19 @@
-"""The time from the call to the answer on one's own objective, compilation included, in float64.
+"""What a call of `auto` costs beside its objective: compilation, and Python's share.
 
 pip install ".[bench]"
 python -m benchmarks.speed.waiting
-python -m benchmarks.speed.waiting --only reference --against FOLDER   # another checkout
+python -m benchmarks.speed.waiting --only edit small
 """
 
 import argparse
-import contextlib
+import functools
 import itertools
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -23,11 +21,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxpso
-from benchmarks.harness import describe_machine, race
+from benchmarks.harness import describe_machine, in_new_process, print_table, race, seconds
 
 RUNS, D, EVALS, EDGE = 4, 10, 10_000, 5.12
 BOX = {"lower": -EDGE, "upper": EDGE, "dim": D}
-ROOT = Path(__file__).resolve().parents[2]
+STARTS = 16  # of the drug model
 
 OUR_SCRIPT = """
 import jaxpso
@@ -39,28 +37,23 @@ import jax
 from scipy.optimize import differential_evolution, rosen
 print(differential_evolution(rosen, [(-2, 2)] * 3).fun)
 """
-REFERENCE_SERVER = """
-import sys, jax
-sys.path.insert(0, sys.argv[1])
-import jaxpso
-del sys.path[0]
-from benchmarks.speed import race
-jax.config.update("jax_enable_x64", True)
-cells = {name: race.ours(f, race.Size()) for name, f in race.OBJECTIVES.items()}
-for name in sys.stdin:
-    print(jax.numpy.median(cells[name.strip()]()), flush=True)
-"""
+
+Rows = Iterator[tuple[str, str, float, float]]  # our case, the other, and the seconds of each
 
 
 def edited_rastrigin(edit: int) -> Callable[[Any], Any]:
-    """A moved Rastrigin. Each edit has another constant in its code, so it must be compiled."""
+    """A moved Rastrigin. Each edit changes an operation, where a new number would compile nothing."""
     centre = np.linspace(-2, 2, D)
 
     def f(x: Any) -> Any:
         z = x - centre
-        return jnp.sum(z**2 + (10 + edit / 1000) * (1 - jnp.cos(2 * jnp.pi * z)))
+        return jnp.sum(z**2 + 10 * (1 - jnp.cos(2 * jnp.pi * z))) + (z[0] / 10) ** (4 + 2 * edit)
 
     return f
+
+
+def auto(f: Any, key: Any = 0, runs: int = RUNS, **keywords: Any) -> Any:
+    return jaxpso.run("auto", f, key, runs, max_evals=EVALS, **BOX, **keywords).best_f
 
 
 def evosax_cma() -> Callable[[Any], Any]:
@@ -86,112 +79,86 @@ def evosax_cma() -> Callable[[Any], Any]:
     return solve
 
 
-def edits(rounds: int) -> None:
-    def ours(f: Any) -> Any:
-        return jaxpso.run("auto", f, 0, RUNS, max_evals=EVALS, **BOX).best_f
+def first_call_of(who: str) -> float:
+    """The clock starts once evosax's optimizer is made, which compiles many small operations."""
+    jax.devices()
+    solve = auto if who == "auto" else evosax_cma()
+    return seconds(lambda: solve(edited_rastrigin(0)))
 
+
+def first_fit_of(who: str) -> float:
+    from benchmarks.speed import drug
+
+    jax.devices()
+    if who == "auto":
+        problem = jaxpso.Problem(drug.misfit, drug.LOWER, drug.UPPER)
+        return seconds(lambda: jaxpso.run("auto", problem, 0, STARTS, max_evals=20).best_f)
+    values = jax.jit(jax.vmap(drug.misfit))
+    gradient = jax.jit(jax.grad(drug.misfit))
+    return seconds(lambda: (values(np.tile(drug.TRUTH, (STARTS, 1))), gradient(drug.TRUTH)))
+
+
+def in_turns(function: Callable[[str], float], other: str, rounds: int) -> list[float]:
+    times = [[in_new_process(function, who) for who in ("auto", other)] for _ in range(rounds)]
+    return list(map(statistics.median, zip(*times, strict=True)))
+
+
+def first(rounds: int) -> Rows:
+    yield "The first call", "evosax's CMA-ES", *in_turns(first_call_of, "evosax", rounds)
+
+
+def fit(rounds: int) -> Rows:
+    other = "Compiling its batched value and its gradient"
+    yield "The first fit of the drug model", other, *in_turns(first_fit_of, "model", rounds)
+
+
+def edit(rounds: int) -> Rows:
     def on_edits(solve: Callable[[Any], Any]) -> Callable[[], Any]:
         numbers = itertools.count()
         return lambda: solve(edited_rastrigin(next(numbers)))
 
-    timings = race({"auto": on_edits(ours), "evosax CMA-ES": on_edits(evosax_cma())}, rounds)
-    print("\n| An edited objective | First call s | An edit s | Ratio | Median error |")
-    print("| --- " * 5 + "|")
-    for name, (cold, warm, errors) in timings.items():
-        ratio = warm / timings["auto"].warm
-        print(f"| {name} | {cold:.2f} | {warm:.3f} | {ratio:.1f} | {np.median(errors):.2g} |")
+    ours, theirs = race({"auto": on_edits(auto), "evosax": on_edits(evosax_cma())}, rounds).values()
+    yield "A call after an edit", "evosax's CMA-ES", ours.warm, theirs.warm
 
 
-@contextlib.contextmanager
-def compilations() -> Iterator[list[str]]:
-    seen: list[str] = []
-
-    def listen(event: str, seconds: float, **_: Any) -> None:
-        if event.endswith("backend_compile_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
-def cells_again() -> None:
-    def cell(name: str, centre: np.ndarray) -> str:
-        started = time.perf_counter()
-        with compilations() as seen:
-            jaxpso.run(name, lambda x: jnp.sum((x - centre) ** 2), 0, RUNS, max_evals=EVALS, **BOX)
-        return f"{len(seen)} | {time.perf_counter() - started:.2f}"
-
-    calls = ("First call", "New lambda", "New array")
-    print("\n| Variant |", *(f"{call}: compilations | s |" for call in calls))
-    print("| --- " * 7 + "|")
-    for name in jaxpso.variants.REGISTRY:
-        found = [cell(name, centre) for centre in (np.ones(D), np.ones(D), np.zeros(D))]
-        print(f"| {name} |", " | ".join(found), "|", flush=True)
+def small(rounds: int) -> Rows:
+    one = functools.partial(auto, edited_rastrigin(0), runs=1)
+    calls = {
+        "jit": functools.partial(jax.jit(one), jax.random.key(0)),
+        "One warm run": one,
+        'The same with `execution="fused"`': functools.partial(one, execution="fused"),
+    }
+    timings = race(calls, 10 * rounds)
+    jitted = timings.pop("jit").warm
+    for case, timing in timings.items():
+        yield case, "The call inside your `jit`", timing.warm, jitted
 
 
-def scripts(rounds: int) -> None:
-    def script(text: str) -> Callable[[], float]:
-        return lambda: float(subprocess.check_output([sys.executable, "-c", text]))
+def script(rounds: int) -> Rows:
+    def whole(text: str) -> Callable[[], Any]:
+        return lambda: subprocess.check_output([sys.executable, "-c", text])
 
-    timings = race({"minimize": script(OUR_SCRIPT), "SciPy": script(SCIPY_SCRIPT)}, rounds)
-    print("\n| A whole script | First run s | Later runs s | Ratio | Error |")
-    print("| --- " * 5 + "|")
-    for name, (cold, warm, error) in timings.items():
-        ratio = warm / timings["SciPy"].warm
-        print(f"| {name} | {cold:.2f} | {warm:.2f} | {ratio:.2f} | {error:.2g} |")
-
-
-def reference(other: Path, rounds: int) -> None:
-    """Each checkout has a process, which runs a cell whenever it reads the objective's name."""
-    with contextlib.ExitStack() as stack:
-
-        def server(folder: Path) -> Callable[[str], float]:
-            process = subprocess.Popen(
-                [sys.executable, "-c", REFERENCE_SERVER, folder.resolve()],
-                cwd=ROOT,
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                text=True,
-            )
-            stack.enter_context(process)
-
-            def seconds(name: str) -> float:
-                started = time.perf_counter()
-                print(name, file=process.stdin, flush=True)
-                float(process.stdout.readline())
-                return time.perf_counter() - started
-
-            return seconds
-
-        servers = server(ROOT), server(other)
-        print("\n| The reference cell, warm | This checkout s | The other s | Ratio |")
-        print("| --- " * 4 + "|")
-        for name in ("Sphere", "Rastrigin"):
-            times = [[seconds(name) for seconds in servers] for _ in range(rounds + 1)]
-            ours, theirs = map(statistics.median, zip(*times[1:], strict=True))
-            print(f"| {name} | {ours:.3f} | {theirs:.3f} | {ours / theirs:.2f} |")
+    ours, theirs = race({"ours": whole(OUR_SCRIPT), "SciPy": whole(SCIPY_SCRIPT)}, rounds).values()
+    other = "SciPy's, with JAX imported"
+    yield "A script's first run", other, ours.cold, theirs.warm
+    yield "Its later runs", other, ours.warm, theirs.warm
 
 
 def main() -> None:
-    parts = ["edits", "again", "scripts", "reference"]
+    cases = {case.__name__: case for case in (first, fit, edit, small, script)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=7, help="timed rounds (default 7)")
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--against", type=Path, help="a checkout to time the reference cell with")
+    parser.add_argument("--rounds", type=int, default=5, help="timed rounds (default 5)")
+    parser.add_argument("--only", nargs="+", choices=cases, default=list(cases))
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print(describe_machine(["evosax", "scipy"]))
+    print(describe_machine(["evosax", "diffrax", "scipy"]))
     with tempfile.TemporaryDirectory() as folder:
         os.environ["JAXPSO_CACHE"] = folder  # so that first calls find nothing
-        if "edits" in arguments.only:
-            edits(arguments.rounds)
-        if "again" in arguments.only:
-            cells_again()
-        if "scripts" in arguments.only:
-            scripts(arguments.rounds)
-        if "reference" in arguments.only and arguments.against:
-            reference(arguments.against, 3 * arguments.rounds)
+        rows = (row for name in arguments.only for row in cases[name](arguments.rounds))
+        print_table(
+            ["Case", "Beside", "Seconds", "The other's", "Ratio"],
+            ([*names, f"{a:.3g}", f"{b:.3g}", f"{a / b:.2f}"] for *names, a, b in rows),
+        )
 
 
 if __name__ == "__main__":
