@@ -9,7 +9,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxpso._compile import cache, internals, options
+from jaxpso._compile import background, cache, internals, options
 from jaxpso.driver import placement
 
 # Most tests compile for far longer than they run, so XLA is told not to optimise, which takes a
@@ -57,6 +57,7 @@ def _private_cache(_home, monkeypatch):
 def _free_programs():
     """Thousands of compiled programs would exhaust the process's memory and its maps."""
     yield
+    background.finish()
     cache.clear()
     if next(_MODULES) % 4 == 0:  # not every time, as the small operations then compile again
         jax.clear_caches()

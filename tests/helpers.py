@@ -10,6 +10,7 @@ import numpy as np
 from jax import monitoring
 
 import jaxpso
+from jaxpso._compile import background
 
 LOWER, UPPER = np.array([-5.0, -4.0, -3.0, -6.0]), np.array([5.0, 6.0, 2.0, 7.0])
 WIDTH = UPPER - LOWER
@@ -40,9 +41,11 @@ def _listen(event, seconds, fun_name=None, **_):
 @contextlib.contextmanager
 def compilations():
     """A list that gets an entry for each program that XLA compiles."""
+    background.finish()
     _COMPILED.append(seen := [])
     try:
         yield seen
+        background.finish()
     finally:
         _COMPILED.pop()
 

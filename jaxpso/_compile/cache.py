@@ -1,6 +1,8 @@
 """What is kept in memory, and the settings of JAX that it was made under."""
 
 import collections
+import functools
+import operator
 import threading
 from typing import Any
 
@@ -12,6 +14,8 @@ from jaxpso._compile.fingerprint import Fingerprint, combine
 _SETTINGS = sorted(
     name for name in jax.config.values if not any(word in name for word in ("cache", "_log"))
 )
+_read_settings = operator.itemgetter(*_SETTINGS)
+_dtype_name = functools.cache(str)  # NumPy takes microseconds for it
 
 
 class Cache:
@@ -45,18 +49,20 @@ class Cache:
 
 COMPILED = Cache(48, 16)
 TRACED = Cache(32, 8)
+STEADY = Cache(256, 0)  # whether a function of the user's has traced the same way twice
 
 
 def clear() -> None:
     COMPILED.clear()
     TRACED.clear()
+    STEADY.clear()
 
 
 def key(tree: Any, *parts: Any) -> Fingerprint:
     """A key for `parts`, applied to arrays like those in `tree` under the present settings."""
-    values = jax.config.values
-    settings = [values[name] for name in _SETTINGS], jax.sharding.get_abstract_mesh()
-    types = [(spec.shape, spec.dtype, spec.weak_type) for spec in map(_type, jax.tree.leaves(tree))]
+    settings = _read_settings(jax.config.values), jax.sharding.get_abstract_mesh()
+    specs = map(_type, jax.tree.leaves(tree))
+    types = [(spec.shape, _dtype_name(spec.dtype), spec.weak_type) for spec in specs]
     return combine(settings, types, *parts)
 
 

@@ -52,14 +52,20 @@ def load(digest: str, device: Any) -> Any:
     return None
 
 
-def store(digest: str, device: Any, value: Any) -> None:
-    """Keep `value`, which may hold compiled functions for `device`."""
-    with contextlib.suppress(Exception):  # as may pickling
+def place(digest: str, device: Any) -> Path | None:
+    """Where to store a program for `device`, under the settings of this thread."""
+    with contextlib.suppress(Exception):
         # A function from JAX's own cache would be written without its machine code.
-        if jax.config.values["jax_compilation_cache_dir"]:
-            return
-        if (path := _path(digest, device)) is None:
-            return
+        if not jax.config.jax_compilation_cache_dir:
+            return _path(digest, device)
+    return None
+
+
+def store(path: Path | None, value: Any) -> None:
+    """Keep `value`, which may hold compiled functions, at its `place`."""
+    if path is None:
+        return
+    with contextlib.suppress(Exception):  # pickling may raise anything
         _Pickler(buffer := io.BytesIO()).dump(value)
         with replacing(path, mode=0o600, durable=False) as file:
             file.write(_checksum(path, buffer.getvalue()) + buffer.getvalue())

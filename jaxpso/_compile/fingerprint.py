@@ -79,6 +79,16 @@ def of(value: Any) -> Fingerprint:
     return description.finish()
 
 
+def of_calls(jaxpr: Any) -> Fingerprint | None:
+    """As `of`, but a jitted function is known by identity. None if a rule stands outside those."""
+    _jaxpr(description := _Calls(), jaxpr)
+    return None if description.has_rules else description.finish()
+
+
+class _Calls(Description):
+    has_rules = False
+
+
 def _jaxpr(out: Description, jaxpr: Any) -> None:
     numbers: dict[Any, int] = {}
 
@@ -103,7 +113,13 @@ def _jaxpr(out: Description, jaxpr: Any) -> None:
             out.say(context)
         for atom in equation.invars:
             read(atom)
-        for key in sorted(equation.params.keys() - _IGNORED.get(name, set())):
+        ignored = _IGNORED.get(name, set())
+        if isinstance(out, _Calls):
+            out.has_rules |= name.startswith("custom_") or name == "remat2"
+            if name == "jit":
+                out.hold(equation.params["jaxpr"])
+                ignored = ignored | {"jaxpr"}
+        for key in sorted(equation.params.keys() - ignored):
             out.say(key)
             _value(out, equation.params[key])
         for variable in equation.outvars:

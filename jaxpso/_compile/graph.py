@@ -1,5 +1,6 @@
 """A function as it is now: its jaxpr, apart from the arrays that it closes over."""
 
+import contextlib
 import functools
 import math
 import re
@@ -9,12 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpso._compile import fingerprint, internals
+from jaxpso._compile import cache, fingerprint, internals, numbers
 from jaxpso._compile.fingerprint import Fingerprint
 from jaxpso._util import checks
 from jaxpso._util.kernels import full_precision
 from jaxpso._util.trees import PyTree
 
+FEW_NUMBERS = 10_000  # so many are quick to hash, and no burden to keep
+_FEW_EQUATIONS = 200
 _LOOP_PASSES = 100  # a guess, for a loop whose length is not known
 _WRITES = ("WriteEffect", "AccumEffect")
 
@@ -25,13 +28,31 @@ class Graph:
     def __init__(self, jaxpr: Any, *also: Fingerprint) -> None:
         self.jaxpr = jaxpr
         self._also = also
+        self._transformed: dict[Any, Trace | None] = {}
 
     def __call__(self, *arguments: Any) -> list[Any]:
         return jax.core.eval_jaxpr(self.jaxpr, [], *arguments)
 
+    def transformed(self, transformation: Callable[..., Any], *static: Any) -> "Trace | None":
+        """The trace of `transformation(self, *static, *arguments)`, or None if that raises."""
+        if (key := (transformation, *static)) not in self._transformed:
+            avals = [variable.aval for variable in self.jaxpr.invars]
+            specs = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+            self._transformed[key] = None
+            with contextlib.suppress(Exception):  # the program that needs it will report that
+                function = functools.partial(transformation, self, *static)
+                self._transformed[key] = trace(function, *specs)
+        return self._transformed[key]
+
     @functools.cached_property
     def fingerprint(self) -> Fingerprint:
         return fingerprint.combine(fingerprint.of(self.jaxpr), *self._also)
+
+    @functools.cached_property
+    def without_numbers(self) -> tuple["Graph", list[np.ndarray]]:
+        """A graph that takes the scalars of this one as its first arguments, and those."""
+        jaxpr, values = numbers.as_arguments(self.jaxpr)
+        return Graph(jaxpr, *self._also) if values else self, values
 
     @functools.cached_property
     def primitives(self) -> set[str]:
@@ -90,23 +111,54 @@ def trace(function: Callable[..., Any], *args: Any, plain: bool = False) -> Trac
     writes = any(type(effect).__name__ in _WRITES for effect in closed.jaxpr.effects)
     if plain:
         return Trace(Graph(closed.jaxpr), list(map(_snapshot, closed.consts)), shapes, writes)
-    if any(map(_hides_constants, closed.jaxpr.eqns)):
-        closed = jax.make_jaxpr(functools.partial(_inlined, closed))(*leaves)
-    if any(isinstance(constant, jax.Ref) for constant in closed.consts):
-        values = [c[...] if isinstance(c, jax.Ref) else None for c in closed.consts]
-        closed = jax.make_jaxpr(functools.partial(_on_copies, closed, values))(*leaves)
-    jaxpr = closed.jaxpr
-    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    return Trace(Graph(jaxpr), list(map(_snapshot, closed.consts)), shapes, writes)
+    graph, hidden = _as_graph(closed, leaves)
+    constants = [*hidden, *closed.consts]
+    if any(are_refs := [isinstance(constant, jax.Ref) for constant in constants]):
+        constants = [c[...] if isinstance(c, jax.Ref) else c for c in constants]
+        closed = jax.make_jaxpr(functools.partial(_on_copies, graph, are_refs))(constants, leaves)
+        graph = Graph(_opened(closed.jaxpr))
+        constants = [*closed.consts, *constants]
+    return Trace(graph, list(map(_snapshot, constants)), shapes, writes)
+
+
+def _as_graph(closed: Any, leaves: list[Any]) -> tuple[Graph, list[Any]]:
+    """It takes the arrays that jitted functions hide, which are returned too, and then the rest."""
+    graph = Graph(_opened(closed.jaxpr))
+    # JAX traces a jitted function once, rules and all. Those of a solver take a second to apply,
+    # so the graph of a few such calls is kept with what has been derived from it.
+    key = None
+    if len(graph.jaxpr.eqns) <= _FEW_EQUATIONS and graph.has_derivative_rules:
+        calls = fingerprint.of_calls(graph.jaxpr)
+        key = calls and cache.key((), "graph", calls)
+    if key and (found := cache.TRACED.get(key)):
+        return found
+    hidden = []
+    if any(map(_hides_constants, graph.jaxpr.eqns)):
+        inline = functools.partial(_inlined, graph.jaxpr, [])
+        inlined = jax.make_jaxpr(inline)(*closed.consts, *leaves)
+        graph, hidden = Graph(_opened(inlined.jaxpr)), inlined.consts
+    if key and sum(map(np.size, hidden)) <= FEW_NUMBERS and not checks.is_traced(hidden):
+        cache.TRACED.put(key, (graph, hidden))
+    return graph, hidden
+
+
+def _opened(jaxpr: Any) -> Any:
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
 def same(first: Trace, second: Trace, plain: bool) -> bool:
     """Whether two traces compute the same. Callbacks may be new objects in each."""
     one, other = (
-        re.sub(r"0x\w+", "", str(each.graph.jaxpr)) if plain else each.graph.fingerprint.digest
+        re.sub(r"0x\w+", "", str(each.graph.jaxpr)) if plain else with_data(each.graph, []).digest
         for each in (first, second)
     )
     return one == other and all(map(_same_values, first.constants, second.constants))
+
+
+def with_data(graph: Graph, constants: list[Any]) -> Fingerprint:
+    """The fingerprint of its operations, which its program will need too, and of all the values."""
+    operations, values = graph.without_numbers
+    return fingerprint.combine(operations.fingerprint, fingerprint.of([*values, *constants]))
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -132,10 +184,9 @@ def _snapshot(constant: Any) -> Any:
     return constant if isinstance(constant, jax.Array | jax.Ref) else np.array(constant)
 
 
-def _on_copies(closed: Any, values: list[Any], *arguments: Any) -> Sequence[Any]:
-    pairs = zip(closed.consts, values, strict=True)
-    constants = [constant if value is None else jax.new_ref(value) for constant, value in pairs]
-    return jax.core.eval_jaxpr(closed.jaxpr, constants, *arguments)
+def _on_copies(graph: Graph, are_refs: list[bool], constants: Any, arguments: Any) -> list[Any]:
+    pairs = zip(constants, are_refs, strict=True)
+    return graph(*(jax.new_ref(value) if is_ref else value for value, is_ref in pairs), *arguments)
 
 
 def _same_values(a: Any, b: Any) -> bool:
@@ -152,16 +203,16 @@ def _hides_constants(equation: Any) -> bool:
     return bool(inner.consts) or any(map(_hides_constants, inner.jaxpr.eqns))
 
 
-def _inlined(closed: Any, *arguments: Any) -> Sequence[Any]:
-    jaxpr = closed.jaxpr
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments), strict=True))
+def _inlined(jaxpr: Any, constants: Sequence[Any], *arguments: Any) -> Sequence[Any]:
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments), strict=True))
 
     def read(atom: Any) -> Any:
         return atom.val if is_literal(atom) else values[atom]
 
     for equation in jaxpr.eqns:
         if _hides_constants(equation):
-            results = _inlined(equation.params["jaxpr"], *map(read, equation.invars))
+            inner = equation.params["jaxpr"]
+            results = _inlined(inner.jaxpr, inner.consts, *map(read, equation.invars))
         else:
             results = apply(jaxpr, equation, list(map(read, equation.invars)))
         values.update(zip(equation.outvars, results, strict=True))

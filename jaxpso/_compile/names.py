@@ -13,7 +13,7 @@ from typing import Any
 import jax
 
 from jaxpso._compile import patches
-from jaxpso._compile.fingerprint import Description, Fingerprint
+from jaxpso._compile.fingerprint import Description, Fingerprint, combine
 from jaxpso._compile.graph import Graph
 from jaxpso._util.sources import PACKAGE
 from jaxpso._util.trees import Static
@@ -25,35 +25,49 @@ class _NotOurs(Exception):
     pass
 
 
-def of(tree: Any) -> Fingerprint | None:
-    """The name of a PyTree's structure and static parts; None if it holds code of the user's."""
-    description = Description()
+class _Name(Description):
+    has_graph = False
+
+
+_KNOWN: dict[Any, Fingerprint] = {}  # by structure, for those that hold nothing of the user's
+_MOST_KNOWN = 256
+
+
+def of(*trees: Any) -> Fingerprint | None:
+    """The name of some PyTrees' structures and static parts; None if one has code of the user's."""
     try:
-        _node(description, tree)
+        found = [_of_structure(jax.tree.structure(tree)) for tree in trees]
     except _NotOurs:
         return None
-    return None if patches.are_present() else description.finish()
+    return None if patches.are_present() else combine(*found)
 
 
-def _node(out: Description, node: Any) -> None:
-    if isinstance(node, jax.Array | jax.ShapeDtypeStruct):
-        out.say("*")
-        return
-    structure: Any
-    children, structure = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
+def _of_structure(structure: Any) -> Fingerprint:
+    if (known := _KNOWN.get(structure)) is not None:
+        return known
+    _structure(description := _Name(), structure)
+    name = description.finish()
+    if structure.num_leaves and not (description.has_graph or name.objects):
+        if len(_KNOWN) >= _MOST_KNOWN:
+            _KNOWN.clear()
+        _KNOWN[structure] = name
+    return name
+
+
+def _structure(out: _Name, structure: Any) -> None:
     if (data := structure.node_data()) is None:
         out.say("*")
         return
-    if isinstance(node, functools.partial):
-        _static(out, node.func)
-    else:
-        _static(out, data)
+    # A partial hides its function in a wrapper.
+    is_partial = issubclass(data[0], functools.partial)
+    _static(out, getattr(data[1], "fun", data[1]) if is_partial else data)
+    children = structure.children()
     out.say(len(children))
     for child in children:
-        _node(out, child)
+        _structure(out, child)
 
 
-def _static(out: Description, value: Any) -> None:
+def _static(out: _Name, value: Any) -> None:
     if value is None or type(value) in (bool, int, float, str):
         out.say(repr(value))
     elif isinstance(value, tuple | list):
@@ -64,6 +78,7 @@ def _static(out: Description, value: Any) -> None:
         _static(out, value.value)
     elif isinstance(value, Graph):
         out.include(value.fingerprint)
+        out.has_graph = True
     elif isinstance(value, jax.tree_util.PyTreeDef):
         out.structure(value)
     elif isinstance(value, jax.sharding.Mesh):

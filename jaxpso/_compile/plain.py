@@ -92,7 +92,6 @@ class Replay:
 class PlainProgram:
     """`jax.jit(function)` for `args`, with the interface of `Program`. It ignores its hints."""
 
-    pending = None  # it is compiled at once
     batches_lapack = False  # which matters only between threads
 
     def __init__(self, function: Any, *args: Any, replay: Replay | None = None, **_: Any) -> None:
@@ -105,7 +104,12 @@ class PlainProgram:
             lowered = jitted.lower(*leaves)
         self._compiled = lowered.compile()
         self.shapes = jax.tree.map(_spec, lowered.out_info)
-        self.scratch = getattr(self._compiled.memory_analysis(), "temp_size_in_bytes", 0)
+
+    def compile(self) -> None:
+        """That was done at once."""
+
+    def wait(self) -> int:
+        return getattr(self._compiled.memory_analysis(), "temp_size_in_bytes", 0)
 
     def start(self, leaves: Sequence[Any]) -> Running:
         return self._replay.run(lambda: self(leaves))

@@ -3,16 +3,17 @@
 import functools
 import re
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxpso._compile import cache, disk, fingerprint, internals, meshes, names, options
+from jaxpso._compile import background, cache, disk, fingerprint, internals, meshes, names, options
 from jaxpso._compile.fingerprint import Fingerprint
 from jaxpso._compile.graph import Graph, trace
-from jaxpso._compile.segments import Question, Routine, Running, Splitter
+from jaxpso._compile.segments import Question, Routine, Running, Segment, Splitter
 from jaxpso._util.trees import PyTree, Static
 
 # JAX may prepare a library's routine only when it lowers a call, which a stored program skips. We
@@ -22,19 +23,19 @@ _CALL = re.compile(r'custom_call @"?([\w.$]+).*? : \((?:tensor<((?:\d+x)*))?')
 
 
 class _Code(NamedTuple):
-    """What is cached. It holds no jaxpr, and so nothing that the function closed over."""
+    """What is cached. Once compiled it holds no jaxpr, and so nothing that was closed over."""
 
     routine: Routine
     questions: list[Question]
-    scratch: int
     calls: set[tuple[str, int]]  # as from `library_calls`
+    scratch: int | Future[int]  # a future while it compiles
     # For our own functions, also what tracing them would tell:
     constants: Any = None
     shapes: PyTree = None
 
 
 class Program:
-    """`function(*args)` on flat lists of arrays. Making one traces; `compile_all` finishes it.
+    """`function(*args)` on flat lists of arrays. Making one traces it, unless it is in a cache.
 
     Args:
         args: They may hold ShapeDtypeStructs. The program runs where they are committed.
@@ -49,17 +50,19 @@ class Program:
         donate: int | None = None,
         tuning: options.Tuning = options.Tuning.USUAL,
     ) -> None:
-        self._shardings = list(map(_sharding, jax.tree.leaves(args)))
+        leaves = list(map(jax.tree.leaves, args))
+        self._shardings = [_sharding(leaf) for each in leaves for leaf in each]
         given = set(filter(None, self._shardings))
         devices = [device for sharding in given for device in sharding.addressable_devices]
         self._device = devices[0] if devices else default_device()
         self._is_spread = any(map(is_spread, given))
-        self._donated = [i == donate for i, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
+        self._donated = [i == donate for i, each in enumerate(leaves) for _ in each]
         self._options = options.wanted(self._device, tuning)
         how = fingerprint.combine(self._placement(), self._donated, self._options)
-        name = names.of((Static(function), args))
-        self._name = name and cache.key(args, name, how)
-        self.pending: Splitter | None = None  # what is left to compile
+        name = names.of(Static(function), *args)
+        self._name = name and cache.key(leaves, name, how)
+        self._pending: Splitter | None = None  # until it is handed to the compiler
+        self._is_ready = False
 
         self._code: Any = self._name and self._find(self._name)
         if self._code:
@@ -74,34 +77,65 @@ class Program:
         self._key = None if lasting else cache.key((), graph.fingerprint, how)
         self._code = self._key and self._find(self._key)
         if self._code is None:
-            self.pending = Splitter(graph)
-        else:
-            self._keep_by_name()
+            self._pending = Splitter(graph)
+        elif self._name:
+            cache.COMPILED.put(self._name, self._named(self._code))
 
     @property
     def questions(self) -> list[Question]:
         """The shapes of all that it may ask."""
-        return (self.pending or self._code).questions
-
-    @property
-    def scratch(self) -> int:
-        """The bytes that it needs on one device beside its arguments and results."""
-        return self._code.scratch
+        return (self._pending or self._code).questions
 
     @property
     def batches_lapack(self) -> bool:
+        self.compile()
         return batches_lapack(self._code.calls)
+
+    def compile(self) -> None:
+        """Begin to, in the background. JAX's settings are local to a thread, so this one lowers."""
+        if (splitter := self._pending) is None:
+            return
+        calls: set[tuple[str, int]] = set()
+        compiling = []
+        for segment in splitter.segments:
+            lowered = self._lower(segment.graph, segment.graph is splitter.graph)
+            calls |= library_calls(lowered)
+            compiling.append(background.submit(options.compiled, lowered, self._options))
+        code = _Code(splitter.routine, splitter.questions, calls, 0)
+        entries = {self._key: code, self._name: self._named(code)}
+        entries = {key: entry for key, entry in entries.items() if key}
+        is_storable = all(_STORABLE.match(name) for name, _ in calls)
+        lasting = [key for key in entries if is_storable and not key.objects]
+        files = [(disk.place(key.digest, self._device), entries[key]) for key in lasting]
+        finish = functools.partial(_finish, splitter.segments, compiling, files)
+        scratch = background.after(compiling, finish)
+        for key, entry in entries.items():
+            cache.COMPILED.put(key, entry._replace(scratch=scratch))
+        self._code = code._replace(scratch=scratch)
+        self._pending = None
+
+    def wait(self) -> int:
+        """Until it is compiled. Returns the bytes that it needs beside its arguments and results."""
+        self.compile()
+        scratch = self._code.scratch
+        scratch = scratch.result() if isinstance(scratch, Future) else scratch
+        if not self._is_ready and not self._is_spread:  # or each call would copy them there
+            self.constants = jax.device_put(
+                self.constants, self._device if any(self._shardings) else None
+            )
+        self._is_ready = True
+        return scratch
 
     def start(self, leaves: Sequence[Any]) -> Running:
         """A generator that yields the program's questions, and returns the result's leaves."""
-        if self.pending:
-            compile_all([self])
+        if not self._is_ready:
+            self.wait()
         return self._code.routine.run([*self.constants, *leaves])
 
     def __call__(self, leaves: Sequence[Any]) -> list[Any]:
         """The result's leaves, for a program that never pauses."""
-        if self.pending:
-            compile_all([self])
+        if not self._is_ready:
+            self.wait()
         return self._code.routine.steps[0][0](*self.constants, *leaves)
 
     def _placement(self) -> Fingerprint:
@@ -118,23 +152,16 @@ class Program:
         return jax.device_put(constant, self._device)
 
     def _find(self, key: Fingerprint) -> _Code | None:
-        if (kept := cache.COMPILED.get(key)) or key.objects:
-            return kept
-        if found := disk.load(key.digest, self._device):
+        if kept := cache.COMPILED.get(key):
+            return None if background.has_failed(kept.scratch) else kept
+        if found := not key.objects and disk.load(key.digest, self._device):
             if any(name.startswith("lapack_") for name, _ in found.calls):
                 _load_lapack()
             cache.COMPILED.put(key, found)
-        return found
+        return found or None
 
-    def _keep(self, key: Fingerprint, code: _Code) -> None:
-        cache.COMPILED.put(key, code)
-        if not key.objects and all(_STORABLE.match(name) for name, _ in code.calls):
-            disk.store(key.digest, self._device, code)
-
-    def _keep_by_name(self) -> None:
-        if self._name:
-            code = self._code._replace(constants=self.constants, shapes=self.shapes)
-            self._keep(self._name, code)
+    def _named(self, code: _Code) -> _Code:
+        return code._replace(constants=self.constants, shapes=self.shapes)
 
     def _lower(self, graph: Graph, is_whole: bool) -> jax.stages.Lowered:
         one = internals.on_one_device(self._device) if any(self._shardings) else None
@@ -151,35 +178,21 @@ class Program:
         if one is not None and not self._is_spread:
             keywords["out_shardings"] = one
         with jax.default_device(self._device):
-            keywords["compiler_options"] = options.accepted(self._options)
             return jax.jit(_as_function(graph), **keywords).lower(*specs)
 
-    def _finish(self, splitter: Splitter, calls: set[tuple[str, int]]) -> None:
-        reports = [segment.compiled.memory_analysis() for segment in splitter.segments]
-        scratch = max((getattr(report, "temp_size_in_bytes", 0) for report in reports), default=0)
-        self._code = _Code(splitter.routine, splitter.questions, scratch, calls)
-        self.pending = None
-        if self._key:
-            self._keep(self._key, self._code)
-        self._keep_by_name()
 
-
-def compile_all(programs: Sequence[Any]) -> None:
-    """Compile on several threads. JAX's settings are local to a thread, so this one lowers."""
-    calls: dict[Any, set[tuple[str, int]]] = {each: set() for each in programs if each.pending}
-    compiling = {}
-    with ThreadPoolExecutor() as pool:
-        for program in calls:
-            for segment in program.pending.segments:
-                lowered = program._lower(segment.graph, segment.graph is program.pending.graph)
-                calls[program] |= library_calls(lowered)
-                compiling[segment] = pool.submit(options.compiled, lowered, program._options)
-    # Only once all have compiled, so that a failure leaves no program half done.
-    for segment, compiled in [(each, future.result()) for each, future in compiling.items()]:
-        segment.compiled = compiled
+def _finish(
+    segments: list[Segment], compiling: list[Future[Any]], files: list[tuple[Path | None, _Code]]
+) -> int:
+    """Store the compiled segments. Returns the most scratch memory that one needs on a device."""
+    for segment, future in zip(segments, compiling, strict=True):
+        segment.compiled = future.result()
         segment.graph = None
-    for program, found in calls.items():
-        program._finish(program.pending, found)
+    reports = [segment.compiled.memory_analysis() for segment in segments]
+    scratch = max((getattr(report, "temp_size_in_bytes", 0) for report in reports), default=0)
+    for path, code in files:
+        disk.store(path, code._replace(scratch=scratch))
+    return scratch
 
 
 def call_jitted(function: Callable[..., Any], args: tuple[Any, ...], *also: Fingerprint) -> PyTree:
@@ -187,7 +200,7 @@ def call_jitted(function: Callable[..., Any], args: tuple[Any, ...], *also: Fing
 
     `also` is for the batching rules that the transformation will apply.
     """
-    name = names.of((Static(function), args))
+    name = names.of(Static(function), *args)
     key = name and cache.key(args, "jitted", name, *also)
     if key and (found := cache.COMPILED.get(key)):
         jitted, constants, shapes = found
@@ -222,7 +235,7 @@ def is_spread(sharding: Any) -> bool:
 
 
 def default_device() -> Any:
-    device = jax.config.values["jax_default_device"] or jax.local_devices()[0]
+    device = jax.config.jax_default_device or jax.local_devices()[0]
     return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
 
 

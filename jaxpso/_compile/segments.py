@@ -19,6 +19,7 @@ from jaxpso._compile import internals
 from jaxpso._compile.graph import Graph, equations, inner_jaxprs, is_literal, part
 
 _PAUSE = "jaxpso_pause"
+_PICKS = ("slice", "squeeze", "convert_element_type")
 
 
 class Question(NamedTuple):
@@ -179,9 +180,11 @@ class Splitter:
         for variable, constant in zip(jaxpr.constvars, constants, strict=True):
             slots[slot(variable)] = constant
 
-        views, steps = _views(jaxpr), []
-        rest = [each for each in jaxpr.eqns if views.keys().isdisjoint(each.outvars)]
-        groups = list(_groups(rest))
+        views = _views(jaxpr)
+        steps = []
+        groups = list(
+            _groups([each for each in jaxpr.eqns if views.keys().isdisjoint(each.outvars)])
+        )
         for i, (asks, group) in enumerate(groups):
             if asks:
                 step, inputs, outputs = self._asking(group[0]), group[0].invars, group[0].outvars
@@ -189,7 +192,7 @@ class Splitter:
                 later = [equation for _, after in groups[i + 1 :] for equation in after]
                 needed = {*_read_by(later), *_variables(jaxpr.outvars)}
                 made = [variable for equation in group for variable in equation.outvars]
-                whole = [*(views[read] for read in _read_by(group) if read in views), *group]
+                whole = _with_views(group, views)
                 own = {*made, *views}
                 inputs = [variable for variable in _read_by(whole) if variable not in own]
                 outputs = [variable for variable in made if variable in needed]
@@ -242,19 +245,42 @@ def _groups(all_equations: Sequence[Any]) -> Iterator[tuple[bool, list[Any]]]:
 
 
 def _views(jaxpr: Any) -> dict[Any, Any]:
-    """The squeezes of arguments, by their results. Each segment that reads one does it again.
+    """The trivial equations on the arguments, by their results, last first.
 
-    That is free, whereas each array that passes between segments costs microseconds.
+    Each segment that reads one does it again. That is free, whereas each array that passes between
+    segments costs microseconds.
     """
-    arguments = set(jaxpr.invars)
     passed = {*_read_by(list(filter(_asks, jaxpr.eqns))), *_variables(jaxpr.outvars)}
-    return {
-        equation.outvars[0]: equation
-        for equation in jaxpr.eqns
-        if equation.primitive is jax.lax.squeeze_p
-        and arguments.intersection(_variables(equation.invars))
-        and equation.outvars[0] not in passed
-    }
+    known = set(jaxpr.invars)
+    views = {}
+    for equation in jaxpr.eqns:
+        is_free = _is_free(equation) and equation.outvars[0] not in passed
+        if is_free and known.issuperset(_variables(equation.invars)):
+            known.add(equation.outvars[0])
+            views[equation.outvars[0]] = equation
+    return dict(reversed(views.items()))
+
+
+def _is_free(equation: Any) -> bool:
+    """Whether it picks from an array, or makes a whole number from scalars."""
+    if equation.primitive.name in _PICKS:
+        return True
+    atoms = *equation.invars, *equation.outvars
+    if len(equation.outvars) != 1 or equation.effects or _asks(equation):
+        return False
+    are_scalars = all(getattr(atom.aval, "shape", None) == () for atom in atoms)
+    return are_scalars and str(equation.outvars[0].aval.dtype).startswith(("bool", "int", "uint"))
+
+
+def _with_views(group: list[Any], views: dict[Any, Any]) -> list[Any]:
+    """The equations, after the views that they read."""
+    read = set(_read_by(group))
+    used = []
+    for result, equation in views.items():
+        if result in read:
+            used.append(equation)
+            read.update(_variables(equation.invars))
+    return [*reversed(used), *group]
 
 
 def _asks(equation: Any) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from jaxpso._compile import internals, meshes, names, segments
-from jaxpso._compile.program import Program, compile_all, is_spread
+from jaxpso._compile.program import Program, is_spread
 from jaxpso._core.view import ProblemView
 from jaxpso._evaluate.evaluator import Evaluator
 from jaxpso._evaluate.objective import Outside, request_of
@@ -16,7 +16,7 @@ from jaxpso._util import checks, forks
 
 def call(function: Callable[..., Any], variant: Any, problem: ProblemView, *rest: Any) -> Any:
     """`function(variant, view, *rest)`, compiled apart from the objective if possible."""
-    if not checks.is_traced((variant, problem, rest)) and not jax.config.values["jax_disable_jit"]:
+    if not checks.is_traced((variant, problem, rest)) and not jax.config.jax_disable_jit:
         forks.refuse_forked_child()
         is_placed = meshes.is_set() or any(map(_is_spread, jax.tree.leaves((problem, rest))))
         if not is_placed and not checks.is_under_jit():
@@ -42,10 +42,14 @@ def _apart(function: Callable[..., Any], variant: Any, problem: ProblemView, res
         return None
     if traces.plain or traces.uses_mesh or checks.is_traced((traces.functions, program.constants)):
         return None
-    evaluator = Evaluator(traces, list(map(request_of, program.questions)))
+    evaluator = Evaluator(traces)
+    programs = [program, *evaluator.expect(list(map(request_of, program.questions)))]
     if len(rest) == 1:  # a state, which has had its first points
         evaluator.resolution.stop_sampling()
-    compile_all([program, *evaluator.programs])
+    for each in programs:
+        each.compile()
+    for each in programs:
+        each.wait()
 
     def finish() -> Any:
         leaves = segments.answered(program.start(jax.tree.leaves(args)), evaluator.answer)

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpso._util.kernels import inverse, materialize
 from jaxpso._util.trees import pytree_dataclass
@@ -57,10 +57,10 @@ class Score:
     def argmin(self) -> Array:
         """The index of the best along the last axis; the first, among equals."""
         if self.violation is None:
-            return jnp.argmin(self.f, axis=-1).astype(jnp.int32)
+            return lax.argmin(self.f, self.f.ndim - 1, jnp.int32)
         least = self.violation == self.violation.min(axis=-1, keepdims=True)
         f = jnp.where(least, jnp.minimum(self.f, jnp.finfo(self.f.dtype).max), jnp.inf)
-        return jnp.argmin(f, axis=-1).astype(jnp.int32)
+        return lax.argmin(f, f.ndim - 1, jnp.int32)
 
     def argmax(self) -> Array:
         """The index of the worst in a vector of scores; the last, among equals."""

@@ -73,6 +73,10 @@ class Swarm:
         """The points that it remembers with their own scores."""
         return [(self.p, self.fp)]
 
+    def with_points(self, convert: Callable[[PyTree], PyTree]) -> Self:
+        """With another form of the fields that are shaped like the user's points."""
+        return replace(self, ledger=replace(self.ledger, best_x=convert(self.ledger.best_x)))
+
     def with_more_budget(self) -> Self:
         """A batch of NumPy states, without what only suits the end of a run."""
         return self

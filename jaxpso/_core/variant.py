@@ -142,6 +142,18 @@ class Variant(_Options):
         """They decide how a job is compiled and placed, and not what a generation computes."""
         return Traits()
 
+    def stages(self, problem: ProblemView) -> dict[int, "Variant"]:
+        """For each number that `stage` may give, a variant whose generation is right only then.
+
+        A single run is advanced by these, so that it pays for no other stage. They are compiled
+        in this order.
+        """
+        return {0: self}
+
+    def stage(self, swarm: Any) -> Any:
+        """The stage of a run's next generation. The swarm's arrays may be NumPy's."""
+        return 0
+
     def resized(self, n_particles: int) -> "Variant":
         """A copy with so many particles."""
         return replace(self, n_particles=n_particles)

@@ -107,6 +107,15 @@ class ProblemView:
             vars(view)["_details"] = Static(types.SimpleNamespace(**details))
         return view
 
+    def flattened(self) -> "ProblemView":
+        """A bare view whose points are vectors, and so one array each whatever their structure."""
+        view = self.view(is_bare=True)
+        for name in BOUNDS:
+            if (bound := getattr(view, name)) is not None:
+                setattr(view, name, self.layout.ravel(bound, np))
+        view.layout = Layout.of(view.lower)
+        return view
+
     # A variant of the user's may treat its view as a Problem. These requests are not counted.
 
     def __call__(self, x: PyTree, key: Any = None) -> Array:

@@ -89,6 +89,11 @@ class Caller:
         """Whether all calls are made where Ctrl-C does not reach them."""
         return all(isinstance(each.workers, Processes) for each in self._passes)
 
+    @property
+    def is_serial(self) -> bool:
+        """Whether all calls are made on the caller's thread."""
+        return all(each.workers is None for each in self._passes)
+
     def evaluate(self, batch: Batch, tell: Tell | None = None, halted: Halted = bool) -> None:
         """`tell` each point that is not done, as soon as it is. No call begins once `halted()`."""
         try:

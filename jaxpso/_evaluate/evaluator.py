@@ -6,12 +6,13 @@ of another shape, the wanted points are gathered into chunks of that one.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxpso._compile.plain import PlainProgram
 from jaxpso._compile.program import Program, default_device
@@ -22,31 +23,34 @@ from jaxpso._evaluate.objective import LEADING_ROWS, Objective, request_of
 from jaxpso._evaluate.resolution import Resolution
 from jaxpso._evaluate.traced import Traces
 
+_FEW_RUNS = 16
 _CALL_WORK = 400_000  # the numbers that a core could touch in the time of a call from Python
 
 
 class Evaluator:
-    """The programs for an objective's JAX functions, and the caller of its Python ones.
+    """The programs for an objective's JAX functions, and the caller of its Python ones."""
 
-    `requests` are the shapes of what will be asked.
-    """
-
-    def __init__(self, traces: Traces, requests: Sequence[Request]) -> None:
+    def __init__(self, traces: Traces) -> None:
         self.caller = Caller(traces.source.in_python)
         self.resolution = Resolution(traces.source.in_python)
-        self.programs: list[Any] = []
         self._traces = traces
         self._in_python = bool(traces.source.in_python)
         self._constrained = bool(traces.source.conditions)
         self._known: dict[Any, Any] = {}
+        self._shape: tuple[int, ...] | None = None  # of the points, in the program for values
+        self._differentiated_shape: tuple[int, ...] = ()
+
+    def expect(self, requests: Sequence[Request]) -> Iterator[Any]:
+        """Trace the programs for requests of these shapes. Those that take longest come first."""
         # A batched f gets the whole batch of a run, as it may share random numbers among them.
-        self._shape = None if traces.source.batched or not requests else _shape(traces, requests)
-        shapes = (each.points.shape for each in requests if each.differentiate is not None)
-        self._differentiated_shape = next(shapes, ())
-        for request in requests if traces.functions else ():
-            self._program(Derivatives.NONE, self._shape or request.points.shape, request)
-            if request.differentiate is not None:
-                self._program(request.derivatives, self._differentiated_shape, request)
+        if requests and self._shape is None and not self._traces.source.batched:
+            self._shape = _shape(self._traces, requests)
+        requests = requests if self._traces.functions else ()
+        for request in (each for each in requests if each.differentiate is not None):
+            self._differentiated_shape = self._differentiated_shape or request.points.shape
+            yield self._program(request.derivatives, self._differentiated_shape, request)[0]
+        for request in requests:
+            yield self._program(Derivatives.NONE, self._shape or request.points.shape, request)[0]
 
     def answer(self, question: Question) -> list[Any]:
         """The leaves of the evaluation."""
@@ -116,11 +120,15 @@ class Evaluator:
             objective = jax.device_put(objective, default_device())
             points = jax.ShapeDtypeStruct(shape, like.points.dtype)
             keys = None if like.keys is None else jax.ShapeDtypeStruct((*shape[:-1], 2), jnp.uint32)
-            function = functools.partial(_for_each_run, str(kind))
             make = PlainProgram if self._traces.plain else Program
-            due = None if kind == Derivatives.NONE else jax.ShapeDtypeStruct(shape[:-2], bool)
-            program = make(function, objective, points, keys, due)
-            self.programs.append(program)
+            if kind == Derivatives.NONE:
+                program = make(_values, objective, points, keys)
+            else:
+                # Under vmap, the derivative of a loop takes twice as long to compile.
+                in_turn = "while" in self._traces.primitives and math.prod(shape[:-2]) <= _FEW_RUNS
+                function = functools.partial(_jacobians, str(kind), in_turn)
+                due = jax.ShapeDtypeStruct(shape[:-2], bool)
+                program = make(function, objective, points, keys, due)
             self._known[kind, shape] = program, jax.tree.leaves(objective)
         return self._known[kind, shape]
 
@@ -129,7 +137,8 @@ def evaluate_points(traces: Traces, points: Any, keys: Any = None) -> Batch:
     """Evaluate some points at once, outside any run and its budget."""
     rows: Any = np.asarray(points, jnp.result_type(float)), np.ones(len(points), bool)
     request = Request(*rows)._replace(keys=keys)
-    evaluator = Evaluator(traces, [request])
+    evaluator = Evaluator(traces)
+    list(evaluator.expect([request]))
     batch = evaluator.batch(request)
     evaluator.caller.evaluate(batch)
     return batch
@@ -138,17 +147,30 @@ def evaluate_points(traces: Traces, points: Any, keys: Any = None) -> Batch:
 def _shape(traces: Traces, requests: Sequence[Request]) -> tuple[int, ...]:
     """A cheap objective gets the first swarms whole. A dear one gets what a small request has."""
     *runs, n, dim = requests[0].points.shape
-    has_callback = any("callback" in name for name in traces.primitives)  # its cost is not known
-    if has_callback or math.prod(runs) * n * traces.work > _CALL_WORK:
+    if traces.has_callback or math.prod(runs) * n * traces.work > _CALL_WORK:
         fewest = min(LEADING_ROWS if each.leading else each.points.shape[-2] for each in requests)
         n = min(n, max(fewest, LEADING_ROWS // math.prod(runs)))
     return *runs, n, dim
 
 
-def _for_each_run(kind: str, objective: Objective, points: Any, keys: Any, due: Any) -> Any:
-    if points.ndim > 2:
-        return jax.vmap(functools.partial(_for_each_run, kind, objective))(points, keys, due)
-    if due is None:
+def _values(objective: Objective, points: Any, keys: Any) -> Any:
+    """The rows of all runs go under one vmap, as JAX takes long to batch a loop twice."""
+    if points.ndim == 2:
         return objective.values(points, keys)
-    request = Request.at(points[0], keys, due)
-    return objective.jacobians(request._replace(derivatives=Derivatives(kind)))
+    if objective.batched or objective.eval_chunk:
+        return jax.vmap(functools.partial(_values, objective))(points, keys)
+    rows = jax.tree.map(lambda a: a.reshape(-1, a.shape[-1]), (points, keys))
+    return jax.tree.map(lambda a: a.reshape(*points.shape[:-1], -1), objective.values(*rows))
+
+
+def _jacobians(kind: str, in_turn: bool, objective: Objective, *arrays: Any) -> Any:
+    """At the first point of each run for which they are due."""
+
+    def of_run(run: tuple[Any, ...]) -> Any:
+        points, keys, due = run
+        if points.ndim > 2:
+            return lax.map(of_run, run) if in_turn else jax.vmap(of_run)(run)
+        request = Request.at(points[0], keys, due)
+        return objective.jacobians(request._replace(derivatives=Derivatives(kind)))
+
+    return of_run(arrays)

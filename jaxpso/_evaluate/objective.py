@@ -103,8 +103,10 @@ class Objective:
         """f and the conditions apart, so that an infinite slope of one does not spoil the other."""
         if self.in_python:
             raise TypeError("it calls a from_python function")
-        f = (lambda x: self.f(x[None], key)[0]) if self.batched else lambda x: self.f(x, key)
-        of_outputs = jax.grad(lambda x: f(x)[0])(x)[None]
+        if self.batched:
+            of_outputs = jax.grad(lambda rows: self.f(rows, key)[0, 0])(x[None])
+        else:
+            of_outputs = self.f.slopes(x, key)[None]
         if not self.conditions:
             return of_outputs, None
         rows = jax.jacrev(lambda x: conditions.condensed(self.entries(x), len(x)))(x)
@@ -206,12 +208,16 @@ class Outside:
             outputs, constraints = jax.tree.map(lambda a: a[:n], found[:2])
             return found._replace(outputs=outputs, constraints=constraints)
         like, structure = jax.tree.flatten(request.shapes(self.constrained))
-        tag = str(request.derivatives), request.leading, request.keys is not None
-        return jax.tree.unflatten(structure, self.pause(tag, jax.tree.leaves(request[:4]), like))
+        return jax.tree.unflatten(structure, self.pause(*question_of(request), like))
 
     def at(self, x: Array, keys: Array | None) -> Evaluation:
         """At one point. To differentiate this asks for the derivatives."""
         return _at(self, x, keys)
+
+
+def question_of(request: Request) -> Question:
+    tag = str(request.derivatives), request.leading, request.keys is not None
+    return Question(tag, [array for array in request[:4] if array is not None])
 
 
 def request_of(question: Question) -> Request:

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxpso._compile import cache, fingerprint, internals, meshes, names, patches
 from jaxpso._compile.fingerprint import Fingerprint
-from jaxpso._compile.graph import Graph, Trace, same, trace
+from jaxpso._compile.graph import FEW_NUMBERS, Graph, Trace, same, trace, with_data
 from jaxpso._evaluate.objective import Objective
 from jaxpso._evaluate.user_function import UserFunction
 from jaxpso._util import checks
@@ -39,10 +39,24 @@ class Traced:
 
     graph: Graph = dataclasses.field(metadata={"static": True})
     operands: list[Any]
+    # Where it has rules of its own, the outcome of applying them:
+    gradient: Graph | None = dataclasses.field(default=None, metadata={"static": True})
+    gradient_constants: list[Any] = dataclasses.field(default_factory=list)
     in_python = False
 
     def __call__(self, x: Array, key: Array | None = None) -> Array:
         return self.graph(*self.operands, *jax.tree.leaves((x, key)))[0]
+
+    def slopes(self, x: Array, key: Array | None) -> Array:
+        """The gradient of its output."""
+        if self.gradient is None:
+            return jax.grad(lambda x: self(x, key)[0])(x)
+        inputs = *self.gradient_constants, *self.operands, *jax.tree.leaves((x, key))
+        return self.gradient(*inputs)[0]
+
+    def without_numbers(self) -> "Traced":
+        graph, numbers = self.graph.without_numbers
+        return Traced(graph, [*numbers, *self.operands])
 
 
 class Traces(NamedTuple):
@@ -57,7 +71,7 @@ class Traces(NamedTuple):
         """What to compile. Its name covers the derivative rules too, if it is `differentiated`."""
         if self.plain:
             return self.source
-        traced = (_with_rules(each, differentiated) for each in self.functions)
+        traced = (_with_rules(each.without_numbers(), differentiated) for each in self.functions)
         *conditions, f = (g if g.in_python else next(traced) for g in self.source.functions)
         # A batched f may treat each number of points differently, so it is traced for each.
         f = self.source.f if self.source.batched else f
@@ -65,8 +79,13 @@ class Traces(NamedTuple):
 
     def fingerprint(self, differentiated: bool) -> Fingerprint:
         """Of the functions' operations and rules, without their data."""
-        graphs = (_with_rules(each, differentiated).graph for each in self.functions)
-        return fingerprint.combine(*(graph.fingerprint for graph in graphs))
+        parts = []
+        for function in self.functions:
+            ruled = _with_rules(function, differentiated)
+            parts.append(ruled.graph.fingerprint)
+            if ruled.gradient is not None:
+                parts.append(with_data(ruled.gradient, ruled.gradient_constants))
+        return fingerprint.combine(*parts)
 
     @property
     def work(self) -> float:
@@ -76,6 +95,11 @@ class Traces(NamedTuple):
     @property
     def primitives(self) -> set[str]:
         return {name for function in self.functions for name in function.graph.primitives}
+
+    @property
+    def has_callback(self) -> bool:
+        """Then its cost is not known, and a needless call would be seen."""
+        return any("callback" in name or "debug" in name for name in self.primitives)
 
     @property
     def is_transcendental(self) -> bool:
@@ -130,11 +154,25 @@ def _trace(call: tuple[Any, ...], plain: bool, twice: bool) -> tuple[Traced, boo
         if key:
             cache.TRACED.put(key, first)
         elif twice:
-            drawn = _global_random_state()
-            is_steady = same(first, _explained(call, plain), plain)
-            is_steady = is_steady and not first.writes and drawn == _global_random_state()
+            is_steady = _is_steady(call, first, plain)
     found = first.graph, [*first.constants, *jax.tree.leaves(call[0])]
     return Traced(*(found if plain or call[1].ndim > 1 else meshes.off_mesh(*found))), is_steady
+
+
+def _is_steady(call: tuple[Any, ...], first: Trace, plain: bool) -> bool:
+    """Whether it traces the same way twice. An earlier call's two traces may have shown that."""
+    key = None
+    code = getattr(call[0].given[0], "__code__", None)
+    if code and not plain and sum(np.size(each) for each in first.constants) <= FEW_NUMBERS:
+        key = fingerprint.combine("steady", hash(code), with_data(first.graph, first.constants))
+        if not key.objects and cache.STEADY.get(key):
+            return True
+    drawn = _global_random_state()
+    is_steady = same(first, _explained(call, plain), plain)
+    is_steady = is_steady and not first.writes and drawn == _global_random_state()
+    if key and not key.objects:
+        cache.STEADY.put(key, is_steady)
+    return is_steady
 
 
 def _global_random_state() -> Any:
@@ -161,29 +199,30 @@ def _explained(call: tuple[Any, ...], plain: bool) -> Trace:
 
 def _with_rules(function: Traced, differentiated: bool) -> Traced:
     """Custom rules are Python functions that a jaxpr does not show, until they are applied."""
-    n = len(function.operands)
-
-    def gradient(graph: Graph, *inputs: Any) -> Any:
-        return jax.grad(lambda x: graph(*inputs[:n], x, *inputs[n + 1 :])[0].sum())(inputs[n])
-
-    def batched(graph: Graph, *inputs: Any) -> Any:
-        x = len(inputs) - len(function.graph.jaxpr.invars) + n  # after any constants of a gradient
-        rows = jnp.stack([inputs[x]] * 2)
-        return jax.vmap(lambda row: graph(*inputs[:x], row, *inputs[x + 1 :]))(rows)
-
-    def applied(transformation: Any, graph: Graph) -> list[Any]:
-        avals = [variable.aval for variable in graph.jaxpr.invars]
-        specs = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
-        try:
-            found = trace(functools.partial(transformation, graph), *specs)
-        except Exception as error:  # the program that needs the rule will report it
-            return [fingerprint.combine(type(error))]
-        if transformation is gradient and "custom_vmap_call" in found.graph.primitives:
-            return [fingerprint.of(found.constants), *applied(batched, found.graph)]
-        return [fingerprint.of(found.constants), found.graph.fingerprint]
-
     graph = function.graph
-    outcomes = applied(batched, graph) if "custom_vmap_call" in graph.primitives else []
-    if differentiated and graph.has_derivative_rules:
-        outcomes += applied(gradient, graph)
-    return Traced(Graph(graph.jaxpr, *outcomes), function.operands) if outcomes else function
+    n_after = len(graph.jaxpr.invars) - len(function.operands) - 1
+    found = dataclasses.replace(function, graph=_with_batching_rules(graph, n_after))
+    if not (differentiated and graph.has_derivative_rules):
+        return found
+    if (slopes := graph.transformed(_gradient, n_after)) is None:
+        return found
+    gradient = _with_batching_rules(slopes.graph, n_after)
+    return dataclasses.replace(found, gradient=gradient, gradient_constants=slopes.constants)
+
+
+def _with_batching_rules(graph: Graph, n_after: int) -> Graph:
+    if "custom_vmap_call" not in graph.primitives:
+        return graph
+    rows = graph.transformed(_batched, n_after)
+    return Graph(graph.jaxpr, with_data(rows.graph, rows.constants)) if rows else graph
+
+
+def _gradient(graph: Graph, n_after: int, *inputs: Any) -> Any:
+    """x is the input that has `n_after` others after it."""
+    before, (x, *after) = inputs[: -1 - n_after], inputs[-1 - n_after :]
+    return jax.grad(lambda x: graph(*before, x, *after)[0].sum())(x)
+
+
+def _batched(graph: Graph, n_after: int, *inputs: Any) -> Any:
+    before, (x, *after) = inputs[: -1 - n_after], inputs[-1 - n_after :]
+    return jax.vmap(lambda row: graph(*before, row, *after))(jnp.stack([x, x]))

@@ -90,6 +90,10 @@ class UserFunction:
             )
         return jnp.asarray(values, x.dtype).reshape(-1, 1)
 
+    def slopes(self, x: Array, key: Array | None) -> Array:
+        """In JAX: the gradient of its output."""
+        return jax.grad(lambda x: self(x, key)[0])(x)
+
     def at(self, x: np.ndarray) -> Any:
         """In Python: its value, or its vector of conditions, at one point."""
         fn, args, _ = self.given

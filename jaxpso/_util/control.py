@@ -35,20 +35,24 @@ def _in_this_run_batched(size: int, batched: Any, flag: Array) -> tuple[Array, b
     return flag, batched[0]
 
 
-def select(condition: Array, chosen: T, other: T) -> T:
+def select(condition: Array | bool, chosen: T, other: T) -> T:
     """`jnp.where` over PyTrees, with `condition` aligned to the leading axes of each leaf."""
 
     def choose(a: Array, b: Array) -> Array:
         if a is b:
             return a
+        if isinstance(condition, bool) and _are_alike(a, b):
+            return a if condition else b
         trailing = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
         return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * trailing), a, b)
 
     return jax.tree.map(choose, chosen, other)
 
 
-def when(condition: Array, branch: Callable[[T], T], operand: T) -> T:
+def when(condition: Array | bool, branch: Callable[[T], T], operand: T) -> T:
     """`branch(operand)` where `condition` holds. If it holds in no run, the branch is skipped."""
+    if isinstance(condition, bool):
+        return branch(operand) if condition else operand
 
     def taken(value: T) -> T:
         here = _in_this_run(condition)
@@ -57,9 +61,19 @@ def when(condition: Array, branch: Callable[[T], T], operand: T) -> T:
     return lax.cond(in_any_run(condition), taken, lambda value: value, operand)
 
 
-def if_any(condition: Array, branch: Callable[[], T], otherwise: T) -> T:
-    """`when` without its select, for a result that is read only where `condition` holds."""
-    return lax.cond(in_any_run(condition), branch, lambda: otherwise)
+def if_any(
+    condition: Array | bool, branch: Callable[[], T], otherwise: T, *, cheap: bool = False
+) -> T:
+    """`when` without its select, for a result that is read only where `condition` holds.
+
+    An accelerator always takes a `cheap` branch, because at a test it would wait for its host.
+    """
+    if isinstance(condition, bool):
+        return branch() if condition else otherwise
+    is_needed = in_any_run(condition)
+    if cheap:
+        is_needed = lax.platform_dependent(is_needed, cpu=lambda flag: flag, default=jnp.ones_like)
+    return lax.cond(is_needed, branch, lambda: otherwise)
 
 
 def repeat(condition: Callable[[T], Array], body: Callable[[T], T], operand: T) -> T:
@@ -77,6 +91,10 @@ class Gated:
 
     def gate(self, is_open: Array) -> Any:
         raise NotImplementedError
+
+
+def _are_alike(a: Any, b: Any) -> bool:
+    return isinstance(a, Array) and isinstance(b, Array) and jax.typeof(a) == jax.typeof(b)
 
 
 def _gated(is_open: Array, tree: T) -> T:

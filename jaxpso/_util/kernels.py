@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpso._util.trees import PyTree
@@ -23,7 +24,7 @@ def full_precision() -> Iterator[None]:
 
     `vmap` turns `A @ x` into a matrix product, which a TPU or a GPU computes with fewer bits.
     """
-    chosen = jax.config.values["jax_default_matmul_precision"]
+    chosen = jax.config.jax_default_matmul_precision
     with jax.default_matmul_precision(chosen or "highest"):
         yield
 
@@ -87,8 +88,25 @@ def cholesky(matrix: Array) -> Array:
 
 def solve_rows(factor: Array, rows: Array) -> Array:
     """The z for which `z @ factor.T == rows`, with `factor` lower triangular."""
-    solver = functools.partial(lax.linalg.triangular_solve, lower=True, transpose_a=True)
-    return _run_by_run(lambda a, b: solver(a, b))(factor, rows)
+
+    def substituted() -> Array:
+        """OpenBLAS would wake its threads for this, which then spin on the other cores."""
+
+        def solve_one(j: Array, z: Array) -> Array:
+            row, b = (
+                lax.dynamic_index_in_dim(each, j, keepdims=False) for each in (factor, rows.T)
+            )
+            found = (b - (row[:, None] * z).sum(axis=0)) / lookup(row, j)
+            return lax.dynamic_update_index_in_dim(z, materialize(found), j, 0)
+
+        return lax.fori_loop(
+            np.int32(0), np.int32(len(factor)), solve_one, jnp.zeros_like(rows.T)
+        ).T
+
+    def by_library() -> Array:
+        return lax.linalg.triangular_solve(factor, rows, lower=True, transpose_a=True)
+
+    return lax.platform_dependent(cpu=substituted, default=by_library)
 
 
 def solve_positive(matrix: Array, b: Array) -> Array:

@@ -35,7 +35,7 @@ def free_bytes(device: Any = None) -> float:
 
 
 def require(needed: float, what: str, remedy: str, device: Any = None) -> None:
-    if needed > 2**20 and needed > (free := free_bytes(device)):
+    if needed > 2**24 and needed > (free := free_bytes(device)):
         raise TooLarge(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, but {free / 1e9:,.1f} GB "
             f"is free; {remedy}"

@@ -151,6 +151,11 @@ class Layout:
             start = stop
         return self.structure.unflatten(leaves)
 
+    def unravel_shape(self, x: jax.ShapeDtypeStruct) -> PyTree:
+        """The shapes that `unravel` gives."""
+        shapes = ((*x.shape[:-1], *shape) for shape in self.shapes)
+        return self.structure.unflatten(jax.ShapeDtypeStruct(shape, x.dtype) for shape in shapes)
+
     def fill(self, name: str, tree: PyTree) -> PyTree:
         """Give `tree` this layout. A scalar stands for all the coordinates beneath it."""
         tree = as_arrays(name, tree)

@@ -12,51 +12,42 @@ from jaxpso._evaluate.objective import request_of
 from jaxpso.driver.plan import Plan
 from jaxpso.driver.repeats import Repeats
 from jaxpso.store.journal import Journal, checksum, credited, unevaluated
-from jaxpso.store.result import Run, Status
+from jaxpso.store.result import Run
 
 
 class Block:
-    """Runs on a JAX objective. `leaves` is None until the first swarms have been evaluated."""
+    """Runs on a JAX objective. `arrays` is None until the first swarms have been evaluated."""
 
     def __init__(self, plan: Plan, first: int, saved: Run | None) -> None:
         self.plan = plan
         self.first = first
-        self.leaves: Any = None
+        self.arrays: Any = None
         self.journal = Journal()  # it stays empty
         if saved is not None:
             # Padding repeats the last run, which leaves the others unchanged.
             numbers = range(first, first + plan.block_size)
             own = jax.tree.map(lambda leaf: leaf.take(numbers, 0, mode="clip"), saved)
-            self.leaves = jax.tree.leaves(plan.devices.put(own))
+            self.arrays = plan.as_arrays(own)
 
     @property
     def runs(self) -> Run:
         """The runs after their last whole generation."""
-        return self.plan.as_runs(self.leaves)
+        return self.plan.as_runs(self.arrays)
 
     @property
     def is_running(self) -> bool:
-        return Status.RUNNING.value in self.read(self.plan.places.status)
-
-    def read(self, place: int) -> np.ndarray:
-        return self.plan.devices.fetch(self.leaves[place])
+        return self.plan.is_running(self.arrays)
 
     def so_far(self) -> Run | None:
-        return None if self.leaves is None else self.runs
+        return None if self.arrays is None else self.runs
 
     def advance(self, generations: int) -> None:
         """Evaluate the first swarms if that is still to do, or else go on."""
-        if self.leaves is None:
-            self.leaves = answered(self.plan.begin(self.first), self._answer)
-        elif not self.plan.pauses:
-            self.leaves = self.plan.advance(self.leaves, generations)
+        if self.arrays is None:
+            self.arrays = answered(self.plan.begin(self.first), self.plan.evaluator.answer)
         else:
-            while (generations := generations - 1) >= 0 and self.is_running:
-                self.leaves = answered(self.plan.step(self.leaves), self._answer)
-        jax.block_until_ready(self.leaves[self.plan.places.status])
-
-    def _answer(self, question: Question) -> list[np.ndarray]:
-        return self.plan.evaluator.answer(question)
+            self.arrays = self.plan.advance(self.arrays, generations)
+        self.plan.wait_for(self.arrays)
 
 
 class AskingBlock(Block):
@@ -84,14 +75,14 @@ class AskingBlock(Block):
     def so_far(self) -> Run:
         """The runs with every evaluation counted, and the best of them all."""
         plan = self.plan
-        if self.leaves is None:
-            leaves = answered(plan.begin(self.first), self._no_values)
-            runs = unevaluated(jax.device_get(plan.as_runs(leaves)))
+        if self.arrays is None:
+            arrays = answered(plan.begin(self.first), self._no_values)
+            runs = unevaluated(jax.device_get(plan.as_runs(arrays)))
         elif self.journal.current is None:
             return self.runs
         else:
             runs = jax.device_get(self.runs)
-        return plan.devices.put(credited(runs, self.journal.total(), plan.job))
+        return credited(runs, self.journal.total(), plan.job)
 
     def _no_values(self, question: Question) -> list[np.ndarray]:
         request = request_of(question)
@@ -101,7 +92,7 @@ class AskingBlock(Block):
         plan = self.plan
         repeats = self.repeats
         known = self.journal.answers()[::-1]
-        running: Running = plan.step(self.leaves) if self.leaves else plan.begin(self.first)
+        running: Running = plan.step(self.arrays) if self.arrays else plan.begin(self.first)
         reply: Any = None
         if repeats:
             repeats.begin()
@@ -109,7 +100,7 @@ class AskingBlock(Block):
             try:
                 request = request_of(running.send(reply))
             except StopIteration as end:
-                leaves = end.value
+                arrays = end.value
                 break
             whole = plan.evaluator.batch(request)
             batch = repeats.unknown(whole) if repeats else whole
@@ -126,9 +117,8 @@ class AskingBlock(Block):
             reply = plan.evaluator.reply(request, whole)
         if known:
             # Another machine or release has proposed other points. What was paid for still counts.
-            leaves = jax.tree.leaves(self.so_far())
+            arrays = plan.as_arrays(jax.device_get(self.so_far()))
         elif repeats:
-            before = None if self.leaves is None else jax.device_get(self.runs)
-            after = repeats.end(before, jax.device_get(plan.as_runs(leaves)))
-            leaves = jax.tree.leaves(plan.devices.put(after))
-        self.leaves, self.journal = leaves, Journal()  # in one statement, which Ctrl-C cannot part
+            before = None if self.arrays is None else jax.device_get(self.runs)
+            arrays = plan.as_arrays(repeats.end(before, jax.device_get(plan.as_runs(arrays))))
+        self.arrays, self.journal = arrays, Journal()  # in one statement, which Ctrl-C cannot part

@@ -1,7 +1,6 @@
 """The devices of a job, one or a mesh of them, and moving blocks of runs to and from them."""
 
 import functools
-import os
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from jaxpso._compile import internals
+from jaxpso._compile.background import cores
 from jaxpso._compile.program import batches_lapack, default_device, library_calls
 from jaxpso._core.job import Job
 from jaxpso._evaluate.traced import Traces
@@ -47,15 +47,19 @@ class OneDevice:
 
     def describe(self, leaf: Any) -> jax.ShapeDtypeStruct:
         """An array of a block as the programs will get it."""
-        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=self._sharding(leaf))
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if leaf.weak_type else leaf
 
     def join(self, blocks: list[PyTree], n_runs: int) -> PyTree:
         """One result from its blocks, without the padding. The list is emptied."""
         structure = jax.tree.structure(blocks[0])
         is_whole = len(blocks) == 1 and len(jax.tree.leaves(blocks[0])[0]) == n_runs
-        is_local = all(getattr(a, "is_fully_addressable", False) for a in jax.tree.leaves(blocks))
+        is_local = all(getattr(a, "is_fully_addressable", True) for a in jax.tree.leaves(blocks))
         if is_whole and is_local:
-            return blocks.pop()
+            leaves = jax.tree.leaves(blocks.pop())
+            moved = iter(self._keep([leaf for leaf in leaves if isinstance(leaf, np.ndarray)]))
+            return structure.unflatten(
+                next(moved) if isinstance(a, np.ndarray) else a for a in leaves
+            )
         # A result that an accelerator had no room to compute at once stays on the host.
         stays = len(blocks) > 1 and self.device.platform != "cpu"
         columns = list(zip(*map(jax.tree.leaves, blocks), strict=True))[::-1]
@@ -76,9 +80,6 @@ class OneDevice:
     def agree(self, numbers: tuple[Any, ...]) -> Any:
         """The first process's whole numbers, so that all processes take the same decisions."""
         return numbers
-
-    def _sharding(self, leaf: Any) -> jax.sharding.Sharding:
-        return internals.on_one_device(self.device)
 
     def _keep(self, tree: PyTree) -> PyTree:
         """Arrays of a joined result, on the devices."""
@@ -126,6 +127,9 @@ class DeviceMesh(OneDevice):
     def put(self, runs: PyTree) -> PyTree:
         return self._put(runs, self._sharding)
 
+    def describe(self, leaf: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=self._sharding(leaf))
+
     def agree(self, numbers: tuple[Any, ...]) -> Any:
         if not self.mesh.is_multi_process:
             return numbers
@@ -168,7 +172,7 @@ class DeviceMesh(OneDevice):
 
 def choose_devices(job: Job, traces: Traces, n_runs: int, mesh: Any) -> OneDevice:
     """By default, all local accelerators share the runs."""
-    if mesh is None and not job.problem.in_python and not jax.config.values["jax_default_device"]:
+    if mesh is None and not job.problem.in_python and not jax.config.jax_default_device:
         local = jax.local_devices()[:n_runs]
         if len(local) > 1 and local[0].platform != "cpu":
             mesh = Mesh(np.array(local), ("runs",))
@@ -181,10 +185,6 @@ def choose_devices(job: Job, traces: Traces, n_runs: int, mesh: Any) -> OneDevic
         warnings.warn(f"mesh is not used: {reason}", stacklevel=4)
         return OneDevice(in_python=False)
     return devices
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _batches_lapack(job: Job, traces: Traces) -> bool:

@@ -9,7 +9,7 @@ from jaxpso._util import checks, interrupts, ticking
 from jaxpso._util.progress import tqdm
 from jaxpso.driver import copies, resume
 from jaxpso.driver.devices import choose_devices
-from jaxpso.driver.plan import make_plan
+from jaxpso.driver.modes import make_plan
 from jaxpso.driver.scheduler import Scheduler
 from jaxpso.driver.watch import Watch
 from jaxpso.store.checkpoint import Checkpoint
@@ -75,9 +75,16 @@ def _drive(scheduler: Scheduler, interrupt: interrupts.Interrupt) -> BaseExcepti
     # Whether Ctrl-C can kill a program of a call, whose outcome is then worthless.
     is_exposed = in_python and not scheduler.plan.evaluator.caller.is_detached
 
+    # The compiler works while Python evaluates. Its threads are of no use if the first call fails.
+    is_serial = in_python and scheduler.plan.evaluator.caller.is_serial
+
     def tell(*numbers: Any) -> None:
+        nonlocal is_serial
         if not (is_exposed and interrupt.has_hit_programs()):
             scheduler.tell(*numbers)
+        if is_serial:
+            is_serial = False
+            scheduler.plan.compile()
 
     def is_halted() -> bool:
         return interrupt.pressed or scheduler.is_stopped()
@@ -86,6 +93,8 @@ def _drive(scheduler: Scheduler, interrupt: interrupts.Interrupt) -> BaseExcepti
     if in_python and scheduler.watch.checkpoint is not None:
         saving = ticking.every(_SECONDS_BETWEEN_LOOKS, scheduler.save_values)
     try:
+        if not is_serial:
+            scheduler.plan.compile()
         with saving:
             while (batch := scheduler.ask()) is not None:
                 if interrupt.pressed:

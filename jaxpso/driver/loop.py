@@ -23,19 +23,20 @@ from jaxpso.store.result import History, Result, Run, Status
 _MAX_IDLE = 10_000
 
 
-def begin(job: Job, index: Array, n_runs: Any) -> Run:
-    """Start the runs numbered `index`. Those from `n_runs` on are padding, and evaluate nothing."""
+def begin_one(job: Job, number: Array, n_runs: Any) -> Run:
+    """Start the run with that number. Those from `n_runs` on are padding, and evaluate nothing."""
+    key = jax.random.fold_in(as_threefry(job.key), number)
+    budget = jnp.where(number < n_runs, job.max_evals, 0)
+    state = start(job.variant, job.problem, key, budget, job.x0)
+    n = len(job.snapshots)
+    history = jax.tree.map(lambda a: jnp.broadcast_to(a, (n, *a.shape)), _snapshot(job, state))
+    run = Run(state=state, history=history, status=jnp.int32(Status.RUNNING), idle=jnp.int32(0))
+    return _stop_if_due(job, run)
 
-    def begin_one(i: Array) -> Run:
-        key = jax.random.fold_in(as_threefry(job.key), i)
-        budget = jnp.where(i < n_runs, job.max_evals, 0)
-        state = start(job.variant, job.problem, key, budget, job.x0)
-        n = len(job.snapshots)
-        history = jax.tree.map(lambda a: jnp.broadcast_to(a, (n, *a.shape)), _snapshot(job, state))
-        run = Run(state=state, history=history, status=jnp.int32(Status.RUNNING), idle=jnp.int32(0))
-        return _stop_if_due(job, run)
 
-    return _each(begin_one, index)
+def begin(job: Job, numbers: Array, n_runs: Any) -> Run:
+    """Start a batch of runs."""
+    return _each(lambda number: begin_one(job, number, n_runs), numbers)
 
 
 def advance(job: Job, runs: Run, generations: Any = None, *, by_columns: bool = False) -> Run:
@@ -54,7 +55,7 @@ def advance(job: Job, runs: Run, generations: Any = None, *, by_columns: bool = 
     # best_x follows from g, and carrying both would cost a copy in every generation.
     def count_and_step(carry: tuple[Array, Run]) -> tuple[Array, Run]:
         done, run = carry
-        return done + 1, _with_best_x(_step_one(job, whole(run)), None)
+        return done + 1, _with_best_x(step_one(job, whole(run)), None)
 
     def whole(run: Run) -> Run:
         return _with_best_x(run, job.problem.decode(run.state.ledger.g))
@@ -76,7 +77,7 @@ def advance(job: Job, runs: Run, generations: Any = None, *, by_columns: bool = 
 
 def step(job: Job, runs: Run) -> Run:
     """One generation of a batch of runs."""
-    return _each(functools.partial(_step_one, job), runs)
+    return _each(functools.partial(step_one, job), runs)
 
 
 def complete(begin: Any, advance: Any, size: int, n_runs: int, job: Job) -> Run:
@@ -121,7 +122,7 @@ def _with_best_x(run: Run, best_x: PyTree) -> Run:
     return replace(run, state=replace(run.state, ledger=replace(run.state.ledger, best_x=best_x)))
 
 
-def _step_one(job: Job, run: Run) -> Run:
+def step_one(job: Job, run: Run) -> Run:
     state = job.variant.step(run.state, job.problem)
     _check_shapes(job, run.state, state)
     idle = jnp.where(state.n_evals > run.state.n_evals, 0, run.idle + 1)

@@ -22,6 +22,8 @@ _LOCAL_SEARCH_BATCH = 5  # a line search asks for single points
 _CALLS_WORK = 400_000  # the numbers that a core could touch during a generation's calls from Python
 _OPTIMIZER_WORK = 30  # the numbers that an optimizer touches for each coordinate of a point
 
+_FEW_RUNS = 16
+_TINY_NUMBERS = 1000  # particles x D on which even unoptimised code is faster than its call
 _BLOCK_NUMBERS = 10_000  # runs x particles x D that keep a block's swarm in a core's L2 cache
 _ALONE_NUMBERS = 500  # particles x D from which one run gives a kernel enough to do
 _SMALL_WORK = 4000  # an objective that touches fewer numbers has no long sums
@@ -39,6 +41,8 @@ class Sizes(NamedTuple):
     work: float = 0  # the numbers that the evaluation of one point touches
     is_transcendental: bool = False
     in_python: bool = False
+    constrained: bool = False
+    has_callback: bool = False
 
 
 class Hardware(NamedTuple):
@@ -58,6 +62,8 @@ class Placement(NamedTuple):
     tuning: Tuning = Tuning.USUAL
     first_tuning: Tuning | None = None  # for the program of the first swarm, where it differs
     by_columns: bool = False  # the loop stores its arrays with the particles innermost
+    by_stage: bool = False  # each run goes through the code of its own stage, without vmap
+    looks_ahead: bool = False  # a generation is begun before the last one's stage is known
     rows: int = 0  # to which small requests are padded
 
 
@@ -81,7 +87,6 @@ def place(mode: str, traits: Traits, sizes: Sizes, hardware: Hardware) -> Placem
     Anything else gets a single block, unless memory is short. So does a Python function, which may
     not be safe in several threads.
     """
-    is_quick = mode == "apart" or (traits.staged and sizes.work <= _SMALL_WORK)
     if mode == "plain" or sizes.in_python or not hardware.is_cpu:
         each = math.ceil(sizes.runs / hardware.shards)
         room = hardware.free_bytes / (_BYTES_PER_NUMBER * sizes.particles * sizes.dim)
@@ -90,7 +95,32 @@ def place(mode: str, traits: Traits, sizes: Sizes, hardware: Hardware) -> Placem
         found = _apart_on_cpu(sizes, hardware.cores)
     else:
         found = _fused_on_cpu(traits, sizes, hardware.cores)
+    if mode == "apart":
+        return _tuned_apart(found, traits, sizes)
+    is_quick = traits.staged and sizes.work <= _SMALL_WORK
     return found._replace(tuning=Tuning.QUICK) if is_quick else found
+
+
+def _tuned_apart(blocks: Placement, traits: Traits, sizes: Sizes) -> Placement:
+    """A few runs of a staged variant do without vmap, which takes seconds longer to compile."""
+    numbers = sizes.particles * sizes.dim
+    blocks = blocks._replace(tuning=Tuning.QUICK)
+    if blocks.size > 1 and not (traits.staged and sizes.runs <= _FEW_RUNS):
+        return blocks
+    is_tiny = numbers <= _TINY_NUMBERS and not sizes.constrained
+    alone = blocks._replace(
+        by_stage=True,
+        tuning=Tuning.HASTY if is_tiny else Tuning.QUICK,
+        first_tuning=Tuning.HASTY if numbers <= _BLOCK_NUMBERS else None,
+    )
+    if sizes.in_python or sizes.work > max(_SMALL_WORK, _OPTIMIZER_WORK * sizes.dim):
+        return alone
+    # An objective this cheap gains nothing from a batch of several runs.
+    is_quick = numbers <= _BLOCK_NUMBERS and not sizes.has_callback
+    rows = sizes.particles if is_quick else 0
+    return alone._replace(
+        size=1, threads=1 if is_quick else blocks.threads, rows=rows, looks_ahead=is_quick
+    )
 
 
 def _apart_on_cpu(sizes: Sizes, cores: int) -> Placement:
@@ -121,9 +151,10 @@ def _fused_on_cpu(traits: Traits, sizes: Sizes, cores: int) -> Placement:
         size=1 if is_alone else block_size(sizes.runs, cores, room // numbers),
         threads=cores,
         tuning=Tuning.ARITHMETIC if numbers <= room and is_arithmetic else Tuning.USUAL,
-        first_tuning=Tuning.ONCE if numbers <= room and is_small and is_long else None,
+        first_tuning=Tuning.HASTY if numbers <= room and is_small and is_long else None,
         # LLVM unrolls a loop of fewer than 24 passes, or a sum of at most 32 terms, before it
         # vectorises. Then a loop over particles fills the vectors better than one over coordinates.
+        by_stage=is_alone and traits.staged and is_small,
         by_columns=not traits.staged and n >= 24 and 1 < sizes.dim <= min(n - 1, 32),
     )
 

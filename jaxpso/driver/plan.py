@@ -2,33 +2,29 @@
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpso._compile import internals, names, segments
+from jaxpso._compile import names, segments
+from jaxpso._compile.options import Tuning
 from jaxpso._compile.plain import PlainProgram, Replay
-from jaxpso._compile.program import Program, compile_all
-from jaxpso._compile.segments import Running
+from jaxpso._compile.program import Program
+from jaxpso._compile.segments import Question, Running, answered
 from jaxpso._core.job import Job
 from jaxpso._evaluate.evaluator import Evaluator
 from jaxpso._evaluate.objective import Outside, request_of
 from jaxpso._evaluate.traced import Traces
-from jaxpso._util import checks, memory
+from jaxpso._util import memory
+from jaxpso._util.trees import PyTree
 from jaxpso.driver import loop, placement
 from jaxpso.driver.devices import DeviceMesh, OneDevice
-from jaxpso.store.result import Run
+from jaxpso.store.result import Run, Status
 
 _REMEDY = "lower n_runs, n_particles or dim, or pass keep_state=False, eval_chunk= or mesh="
-
-
-def checked_mode(execution: Any, in_python: bool) -> str | None:
-    mode = None if execution is None else checks.one_of("execution", execution, placement.MODES)
-    if mode == "fused" and in_python:
-        raise ValueError('execution="fused" needs JAX code, which it compiles; leave it out')
-    return mode
 
 
 def seen_by_optimizer(job: Job, objective: Any) -> Job:
@@ -37,30 +33,11 @@ def seen_by_optimizer(job: Job, objective: Any) -> Job:
     return job._replace(problem=job.problem.view(objective, is_bare=is_bundled))
 
 
-def make_plan(
-    job: Job, traces: Traces, n_runs: int, devices: OneDevice, mode: str | None, at_once: bool
-) -> "Plan":
-    """In the given mode, or else in the one that suits the job; and plain if all else fails."""
-    dim = job.problem.dim
-    objective = traces.work, traces.is_transcendental, job.problem.in_python
-    sizes = placement.Sizes(n_runs, job.variant.swarm_size(dim), dim, job.max_evals, *objective)
-    if mode == "apart" and isinstance(devices, DeviceMesh):
-        raise ValueError('execution="apart" uses one device; set jax.default_device, or omit it')
-    hardware = devices.hardware()
-    mode = mode or placement.choose_mode(job.variant.traits, sizes, hardware)
-
-    def build(plain: bool) -> Plan:
-        chosen = "plain" if plain else mode
-        placed = placement.place(chosen, job.variant.traits, sizes, hardware)
-        return Plan(job, traces._replace(plain=plain), n_runs, devices, chosen, placed, at_once)
-
-    return internals.with_fallback(build, mode == "plain" or traces.plain)
-
-
 class Plan:
-    """The programs that start and advance a block of runs. They work on the leaves of a Run.
+    """The programs that start and advance a block of runs, and the arrays that they work on.
 
-    Unless the runs are needed `at_once`, they go in groups of one block for each thread.
+    Those are the leaves of a batched Run. Unless the runs are needed `at_once`, they go in groups
+    of one block for each thread.
     """
 
     def __init__(
@@ -81,72 +58,152 @@ class Plan:
         self.group_size = n_runs if at_once else placed.size * placed.threads
         self.pauses = mode == "apart" or job.problem.in_python  # for the host to answer requests
         self._donates = mode == "fused"
+        self._placed = placed
 
         pause: Any = segments.pause
-        program: Any = functools.partial(Program, tuning=placed.tuning)
+        self._program: Any = functools.partial(Program, tuning=placed.tuning)
         if mode == "plain":
             replay = Replay()
             pause = replay.pause
-            program = functools.partial(PlainProgram, replay=replay)
+            self._program = functools.partial(PlainProgram, replay=replay)
         objective: Any = Outside(pause, job.problem.constrained, placed.rows)
         if not self.pauses:
             objective = traces.objective(differentiated=job.variant.traits.gradients)
-        seen = devices.put_job(seen_by_optimizer(job, objective))
+        seen = seen_by_optimizer(job, objective)
+        # Code of the user's may read the state's points. Ours need not pay for their structure.
+        self._is_flattened = not job.problem.layout.is_vector and mode != "plain"
+        self._is_flattened &= names.of(job.variant, job.record) is not None
+        if self._is_flattened:
+            seen = seen._replace(problem=seen.problem.flattened())
+        seen = devices.put_job(seen)
         going_on = seen._replace(x0=None)  # so that its program serves any start
         self._first_leaves = jax.tree.leaves(seen)
         self._leaves = jax.tree.leaves(going_on)
 
-        first = seen, self._numbers(0), np.int32(n_runs)
-        tuning = placed.first_tuning or placed.tuning
-        self._begin = program(devices.spread(loop.begin), *first, tuning=tuning)
-        self.shapes: Run = self._begin.shapes
-        leaves, self._structure = jax.tree.flatten(self.shapes)
-        self.places: Any = self.as_runs(range(len(leaves)))  # of each array among the leaves
+        self._begin = self._first_program(seen, placed.first_tuning or placed.tuning)
+        leaves, self._structure = jax.tree.flatten(self._begin.shapes)
+        self._places: Any = self._structure.unflatten(range(len(leaves)))  # of each among them
         self._check_memory(scratch=0)
+        self.evaluator = Evaluator(traces)
+        self.programs: list[Any] = []
+        self._steps: dict[int, Any] = {}
+        self._prepare(going_on, jax.tree.map(devices.describe, self._begin.shapes))
 
-        runs = jax.tree.map(devices.describe, self.shapes)
-        if self.pauses:
-            self._advance = program(loop.step, going_on, runs)
-            questions = [*self._begin.questions, *self._advance.questions]
-            self.evaluator = Evaluator(traces, list(map(request_of, questions)))
-        else:
-            advance = devices.spread(functools.partial(loop.advance, by_columns=placed.by_columns))
-            self._advance = program(advance, going_on, runs, np.int32(1), donate=1)
-        self.programs = [self._advance, self._begin]
-        self.programs += self.evaluator.programs if self.pauses else []
-        # For a Python function each program compiles when it is first needed, so that a function
-        # that fails at once does not wait for them all.
-        if not job.problem.in_python:
-            compile_all(self.programs)
-            if any(each.batches_lapack for each in self.programs):
-                self.threads = 1
-            self._check_memory(max(each.scratch for each in self.programs))
+    @functools.cached_property
+    def shapes(self) -> Run:
+        """Those of a block's runs."""
+        return self._with_points(self._block_shapes, self.job.problem.layout.unravel_shape)
+
+    def compile(self) -> None:
+        """Hand the compiler all programs, in the order in which the runs will need them."""
+        for program in self.programs:
+            program.compile()
 
     def begin(self, first: int) -> Running:
         """Start the block whose first run has the number `first`."""
         numbers = self._numbers(first), np.int32(self.n_runs)
         return self._begin.start([*self._first_leaves, *numbers])
 
-    def step(self, runs: Sequence[Any]) -> Running:
+    def step(self, arrays: Any) -> Running:
         """One generation, for a plan that `pauses`."""
-        return self._advance.start([*self._leaves, *runs])
+        return self._steps[0].start([*self._leaves, *arrays])
 
-    def advance(self, runs: Sequence[Any], generations: int) -> list[Any]:
-        """Some generations, for one that does not. The arrays of `runs` may be overwritten."""
-        return self._advance([*self._leaves, *runs, np.int32(generations)])
+    def advance(self, arrays: Any, generations: int) -> list[Any]:
+        """Some generations on a JAX objective. The `arrays` may be overwritten."""
+        if not self.pauses:
+            return self._steps[0]([*self._leaves, *arrays, np.int32(generations)])
+        while (generations := generations - 1) >= 0 and self.is_running(arrays):
+            arrays = answered(self.step(arrays), self.evaluator.answer)
+        return arrays
 
-    def as_runs(self, leaves: Iterable[Any]) -> Run:
-        return jax.tree.unflatten(self._structure, leaves)
+    def counts(self, arrays: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Each run's status and its evaluations."""
+        places = self._places.status, self._places.state.n_evals
+        return self.devices.fetch(arrays[places[0]]), self.devices.fetch(arrays[places[1]])
 
-    def _numbers(self, first: int) -> jax.Array:
-        return self.devices.put(np.arange(first, first + self.block_size, dtype=np.int32))
+    def wait_for(self, arrays: Any) -> None:
+        jax.block_until_ready(arrays[self._places.status])
+
+    def is_running(self, arrays: Any) -> bool:
+        return Status.RUNNING.value in self.devices.fetch(arrays[self._places.status])
+
+    def as_runs(self, arrays: Any) -> Run:
+        def unravel(x: Any) -> PyTree:
+            return self.job.problem.layout.unravel(self.devices.fetch(x))
+
+        return self._with_points(self._unflatten(arrays), unravel)
+
+    def as_arrays(self, runs: Run) -> Any:
+        """From NumPy runs."""
+        return jax.tree.leaves(self.devices.put(self._flattened(runs)))
+
+    def _unflatten(self, arrays: Any) -> Run:
+        return self._structure.unflatten(arrays)
+
+    def _first_program(self, seen: Job, tuning: Tuning) -> Any:
+        first = seen, self._numbers(0), np.int32(self.n_runs)
+        return self._program(self.devices.spread(loop.begin), *first, tuning=tuning)
+
+    def _later_programs(self, seen: Job, runs: Run) -> Iterator[tuple[int, Any]]:
+        """With the numbers of their stages."""
+        if self.pauses:
+            yield 0, self._program(loop.step, seen, runs)
+            return
+        advance = functools.partial(loop.advance, by_columns=self._placed.by_columns)
+        yield 0, self._program(self.devices.spread(advance), seen, runs, np.int32(1), donate=1)
+
+    def _questions(self, program: Any) -> list[Question]:
+        return program.questions
+
+    @functools.cached_property
+    def _block_shapes(self) -> Run:
+        return self._begin.shapes
+
+    def _prepare(self, seen: Job, runs: Run) -> None:
+        """Trace the programs, each while those before it compile. Wait for the first generation's.
+
+        A Python function gets its first call before any of them compiles, in case it fails at once.
+        """
+        in_python = self.job.problem.in_python
+
+        def add(program: Any) -> None:
+            self.programs.append(program)
+            if not in_python:
+                program.compile()
+
+        add(self._begin)
+        questions = self._questions(self._begin)
+        first_programs: list[Any] = []
+        for stage, program in self._later_programs(seen, runs):
+            self._steps[stage] = program
+            add(program)
+            if self.pauses:
+                questions = [*questions, *self._questions(program)]
+                for each in self.evaluator.expect(list(map(request_of, questions))):
+                    add(each)
+            first_programs = first_programs or self.programs.copy()
+        if not in_python:
+            self._check_memory(scratch=max(each.wait() for each in first_programs))
+            if any(each.batches_lapack for each in self.programs):
+                self.threads = 1
+
+    def _flattened(self, runs: Run) -> Run:
+        return self._with_points(runs, lambda x: self.job.problem.layout.ravel(x, np))
+
+    def _with_points(self, runs: Run, convert: Callable[[PyTree], PyTree]) -> Run:
+        return replace(runs, state=runs.state.with_points(convert)) if self._is_flattened else runs
+
+    def _numbers(self, first: int) -> Any:
+        numbers = np.arange(first, first + self.block_size, dtype=np.int32)
+        return self.devices.put(numbers) if isinstance(self.devices, DeviceMesh) else numbers
 
     def _check_memory(self, scratch: int) -> None:
         """`scratch` is what a compiled program needs on one device beside its state."""
-        state = self.shapes.state
-        block = memory.bytes_of(self.shapes) / self.devices.count
+        shapes = self._block_shapes
+        state = shapes.state
+        block = memory.bytes_of(shapes) / self.devices.count
         blocks = math.ceil(min(self.group_size, self.n_runs) / self.block_size)
-        kept = memory.bytes_of((state.ledger.best_x, self.shapes.history)) / self.devices.count
+        kept = memory.bytes_of((state.ledger.best_x, shapes.history)) / self.devices.count
         # Joining blocks copies one array at a time, and none is more than a third of the state.
         needed = blocks * block * (4 / 3 if blocks > 1 else 1)
         needed += 2 * kept * self.n_runs / self.block_size

@@ -23,11 +23,14 @@ from jaxpso.driver import copies, loop
 from jaxpso.driver.derivatives.rules import differentiable
 from jaxpso.driver.devices import DeviceMesh
 from jaxpso.driver.execute import execute
-from jaxpso.driver.plan import checked_mode, seen_by_optimizer
+from jaxpso.driver.modes import checked_mode
+from jaxpso.driver.plan import seen_by_optimizer
 from jaxpso.driver.resume import check_result
 from jaxpso.driver.watch import Watch
 from jaxpso.store.result import Result, Status, for_user
 from jaxpso.variants import resolve
+
+_PROBLEM_KEYWORDS = list(inspect.signature(Problem).parameters)[1:]
 
 
 def run(
@@ -171,13 +174,12 @@ def _as_one_program(job: Job, traces: Traces, n_runs: int, mesh: Any) -> Result:
 
 def check_keywords(taker: Any, keywords: dict[str, Any], needs_box: bool) -> None:
     """Check the names that `run` or `Search` is to pass on to `Problem`."""
-    known = list(inspect.signature(Problem).parameters)[1:]
-    for name in keywords.keys() - known:
+    for name in keywords.keys() - _PROBLEM_KEYWORDS:
         if name == "bounds":
             usage = "lower= and upper=, not bounds=; or else space="
             raise TypeError(f"{taker.__name__} takes {usage}")
         own = list(inspect.signature(taker).parameters)[2:-1]
-        raise TypeError(checks.unknown("keyword", name, [*own, *known]))
+        raise TypeError(checks.unknown("keyword", name, [*own, *_PROBLEM_KEYWORDS]))
     if needs_box and not {"lower", "upper"} <= keywords.keys() and "space" not in keywords:
         raise TypeError(f"{taker.__name__} needs lower= and upper=, or space=")
 

@@ -57,13 +57,13 @@ class Scheduler:
             if block.repeats:
                 block.repeats.restore(arrays)
         # The blocks that have not finished this round, or None once there are no more rounds.
-        self._due: Any = [b for b in self._blocks if b.leaves is None or b.journal.current]
+        self._due: Any = [b for b in self._blocks if b.arrays is None or b.journal.current]
         self._generations = int(saved is not None and bool(self._due))  # of this round
         self._has_advanced = False
         self._has_values = False
         self._has_unsaved = False  # values
-        # The first block's leaves as the checkpoint has them, once this scheduler has saved.
-        self._saved_leaves: Any = None
+        # The first block's arrays as the checkpoint has them, once this scheduler has saved.
+        self._saved_arrays: Any = None
         self._threads = ThreadPoolExecutor(plan.threads)  # they start when needed, and end with it
         self._lock = threading.RLock()  # for the workers' threads, and that which saves
 
@@ -100,8 +100,7 @@ class Scheduler:
     @property
     def n_evals(self) -> int:
         """The evaluations of all runs, as far as they have been told."""
-        place = self.plan.places.state.ledger.n_evals
-        whole = sum(block.read(place).sum() for block in self._blocks if block.leaves)
+        whole = sum(self.plan.counts(each.arrays)[1].sum() for each in self._blocks if each.arrays)
         tallies = [block.journal.total() for block in self._blocks]
         return int(whole + sum(tally.n_evals.sum() for tally in tallies if tally))
 
@@ -113,7 +112,7 @@ class Scheduler:
     def arrays(self) -> tuple[Arrays, Arrays]:
         """For a file: the runs after their last whole generation, if any, and the journal since."""
         runs: Arrays = {}
-        if all(block.leaves is not None for block in self._blocks):
+        if all(block.arrays is not None for block in self._blocks):
             runs = unfinished.of_runs(self._gathered([block.runs for block in self._blocks]))
         if (block := self._journalled) is None:
             return runs, {}
@@ -126,7 +125,7 @@ class Scheduler:
                 runs, journal = self.arrays()
                 self._has_unsaved = False
                 if self.watch.checkpoint.save({} if self._has_saved_runs else runs, journal):
-                    self._saved_leaves = self._blocks[0].leaves
+                    self._saved_arrays = self._blocks[0].arrays
 
     def save_values(self) -> None:
         """Save what has been told, even within a generation, unless the last save is too recent."""
@@ -141,7 +140,7 @@ class Scheduler:
     @property
     def _has_saved_runs(self) -> bool:
         """Whether the checkpoint lacks nothing but the journal."""
-        return self._journalled is not None and self._blocks[0].leaves is self._saved_leaves
+        return self._journalled is not None and self._blocks[0].arrays is self._saved_arrays
 
     @property
     def _journalled(self) -> AskingBlock | None:
@@ -199,12 +198,10 @@ class Scheduler:
         return for_user(self._gathered(results), self.plan.job.problem)
 
     def _show_progress(self) -> None:
-        places = self.plan.places
         done = self._blocks[0].first * self.plan.job.max_evals
         for block in self._blocks:
-            is_running = block.read(places.status) == Status.RUNNING
-            n_evals = block.read(places.state.ledger.n_evals)
-            spent = np.where(is_running, n_evals, self.plan.job.max_evals)
+            status, n_evals = self.plan.counts(block.arrays)
+            spent = np.where(status == Status.RUNNING, n_evals, self.plan.job.max_evals)
             done += int(spent[: self.plan.n_runs - block.first].sum(dtype=np.int64))
         self.watch.bar.update(done - self.watch.bar.n)
 
@@ -219,5 +216,5 @@ class Scheduler:
         if (reason := self.reason if reason is None else reason) != Status.RUNNING:
             so_far = map(devices.fetch, (result.status, result.best_f, result.n_evals))
             status = loop.stopped(reason, *so_far)
-            result = replace(result, status=devices.put(status))
+            result = replace(result, status=status)
         return result if self.watch.keeps_state else replace(result, state=None)

@@ -20,7 +20,8 @@ from jaxpso._util import checks, forks
 from jaxpso._util.files import Arrays
 from jaxpso._util.trees import PyTree, in_float64
 from jaxpso.driver.devices import OneDevice
-from jaxpso.driver.plan import Plan, checked_mode, make_plan
+from jaxpso.driver.modes import checked_mode, make_plan
+from jaxpso.driver.plan import Plan
 from jaxpso.driver.run import check_keywords
 from jaxpso.driver.scheduler import Scheduler
 from jaxpso.driver.watch import Watch
@@ -139,7 +140,7 @@ class Search:
         """All that has been told so far. Until the search is done, its status is `RUNNING`."""
         self._due()
         with _settings(self._x64):
-            (result,) = self._scheduler.results()
+            result = self._scheduler.plan.devices.join(self._scheduler.results(), 1)
             result = for_user(result, self._job.problem)
         return meshes.portable(result)
 
@@ -210,7 +211,9 @@ class Search:
                 job = job._replace(problem=job.problem.replace(constraints=job.problem.f))
             traces = trace_objective(job.problem, plain=self._mode == "plain", twice=True)
             traces.warn_if_unsteady()
-            return make_plan(job, traces, 1, OneDevice(in_python=True), self._mode, at_once=True)
+            plan = make_plan(job, traces, 1, OneDevice(in_python=True), self._mode, at_once=True)
+            plan.compile()
+        return plan
 
     def _restore(self, arrays: Arrays, constrained: bool) -> None:
         plan = self._scheduler.plan

@@ -32,7 +32,7 @@ def four_devices(folder):
 
     def spy(plan, *args):
         build(plan, *args)
-        programs.append(plan.programs[0]._code.routine.steps[0][0].compiled.as_text())
+        programs.append(plan._steps[0]._code.routine.steps[0][0].compiled.as_text())
 
     Plan.__init__ = spy
     by_runs, expected = jax.make_mesh((4,), ("runs",)), run()

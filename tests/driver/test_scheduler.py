@@ -8,7 +8,7 @@ import jaxpso
 from jaxpso._core.job import Job
 from jaxpso._evaluate.traced import trace_objective
 from jaxpso.driver.devices import OneDevice
-from jaxpso.driver.plan import make_plan
+from jaxpso.driver.modes import make_plan
 from jaxpso.driver.scheduler import Scheduler
 from jaxpso.driver.watch import Watch
 from jaxpso.store import unfinished

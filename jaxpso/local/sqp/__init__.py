@@ -1,5 +1,6 @@
 """A quasi-Newton descent with bounds and constraints, which takes one batch of points at a time."""
 
-from jaxpso.local.sqp.descent import AUTODIFF, FORWARD, Descent, Units
+from jaxpso.local.sqp.descent import AUTODIFF, FORWARD, MOST_TRIALS, Descent, Units
+from jaxpso.local.sqp.stencil import Stencil
 
-__all__ = ["AUTODIFF", "FORWARD", "Descent", "Units"]
+__all__ = ["AUTODIFF", "FORWARD", "MOST_TRIALS", "Descent", "Stencil", "Units"]

@@ -4,10 +4,10 @@ from dataclasses import replace
 from typing import Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpso.parts import state
-from jaxpso.parts.kernels import materialize
+from jaxpso.parts.kernels import lookup, materialize
 
 _ARMIJO = 1e-4
 _GROWTH = 10.0  # the most that the step grows in one batch
@@ -53,13 +53,15 @@ class Bracket:
         middle = jnp.where(jnp.arange(3) == 1, self.changes, jnp.inf)
         ranked = jnp.concatenate([middle, jnp.where(enough, changes, jnp.inf)])
         changes, steps = materialize((jnp.concatenate([self.changes, changes]), steps))
-        best = jnp.argmin(ranked)
-        shorter = jnp.argmax(jnp.where(steps < steps[best], steps, -1))
+        best = lax.argmin(ranked, 0, jnp.int32)
+        middle_step = lookup(steps, best)
+        shorter = lax.argmax(jnp.where(steps < middle_step, steps, -1), 0, jnp.int32)
         # With no longer step to be had, the third stays.
         far = jnp.where(jnp.arange(len(steps)) == 2, jnp.finfo(steps.dtype).max, jnp.inf)
-        longer = jnp.argmin(jnp.where(steps > steps[best], jnp.minimum(steps, far), far))
+        beyond = jnp.where(steps > middle_step, jnp.minimum(steps, far), far)
+        longer = lax.argmin(beyond, 0, jnp.int32)
         chosen = jnp.stack([shorter, best, longer])
-        steps, changes = materialize((steps[chosen], changes[chosen]))
+        steps, changes = materialize((lookup(steps, chosen), lookup(changes, chosen)))
         trial, promise = _vertex(steps, changes, self.slope)
         bracket = replace(self, steps=steps, changes=changes, trial=trial, batches=self.batches + 1)
         return bracket, best - 3, promise

@@ -6,7 +6,7 @@ are at different places in an iteration can share a batch.
 """
 
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,6 +23,8 @@ from jaxpso.parts.kernels import materialize
 # only for a function that is less exact than float64.
 AUTODIFF, FORWARD, CENTRAL, WIDE_FORWARD, WIDE_CENTRAL = range(5)
 
+MOST_TRIALS = 8  # in one batch of a line search
+_PLANNED = -1  # the `iterations` of a descent that has no start yet
 _MAX_BATCHES = 8  # of one line search
 _CREEP = 100  # a step cut by more than this factor, to fewer rounding errors of x, has failed
 _PLAIN_CHANGE = 1e5  # in rounding errors of f
@@ -100,21 +102,27 @@ class Descent:
             iterations=count,
         )
 
-    def begin(self, x: Array, reach: Array | float, method: int) -> Self:
+    def planned(self, reach: Array | float, method: int) -> Self:
+        """A new descent, which is still to `begin` at some point."""
         zero = jnp.int32(0)
         return replace(
             self,
             active=jnp.ones((), bool),
-            x=x,
             method=jnp.int32(method),
             cursor=zero,
             age=zero,
-            direction=jnp.zeros_like(x),
-            penalties=jnp.zeros_like(self.penalties),
             margin=jnp.full_like(self.margin, 4),
-            reach=jnp.asarray(reach, x.dtype),
-            iterations=zero,
+            reach=jnp.asarray(reach, self.x.dtype),
+            iterations=jnp.int32(_PLANNED),
         )
+
+    def begin(self, x: Array) -> Self:
+        penalties = jnp.zeros_like(self.penalties) if self.constrained else self.penalties
+        return replace(self, x=x, penalties=penalties, iterations=jnp.int32(0))
+
+    @property
+    def is_planned(self) -> Array:
+        return self.iterations == _PLANNED
 
     @property
     def constrained(self) -> bool:
@@ -130,25 +138,37 @@ class Descent:
         return self.active & (self.method == AUTODIFF) & (self.cursor <= 0)
 
     @property
+    def takes_differences(self) -> Array:
+        """Whether its next batch is of a stencil."""
+        return (self.method != AUTODIFF) & ~self.searching
+
+    @property
     def sides(self) -> Array:
         """The points that its finite differences take for each coordinate."""
         return self.method - CENTRAL * (self.method > CENTRAL)
 
-    def propose(self, units: Units, n: int) -> tuple[Array, Array]:
+    def stencil(self, units: Units) -> Stencil:
+        size = materialize(self._steps(units) * units.width)
+        return Stencil.around(self.x, size, self.sides == CENTRAL, units.box)
+
+    def propose(self, stencil: Stencil, units: Units, n: int) -> tuple[Array, Array]:
         """`n` points, and which of them to evaluate."""
-        x, wanted = self._stencil(units).points(self.cursor, n)
+        x, wanted = stencil.points(self.cursor, n)
         tried = self._tried(n)
         steps = jnp.pad(self.line.trials(len(tried)), (0, n - len(tried)))
         x = jnp.where(self.searching, self._along(steps[:, None], units), x)
         return x, jnp.where(self.searching, jnp.pad(tried, (0, n - len(tried))), wanted)
 
-    def learn(self, found: Evaluation, units: Units, due: Array, thorough: Array) -> Self:
+    def learn(
+        self, found: Evaluation, stencil: Stencil, units: Units, due: Any, thorough: Array
+    ) -> Self:
         """Take the values of `propose`'s points. A `thorough` descent tries harder to go on."""
         values = found.f[:, None]
         if found.constraints is not None:
             values = jnp.concatenate([values, found.constraints[:, 1:]], axis=1)
         searched, at_first, failed = self._search(values, units)
-        descent = materialize(select(self.searching, searched, self._measure(values, units)))
+        measured = self._measure(values, stencil, units)
+        descent = select(self.searching, searched, measured)
         if found.differentiated is not None:
             differentiated = self.differentiates & (at_first | ~self.searching)
             descent = descent._take(found, units, differentiated)
@@ -178,13 +198,10 @@ class Descent:
         squared = jnp.clip(jnp.abs(self.values[0]) / self.hessian.diagonal, 1e-10, 1e4)
         known = (self.age > 0) & (squared > 0) & (not self.constrained)
         size = jnp.where(central, 100, 2) * jnp.sqrt(eps * jnp.where(known, squared, 1))
-        least = jnp.where(central, 100, 10) ** jnp.where(eps < rounding.SINGLE_EPS, 2, 1)
+        least = jnp.where(central, 100, 10)
+        least = jnp.where(eps < rounding.SINGLE_EPS, least * least, least)
         size = jnp.maximum(size, least * eps * units.measure(jnp.abs(self.x)))
         return jnp.where(self.method == AUTODIFF, 0, size)
-
-    def _stencil(self, units: Units) -> Stencil:
-        size = self._steps(units) * units.width
-        return Stencil.around(self.x, size, self.sides == CENTRAL, units.box)
 
     @property
     def _stencil_size(self) -> Array:
@@ -206,15 +223,15 @@ class Descent:
 
     def _tried(self, n: int) -> Array:
         """A line search takes more points at once where the slopes cost more."""
-        count = min(max(2, len(self.x) // 8), 8, n)
+        count = min(max(2, len(self.x) // 8), MOST_TRIALS, n)
         return (jnp.arange(count) == 0) | ((self.method != AUTODIFF) & (self.line.best == 0))
 
     def _along(self, step: Array, units: Units) -> Array:
         return units.box.clip(self.x + step * (units.width * self.direction))
 
-    def _measure(self, values: Array, units: Units) -> Self:
+    def _measure(self, values: Array, stencil: Stencil, units: Units) -> Self:
         centre = jnp.where(self.cursor == 0, values[0], self.values)
-        found = self._stencil(units).slopes(self.cursor, values, centre, units.width)
+        found = stencil.slopes(self.cursor, values, centre, units.width)
         restarts = (self.cursor <= 1) & (self.method != AUTODIFF)
         return replace(
             self,
@@ -229,7 +246,7 @@ class Descent:
         jacobian = found.output_jacobian
         if found.constraint_jacobian is not None:
             jacobian = jnp.concatenate([jacobian, found.constraint_jacobian[1:]])
-        slopes = materialize(jnp.where(units.width > 0, jacobian * units.width, 0))
+        slopes = jnp.where(units.width > 0, jacobian * units.width, 0)
         useful = jnp.isfinite(slopes.sum()) & found.differentiated
         return replace(
             self,
@@ -262,7 +279,7 @@ class Descent:
         close = ~(promise > worth * line.gain) | self.constrained | (line.batches >= _MAX_BATCHES)
         accepted = close & (line.best > 0)
         hopeless = (line.batches >= _MAX_BATCHES) | ~(-line.slope * line.trial > self._noise)
-        x = materialize(self._along(line.best, units))
+        x = self._along(line.best, units)
         stepped = replace(
             self,
             x=x,

@@ -29,12 +29,11 @@ class Stencil(NamedTuple):
         """`n` points from number `first` on, and which of them need evaluating."""
         dim = len(self.x)
         index = first - 1 + jnp.arange(n, dtype=jnp.int32)
-        coordinate = index % dim
-        moved = lookup(jnp.concatenate([self.ahead, self.behind]), index % (2 * dim))
-        differs = (index >= 0) & (index < 2 * dim) & (moved != lookup(self.x, coordinate))
-        coordinate, moved = materialize((jnp.where(differs, coordinate, -1), moved))
-        x = jnp.where(jnp.arange(dim) == coordinate[:, None], moved[:, None], self.x)
-        return x, differs | (index < 0)
+        offset = index[:, None] - jnp.arange(dim, dtype=jnp.int32)
+        x = jnp.where(offset == 0, self.ahead, jnp.where(offset == dim, self.behind, self.x))
+        differs = jnp.concatenate([self.ahead != self.x, self.behind != self.x])
+        is_wanted = lookup(differs, jnp.clip(index, 0, 2 * dim - 1)) & (index < 2 * dim)
+        return x, is_wanted | (index < 0)
 
     def slopes(self, first: Array, values: Array, centre: Array, width: Array) -> Array:
         """What the rows of `values` add to each function's slopes, for each `width` of x."""

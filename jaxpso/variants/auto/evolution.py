@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxpso.parts import Box, ProblemView, Score, if_any, select, when
-from jaxpso.parts.kernels import lookup
+from jaxpso.parts.kernels import lookup, materialize
 from jaxpso.variants.auto.cma import Gaussian
 from jaxpso.variants.auto.shade import SuccessHistory, towards_best
 from jaxpso.variants.auto.state import AutoState
@@ -46,7 +48,10 @@ class Evolution(NamedTuple):
     generations: int = 20  # its sample size leaves the budget this x D generations, if it can
     max_lag: float = 30  # it also restarts when it trails g by this many times its own spread
 
-    def propose(self, swarm: AutoState, box: Box, due: Array) -> Proposal:
+    def propose(
+        self, swarm: AutoState, box: Box, samples: Any, mutates: Any, is_cheap: bool
+    ) -> Proposal:
+        """The points of the runs in which CMA-ES `samples`, and of those where L-SHADE `mutates`."""
         rng, (n, dim) = swarm.rng, swarm.x.shape
 
         def sample() -> tuple[Array, Array, Array]:
@@ -54,42 +59,48 @@ class Evolution(NamedTuple):
             y = swarm.distribution.shape(z)
             return swarm.distribution.points(y, box), z, y
 
-        def mutate(_: tuple[Array, ...]) -> tuple[Array, ...]:
+        def mutate() -> tuple[Array, ...]:
             size, (weight, rate) = self._phase_size(swarm), swarm.successes.draw(rng, n)
             return towards_best(swarm, box, size, weight, rate), size, weight, rate
 
-        x, z, y = if_any(due & ~swarm.in_shade, sample, (swarm.x, swarm.x, swarm.x))
+        x, z, y = if_any(samples, sample, (swarm.x, swarm.x, swarm.x), cheap=is_cheap)
         sampled: tuple[Array, ...] = x, self.sample_size(swarm), swarm.fx.f, swarm.fx.f
-        x, size, weight, rate = when(due & swarm.in_shade, mutate, sampled)
-        return Proposal(x, size, z, y, weight, rate)
+        mutated = if_any(mutates, mutate, sampled, cheap=is_cheap)
+        x, size = select(mutates, mutated[:2], sampled[:2])
+        return Proposal(x, size, z, y, *mutated[2:])
 
     def learn(
-        self, swarm: AutoState, proposal: Proposal, box: Box, due: Array
-    ) -> tuple[AutoState, Array, Array]:
+        self, swarm: AutoState, proposal: Proposal, box: Box, samples: Any, mutates: Any
+    ) -> tuple[AutoState, Any, Any]:
         """Also returns whether the present method has converged, and whether it does too badly."""
-        no = jnp.zeros((), bool)
-        unchanged = _CMA(swarm.distribution, swarm.cma_best, swarm.idle), no, no
+        unchanged = _CMA(swarm.distribution, swarm.cma_best, swarm.idle), np.False_, np.False_
         cma, converged, futile = when(
-            due & ~swarm.in_shade, lambda _: self._update_cma(swarm, proposal, box), unchanged
+            samples, lambda _: self._update_cma(swarm, proposal, box), unchanged
         )
         same = _Population(swarm.p, swarm.fp, swarm.v, swarm.successes), converged
-        kept, converged = when(due & swarm.in_shade, lambda _: self._select(swarm, proposal), same)
+        kept, converged = when(mutates, lambda _: self._select(swarm, proposal), same)
         return _with_cma(replace(swarm, **kept._asdict()), cma), converged, futile
 
-    def restart(self, swarm: AutoState, problem: ProblemView, over: Array) -> AutoState:
+    def restart(
+        self, swarm: AutoState, problem: ProblemView, over: Array, samples: Any, mutates: Any
+    ) -> AutoState:
         """Where CMA-ES or the L-SHADE phase is `over`, start what follows it."""
-
-        def start() -> Gaussian:
-            anywhere = problem.start_box.at(swarm.rng.uniform("start", (problem.dim,)))
-            return Gaussian.at(*select(swarm.in_shade, (swarm.g, NARROW), (anywhere, WIDE)))
-
+        if mutates is not False:  # the rest of the distribution was reset when the phase began
+            ends = over & mutates
+            narrow = replace(swarm.distribution, mean=swarm.g, sigma=NARROW)
+            distribution = select(ends, narrow, swarm.distribution)
+            swarm = replace(swarm, distribution=distribution, in_shade=swarm.in_shade & ~ends)
+        if samples is False:
+            return swarm
+        over = materialize(over & samples)
         begins = over & (swarm.phase_end == 0) & (swarm.progress >= self.cma_share)
         end = swarm.n_evals + (self.phase_share * swarm.ledger.left).astype(jnp.int32)
-        cma = _CMA(swarm.distribution, swarm.cma_best, swarm.idle)
-        cma = when(over, lambda old: _CMA(start(), old.best.worst(), 0 * old.idle), cma)
+        anywhere = problem.start_box.at(swarm.rng.uniform("start", (problem.dim,)))
+        fresh = _CMA(Gaussian.at(anywhere, WIDE), swarm.cma_best.worst(), 0 * swarm.idle)
+        cma = select(over, fresh, _CMA(swarm.distribution, swarm.cma_best, swarm.idle))
         return replace(
             _with_cma(swarm, cma),
-            in_shade=begins | (swarm.in_shade & ~over),
+            in_shade=begins | swarm.in_shade,
             phase_start=jnp.where(begins, swarm.n_evals, swarm.phase_start),
             phase_end=jnp.where(begins, end, swarm.phase_end),
         )
@@ -104,9 +115,11 @@ class Evolution(NamedTuple):
         self, swarm: AutoState, samples: Proposal, box: Box
     ) -> tuple[_CMA, Array, Array]:
         fx, rank, size = swarm.fx, swarm.fx.rank(), samples.size
-        refactors = swarm.rng.every(1 + len(swarm.g) // 12)
+        period = 1 + len(swarm.g) // 12
+        refactors = period == 1 or swarm.rng.every(period)
         distribution = swarm.distribution.learn(samples.z, samples.y, rank, size, box, refactors)
-        best, middling = fx[fx.argmin()], fx[jnp.argmax(rank == 2 * size // 3)]
+        rows = fx.argmin(), lax.argmax(rank == 2 * size // 3, 0, jnp.int32)
+        best, middling = (jax.tree.map(lambda leaf, i=i: lookup(leaf, i), fx) for i in rows)
         improved = best < swarm.cma_best
         idle = jnp.where(improved, 0, swarm.idle + 1)
         cma = _CMA(distribution, select(improved, best, swarm.cma_best), idle)

@@ -87,18 +87,17 @@ class Multistart:
         scatters = (chance | pause) & (self.effort < self._limit(ledger, allowance))
         return (polishes | scatters) & (ledger.left > 2), polishes
 
-    def begun(self, ledger: Ledger, polishes: Array) -> Self:
-        return replace(self, polishes=polishes, g=ledger.g, before=ledger.fg)
+    def planned(self, ledger: Ledger, polishes: Array) -> Self:
+        return replace(self, polishes=polishes, before=ledger.fg)
 
-    def start(self, box: Box, rng: Rng, allowance: Allowance) -> tuple[Array, Array]:
-        """The first point of the descent that begins, and the length of its first step."""
-        best = self.g
-        anywhere = box.at(rng.uniform("descent", best.shape))
+    def start(self, best: Array, box: Box, rng: Rng, allowance: Allowance) -> Array:
+        """The first point of the descent that begins."""
+        places, lots, shares = rng.uniform("descent", (3, len(best)))
+        anywhere = box.at(places)
         if allowance.keeps:
-            lots = rng.uniform("kept", best.shape)
-            share = _LEAST_KEPT + (1 - _LEAST_KEPT) * rng.uniform("share", ())
+            share = _LEAST_KEPT + (1 - _LEAST_KEPT) * shares[0]
             anywhere = jnp.where(lots < jnp.minimum(share, lots.max()), best, anywhere)
-        return jnp.where(self.polishes, best, anywhere), jnp.where(self.polishes, NEAR, FAR)
+        return jnp.where(self.polishes, best, anywhere)
 
     def _limit(self, ledger: Ledger, allowance: Allowance) -> Array:
         budget = ledger.max_evals.astype(float)

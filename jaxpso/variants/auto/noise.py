@@ -25,13 +25,15 @@ def go_on(
     swarm: Any,
     problem: ProblemView,
     evolution: Evolution,
-    stage: tuple[Array, Array],
+    turns: tuple[Array, Array, Array],
     converged: Array,
     futile: Array,
 ) -> AutoState:
-    """What follows a generation. `stage` says whether it was the search's or an audit's."""
-    (searched, audited), audit, fx, distribution = stage, swarm.audit, swarm.fx, swarm.distribution
-    spread, in_cma = deviation(fx.f, fx.feasible), searched & ~swarm.in_shade
+    """What follows a generation. `turns` says whether it was CMA-ES's, L-SHADE's or an audit's."""
+    in_cma, in_shade, audited = turns
+    searched = in_cma | in_shade
+    audit, fx, distribution = swarm.audit, swarm.fx, swarm.distribution
+    spread = deviation(fx.f, fx.feasible)
     mostly_feasible = 2 * fx.feasible.sum() > evolution.sample_size(swarm)
     widens = in_cma & audit.is_local & mostly_feasible & (spread < _WIDEN_BELOW * audit.noise)
     distribution = replace(distribution, sigma=jnp.where(widens, 1.1, 1) * distribution.sigma)
@@ -46,11 +48,11 @@ def go_on(
     learnt = audit.learn(problem, fx, trusted=audit.is_local)
     audit = select(searched, waited, select(audited, learnt, audit))
 
-    turns = searched & ~audit.is_local & (swarm.progress >= _GLOBAL_SHARE)
-    is_local = audit.is_local | turns
+    settles = searched & ~audit.is_local & (swarm.progress >= _GLOBAL_SHARE)
+    is_local = audit.is_local | settles
     swarm = replace(swarm, distribution=distribution, audit=replace(audit, is_local=is_local))
     elsewhere = swarm.in_shade | (audit.estimate < swarm.cma_best)
-    recentres = is_local & (converged | (turns & elsewhere))
-    swarm = evolution.restart(swarm, problem, ~is_local & (converged | futile))
+    recentres = is_local & (converged | (settles & elsewhere))
+    swarm = evolution.restart(swarm, problem, ~is_local & (converged | futile), in_cma, in_shade)
     distribution = select(recentres, Gaussian.at(audit.x, _RADIUS), swarm.distribution)
     return replace(swarm, distribution=distribution, in_shade=swarm.in_shade & ~is_local)

@@ -4,11 +4,11 @@ from dataclasses import replace
 from typing import Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpso.parts import Box, Rng, Swarm, state
 from jaxpso.parts.differences import crossover
-from jaxpso.parts.kernels import lookup
+from jaxpso.parts.kernels import lookup, materialize
 
 
 def towards_best(swarm: Swarm, box: Box, size: Array, weight: Array, rate: Array) -> Array:
@@ -41,13 +41,17 @@ class SuccessHistory:
 
     def draw(self, rng: Rng, n: int) -> tuple[Array, Array]:
         """F from a Cauchy distribution cut to (0, 1], and CR from a normal one."""
-        slot = rng.integers("slot", (n,), len(self.weight))
-        least = jnp.arctan(-10 * self.weight.astype(jnp.float32))[slot]
-        angle = least + (jnp.pi / 2 - least) * rng.uniform("weight", (n,)).astype(jnp.float32)
+        slots, angles, levels = rng.uniform("settings", (3, n))
+        slot = jnp.minimum(slots * len(self.weight), len(self.weight) - 1).astype(jnp.int32)
+        # float32 is ample for these, and several times cheaper.
+        angles, levels = angles.astype(jnp.float32), levels.astype(jnp.float32)
+        least = lookup(jnp.arctan(-10 * self.weight.astype(jnp.float32)), slot)
+        angle = least + (jnp.pi / 2 - least) * angles
         tangent = jnp.sin(angle) / jnp.cos(angle)  # XLA's tan is not vectorised
-        weight = jnp.minimum(jnp.abs(self.weight[slot] + 0.1 * tangent), 1)
-        rate = jnp.clip(self.rate[slot] + 0.1 * rng.normal("rate", (n,)), 0, 1)
-        return weight, rate
+        weight = jnp.minimum(jnp.abs(lookup(self.weight, slot) + 0.1 * tangent), 1)
+        normal = 2**0.5 * lax.erf_inv(2 * levels - 1)
+        rate = jnp.clip(lookup(self.rate, slot) + 0.1 * normal, 0, 1)
+        return materialize((weight, rate))
 
     def learn(self, weight: Array, rate: Array, gain: Array) -> Self:
         """Replace the oldest entry by the Lehmer means of the draws, weighted by their gains."""

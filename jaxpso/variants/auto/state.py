@@ -1,5 +1,6 @@
 """The state of `auto`. Stored results and checkpoints hold its fields by name."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -51,6 +52,10 @@ class AutoState(Swarm):
 
     def known_points(self) -> list[tuple[Array, Score]]:
         return [(self.p, self.fp), (self.x, self.fx)]
+
+    def with_points(self, convert: Callable[[PyTree], PyTree]) -> Self:
+        audit = self.audit and replace(self.audit, best_x=convert(self.audit.best_x))
+        return replace(super().with_points(convert), audit=audit)
 
     def with_more_budget(self) -> Self:
         """The L-SHADE phase may come again, and the last audit was not the last."""

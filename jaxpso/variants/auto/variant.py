@@ -1,5 +1,8 @@
 """The variant to pick when unsure. docs/auto.md describes it, with the evidence for each piece."""
 
+import copy
+import enum
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -8,17 +11,26 @@ from jax import Array
 
 from jaxpso import parts
 from jaxpso.local import sqp
-from jaxpso.parts import Ledger, ProblemView, Swarm, Variant, options, scatter, select, when
+from jaxpso.parts import Ledger, ProblemView, Swarm, Variant, if_any, options, scatter, select, when
 from jaxpso.parts.kernels import lookup
 from jaxpso.variants.auto import noise
 from jaxpso.variants.auto.audit import Audit
 from jaxpso.variants.auto.cma import Gaussian
 from jaxpso.variants.auto.evolution import NARROW, WIDE, Evolution
-from jaxpso.variants.auto.multistart import FAR, PERIOD, Allowance, Multistart
+from jaxpso.variants.auto.multistart import FAR, NEAR, PERIOD, Allowance, Multistart
 from jaxpso.variants.auto.shade import SuccessHistory
 from jaxpso.variants.auto.state import AutoState
 
 _FEWEST = 4  # points in the first swarm
+_FEW_COORDINATES = 64  # up to which a descent's steps may cost as much as a whole batch
+_FEW_NUMBERS = 20_000  # in a batch that an accelerator computes faster than it could skip it
+
+
+class Stage(enum.IntEnum):
+    DESCENT = 0
+    CMA = 1
+    SHADE = 2
+    DIFFERENCES = 3  # a descent's finite differences, at a large D
 
 
 class Auto(Variant):
@@ -39,7 +51,7 @@ class Auto(Variant):
             "off" makes no descents.
     """
 
-    revision = 4  # raise it with any change of the algorithm, so that stored runs are not mixed
+    revision = 5  # raise it with any change of the algorithm, so that stored runs are not mixed
 
     n_particles: int = options.size(None, least=_FEWEST)
     gradient: str | None = options.choice(None, "autodiff", "finite", "off")
@@ -47,6 +59,7 @@ class Auto(Variant):
     # The benchmarks' ablations override these.
     _evolution = Evolution()
     _allowance = Allowance()
+    _known_stage = None  # that of all runs, in the copies from `stages`
 
     def swarm_size(self, dim: int) -> int:
         return self.n_particles or min(16 + 6 * dim, 80)
@@ -77,66 +90,131 @@ class Auto(Variant):
     def prepare(self, swarm: Swarm, problem: ProblemView) -> AutoState:
         return self._state(swarm, problem, None)
 
-    def generation(self, swarm: AutoState, problem: ProblemView) -> AutoState:
+    def stages(self, problem: ProblemView) -> dict[int, Variant]:
+        if problem.noisy:
+            return {0: self}
+        kinds = [Stage.CMA, Stage.SHADE]
+        if self.gradient != "off":
+            kinds = [Stage.DESCENT, *[Stage.DIFFERENCES] * (problem.dim > _FEW_COORDINATES), *kinds]
+        copies: dict[int, Variant] = {int(kind): copy.copy(self) for kind in kinds}
+        for kind, variant in copies.items():
+            vars(variant)["_known_stage"] = kind
+        return copies
+
+    def stage(self, swarm: AutoState) -> Any:
+        if swarm.audit is not None:
+            return 0
+        stage = Stage.CMA.value + swarm.in_shade
+        if (descent := swarm.descent) is None:
+            return stage
+        is_wide = len(swarm.g) > _FEW_COORDINATES and descent.takes_differences
+        return ~descent.active * stage + (descent.active & is_wide) * Stage.DIFFERENCES.value
+
+    def generation(self, swarm: Any, problem: ProblemView) -> AutoState:
         # Runs in different stages choose their points apart, and evaluate them together.
+        descends, audits, samples, mutates = self._turns(swarm)
         n, evolution, old = len(swarm.x), self._evolution, swarm.ledger
-        descent, audit, units = swarm.descent, swarm.audit, sqp.Units.of(problem)
-        descends = (old.left > 0) & (False if descent is None else descent.active)
-        audits = (old.left > 0) & (False if audit is None else audit.due)
-        evolves = (old.left > 0) & ~descends & ~audits
+        is_small = swarm.x.size <= _FEW_NUMBERS
 
-        proposal = evolution.propose(swarm, problem.box, evolves)
+        proposal = evolution.propose(swarm, problem.box, samples, mutates, is_small)
         batch = proposal.x, jnp.arange(n) < proposal.size
-        if descent is not None:
-            batch = when(descends, lambda _: descent.propose(units, n), batch)
-        if audit is not None:
-            batch = select(audits, audit.propose(n, evolution.sample_size(swarm), old.left), batch)
+        if audits is not False:
+            size = evolution.sample_size(swarm)
+            batch = select(audits, swarm.audit.propose(n, size, old.left), batch)
+        derivatives, differentiate = parts.Derivatives.NONE, False
+        if descends is not False:
+            swarm = self._begin_descent(swarm, problem)
+            units = sqp.Units.of(problem)
+            stencil = swarm.descent.stencil(units)
+            propose = functools.partial(swarm.descent.propose, stencil, units, self._rows(swarm))
+            points = if_any(descends, propose, batch, cheap=is_small)
+            batch = points if descends is True else select(descends, points, batch)
+            if self._known_stage != Stage.DIFFERENCES:
+                derivatives, differentiate = (
+                    self._derivatives(problem),
+                    swarm.descent.differentiates,
+                )
         x, wanted = batch
-        differentiate = False if descent is None else descent.differentiates
-        derivatives = self._derivatives(problem)
         ledger, fx, found = old.evaluate_leading(problem, x, wanted, derivatives, differentiate)
-        swarm = replace(swarm, x=x, fx=fx, ledger=ledger)
+        swarm = replace(swarm, ledger=ledger)
+        if descends is not True:  # x and fx stay those of the global search
+            x, fx = (x, fx) if descends is False else select(descends, (swarm.x, swarm.fx), (x, fx))
+            swarm = replace(swarm, x=x, fx=fx)
 
-        swarm, converged, futile = evolution.learn(swarm, proposal, problem.box, evolves)
-        if audit is not None:
-            return noise.go_on(swarm, problem, evolution, (evolves, audits), converged, futile)
-        swarm = evolution.restart(swarm, problem, converged | futile)
-        if descent is None:
+        swarm, converged, futile = evolution.learn(swarm, proposal, problem.box, samples, mutates)
+        if swarm.audit is not None:
+            turns = samples, mutates, audits
+            return noise.go_on(swarm, problem, evolution, turns, converged, futile)
+        swarm = evolution.restart(swarm, problem, converged | futile, samples, mutates)
+        if swarm.descent is None:
             return swarm
-        return self._descend(swarm, problem, old, found, descends, converged | futile)
+        if descends is not False:
+            swarm = self._learn_descent(swarm, problem, old, found, stencil, descends)
+        return self._plan_descent(swarm, problem, old, descends, converged | futile)
 
-    def _descend(
+    def _turns(self, swarm: AutoState) -> tuple[Any, Any, Any, Any]:
+        """Whether this generation is a descent's, an audit's, CMA-ES's or L-SHADE's.
+
+        Each is a Python bool where that is known in advance, and its code is then left out.
+        """
+        if (known := self._known_stage) is not None:
+            descends = known in (Stage.DESCENT, Stage.DIFFERENCES)
+            return descends, False, known == Stage.CMA, known == Stage.SHADE
+        is_live = swarm.ledger.left > 0
+        descends = swarm.descent is not None and is_live & swarm.descent.active
+        audits = swarm.audit is not None and is_live & swarm.audit.due
+        evolves = is_live & ~jnp.asarray(descends | audits)
+        return descends, audits, evolves & ~swarm.in_shade, evolves & swarm.in_shade
+
+    def _rows(self, swarm: AutoState) -> int:
+        """Those of a descent's batch. Only finite differences can fill a whole one."""
+        n, dim = swarm.x.shape
+        is_narrow = self._known_stage == Stage.DESCENT and dim > _FEW_COORDINATES
+        return min(n, sqp.MOST_TRIALS) if is_narrow else n
+
+    def _begin_descent(self, swarm: Any, problem: ProblemView) -> AutoState:
+        """Choose the start of a descent that was planned in the last generation."""
+        descent, starts = swarm.descent, swarm.multistart
+        x = starts.start(swarm.g, problem.start_box, swarm.rng, self._allowance)
+        begun = descent.begin(x), replace(starts, g=swarm.g)
+        descent, starts = select(descent.is_planned, begun, (descent, starts))
+        return replace(swarm, descent=descent, multistart=starts)
+
+    def _learn_descent(
         self,
         swarm: Any,
         problem: ProblemView,
         old: Ledger,
         found: parts.Evaluation,
-        descends: Array,
-        pause: Array,
+        stencil: sqp.Stencil,
+        descends: Any,
     ) -> AutoState:
-        """Advance the descent, and begin another if one is due."""
-        ledger, units, allowance = swarm.ledger, sqp.Units.of(problem), self._allowance
+        ledger, units = swarm.ledger, sqp.Units.of(problem)
 
         def learn(both: tuple[sqp.Descent, Multistart]) -> tuple[sqp.Descent, Multistart]:
             starts = both[1].charged(old, ledger)
-            descent = both[0].learn(found, units, descends, thorough=starts.leads(ledger))
-            active = descent.active & ~starts.cannot_pay(descent, ledger, allowance)
+            descent = both[0].learn(found, stencil, units, descends, thorough=starts.leads(ledger))
+            active = descent.active & ~starts.cannot_pay(descent, ledger, self._allowance)
             ended = starts.ended(descent, ledger, units)
             return replace(descent, active=active), select(active, starts, ended)
 
         descent, starts = when(descends, learn, (swarm.descent, swarm.multistart))
-        is_late = ~descends & (swarm.phase_end > 0) & ~swarm.in_shade
-        starts = replace(starts, late=starts.late + is_late * (ledger.n_evals - old.n_evals))
-        free = ~descent.active & units.movable
+        return replace(swarm, descent=descent, multistart=starts)
+
+    def _plan_descent(
+        self, swarm: Any, problem: ProblemView, old: Ledger, descends: Any, pause: Any
+    ) -> AutoState:
+        """Give the next generation to a new descent, if one is due."""
+        ledger, starts = swarm.ledger, swarm.multistart
+        if descends is not True:
+            is_late = ~jnp.asarray(descends) & (swarm.phase_end > 0) & ~swarm.in_shade
+            starts = replace(starts, late=starts.late + is_late * (ledger.n_evals - old.n_evals))
         chance = descends | swarm.rng.every(PERIOD)
-        begins, polishes = starts.due(ledger, allowance, chance, pause)
-
-        def begin(both: tuple[sqp.Descent, Multistart]) -> tuple[sqp.Descent, Multistart]:
-            starts = both[1].begun(ledger, polishes)
-            x, reach = starts.start(problem.start_box, swarm.rng, allowance)
-            return both[0].begin(x, reach, self._slopes(problem)), starts
-
-        descent, starts = when(free & begins, begin, (descent, starts))
+        begins, polishes = starts.due(ledger, self._allowance, chance, pause)
+        begins &= ~swarm.descent.active & sqp.Units.of(problem).movable
+        descent = swarm.descent.planned(jnp.where(polishes, NEAR, FAR), self._slopes(problem))
+        planned = descent, starts.planned(ledger, polishes)
+        descent, starts = select(begins, planned, (swarm.descent, starts))
         return replace(swarm, descent=descent, multistart=starts)
 
     def _state(self, swarm: Swarm, problem: ProblemView, radius: float | None) -> AutoState:
@@ -146,7 +224,7 @@ class Auto(Variant):
             fields["audit"] = Audit.first(problem, swarm.x, swarm.fx, swarm.g)
         elif self.gradient != "off":
             descent = sqp.Descent.idle(swarm.g, problem.constrained)
-            descent = descent.begin(swarm.g, radius or FAR, self._slopes(problem))
+            descent = descent.planned(radius or FAR, self._slopes(problem)).begin(swarm.g)
             fields["descent"] = replace(descent, active=sqp.Units.of(problem).movable)
             fields["multistart"] = Multistart.first(swarm.ledger)
         order, zero = swarm.fp.argsort(), jnp.zeros((), jnp.int32)
