@@ -42,7 +42,7 @@ Rows = Iterator[tuple[str, str, float, float]]  # our case, the other, and the s
 
 
 def edited_rastrigin(edit: int) -> Callable[[Any], Any]:
-    """A moved Rastrigin. Each edit changes an operation, where a new number would compile nothing."""
+    """A moved Rastrigin. Each edit changes an operation, as a new number compiles nothing."""
     centre = np.linspace(-2, 2, D)
 
     def f(x: Any) -> Any:

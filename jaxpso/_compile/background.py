@@ -47,6 +47,10 @@ def has_failed(outcome: Any) -> bool:
     return isinstance(outcome, Future) and outcome.done() and outcome.exception() is not None
 
 
+def is_busy() -> bool:
+    return bool(_unfinished)
+
+
 def finish() -> None:
     """Wait for all that has been submitted."""
     concurrent.futures.wait(_unfinished.copy())

@@ -25,6 +25,7 @@ from jaxpso._compile import internals
 from jaxpso._util import checks
 from jaxpso._util.files import local_path, replacing
 from jaxpso._util.sources import PACKAGE
+from jaxpso._util.trees import jax_setting
 
 MAX_BYTES, MAX_FILES = 256 * 2**20, 2000
 _OFF = ("", "0", "off", "false", "no", "none")
@@ -56,7 +57,7 @@ def place(digest: str, device: Any) -> Path | None:
     """Where to store a program for `device`, under the settings of this thread."""
     with contextlib.suppress(Exception):
         # A function from JAX's own cache would be written without its machine code.
-        if not jax.config.jax_compilation_cache_dir:
+        if not jax_setting("jax_compilation_cache_dir"):
             return _path(digest, device)
     return None
 

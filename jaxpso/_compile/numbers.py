@@ -44,7 +44,8 @@ def _is_float_literal(atom: Any) -> bool:
     """A NumPy scalar never has a weak type."""
     if not isinstance(atom, internals.Literal):
         return False
-    return atom.aval.dtype.kind == "f" and not atom.aval.shape and not atom.aval.weak_type
+    aval: Any = atom.aval
+    return aval.dtype.kind == "f" and not aval.shape and not aval.weak_type
 
 
 def _of_constant_arrays(jaxpr: Any) -> set[Any]:

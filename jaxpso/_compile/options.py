@@ -38,9 +38,7 @@ class Tuning(enum.Enum):
     USUAL = enum.auto()
     ARITHMETIC = enum.auto()  # it has no long sums and no transcendental functions to speak of
     QUICK = enum.auto()  # it has hundreds of small kernels, which should compile soon
-    HASTY = (
-        enum.auto()
-    )  # it runs once, or for less time than a call takes, so only compiling counts
+    HASTY = enum.auto()  # it runs once, or for less time than its call takes
 
 
 def wanted(device: Any, tuning: Tuning) -> dict[str, Any]:
@@ -55,7 +53,7 @@ def wanted(device: Any, tuning: Tuning) -> dict[str, Any]:
 
 
 def compiled(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
-    """The options only add speed, and XLA does not promise them, so those it refuses are dropped."""
+    """The options only add speed, and XLA may cease to know one, which is then dropped."""
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:

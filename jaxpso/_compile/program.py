@@ -14,7 +14,7 @@ from jaxpso._compile import background, cache, disk, fingerprint, internals, mes
 from jaxpso._compile.fingerprint import Fingerprint
 from jaxpso._compile.graph import Graph, trace
 from jaxpso._compile.segments import Question, Routine, Running, Segment, Splitter
-from jaxpso._util.trees import PyTree, Static
+from jaxpso._util.trees import PyTree, Static, jax_setting
 
 # JAX may prepare a library's routine only when it lowers a call, which a stored program skips. We
 # can do that for LAPACK, and the others here need nothing: CUDA's, and those built into XLA.
@@ -102,8 +102,8 @@ class Program:
             calls |= library_calls(lowered)
             compiling.append(background.submit(options.compiled, lowered, self._options))
         code = _Code(splitter.routine, splitter.questions, calls, 0)
-        entries = {self._key: code, self._name: self._named(code)}
-        entries = {key: entry for key, entry in entries.items() if key}
+        known_by = (self._key, code), (self._name, self._named(code))
+        entries = {key: entry for key, entry in known_by if key}
         is_storable = all(_STORABLE.match(name) for name, _ in calls)
         lasting = [key for key in entries if is_storable and not key.objects]
         files = [(disk.place(key.digest, self._device), entries[key]) for key in lasting]
@@ -115,7 +115,7 @@ class Program:
         self._pending = None
 
     def wait(self) -> int:
-        """Until it is compiled. Returns the bytes that it needs beside its arguments and results."""
+        """Until it is compiled. Returns the bytes that it needs beside its inputs and results."""
         self.compile()
         scratch = self._code.scratch
         scratch = scratch.result() if isinstance(scratch, Future) else scratch
@@ -235,7 +235,7 @@ def is_spread(sharding: Any) -> bool:
 
 
 def default_device() -> Any:
-    device = jax.config.jax_default_device or jax.local_devices()[0]
+    device = jax_setting("jax_default_device") or jax.local_devices()[0]
     return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
 
 

@@ -12,11 +12,12 @@ from jaxpso._evaluate.evaluator import Evaluator
 from jaxpso._evaluate.objective import Outside, request_of
 from jaxpso._evaluate.traced import Untraceable, trace_objective
 from jaxpso._util import checks, forks
+from jaxpso._util.trees import jax_setting
 
 
 def call(function: Callable[..., Any], variant: Any, problem: ProblemView, *rest: Any) -> Any:
     """`function(variant, view, *rest)`, compiled apart from the objective if possible."""
-    if not checks.is_traced((variant, problem, rest)) and not jax.config.jax_disable_jit:
+    if not checks.is_traced((variant, problem, rest)) and not jax_setting("jax_disable_jit"):
         forks.refuse_forked_child()
         is_placed = meshes.is_set() or any(map(_is_spread, jax.tree.leaves((problem, rest))))
         if not is_placed and not checks.is_under_jit():

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._util.trees import PyTree
+from jaxpso._util.trees import PyTree, jax_setting
 
 # A TPU gathers single numbers slowly. Up to this length of table it compares with every entry.
 _SMALL_TABLE = 128
@@ -24,7 +24,7 @@ def full_precision() -> Iterator[None]:
 
     `vmap` turns `A @ x` into a matrix product, which a TPU or a GPU computes with fewer bits.
     """
-    chosen = jax.config.jax_default_matmul_precision
+    chosen = jax_setting("jax_default_matmul_precision")
     with jax.default_matmul_precision(chosen or "highest"):
         yield
 

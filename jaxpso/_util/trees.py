@@ -27,6 +27,11 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
     return kind
 
 
+def jax_setting(name: str) -> Any:
+    """`jax.config.values` would read them all."""
+    return getattr(jax.config, name)
+
+
 def in_float64() -> bool:
     return jnp.result_type(float) == np.float64
 

@@ -16,7 +16,7 @@ from jaxpso._compile.program import batches_lapack, default_device, library_call
 from jaxpso._core.job import Job
 from jaxpso._evaluate.traced import Traces
 from jaxpso._util import checks, memory
-from jaxpso._util.trees import PyTree
+from jaxpso._util.trees import PyTree, jax_setting
 from jaxpso.driver.placement import Hardware
 
 _FEW_NUMBERS = 100_000  # smaller arrays go to the device together, in one call
@@ -51,7 +51,7 @@ class OneDevice:
 
     def join(self, blocks: list[PyTree], n_runs: int) -> PyTree:
         """One result from its blocks, without the padding. The list is emptied."""
-        structure = jax.tree.structure(blocks[0])
+        structure: Any = jax.tree.structure(blocks[0])
         is_whole = len(blocks) == 1 and len(jax.tree.leaves(blocks[0])[0]) == n_runs
         is_local = all(getattr(a, "is_fully_addressable", True) for a in jax.tree.leaves(blocks))
         if is_whole and is_local:
@@ -172,7 +172,7 @@ class DeviceMesh(OneDevice):
 
 def choose_devices(job: Job, traces: Traces, n_runs: int, mesh: Any) -> OneDevice:
     """By default, all local accelerators share the runs."""
-    if mesh is None and not job.problem.in_python and not jax.config.jax_default_device:
+    if mesh is None and not job.problem.in_python and not jax_setting("jax_default_device"):
         local = jax.local_devices()[:n_runs]
         if len(local) > 1 and local[0].platform != "cpu":
             mesh = Mesh(np.array(local), ("runs",))

@@ -3,10 +3,10 @@
 import contextlib
 from typing import Any
 
+from jaxpso._compile import background
 from jaxpso._core.job import Job
 from jaxpso._evaluate.traced import Traces
-from jaxpso._util import checks, interrupts, ticking
-from jaxpso._util.progress import tqdm
+from jaxpso._util import checks, interrupts, progress, ticking
 from jaxpso.driver import copies, resume
 from jaxpso.driver.devices import choose_devices
 from jaxpso.driver.modes import make_plan
@@ -34,14 +34,15 @@ def execute(
         stack.callback(copies.release_workers, job.problem)
         if folder is not None:
             watch.checkpoint = stack.enter_context(Checkpoint(folder, job, n_runs, earlier, mesh))
-        with copies.checked(job.problem):
+        clock = progress.compiling if watch.shows_progress else contextlib.nullcontext
+        with copies.checked(job.problem), clock():
             plan = make_plan(job, traces, n_runs, devices, mode, watch.needs_all_runs)
         arrays = {} if watch.checkpoint is None else watch.checkpoint.take_arrays()
         saved = resume.from_checkpoint(arrays, job, plan.shapes)
         if saved is None and earlier is not None:
             saved = resume.from_result(earlier, job, traces, plan.shapes)
         if watch.shows_progress:
-            bar = tqdm(total=n_runs * job.max_evals, unit="eval", unit_scale=True, leave=False)
+            bar = progress.of_evaluations(n_runs * job.max_evals, background.is_busy)
             watch.bar = stack.enter_context(bar)
         interrupt = interrupts.Interrupt()
         if job.problem.in_python:

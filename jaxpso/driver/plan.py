@@ -81,8 +81,9 @@ class Plan:
         self._leaves = jax.tree.leaves(going_on)
 
         self._begin = self._first_program(seen, placed.first_tuning or placed.tuning)
-        leaves, self._structure = jax.tree.flatten(self._begin.shapes)
-        self._places: Any = self._structure.unflatten(range(len(leaves)))  # of each among them
+        leaves, structure = jax.tree.flatten(self._begin.shapes)
+        self._structure: Any = structure
+        self._places = jax.tree.unflatten(structure, range(len(leaves)))  # of each among them
         self._check_memory(scratch=0)
         self.evaluator = Evaluator(traces)
         self.programs: list[Any] = []

@@ -215,6 +215,6 @@ class Scheduler:
         devices = self.plan.devices
         if (reason := self.reason if reason is None else reason) != Status.RUNNING:
             so_far = map(devices.fetch, (result.status, result.best_f, result.n_evals))
-            status = loop.stopped(reason, *so_far)
+            status: Any = loop.stopped(reason, *so_far)
             result = replace(result, status=status)
         return result if self.watch.keeps_state else replace(result, state=None)

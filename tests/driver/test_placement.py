@@ -40,7 +40,7 @@ def test_run_follows_that_choice_unless_it_is_told(execution, max_evals, program
     """After an edit, only the objective compiles apart, and both of the loop's programs fused."""
     keywords = {"max_evals": max_evals, "execution": execution, "target": 1e9}
     jaxpso.run("pso", BOWL, 0, 1, **keywords)
-    edited = BOWL.replace(f=lambda x: x[0] + max_evals / (programs + 0.123))
+    edited = BOWL.replace(f=lambda x: x[0] ** (max_evals + programs))
     with compilations() as compiled:
         jaxpso.run("pso", edited, 0, 1, **keywords)
     assert compiled.count("jit(program)") == programs

@@ -287,7 +287,8 @@ def test_a_second_ctrl_c_leaves_a_hung_call(workers, ctrl_c):
 
     with pytest.warns(UserWarning, match="interrupted"):
         result = run(from_python(f, workers=workers))
-    assert all(thread.daemon for thread in threading.enumerate() if "jaxpso" in thread.name)
+    ours = [thread for thread in threading.enumerate() if "jaxpso" in thread.name]
+    assert all(thread.daemon or "compiler" in thread.name for thread in ours)
     release.set()
     assert result.n_evals.sum() == next(calls) - 1
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -27,7 +27,8 @@ def inside(problem, x, count, derivatives=Derivatives.NONE):
 def outside(problem, x, count, derivatives=Derivatives.NONE):
     paused = Outside(segments.pause, problem.constrained)
     program = Program(lambda *given: paused.answer(request(*given, derivatives)), x, count)
-    evaluator = Evaluator(trace_objective(problem), list(map(request_of, program.questions)))
+    evaluator = Evaluator(trace_objective(problem))
+    list(evaluator.expect(list(map(request_of, program.questions))))
     leaves = segments.answered(program.start([x, count]), evaluator.answer)
     return jax.tree.unflatten(jax.tree.structure(program.shapes), leaves)
 

@@ -56,7 +56,7 @@ def test_the_difference_phase_follows_the_equations():
     }
     for s, draws, after in steps(NO_DESCENTS, 40, budget=5000, **phase):
         size, order = round(N - (N - 4) * (s.n_evals - N) / 800), np.argsort(s.fp.f)
-        weight, rate = jax.tree.map(np.asarray, s.successes.draw(s.rng.next(), N))
+        weight, rate = map(np.asarray, jax.device_put(s.successes).draw(s.rng.next(), N))
         e, a, b, earlier = draws.integers("partners", (4, N), np.c_[[2, size, size - 1, 2]])
         e, b = order[e], [np.delete(order, i)[j] for i, j in zip(a, b, strict=True)]
         partner = s.p[b] - earlier[:, None] * s.v[b]

@@ -19,7 +19,7 @@ DENSE_LIMIT = 128  # above this D, only the variances are learnt
 
 
 class _Rates(NamedTuple):
-    """The constants of CMA-ES. The point of rank i, from 1, has the raw weight log_middle - ln i."""
+    """The constants of CMA-ES. The i-th best point has the raw weight log_middle - ln i."""
 
     log_middle: Any
     good_scale: Any  # which makes the positive weights sum to 1

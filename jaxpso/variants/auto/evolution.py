@@ -51,7 +51,7 @@ class Evolution(NamedTuple):
     def propose(
         self, swarm: AutoState, box: Box, samples: Any, mutates: Any, is_cheap: bool
     ) -> Proposal:
-        """The points of the runs in which CMA-ES `samples`, and of those where L-SHADE `mutates`."""
+        """The points of the runs where CMA-ES `samples`, and of those where L-SHADE `mutates`."""
         rng, (n, dim) = swarm.rng, swarm.x.shape
 
         def sample() -> tuple[Array, Array, Array]:
@@ -73,10 +73,8 @@ class Evolution(NamedTuple):
         self, swarm: AutoState, proposal: Proposal, box: Box, samples: Any, mutates: Any
     ) -> tuple[AutoState, Any, Any]:
         """Also returns whether the present method has converged, and whether it does too badly."""
-        unchanged = _CMA(swarm.distribution, swarm.cma_best, swarm.idle), np.False_, np.False_
-        cma, converged, futile = when(
-            samples, lambda _: self._update_cma(swarm, proposal, box), unchanged
-        )
+        old: Any = _CMA(swarm.distribution, swarm.cma_best, swarm.idle), np.False_, np.False_
+        cma, converged, futile = when(samples, lambda _: self._update(swarm, proposal, box), old)
         same = _Population(swarm.p, swarm.fp, swarm.v, swarm.successes), converged
         kept, converged = when(mutates, lambda _: self._select(swarm, proposal), same)
         return _with_cma(replace(swarm, **kept._asdict()), cma), converged, futile
@@ -87,7 +85,7 @@ class Evolution(NamedTuple):
         """Where CMA-ES or the L-SHADE phase is `over`, start what follows it."""
         if mutates is not False:  # the rest of the distribution was reset when the phase began
             ends = over & mutates
-            narrow = replace(swarm.distribution, mean=swarm.g, sigma=NARROW)
+            narrow = replace(swarm.distribution, mean=swarm.g, sigma=jnp.asarray(NARROW))
             distribution = select(ends, narrow, swarm.distribution)
             swarm = replace(swarm, distribution=distribution, in_shade=swarm.in_shade & ~ends)
         if samples is False:
@@ -111,9 +109,7 @@ class Evolution(NamedTuple):
         least = min(4 + int(3 * math.log(dim)), n)
         return jnp.clip(swarm.ledger.max_evals // dim // self.generations, least, n)
 
-    def _update_cma(
-        self, swarm: AutoState, samples: Proposal, box: Box
-    ) -> tuple[_CMA, Array, Array]:
+    def _update(self, swarm: AutoState, samples: Proposal, box: Box) -> tuple[_CMA, Array, Array]:
         fx, rank, size = swarm.fx, swarm.fx.rank(), samples.size
         period = 1 + len(swarm.g) // 12
         refactors = period == 1 or swarm.rng.every(period)
