@@ -43,7 +43,7 @@ accelerators: .venv-accelerators/stamp
 .venv-accelerators/stamp: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 13) and "set PYTHON to 3.13 or later")'
 	$(PYTHON) -m venv .venv-accelerators
-	.venv-accelerators/bin/pip install --quiet --no-compile --editable . \
+	.venv-accelerators/bin/pip install --quiet --no-compile --editable ".[cec]" \
 		"jax[tpu]" jax-cuda13-plugin jax-cuda13-pjrt nvidia-cuda-nvcc
 	touch $@
 

@@ -3,7 +3,8 @@
 make accelerators
 make accelerators ARGS="--variants pso clpso --cells reference"
 
-Nothing is run, so nothing is timed. The programs are those of `run`, for Sphere in float32.
+Nothing is run, so nothing is timed. The programs are those of `run`, for Sphere in float32. The
+cells with `float64` in their names are as the command line runs them.
 """
 
 import argparse
@@ -35,9 +36,11 @@ from benchmarks.accelerators import hlo
 from benchmarks.harness import print_table
 from jaxpso._core.job import Job
 from jaxpso._evaluate.traced import trace_objective
+from jaxpso._util.precision import explaining_tpus
 from jaxpso.driver import loop
 from jaxpso.driver.devices import DeviceMesh
 from jaxpso.driver.plan import seen_by_optimizer
+from jaxpso.functions.catalog import by_name, transformed
 from jaxpso.variants import REGISTRY
 
 
@@ -46,12 +49,16 @@ class Cell(NamedTuple):
     runs: int
     on_mesh: bool
     title: str
+    function: str = ""  # from the catalog, in float64
+    rotated: bool = False
 
 
 CELLS = {
     "reference": Cell(30, 30, False, "30 runs at D = 30"),
     "large": Cell(100_000, 4, False, "4 runs at D = 100,000"),
     "mesh": Cell(100_000, 4, True, "4 runs at D = 100,000 on a 2 x 2 mesh of runs and coordinates"),
+    "float64": Cell(30, 30, False, "Rotated Rastrigin in float64", "rastrigin", rotated=True),
+    "float64-cec": Cell(30, 30, False, "CEC 2013's F28 in float64", "cec2013_f28"),
 }
 DEVICES = {"tpu": "TPU v5e", "h100": "H100"}
 
@@ -79,7 +86,14 @@ def sphere(x: jax.Array) -> jax.Array:
 
 def compile_loop(name: str, kind: str, cell: Cell) -> tuple[jax.stages.Compiled, int]:
     """The loop and the bytes of its state. The first swarm's must compile too."""
+    jax.config.update("jax_enable_x64", bool(cell.function))
     problem, device = jaxpso.Problem(sphere, -5.12, 5.12, cell.dim), devices(kind, 1)[0]
+    if cell.function:
+        problem = transformed(by_name(cell.function, cell.dim), 0, False, cell.rotated)
+    if cell.rotated:  # the rotation is drawn on the device too
+        key = _on(jax.sharding.make_single_device_sharding(device), jax.random.key(0))
+        at_a_corner = jax.jit(lambda key: jaxpso.functions.rotated(problem, key)(problem.lower))
+        at_a_corner.lower(key).compile()
     job = Job.of(REGISTRY[name](), problem, 0, 100_000)
     objective = trace_objective(problem).objective(job.variant.traits.gradients)
     job = seen_by_optimizer(job, objective)
@@ -110,7 +124,8 @@ def row(name: str, kind: str, cell: Cell, folder: Path | None) -> list[Any]:
     text, memory = compiled.as_text(), compiled.memory_analysis()
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
-        (folder / f"{name}-{kind}-{cell.dim}{'-mesh' * cell.on_mesh}.hlo").write_text(text)
+        label = f"{cell.function or cell.dim}{'-mesh' * cell.on_mesh}"
+        (folder / f"{name}-{kind}-{label}.hlo").write_text(text)
     counts = hlo.generation(text)
     # The CUDA compiler gives no estimate without a card.
     touched = compiled.cost_analysis()["bytes accessed"] if kind == "tpu" else counts.bytes
@@ -130,8 +145,9 @@ def main() -> None:
 
     def attempt(name: str, kind: str, cell: Cell) -> list[Any]:
         try:
-            return row(name, kind, cell, arguments.dump)
-        except jax.errors.JaxRuntimeError as error:
+            with explaining_tpus():
+                return row(name, kind, cell, arguments.dump)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
             failed.append(f"{name}, {DEVICES[kind]}, {cell.title}: {str(error).splitlines()[0]}")
             return [f"`{name}`", "failed"]
 

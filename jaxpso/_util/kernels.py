@@ -81,6 +81,20 @@ def inverse(permutation: Array) -> Array:
     return lax.platform_dependent(cpu=scattered, default=compared)
 
 
+def rounded(value: Array, exponent_bits: int, mantissa_bits: int) -> Array:
+    """In a format with no more digits than float32. A cast there and back may be optimised away."""
+
+    def through_float32(value: Array) -> Array:
+        """A TPU has no such operation for float64, whose range is float32's there."""
+        single = lax.reduce_precision(value.astype(np.float32), 8, mantissa_bits)
+        return lax.optimization_barrier(single).astype(value.dtype)
+
+    def directly(value: Array) -> Array:
+        return lax.reduce_precision(value, exponent_bits, mantissa_bits)
+
+    return lax.platform_dependent(value, tpu=through_float32, default=directly)
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a symmetric matrix, or NaN if that is not positive definite."""
     return _run_by_run(_cholesky)(matrix)
@@ -93,15 +107,12 @@ def solve_rows(factor: Array, rows: Array) -> Array:
         """OpenBLAS would wake its threads for this, which then spin on the other cores."""
 
         def solve_one(j: Array, z: Array) -> Array:
-            row, b = (
-                lax.dynamic_index_in_dim(each, j, keepdims=False) for each in (factor, rows.T)
-            )
+            row, b = (lax.dynamic_index_in_dim(a, j, keepdims=False) for a in (factor, rows.T))
             found = (b - (row[:, None] * z).sum(axis=0)) / lookup(row, j)
             return lax.dynamic_update_index_in_dim(z, materialize(found), j, 0)
 
-        return lax.fori_loop(
-            np.int32(0), np.int32(len(factor)), solve_one, jnp.zeros_like(rows.T)
-        ).T
+        ends = np.int32(0), np.int32(len(factor))
+        return lax.fori_loop(*ends, solve_one, jnp.zeros_like(rows.T)).T
 
     def by_library() -> Array:
         return lax.linalg.triangular_solve(factor, rows, lower=True, transpose_a=True)

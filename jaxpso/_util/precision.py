@@ -1,12 +1,32 @@
 """What JAX's present precision can hold. XLA takes a subnormal number for 0."""
 
+import contextlib
+import re
+from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 REMEDY = 'Turn on float64 with jax.config.update("jax_enable_x64", True)'
 _FEWEST_STEPS = 1000  # with fewer numbers across a range, a search in it is visibly coarse
+# What a TPU's compiler says of an operation that it lacks in 64 bits.
+_NOT_ON_TPU = re.compile(r"to not contain X\W?64|Only F32 and C64 types are implemented")
+
+
+@contextlib.contextmanager
+def explaining_tpus() -> Iterator[None]:
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if not _NOT_ON_TPU.search(str(error)):
+            raise
+        raise ValueError(
+            "a TPU only emulates float64, and cannot compile this job in it. Turn jax_enable_x64 "
+            'off, set precision = "float32" in a study, or run on the CPU with JAX_PLATFORMS=cpu. '
+            f"Its compiler said: {str(error).splitlines()[0][:300]}"
+        ) from error
 
 
 def inwards(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,7 @@ from jaxpso._compile.program import call_jitted
 from jaxpso._core.job import Job
 from jaxpso._core.problem import Problem
 from jaxpso._evaluate.traced import Traces, trace_objective
-from jaxpso._util import checks, forks
+from jaxpso._util import checks, forks, precision
 from jaxpso._util.trees import PyTree
 from jaxpso.driver import copies, loop
 from jaxpso.driver.derivatives.rules import differentiable
@@ -110,7 +110,7 @@ def run(
     if resume is not None:
         check_result(resume, job, n_runs)
     traces = _off_mesh(job, traces)
-    with meshes.unset():
+    with meshes.unset(), precision.explaining_tpus():
         result = execute(job, traces, n_runs, watch, mode, mesh, checkpoint, resume)
     return meshes.portable(result)
 

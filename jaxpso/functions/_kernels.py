@@ -43,6 +43,11 @@ def sin(x: Array) -> Array:
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """The logarithm of a positive, normal float64, to within a few rounding errors."""
+    return lax.platform_dependent(x, tpu=jnp.log, default=_log_from_bits)
+
+
+def _log_from_bits(x: Array) -> Array:
+    """A TPU's float64 is a pair of float32, and has no such bits."""
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)

@@ -220,9 +220,7 @@ def test_programs_are_bounded_and_keep_no_data_alive(monkeypatch):
     def fit(i):
         arrays = [np.full(2, float(i)), jnp.ones(2) * i, np.ones(2)]
         model = Model(arrays[0])
-        solve(
-            lambda x, w: model.loss(x) + x @ arrays[1] + w @ x**i, args=arrays[2], max_evals=80
-        )
+        solve(lambda x, w: model.loss(x) + x @ arrays[1] + w @ x**i, args=arrays[2], max_evals=80)
         return [weakref.ref(each) for each in (*arrays, model)]
 
     references = [reference for i in range(5) for reference in fit(i)]

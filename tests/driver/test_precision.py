@@ -51,3 +51,14 @@ def test_a_precision_that_the_user_has_set_stands():
     assert precisions(lambda t: solve("pso", problem(t, precision="high"))) == {"HIGH"}
     with jax.default_matmul_precision("bfloat16"):
         assert precisions(lambda t: solve("pso", problem(t))) == {"DEFAULT"}
+
+
+def test_what_a_tpu_cannot_compile_in_float64_is_explained(monkeypatch):
+    def refuse(*_):
+        raise jax.errors.JaxRuntimeError(
+            "UNIMPLEMENTED: While rewriting computation to not contain X{64|128} element types"
+        )
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", refuse)
+    with pytest.raises(ValueError, match="only emulates float64.*jax_enable_x64 off"):
+        jaxpso.run("pso", lambda x: x[0] ** 77, 0, 1, lower=0, upper=1, dim=1)

@@ -77,6 +77,7 @@ def test_another_calls_folder_is_refused(tmp_path, change, message):
         short_run(shutil.copytree(FIXTURE, tmp_path / "runs"), **change)
 
 
-def test_progress_counts_evaluations(capsys):
+def test_progress_says_that_it_compiles_and_then_counts_evaluations(capsys):
     long_run(progress=True)
-    assert "/900k" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert shown.index("compiling: 00:00") < shown.index("/900k")

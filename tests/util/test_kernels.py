@@ -30,3 +30,18 @@ def test_lookups(n):
         kernels.lookup_by_column(on_device, index), table[index, np.arange(5)]
     )
     np.testing.assert_array_equal(kernels.inverse(jax.device_put(order)), np.argsort(order))
+
+
+@pytest.mark.usefixtures("_as_on_platform")
+@pytest.mark.parametrize("dim", [1, 7])
+def test_solving_with_a_triangular_factor(dim):
+    rng = np.random.default_rng(dim)
+    factor, z = np.tril(rng.normal(size=(dim, dim))) + 3 * np.eye(dim), rng.normal(size=(5, dim))
+    np.testing.assert_allclose(kernels.solve_rows(*jax.device_put((factor, z @ factor.T))), z)
+
+
+@pytest.mark.usefixtures("_as_on_platform")
+def test_rounding_keeps_only_the_numbers_that_fit():
+    values = jax.device_put(np.array([4095, 4097, np.float32(0.1), 0.1]))
+    assert (kernels.rounded(values, 11, 11) == values).tolist() == [True, False, False, False]
+    assert (kernels.rounded(values, 8, 23) == values).tolist() == [True, True, True, False]
