@@ -194,11 +194,19 @@ def _typed_key(key: Any) -> jax.Array:
     elif isinstance(key, int | np.integer) and not isinstance(key, bool):
         if not -(2**31) <= key < 2**32:  # without x64, JAX would silently drop the high bits
             raise ValueError(f"key must fit in 32 bits when it is an int, got {key}")
+        if key >= 0 and _seeds_plainly():  # the same key, without a program to compile
+            return jax.random.wrap_key_data(np.array([0, key], np.uint32))
         return jax.random.key(int(key))
     elif shape == () and np.issubdtype(dtype, np.integer):
         return jax.random.key(key)
     given = f"an array of shape {shape}" if shape else repr(key)
     raise TypeError(f"key must be one JAX key, such as jax.random.key(0), or an int; got {given}")
+
+
+def _seeds_plainly() -> bool:
+    """Whether the key of a seed is that seed after a word of zeros."""
+    config: Any = jax.config
+    return config.jax_default_prng_impl == "threefry2x32" and not config.jax_random_seed_offset
 
 
 def missing_extra(module: str, extra: str) -> ImportError:

@@ -22,6 +22,7 @@ _LOCAL_SEARCH_BATCH = 5  # a line search asks for single points
 _CALLS_WORK = 400_000  # the numbers that a core could touch during a generation's calls from Python
 _OPTIMIZER_WORK = 30  # the numbers that an optimizer touches for each coordinate of a point
 
+_RUNS_OF_A_VMAP = 4  # a staged generation under vmap takes about as long as so many without
 _FEW_RUNS = 16
 _TINY_NUMBERS = 1000  # particles x D on which even unoptimised code is faster than its call
 _BLOCK_NUMBERS = 10_000  # runs x particles x D that keep a block's swarm in a core's L2 cache
@@ -69,9 +70,9 @@ class Placement(NamedTuple):
 
 def choose_mode(traits: Traits, sizes: Sizes, hardware: Hardware) -> str:
     """Apart, unless the job is long enough to repay compiling its objective into the loop."""
-    batch = sizes.particles
+    batch: float = sizes.particles
     if traits.staged:
-        batch *= _STAGED_COMPILES_LONGER
+        batch *= _STAGED_COMPILES_LONGER / min(sizes.runs, _RUNS_OF_A_VMAP)
     elif traits.sequential:
         batch = 1
     elif traits.local_search:
@@ -103,9 +104,11 @@ def place(mode: str, traits: Traits, sizes: Sizes, hardware: Hardware) -> Placem
 
 def _tuned_apart(blocks: Placement, traits: Traits, sizes: Sizes) -> Placement:
     """A few runs of a staged variant do without vmap, which takes seconds longer to compile."""
+    extra_batches = (sizes.runs - _RUNS_OF_A_VMAP) * sizes.max_evals / sizes.particles
+    are_few = sizes.runs <= _FEW_RUNS and extra_batches <= _MAX_BATCHES / 2
     numbers = sizes.particles * sizes.dim
     blocks = blocks._replace(tuning=Tuning.QUICK)
-    if blocks.size > 1 and not (traits.staged and sizes.runs <= _FEW_RUNS):
+    if blocks.size > 1 and not (traits.staged and are_few):
         return blocks
     is_tiny = numbers <= _TINY_NUMBERS and not sizes.constrained
     alone = blocks._replace(
@@ -113,7 +116,7 @@ def _tuned_apart(blocks: Placement, traits: Traits, sizes: Sizes) -> Placement:
         tuning=Tuning.HASTY if is_tiny else Tuning.QUICK,
         first_tuning=Tuning.HASTY if numbers <= _BLOCK_NUMBERS else None,
     )
-    if sizes.in_python or sizes.work > max(_SMALL_WORK, _OPTIMIZER_WORK * sizes.dim):
+    if not _is_cheap(sizes):
         return alone
     # An objective this cheap gains nothing from a batch of several runs.
     is_quick = numbers <= _BLOCK_NUMBERS and not sizes.has_callback
@@ -121,6 +124,11 @@ def _tuned_apart(blocks: Placement, traits: Traits, sizes: Sizes) -> Placement:
     return alone._replace(
         size=1, threads=1 if is_quick else blocks.threads, rows=rows, looks_ahead=is_quick
     )
+
+
+def _is_cheap(sizes: Sizes) -> bool:
+    """Whether the objective costs no more than the optimizer."""
+    return not sizes.in_python and sizes.work <= max(_SMALL_WORK, _OPTIMIZER_WORK * sizes.dim)
 
 
 def _apart_on_cpu(sizes: Sizes, cores: int) -> Placement:
@@ -152,9 +160,9 @@ def _fused_on_cpu(traits: Traits, sizes: Sizes, cores: int) -> Placement:
         threads=cores,
         tuning=Tuning.ARITHMETIC if numbers <= room and is_arithmetic else Tuning.USUAL,
         first_tuning=Tuning.HASTY if numbers <= room and is_small and is_long else None,
+        by_stage=is_alone and traits.staged and _is_cheap(sizes),  # each stage has a copy of it
         # LLVM unrolls a loop of fewer than 24 passes, or a sum of at most 32 terms, before it
         # vectorises. Then a loop over particles fills the vectors better than one over coordinates.
-        by_stage=is_alone and traits.staged and is_small,
         by_columns=not traits.staged and n >= 24 and 1 < sizes.dim <= min(n - 1, 32),
     )
 

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from jaxpso._core.random import Rng, mix
+from jaxpso._util import checks
 
 N = 50_000
 
@@ -54,3 +55,10 @@ def test_streams_are_uncorrelated(rng):
     sources = [rng, rng.next(), rng.fold(0), rng.fold(1), rng.fold(0).fold(1), rng.fold(1).fold(0)]
     streams = [source.uniform("a", (N,)) for source in sources] + list(rng.pair("b", (N,)))
     assert np.abs(np.corrcoef(streams) - np.eye(8)).max() < 4.5 / np.sqrt(N)
+
+
+@pytest.mark.parametrize("seed", [0, 7, 2**31, 2**32 - 1, -3, np.int64(5)])
+@pytest.mark.parametrize("kind", ["threefry2x32", "rbg"])
+def test_an_int_stands_for_jaxs_key_of_it(seed, kind, precision):
+    with jax.default_prng_impl(kind):
+        assert checks.as_key(seed) == jax.random.key(seed)

@@ -21,7 +21,8 @@ CPU, GPU = Hardware(True, 2, 8e9), Hardware(False, 1, 8e9)
         (Traits(), Sizes(4, 40, 10, 80_001), CPU, "fused"),
         (Traits(), Sizes(50, 40, 100, 10_000), CPU, "apart"),  # 5e7 numbers
         (Traits(), Sizes(51, 40, 100, 10_000), CPU, "fused"),
-        (Traits(staged=True), Sizes(4, 40, 10, 400_000), CPU, "apart"),
+        (Traits(staged=True), Sizes(1, 40, 10, 400_000), CPU, "apart"),
+        (Traits(staged=True), Sizes(4, 40, 10, 100_001), CPU, "fused"),
         (Traits(sequential=True), Sizes(4, 40, 10, 2001), CPU, "fused"),
         (Traits(local_search=True), Sizes(4, 40, 10, 10_001), CPU, "fused"),
         (Traits(), Sizes(1, 40, 2, 100), GPU, "fused"),
@@ -44,6 +45,15 @@ def test_run_follows_that_choice_unless_it_is_told(execution, max_evals, program
     with compilations() as compiled:
         jaxpso.run("pso", edited, 0, 1, **keywords)
     assert compiled.count("jit(program)") == programs
+
+
+@pytest.mark.parametrize(
+    ("runs", "max_evals", "by_stage"),
+    [(4, 90_000, True), (16, 3000, True), (16, 4000, False), (17, 100, False)],
+)
+def test_a_few_short_runs_go_stage_by_stage(runs, max_evals, by_stage):
+    placed = place("apart", Traits(staged=True), Sizes(runs, 40, 10, max_evals), CPU)
+    assert placed.by_stage == by_stage
 
 
 @pytest.mark.parametrize("mode", placement.MODES)
