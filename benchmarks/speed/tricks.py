@@ -19,12 +19,12 @@ import jax.numpy as jnp
 
 import jaxpso
 from benchmarks.harness import describe_machine, print_table, race
-from jaxpso._compile import cache, options, segments
+from jaxpso._compile import background, cache, options, segments
 from jaxpso.driver import placement
 from jaxpso.functions import _kernels
 from jaxpso.study import _programs
 
-PLACE = placement.place
+PLACE, SUBMIT = placement.place, background.submit
 
 
 class Trick(NamedTuple):
@@ -54,6 +54,11 @@ def through(function: Callable[[Any], Any]) -> Callable[[], Any]:
     return lambda: jaxpso.run("pso", problem, 0).best_f
 
 
+def waited_for(*task: Any) -> Any:
+    (future := SUBMIT(*task)).result()
+    return future
+
+
 def study() -> Any:
     names = ["sphere", "ackley", "rastrigin", "griewank", "rosenbrock", "alpine", "salomon", "step"]
     spec = {"variants": "rlpso", "functions": names, "runs": 4, "max_evals": 100_000}
@@ -64,8 +69,11 @@ def study() -> Any:
 def tricks() -> dict[str, Trick]:
     pso, reference = cell("pso"), "`pso` on the reference cell"
     auto, short = cell("auto", 1, 10_000, dim=10), "`auto`, one run of 10,000 at D = 10"
+    four, few = cell("auto", 4, 10_000, dim=10), "`auto`, 4 runs of 10,000 at D = 10"
+    together, one_loop = patched(placement, "_FEW_RUNS", 0), placed(by_stage=False)
     alsqe = cell("alsqe", 4, 5000)
     usual = placed(tuning=options.Tuning.USUAL)
+    in_turn = patched(background, "submit", waited_for)
     no_views = patched(segments, "_views", lambda _: {})
     unshared = patched(_programs, "_FEWEST", 99)
     return {
@@ -77,7 +85,12 @@ def tricks() -> dict[str, Trick]:
         "Our own logarithm": Trick(reference, through(_kernels.log), instead=through(jnp.log)),
         "An unoptimised first swarm": Trick(reference, pso, placed(first_tuning=None), None, True),
         "Quick compilation": Trick(short, auto, usual, None, True),
-        "Squeezes in each piece": Trick(short, auto, no_views),
+        "Stage by stage": Trick(few, four, together, None, True),
+        "Stage by stage, warm": Trick(few, four, together),
+        "A loop for each stage": Trick("`auto` on the reference cell", cell("auto"), one_loop),
+        "Compiling in the background": Trick(short, auto, in_turn, None, True),
+        "Looking ahead": Trick(short, auto, placed(looks_ahead=False)),
+        "Scalars in each piece": Trick(short, auto, no_views),
         "Padded requests": Trick("`alsqe`, 4 runs of 5,000", alsqe, placed(rows=0)),
         "One program for a study": Trick(
             "`rlpso`, 4 runs on 8 functions", study, unshared, None, True
@@ -93,6 +106,7 @@ def gain(trick: Trick, rounds: int) -> float:
 
         def timed() -> Any:
             if trick.is_first_call:
+                background.finish()
                 programs.clear()
                 jax.clear_caches()
             with context(), mock.patch.object(cache, "COMPILED", programs):

@@ -22,13 +22,13 @@ _PLAIN_SUMS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 _QUICK: dict[str, Any] = _PLAIN_SUMS | {
-    _PASSES: _PLAIN_SUMS[_PASSES] + _NO_HOISTING,
     "xla_llvm_disable_expensive_passes": True,
     # Kernels then share buffers, and so run in turn without waking other threads.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
+_UNHOISTED = {_PASSES: _PLAIN_SUMS[_PASSES] + _NO_HOISTING}
 if jax.__version_info__ < (0, 11):
-    _QUICK["xla_cpu_use_fusion_emitters"] = False
+    _QUICK |= _UNHOISTED | {"xla_cpu_use_fusion_emitters": False}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 
@@ -45,10 +45,10 @@ def wanted(device: Any, tuning: Tuning) -> dict[str, Any]:
     if device.platform != "cpu":
         return {}
     if tuning is Tuning.HASTY:
-        return _FOR_CPU | _QUICK | _UNOPTIMISED
+        return _FOR_CPU | _QUICK | _UNHOISTED | _UNOPTIMISED
     if tuning is Tuning.QUICK:  # a level that the user has set stands
         is_set = "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
-        return _FOR_CPU | _QUICK | ({} if is_set else {"xla_backend_optimization_level": 1})
+        return _FOR_CPU | _WIDE | _QUICK | ({} if is_set else {"xla_backend_optimization_level": 1})
     return _FOR_CPU | _WIDE | (_PLAIN_SUMS if tuning is Tuning.ARITHMETIC else {})
 
 

@@ -142,15 +142,15 @@ class Variant(_Options):
         """They decide how a job is compiled and placed, and not what a generation computes."""
         return Traits()
 
-    def stages(self, problem: ProblemView) -> dict[int, "Variant"]:
-        """For each number that `stage` may give, a variant whose generation is right only then.
+    def variants_by_stage(self, problem: ProblemView) -> dict[int, "Variant"]:
+        """For each number from `next_stage_of`, a variant whose generation is right only then.
 
         A single run is advanced by these, so that it pays for no other stage. They are compiled
         in this order.
         """
         return {0: self}
 
-    def stage(self, swarm: Any) -> Any:
+    def next_stage_of(self, swarm: Any) -> Any:
         """The stage of a run's next generation. The swarm's arrays may be NumPy's."""
         return 0
 

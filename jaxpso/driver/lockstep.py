@@ -111,7 +111,7 @@ class LockstepPlan(Plan):
         if not self.pauses:
             yield 0, self._program(stages.advance, seen, runs, np.int32(1), donate=1)
             return
-        for stage in self.job.variant.stages(seen.problem):
+        for stage in self.job.variant.variants_by_stage(seen.problem):
             yield stage, self._program(functools.partial(stages.step, stage), seen, runs)
 
     def _questions(self, program: Any) -> list[Question]:

@@ -18,7 +18,7 @@ STOPPED = -1  # in place of a stage
 
 def with_stage(variant: Variant, run: Run, xp: Any = jnp) -> tuple[Run, Any]:
     """What is packed: the run, and the stage of its next generation."""
-    stage = xp.where(run.status == Status.RUNNING, variant.stage(run.state), STOPPED)
+    stage = xp.where(run.status == Status.RUNNING, variant.next_stage_of(run.state), STOPPED)
     return run, stage.astype(np.int32)
 
 
@@ -33,7 +33,7 @@ def begin(job: Job, number: Array, n_runs: Any) -> Packed:
 
 def step(stage: int, job: Job, packed: Packed) -> Packed:
     """One generation of a run that is in `stage`."""
-    own = job._replace(variant=job.variant.stages(job.problem)[stage])
+    own = job._replace(variant=job.variant.variants_by_stage(job.problem)[stage])
     return packed.map(lambda both: with_stage(job.variant, loop.step_one(own, both[0])))
 
 
@@ -51,6 +51,7 @@ def advance(job: Job, packed: Packed, generations: Array) -> Packed:
             carry,
         )
 
-    through_all = functools.partial(functools.reduce, through, job.variant.stages(job.problem))
+    all_stages = job.variant.variants_by_stage(job.problem)
+    through_all = functools.partial(functools.reduce, through, all_stages)
     start = jnp.int32(0), packed
     return lax.while_loop(lambda now: stage_of(now) != STOPPED, through_all, start)[1]

@@ -60,5 +60,5 @@ def test_what_a_tpu_cannot_compile_in_float64_is_explained(monkeypatch):
         )
 
     monkeypatch.setattr(jax.stages.Lowered, "compile", refuse)
-    with pytest.raises(ValueError, match="only emulates float64.*jax_enable_x64 off"):
+    with pytest.raises(ValueError, match=r"only emulates float64.*jax_enable_x64 off"):
         jaxpso.run("pso", lambda x: x[0] ** 77, 0, 1, lower=0, upper=1, dim=1)

@@ -32,12 +32,15 @@ def place_with(monkeypatch, **changes):
 def test_each_stage_takes_the_step_of_the_whole_variant(dim, budget, stages):
     auto, problem = jaxpso.auto(gradient="finite"), jaxpso.Problem(rugged, -2, 3, dim)
     whole = jax.jit(auto.step)
-    parts = {number: jax.jit(each.step) for number, each in auto.stages(problem).items()}
+    parts = {number: jax.jit(each.step) for number, each in auto.variants_by_stage(problem).items()}
     state, seen = auto.init(0, problem, budget), set()
     while state.n_evals < budget:
-        seen.add(stage := int(auto.stage(state)))
+        seen.add(stage := int(auto.next_stage_of(state)))
         found, state = parts[stage](state, problem), whole(state, problem)
-        assert (found.n_evals, auto.stage(found)) == (state.n_evals, auto.stage(state))
+        assert (found.n_evals, auto.next_stage_of(found)) == (
+            state.n_evals,
+            auto.next_stage_of(state),
+        )
         kept = [(s.g, s.x, s.p, s.distribution.mean, s.descent.x) for s in (found, state)]
         chex.assert_trees_all_close(*kept, rtol=1e-5, atol=1e-5)
     assert seen >= stages

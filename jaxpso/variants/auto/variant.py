@@ -59,7 +59,7 @@ class Auto(Variant):
     # The benchmarks' ablations override these.
     _evolution = Evolution()
     _allowance = Allowance()
-    _known_stage = None  # that of all runs, in the copies from `stages`
+    _known_stage = None  # that of all runs, in the copies from `variants_by_stage`
 
     def swarm_size(self, dim: int) -> int:
         return self.n_particles or min(16 + 6 * dim, 80)
@@ -90,7 +90,7 @@ class Auto(Variant):
     def prepare(self, swarm: Swarm, problem: ProblemView) -> AutoState:
         return self._state(swarm, problem, None)
 
-    def stages(self, problem: ProblemView) -> dict[int, Variant]:
+    def variants_by_stage(self, problem: ProblemView) -> dict[int, Variant]:
         if problem.noisy:
             return {0: self}
         kinds = [Stage.CMA, Stage.SHADE]
@@ -101,7 +101,7 @@ class Auto(Variant):
             vars(variant)["_known_stage"] = kind
         return copies
 
-    def stage(self, swarm: AutoState) -> Any:
+    def next_stage_of(self, swarm: AutoState) -> Any:
         if swarm.audit is not None:
             return 0
         stage = Stage.CMA.value + swarm.in_shade
