@@ -6,7 +6,7 @@ are at different places in an iteration can share a batch.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +16,8 @@ from jaxpso.local import rounding
 from jaxpso.local.sqp import curvature, subproblem
 from jaxpso.local.sqp.bracket import Bracket
 from jaxpso.local.sqp.stencil import Stencil
-from jaxpso.parts import Box, Evaluation, ProblemView, select, state, when
+from jaxpso.local.sqp.units import Units
+from jaxpso.parts import Box, Evaluation, select, state, when
 from jaxpso.parts.kernels import materialize
 
 # Where the slopes come from. A descent that is stuck moves on to the next. The wide differences are
@@ -29,30 +30,6 @@ _MAX_BATCHES = 8  # of one line search
 _CREEP = 100  # a step cut by more than this factor, to fewer rounding errors of x, has failed
 _PLAIN_CHANGE = 1e5  # in rounding errors of f
 _MAX_MARGIN = 1e4  # in rounding errors of x
-
-
-class Units(NamedTuple):
-    """The box widths in which a descent measures its steps."""
-
-    box: Box
-    width: Array  # 0 for the coordinates that stay: the integers and the pinned ones
-
-    @classmethod
-    def of(cls, problem: ProblemView) -> Self:
-        box = problem.box
-        fixed = False if problem.integer is None else problem.integer
-        return cls(box, materialize(jnp.where(fixed, 0, box.width)))
-
-    @property
-    def movable(self) -> Array:
-        return (self.width > 0).any()
-
-    def measure(self, change: Array) -> Array:
-        """A change of x in box widths."""
-        return jnp.where(self.width > 0, change / self.width, 0)
-
-    def rounding(self, x: Array) -> Array:
-        return jnp.finfo(x.dtype).eps * self.measure(jnp.abs(x))
 
 
 @state

@@ -130,10 +130,8 @@ class Auto(Variant):
             points = if_any(descends, propose, batch, cheap=is_small)
             batch = points if descends is True else select(descends, points, batch)
             if self._known_stage != Stage.DIFFERENCES:
-                derivatives, differentiate = (
-                    self._derivatives(problem),
-                    swarm.descent.differentiates,
-                )
+                derivatives = self._derivatives(problem)
+                differentiate = swarm.descent.differentiates
         x, wanted = batch
         ledger, fx, found = old.evaluate_leading(problem, x, wanted, derivatives, differentiate)
         swarm = replace(swarm, ledger=ledger)
