@@ -54,9 +54,9 @@ class Cell(NamedTuple):
 
 
 CELLS = {
-    "reference": Cell(30, 30, False, "30 runs at D = 30"),
-    "large": Cell(100_000, 4, False, "4 runs at D = 100,000"),
-    "mesh": Cell(100_000, 4, True, "4 runs at D = 100,000 on a 2 x 2 mesh of runs and coordinates"),
+    "reference": Cell(30, 30, False, "30 runs"),
+    "large": Cell(100_000, 4, False, "4 runs"),
+    "mesh": Cell(100_000, 4, True, "4 runs on a 2 x 2 mesh of runs and coordinates"),
     "float64": Cell(30, 30, False, "Rotated Rastrigin in float64", "rastrigin", rotated=True),
     "float64-cec": Cell(30, 30, False, "CEC 2013's F28 in float64", "cec2013_f28"),
 }
@@ -140,6 +140,7 @@ def main() -> None:
     parser.add_argument("--variants", nargs="+", choices=REGISTRY, default=list(REGISTRY))
     parser.add_argument("--devices", nargs="+", choices=DEVICES, default=list(DEVICES))
     parser.add_argument("--cells", nargs="+", choices=CELLS, default=list(CELLS))
+    parser.add_argument("--dim", type=int, help="in place of each cell's own")
     parser.add_argument("--dump", type=Path, help="a folder for the compiled programs' text")
     arguments, failed = parser.parse_args(), []
 
@@ -156,7 +157,8 @@ def main() -> None:
     header += ["MB touched", "Peak MB", "State MB"]
     for kind in arguments.devices:
         for cell in map(CELLS.get, arguments.cells):
-            print(f"\n{DEVICES[kind]}, {cell.title}")
+            cell = cell._replace(dim=arguments.dim or cell.dim)
+            print(f"\n{DEVICES[kind]}, {cell.title} at D = {cell.dim:,}")
             print_table(header, (attempt(name, kind, cell) for name in arguments.variants))
     sys.exit("\n".join(failed) or 0)
 

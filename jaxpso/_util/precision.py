@@ -12,7 +12,7 @@ import numpy as np
 REMEDY = 'Turn on float64 with jax.config.update("jax_enable_x64", True)'
 _FEWEST_STEPS = 1000  # with fewer numbers across a range, a search in it is visibly coarse
 # What a TPU's compiler says of an operation that it lacks in 64 bits.
-_NOT_ON_TPU = re.compile(r"to not contain X\W?64|Only F32 and C64 types are implemented")
+_NOT_ON_TPU = re.compile(r"to not contain X\W?64")
 
 
 @contextlib.contextmanager

@@ -56,8 +56,7 @@ def _rotated(f: Callable[..., Array], matrix: Array, centre: Array, x: Array, *r
 def _uniform_rotation(key: Array, dim: int) -> Array:
     q, r = jnp.linalg.qr(jax.random.normal(key, (dim, dim), jnp.float32).astype(float))
     q = q * jnp.sign(jnp.diag(r))
-    # A TPU has no determinant in float64, and this one is 1 or -1.
-    return q.at[0].multiply(jnp.linalg.slogdet(q.astype(jnp.float32))[0])
+    return q.at[0].multiply(jnp.linalg.slogdet(q)[0])
 
 
 def _salomon_rotation(key: Array, dim: int) -> Array:
