@@ -70,7 +70,7 @@ def tricks() -> dict[str, Trick]:
     pso, reference = cell("pso"), "`pso` on the reference cell"
     auto, short = cell("auto", 1, 10_000, dim=10), "`auto`, one run of 10,000 at D = 10"
     four, few = cell("auto", 4, 10_000, dim=10), "`auto`, 4 runs of 10,000 at D = 10"
-    together, one_loop = patched(placement, "_FEW_RUNS", 0), placed(by_stage=False)
+    together = patched(placement, "_FEW_RUNS", 0)
     alsqe = cell("alsqe", 4, 5000)
     usual = placed(tuning=options.Tuning.USUAL)
     in_turn = patched(background, "submit", waited_for)
@@ -87,7 +87,6 @@ def tricks() -> dict[str, Trick]:
         "Quick compilation": Trick(short, auto, usual, None, True),
         "Stage by stage": Trick(few, four, together, None, True),
         "Stage by stage, warm": Trick(few, four, together),
-        "A loop for each stage": Trick("`auto` on the reference cell", cell("auto"), one_loop),
         "Compiling in the background": Trick(short, auto, in_turn, None, True),
         "Looking ahead": Trick(short, auto, placed(looks_ahead=False)),
         "Scalars in each piece": Trick(short, auto, no_views),
