@@ -1,8 +1,6 @@
 """What JAX's present precision can hold. XLA takes a subnormal number for 0."""
 
-import contextlib
 import re
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -15,13 +13,9 @@ _FEWEST_STEPS = 1000  # with fewer numbers across a range, a search in it is vis
 _NOT_ON_TPU = re.compile(r"to not contain X\W?64")
 
 
-@contextlib.contextmanager
-def explaining_tpus() -> Iterator[None]:
-    try:
-        yield
-    except jax.errors.JaxRuntimeError as error:
-        if not _NOT_ON_TPU.search(str(error)):
-            raise
+def explain_tpu(error: jax.errors.JaxRuntimeError) -> None:
+    """Raise a clearer error if a TPU lacks an operation in float64."""
+    if _NOT_ON_TPU.search(str(error)):
         raise ValueError(
             "a TPU only emulates float64, and cannot compile this job in it. Turn jax_enable_x64 "
             'off, set precision = "float32" in a study, or run on the CPU with JAX_PLATFORMS=cpu. '

@@ -110,8 +110,12 @@ def run(
     if resume is not None:
         check_result(resume, job, n_runs)
     traces = _off_mesh(job, traces)
-    with meshes.unset(), precision.explaining_tpus():
-        result = execute(job, traces, n_runs, watch, mode, mesh, checkpoint, resume)
+    try:
+        with meshes.unset():
+            result = execute(job, traces, n_runs, watch, mode, mesh, checkpoint, resume)
+    except jax.errors.JaxRuntimeError as error:
+        precision.explain_tpu(error)
+        raise
     return meshes.portable(result)
 
 
