@@ -36,7 +36,7 @@ from benchmarks.accelerators import hlo
 from benchmarks.harness import print_table
 from jaxpso._core.job import Job
 from jaxpso._evaluate.traced import trace_objective
-from jaxpso._util.precision import explaining_tpus
+from jaxpso._util.precision import explain_tpu
 from jaxpso.driver import loop
 from jaxpso.driver.devices import DeviceMesh
 from jaxpso.driver.plan import seen_by_optimizer
@@ -146,8 +146,11 @@ def main() -> None:
 
     def attempt(name: str, kind: str, cell: Cell) -> list[Any]:
         try:
-            with explaining_tpus():
+            try:
                 return row(name, kind, cell, arguments.dump)
+            except jax.errors.JaxRuntimeError as error:
+                explain_tpu(error)
+                raise
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             failed.append(f"{name}, {DEVICES[kind]}, {cell.title}: {str(error).splitlines()[0]}")
             return [f"`{name}`", "failed"]

@@ -195,7 +195,8 @@ def _typed_key(key: Any) -> jax.Array:
         if not -(2**31) <= key < 2**32:  # without x64, JAX would silently drop the high bits
             raise ValueError(f"key must fit in 32 bits when it is an int, got {key}")
         if key >= 0 and _seeds_plainly():  # the same key, without a program to compile
-            return jax.random.wrap_key_data(np.array([0, key], np.uint32))
+            data: Any = np.array([0, key], np.uint32)
+            return jax.random.wrap_key_data(data)
         return jax.random.key(int(key))
     elif shape == () and np.issubdtype(dtype, np.integer):
         return jax.random.key(key)
