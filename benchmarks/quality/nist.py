@@ -42,16 +42,28 @@ MODELS: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
-def problem(folder: Path, name: str) -> jaxpso.Problem:
+def certified(folder: Path, name: str) -> np.ndarray:
+    """For each parameter: two starting values, the certified one, and its standard error."""
+    text = (folder / f"{name}.dat").read_text()
+    return np.array(re.findall(r"b\d+ *= +(\S+) +(\S+) +(\S+) +(\S+)\s*$", text, re.M), float)
+
+
+def fit(folder: Path, name: str) -> jaxpso.Problem:
     """The box reaches from 0 to ten times the starting and certified values."""
     text = (folder / f"{name}.dat").read_text()
-    values = np.array(re.findall(r"b\d+ *= +(\S+) +(\S+) +(\S+) +\S+\s*$", text, re.M), float)
+    values = certified(folder, name)[:, :3]
     y, x = np.loadtxt(text.rpartition("Data:")[2].splitlines()[1:], unpack=True)
-    best = float(re.findall(r"Residual Sum of Squares: +(\S+)", text)[0])
     return jaxpso.Problem(
-        lambda b: ((MODELS[name](x, b) - y) ** 2).sum(),
+        lambda b: MODELS[name](x, b) - y,
         10 * values.min(axis=1, initial=0),
         10 * values.max(axis=1, initial=0),
-        f_opt=best,
+        residuals=True,
+        f_opt=float(re.findall(r"Residual Sum of Squares: +(\S+)", text)[0]),
         x_opt=values[:, 2],
     )
+
+
+def problem(folder: Path, name: str) -> jaxpso.Problem:
+    """The same with its residuals hidden in their sum of squares."""
+    whole = fit(folder, name)
+    return whole.replace(f=lambda b: (whole.f(b) ** 2).sum(), residuals=False)

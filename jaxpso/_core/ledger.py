@@ -101,6 +101,28 @@ class Ledger(Gated):
         due = None if derivatives == Derivatives.NONE else due
         return self._request(problem, x, counted, due, derivatives, True)
 
+    def linearise(
+        self,
+        problem: ProblemView,
+        x: Array,
+        derivatives: Derivatives,
+        by_autodiff: Array,
+        samples: Array,
+    ) -> tuple["Ledger", Score, Evaluation, Array]:
+        """For a fit: the value at `x[0]`, and the residuals' changes for the D steps after it.
+
+        Each step costs one evaluation, by autodiff too. The last result says whether the budget
+        covered them. A run that `samples` has any points in the box, and gets only their values.
+        """
+        moves = (x != x[0]).any(axis=1)
+        price = moves.sum(dtype=jnp.int32)
+        due = ~samples & (self.left > price)
+        wanted = samples | (jnp.arange(len(x)) == 0) | (moves & due & ~by_autodiff)
+        counted = materialize(wanted & (due | _first(self.left, None, len(x))))
+        ledger, score, found = self._request(problem, x, counted, due, derivatives, False, True)
+        rest = found.differentiated * jnp.maximum(price - 1, 0)
+        return replace(ledger, n_evals=ledger.n_evals + rest), score, found, due
+
     def _request(
         self, problem: ProblemView, x: Array, counted: Array, *rest: Any
     ) -> tuple["Ledger", Score, Evaluation]:

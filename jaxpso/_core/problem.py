@@ -16,6 +16,7 @@ from jaxpso._core.view import BOUNDS, ProblemView
 from jaxpso._evaluate import conditions
 from jaxpso._evaluate.objective import Objective
 from jaxpso._evaluate.python_function import PythonFunction
+from jaxpso._evaluate.residuals import Weighting
 from jaxpso._evaluate.user_function import Form, UserFunction
 from jaxpso._util import checks, memory
 from jaxpso._util.order import in_order, order_of
@@ -40,6 +41,11 @@ class Problem(ProblemView):
             pinned. None does so for such a `space`, unless f is `noisy`.
         equalities: `equalities(x)` returns a vector; `x` is feasible only where all entries are
             within `equality_tolerance` of 0.
+        residuals: `f` returns residuals, in any arrays, and the sum of their squares is minimised.
+        sigma: What divides the residuals: a number, or one for each. A square matrix is their
+            covariance.
+        loss, f_scale: As in SciPy's `least_squares`. "soft_l1", "huber", "cauchy" and "arctan"
+            give less weight to the residuals that exceed `f_scale`, after `sigma` has divided them.
         start_lower, start_upper: A box for the first positions, inside the search box.
         noisy: `f` draws random numbers, and is called as `f(x, key, *args)`. A `from_python`
             function gets no key.
@@ -66,6 +72,10 @@ class Problem(ProblemView):
         cache: bool | None = None,
         equalities: Callable[[Any], Any] | None = None,
         equality_tolerance: float = conditions.TOLERANCE,
+        residuals: bool = False,
+        sigma: Any = None,
+        loss: str | Callable[[Any], Any] = "linear",
+        f_scale: float = 1.0,
         start_lower: PyTree = None,
         start_upper: PyTree = None,
         noisy: bool = False,
@@ -110,7 +120,12 @@ class Problem(ProblemView):
 
         self.noisy = checks.boolean("noisy", noisy)
         args = args if isinstance(args, tuple) else (args,)
-        self.objective = self._objective(f, args, limits, batched, eval_chunk)
+        self.residuals = checks.boolean("residuals", residuals)
+        weighting = Weighting.of(sigma, loss, f_scale)
+        if not self.residuals and (sigma is not None or loss != "linear" or f_scale != 1):
+            raise TypeError("sigma, loss and f_scale weigh residuals, so they need residuals=True")
+        own = f, args, weighting if self.residuals else None
+        self.objective = self._objective(own, limits, batched, eval_chunk)
         self.constrained = bool(self.objective.conditions)
         self.in_python = bool(self.objective.in_python)
         self.cache = self._checked_cache(cache)
@@ -122,6 +137,22 @@ class Problem(ProblemView):
     @property
     def args(self) -> tuple[Any, ...]:
         return self.objective.f.given[1]
+
+    @property
+    def weighting(self) -> Weighting:
+        return self.objective.f.given[2] or Weighting(None, None, "linear", 1.0)
+
+    @property
+    def sigma(self) -> Any:
+        return self.weighting.sigma
+
+    @property
+    def loss(self) -> Any:
+        return self.weighting.loss
+
+    @property
+    def f_scale(self) -> Any:
+        return self.weighting.f_scale
 
     @property
     def constraints(self) -> Callable[[Any], Any] | None:
@@ -143,7 +174,7 @@ class Problem(ProblemView):
         return f"Problem({checks.name_of(self.f)}, dim={self.dim})"
 
     def __call__(self, x: PyTree, key: Any = None) -> Array:
-        """The value at one point. A noisy JAX function needs `key`."""
+        """The value at one point: for a fit, the sum of squares. A noisy JAX function needs `key`."""
         xp = np if self.objective.f.in_python else jnp
         is_keyed = self.noisy and xp is jnp
         if is_keyed and key is None:
@@ -155,8 +186,11 @@ class Problem(ProblemView):
         f = self.f.fn if isinstance(self.f, PythonFunction) else self.f
         flat = self.layout.ravel(x, xp)
         if self.batched or getattr(self.f, "vectorized", False) is True:
-            return f(self.objective.f.argument(flat[None], xp), *rest)[0]
-        return f(self.objective.f.argument(flat, xp), *rest)
+            returned = f(self.objective.f.argument(flat[None], xp), *rest)
+            returned = jax.tree.map(lambda a: a[0], returned) if self.residuals and xp is jnp else returned[0]
+        else:
+            returned = f(self.objective.f.argument(flat, xp), *rest)
+        return self.weighting.outputs("f must return", returned)[0] if self.residuals else returned
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some of the constructor's arguments changed."""
@@ -200,30 +234,32 @@ class Problem(ProblemView):
         return (ordered & jnp.isfinite(self.box.width) & filled).all()
 
     def _objective(
-        self, f: Any, args: tuple[Any, ...], given: dict[str, Any], batched: Any, eval_chunk: Any
+        self, own: tuple[Any, ...], given: dict[str, Any], batched: Any, eval_chunk: Any
     ) -> Objective:
+        f, args, weighting = own
         eval_chunk = None if eval_chunk is None else checks.whole("eval_chunk", eval_chunk)
         if checks.boolean("batched", batched) and eval_chunk:
             raise ValueError("a batched f gets all points in one call, so eval_chunk must be None")
         if batched and isinstance(f, PythonFunction):
             raise ValueError("batched is for JAX functions; from_python takes vectorized=True")
 
-        def function(role: str, fn: Any, among: Any, own: Any, tolerance: Any) -> UserFunction:
+        def function(role: str, fn: Any, among: Any, own: Any, setting: Any) -> UserFunction:
             walls = None
             if any(isinstance(each, PythonFunction) for each in among):
                 is_known = not checks.is_traced((self.lower, self.upper))
                 ends = [self.flat("lower"), self.flat("upper")] if is_known else [-np.inf, np.inf]
                 walls = Static(ends)
             orders = self.order, order_of(own)
-            form = Form(role, self.layout, self.space, *orders, bool(args), self.noisy, walls)
-            return UserFunction(form, fn, own, tolerance)
+            kinds = bool(args), self.noisy, walls, self.residuals and role == "f"
+            form = Form(role, self.layout, self.space, *orders, *kinds)
+            return UserFunction(form, fn, own, setting)
 
         found = tuple(
             function(role, fn, given.values(), (), self.equality_tolerance)
             for role, fn in given.items()
             if fn is not None
         )
-        return Objective(function("f", f, [f], args, None), found, bool(batched), eval_chunk)
+        return Objective(function("f", f, [f], args, weighting), found, bool(batched), eval_chunk)
 
     def _condition(self, role: str) -> Any:
         return {each.form.role: each.given[0] for each in self.objective.conditions}.get(role)

@@ -15,7 +15,7 @@ from jaxpso._util import checks, precision
 from jaxpso._util.trees import Layout, PyTree, Static, as_arrays, in_float64
 
 BOUNDS = ("lower", "upper", "start_lower", "start_upper", "integrality")
-_KINDS = ("layout", "noisy", "constrained", "in_python")
+_KINDS = ("layout", "noisy", "constrained", "in_python", "residuals")
 _DETAILS = ("args", "space", "f_opt", "x_opt")
 
 
@@ -32,6 +32,7 @@ class ProblemView:
     noisy: bool
     constrained: bool
     in_python: bool  # some function comes from `from_python`, so there are no derivatives
+    residuals: bool  # it is a fit, whose value is a sum of squares
     lower: PyTree
     upper: PyTree
     start_lower: PyTree

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._evaluate import conditions
+from jaxpso._evaluate import conditions, residuals
 from jaxpso._evaluate.evaluation import N_OUTPUTS
 from jaxpso._evaluate.failure import Failure
 from jaxpso._evaluate.point import Call, Task
@@ -35,13 +35,23 @@ class Batch:
     outputs: np.ndarray
     constraints: np.ndarray  # each point's `conditions.summary`, or only a 0 if there are none
     done: np.ndarray
+    # A fit's, by row. Only the rows of finite differences are keys, and the others' are not kept.
+    residuals: dict[int, np.ndarray | None] = dataclasses.field(default_factory=dict)
+    n_residuals: int | None = None
 
     @classmethod
-    def of(cls, points: np.ndarray, wanted: np.ndarray, constrained: bool) -> "Batch":
+    def of(
+        cls, points: np.ndarray, wanted: np.ndarray, constrained: bool, differences: Any = False
+    ) -> "Batch":
+        """`differences` says which runs take those of a fit's residuals."""
         points = points[wanted]
         n, dim = points.shape
         constraints = np.zeros((n, 1 + constrained * conditions.capacity(dim)))
-        return cls(wanted, points, np.full((n, N_OUTPUTS), np.nan), constraints, np.zeros(n, bool))
+        batch = cls(wanted, points, np.full((n, N_OUTPUTS), np.nan), constraints, np.zeros(n, bool))
+        if np.any(differences):
+            are_kept = np.broadcast_to(np.asarray(differences)[..., None], wanted.shape)[wanted]
+            batch.residuals = dict.fromkeys(np.flatnonzero(are_kept).tolist())
+        return batch
 
     @property
     def f(self) -> np.ndarray:
@@ -49,7 +59,7 @@ class Batch:
 
     def record(self, rows: Any, outputs: Any, constraints: Any) -> None:
         """Take the numbers of some rows. They may come in any order."""
-        self.outputs[rows] = outputs
+        self.take_outputs(rows, outputs)
         self.constraints[rows] = constraints
         if self.constraints.shape[1] > 1:
             # Rounding must make an infeasible point neither feasible nor a failed one.
@@ -58,6 +68,37 @@ class Batch:
             held = np.clip(violation, info.tiny, info.max)
             self.constraints[rows, 0] = np.where(is_finite, held, violation)
         self.done[rows] = True
+
+    def take_outputs(self, rows: Any, outputs: Any) -> None:
+        """Those of a fit are followed by its residuals."""
+        if np.ndim(outputs) and (count := outputs.shape[-1] - N_OUTPUTS):
+            if np.isfinite(outputs[..., 0]).any():
+                if self.n_residuals not in (None, count):
+                    raise ValueError(
+                        f"a fit needs the same residuals at every point, but got {self.n_residuals} "
+                        f"and then {count}. Give NaN for those that cannot be computed"
+                    )
+                self.n_residuals = count
+            numbers = np.atleast_1d(np.arange(len(self.done))[rows]).tolist()
+            for row, whole in zip(numbers, np.atleast_2d(outputs), strict=True):
+                if row in self.residuals and np.isfinite(whole[0]):
+                    self.residuals[row] = whole[N_OUTPUTS:]
+            outputs = outputs[..., :N_OUTPUTS]
+        self.outputs[rows] = outputs
+
+    def factors(self) -> np.ndarray:
+        """Each run's `residuals.factor`, which is 0 unless it has taken differences."""
+        size = self.points.shape[1] + 1
+        found = np.zeros((*self.wanted.shape[:-1], size, size), self.points.dtype)
+        numbers = (np.cumsum(self.wanted) - 1).reshape(self.wanted.shape)[..., :size]
+        for run in np.ndindex(found.shape[:-2]) if self.residuals else ():
+            places = np.where(self.wanted[run][:size], numbers[run], -1).tolist()
+            centre, *others = map(self.residuals.get, places)
+            if centre is not None:
+                rows = np.array([centre, *(centre if r is None else r for r in others)], float)
+                with np.errstate(all="ignore"):
+                    found[run] = residuals.factor_of_differences(rows, np.ones(size, bool), np)
+        return found
 
     def spread(self) -> list[np.ndarray]:
         """The outputs, and the constraints if there are any, in their places in the request."""
@@ -158,7 +199,7 @@ class _Pass:
             if isinstance(outcome, Failure):
                 errors.append(outcome.error)
                 return
-            successes.append(outcome)
+            successes.append(outcome._replace(numbers=[]))  # a fit's are large
             try:
                 keep(i, outcome.numbers)
             except Exception as error:  # this may be a worker's thread

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxpso._evaluate import conditions
 
-N_OUTPUTS = 1  # the value of f
+N_OUTPUTS = 1  # the value of f. In what a fit's function gives, its residuals follow
 
 
 class Derivatives(enum.StrEnum):
@@ -26,7 +26,7 @@ class Evaluation(NamedTuple):
     outputs: Array
     constraints: Array | None  # the violation, and then the values; see `conditions.summary`
     # At the first point, with a row for each column above:
-    output_jacobian: Any = None
+    output_jacobian: Any = None  # of a request that linearises, `residuals.factor`
     constraint_jacobian: Array | None = None
     differentiated: Any = None  # whether they were asked for, and could be had
 
@@ -49,6 +49,14 @@ class Request(NamedTuple):
     differentiate: Array | None = None  # whether this run wants the derivatives now
     derivatives: Derivatives = Derivatives.NONE  # whether it ever does
     leading: bool = False  # often only the first few rows are wanted
+    # For a fit: the next D rows are steps from the first, each in one coordinate. The Jacobian is
+    # that of the residuals, for those steps. It is by differences in a run that wants their rows.
+    linearises: bool = False
+
+    @property
+    def takes_differences(self) -> Any:
+        """For each run of a request that linearises."""
+        return self.differentiate & self.wanted[..., 1:].any(axis=-1)
 
     @classmethod
     def at(cls, x: Array, keys: Array | None, differentiate: Array | None = None) -> "Request":
@@ -66,11 +74,11 @@ class Request(NamedTuple):
             return jax.ShapeDtypeStruct((*runs, *shape), self.points.dtype) if exists else None
 
         values = floats(n, N_OUTPUTS), floats(n, columns, exists=constrained)
-        if self.derivatives == Derivatives.NONE:
+        if self.differentiate is None:
             return Evaluation(*values)
         flag: Any = jax.ShapeDtypeStruct(tuple(runs), bool)
-        jacobians = floats(N_OUTPUTS, dim), floats(columns, dim, exists=constrained)
-        return Evaluation(*values, *jacobians, flag)
+        of_outputs = floats(dim + 1, dim + 1) if self.linearises else floats(N_OUTPUTS, dim)
+        return Evaluation(*values, of_outputs, floats(columns, dim, exists=constrained), flag)
 
 
 def row_keys(key: Array | None, n: int) -> Array | None:

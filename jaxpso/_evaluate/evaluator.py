@@ -17,8 +17,9 @@ from jax import lax
 from jaxpso._compile.plain import PlainProgram
 from jaxpso._compile.program import Program, default_device
 from jaxpso._compile.segments import Question
+from jaxpso._evaluate import jacobians
 from jaxpso._evaluate.calls import Batch, Caller
-from jaxpso._evaluate.evaluation import Derivatives, Request
+from jaxpso._evaluate.evaluation import N_OUTPUTS, Derivatives, Request
 from jaxpso._evaluate.objective import LEADING_ROWS, Objective, request_of
 from jaxpso._evaluate.resolution import Resolution
 from jaxpso._evaluate.traced import Traces
@@ -39,67 +40,97 @@ class Evaluator:
         self._known: dict[Any, Any] = {}
         self._shape: tuple[int, ...] | None = None  # of the points, in the program for values
         self._differentiated_shape: tuple[int, ...] = ()
+        self._is_whole = False  # the program for values gives a fit's residuals too
 
     def expect(self, requests: Sequence[Request]) -> Iterator[Any]:
         """Trace the programs for requests of these shapes. Those that take longest come first."""
         # A batched f gets the whole batch of a run, as it may share random numbers among them.
         if requests and self._shape is None and not self._traces.source.batched:
             self._shape = _shape(self._traces, requests)
+        self._is_whole |= any(each.linearises for each in requests)
         requests = requests if self._traces.functions else ()
-        for request in (each for each in requests if each.differentiate is not None):
-            self._differentiated_shape = self._differentiated_shape or request.points.shape
-            yield self._program(request.derivatives, self._differentiated_shape, request)[0]
+        for request in (each for each in requests if each.derivatives != Derivatives.NONE):
+            if not request.linearises:
+                self._differentiated_shape = self._differentiated_shape or request.points.shape
+            yield self._program(request.derivatives, self._shape_of_slopes(request), request)[0]
         for request in requests:
             yield self._program(Derivatives.NONE, self._shape or request.points.shape, request)[0]
 
     def answer(self, question: Question) -> list[Any]:
         """The leaves of the evaluation."""
         request = request_of(question)
-        if not self._in_python and self._shape in (None, request.points.shape):
-            return self._call(Derivatives.NONE, request) + self._derivatives(request)
+        is_direct = self._shape in (None, request.points.shape) and not request.linearises
+        if is_direct and not self._in_python:
+            outputs, *rest = self._call(Derivatives.NONE, request)
+            return [outputs, *rest[: self._constrained], *self._derivatives(request)]
         batch = self.batch(request)
         self.caller.evaluate(batch)
         self.resolution.look_at(batch)
         return self.reply(request, batch)
 
     def blank(self, request: Request) -> Batch:
-        return Batch.of(np.asarray(request.points), np.asarray(request.wanted), self._constrained)
+        points, wanted = np.asarray(request.points), np.asarray(request.wanted)
+        if not request.linearises:
+            return Batch.of(points, wanted, self._constrained)
+        on_host = request._replace(wanted=wanted, differentiate=np.asarray(request.differentiate))  # type: ignore[arg-type]
+        return Batch.of(points, wanted, self._constrained, on_host.takes_differences)
 
     def batch(self, request: Request) -> Batch:
         """The wanted points, with what the JAX functions say of them."""
         batch = self.blank(request)
         if not self._traces.functions or not len(batch.points):
             return batch
-        if self._shape is None:
-            found = [np.asarray(a)[batch.wanted] for a in self._call(Derivatives.NONE, request)]
-        else:
-            found = self._in_chunks(request, batch)
-        if not self._traces.source.f.in_python:
-            batch.outputs[:] = found.pop(0)
-        if found:
-            batch.constraints[:] = found.pop()
+        for rows, found in self._in_chunks(request, batch):
+            if not self._traces.source.f.in_python:
+                outputs = found.pop(0)
+                batch.take_outputs(rows, found.pop() if self._is_whole else outputs)
+            if found:
+                batch.constraints[rows] = found.pop()
         return batch
 
     def reply(self, request: Request, batch: Batch) -> list[Any]:
         """The leaves of the evaluation, given the numbers of the wanted points."""
-        return batch.spread() + self._derivatives(request)
+        if not request.linearises:
+            return batch.spread() + self._derivatives(request)
+        due = np.asarray(request.differentiate) & ~batch.wanted[..., 1:].any(axis=-1)
+        like = jax.tree.leaves(request.shapes(self._constrained)[2:])
+        found = [np.zeros(each.shape, each.dtype) for each in like]
+        if request.derivatives != Derivatives.NONE and due.any():
+            found = self._derivatives(request._replace(differentiate=due))
+        if batch.residuals:
+            found[0] = np.where(due[..., None, None], found[0], batch.factors())
+        return batch.spread() + found
 
-    def _in_chunks(self, request: Request, batch: Batch) -> list[np.ndarray]:
+    def _in_chunks(self, request: Request, batch: Batch) -> Iterator[tuple[slice, list[Any]]]:
+        """The batch's rows, with what the program for values gives for them."""
+        if self._shape in (None, request.points.shape):
+            found = self._call(Derivatives.NONE, request)
+            yield slice(None), [np.asarray(a)[batch.wanted] for a in found]
+            return
         rows: Any = self._shape[:-1]  # type: ignore[index]
-        n = len(batch.points)
+        n, size = len(batch.points), math.prod(rows)
         keys = None if request.keys is None else np.asarray(request.keys)[batch.wanted]
-        found = []
-        for chunk in np.resize(np.arange(n), (math.ceil(n / math.prod(rows)), *rows)):
-            part = Request(batch.points[chunk], chunk, None if keys is None else keys[chunk])
-            found.append(self._call(Derivatives.NONE, part))
-        columns = zip(*found, strict=True)
-        return [np.concatenate(each).reshape(-1, each[0].shape[-1])[:n] for each in columns]
+
+        def begin(chunk: np.ndarray) -> list[Any]:
+            part = Request(batch.points[chunk], chunk, None if keys is None else keys[chunk])  # type: ignore[arg-type]
+            return self._call(Derivatives.NONE, part)
+
+        chunks: Any = map(begin, np.resize(np.arange(n), (math.ceil(n / size), *rows)))
+        if not self._traces.has_many_residuals:  # all are begun before any is waited for
+            chunks = list(chunks)
+        for start, found in zip(range(0, n, size), chunks, strict=True):
+            flat = [np.asarray(a).reshape(size, -1)[: n - start] for a in found]
+            yield slice(start, start + size), flat
+
+    def _shape_of_slopes(self, request: Request) -> tuple[int, ...]:
+        *runs, _, dim = request.points.shape
+        return (*runs, dim + 1, dim) if request.linearises else self._differentiated_shape
 
     def _derivatives(self, request: Request) -> list[Any]:
         if request.differentiate is None:
             return []
-        if request.points.shape != (shape := self._differentiated_shape):
-            firsts = [0] * shape[-2]
+        if request.points.shape != (shape := self._shape_of_slopes(request)):
+            firsts = np.arange(shape[-2]) * request.linearises
             rows = request.points, request.keys
             points, keys = jax.tree.map(lambda a: np.asarray(a)[..., firsts, :], rows)
             request = request._replace(points=points, keys=keys)
@@ -113,24 +144,28 @@ class Evaluator:
         return program([*leaves, *given])
 
     def _program(self, kind: Derivatives, shape: tuple[int, ...], like: Request) -> Any:
-        if (kind, shape) not in self._known:
-            objective = self._traces.objective(differentiated=kind != Derivatives.NONE)
-            objective = objective.in_jax() if kind == Derivatives.NONE else objective
+        is_values = kind == Derivatives.NONE
+        has_residuals = self._is_whole if is_values else like.linearises
+        if (key := (kind, shape, has_residuals)) not in self._known:
+            has_gradient = not is_values and not (has_residuals and kind != Derivatives.REQUIRED)
+            objective = self._traces.objective(has_gradient, has_residuals and not is_values)
+            objective = objective.in_jax() if is_values else objective
             # Its data may be committed to other devices.
             objective = jax.device_put(objective, default_device())
             points = jax.ShapeDtypeStruct(shape, like.points.dtype)
             keys = None if like.keys is None else jax.ShapeDtypeStruct((*shape[:-1], 2), jnp.uint32)
             make = PlainProgram if self._traces.plain else Program
-            if kind == Derivatives.NONE:
-                program = make(_values, objective, points, keys)
+            if is_values:
+                program = make(functools.partial(_values, has_residuals), objective, points, keys)
             else:
                 # Under vmap, the derivative of a loop takes twice as long to compile.
                 in_turn = "while" in self._traces.primitives and math.prod(shape[:-2]) <= _FEW_RUNS
-                function = functools.partial(_jacobians, str(kind), in_turn)
+                in_turn |= self._traces.has_many_residuals
+                function = functools.partial(_jacobians, str(kind), has_residuals, in_turn)
                 due = jax.ShapeDtypeStruct(shape[:-2], bool)
                 program = make(function, objective, points, keys, due)
-            self._known[kind, shape] = program, jax.tree.leaves(objective)
-        return self._known[kind, shape]
+            self._known[key] = program, jax.tree.leaves(objective)
+        return self._known[key]
 
 
 def evaluate_points(traces: Traces, points: Any, keys: Any = None) -> Batch:
@@ -147,30 +182,41 @@ def evaluate_points(traces: Traces, points: Any, keys: Any = None) -> Batch:
 def _shape(traces: Traces, requests: Sequence[Request]) -> tuple[int, ...]:
     """A cheap objective gets the first swarms whole. A dear one gets what a small request has."""
     *runs, n, dim = requests[0].points.shape
+    if traces.has_many_residuals:
+        return 1, dim
     if traces.has_callback or math.prod(runs) * n * traces.work > _CALL_WORK:
         fewest = min(LEADING_ROWS if each.leading else each.points.shape[-2] for each in requests)
         n = min(n, max(fewest, LEADING_ROWS // math.prod(runs)))
     return *runs, n, dim
 
 
-def _values(objective: Objective, points: Any, keys: Any) -> Any:
-    """The rows of all runs go under one vmap, as JAX takes long to batch a loop twice."""
+def _values(whole: bool, objective: Objective, points: Any, keys: Any) -> Any:
+    """The outputs and the constraints, and last a fit's `whole` outputs, if they are wanted.
+
+    The rows of all runs go under one vmap, as JAX takes long to batch a loop twice.
+    """
+    of_rows = functools.partial(_values, whole, objective)
     if points.ndim == 2:
-        return objective.values(points, keys)
+        outputs, constraints = objective.values(points, keys, whole)
+        if whole and outputs is not None:
+            return outputs[:, :N_OUTPUTS], constraints, outputs
+        return outputs, constraints
     if objective.batched or objective.eval_chunk:
-        return jax.vmap(functools.partial(_values, objective))(points, keys)
+        return jax.vmap(of_rows)(points, keys)
     rows = jax.tree.map(lambda a: a.reshape(-1, a.shape[-1]), (points, keys))
-    return jax.tree.map(lambda a: a.reshape(*points.shape[:-1], -1), objective.values(*rows))
+    return jax.tree.map(lambda a: a.reshape(*points.shape[:-1], -1), of_rows(*rows))
 
 
-def _jacobians(kind: str, in_turn: bool, objective: Objective, *arrays: Any) -> Any:
+def _jacobians(
+    kind: str, linearises: bool, in_turn: bool, objective: Objective, *arrays: Any
+) -> Any:
     """At the first point of each run for which they are due."""
 
     def of_run(run: tuple[Any, ...]) -> Any:
         points, keys, due = run
         if points.ndim > 2:
             return lax.map(of_run, run) if in_turn else jax.vmap(of_run)(run)
-        request = Request.at(points[0], keys, due)
-        return objective.jacobians(request._replace(derivatives=Derivatives(kind)))
+        request = Request(points, due, keys, due, Derivatives(kind), linearises=linearises)
+        return jacobians.jacobians(objective, request)
 
     return of_run(arrays)

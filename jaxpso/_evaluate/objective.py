@@ -10,18 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._compile.graph import equations
 from jaxpso._compile.plain import call_host
 from jaxpso._compile.segments import Question
-from jaxpso._evaluate import conditions
+from jaxpso._evaluate import conditions, jacobians, residuals
 from jaxpso._evaluate.calls import Batch, Caller
-from jaxpso._evaluate.evaluation import Derivatives, Evaluation, Request
+from jaxpso._evaluate.evaluation import N_OUTPUTS, Derivatives, Evaluation, Request
 from jaxpso._evaluate.resolution import Resolution
 from jaxpso._util import checks
 from jaxpso._util.control import if_any, in_any_run, select
 
 LEADING_ROWS = 8  # of a request that wants few, a CPU computes so many at a time
-_MAX_STORED = 1e7  # the numbers that reverse mode may keep from the loops of one evaluation
 
 
 @jax.tree_util.register_dataclass
@@ -51,66 +49,67 @@ class Objective:
         return dataclasses.replace(self, f=f, conditions=kept)
 
     def answer(self, request: Request) -> Evaluation:
-        found = Evaluation(*self.in_jax()._wanted_values(request))
+        own = self.in_jax()
+        if request.linearises and own.f is not None:
+            found = own._linearised(request)
+        else:
+            found = Evaluation(*own._wanted_values(request))
         if self.in_python:
             found = self._from_python(request, found)
-        if request.derivatives == Derivatives.NONE:
+        if request.differentiate is None or request.linearises:
             return found
-        return Evaluation(*found[:2], *self.jacobians(request))
+        return Evaluation(*found[:2], *jacobians.jacobians(self, request))
 
     def at(self, x: Array, keys: Array | None) -> Evaluation:
         """At one point, in a way that JAX can differentiate."""
         return self.answer(Request.at(x, keys))
 
-    def values(self, points: Array, keys: Array | None) -> tuple[Any, Any]:
-        """The outputs and the constraint summaries of rows, if all of its functions are JAX's."""
+    def values(self, points: Array, keys: Array | None, whole: bool = False) -> tuple[Any, Any]:
+        """The outputs and the constraint summaries of rows, if all of its functions are JAX's.
+
+        Only `whole` outputs have a fit's residuals.
+        """
         outputs = constraints = None
+        kept = slice(None if whole else N_OUTPUTS)
         if self.conditions:
             constraints = self._map(lambda x: conditions.summary(self.entries(x), len(x)), points)
         if self.f is not None and self.batched:
-            outputs = self.f(points, None if keys is None else keys[0])
+            outputs = self.f(points, None if keys is None else keys[0])[:, kept]
         elif self.f is not None:
-            outputs = self._map(self.f, points, keys)
+            outputs = self._map(lambda x, key: self.f(x, key)[kept], points, keys)
         return outputs, constraints
+
+    def outputs_at(self, x: Array, key: Array | None) -> Array:
+        """The whole outputs of a JAX f at one point."""
+        return self.f(x[None], key)[0] if self.batched else self.f(x, key)
 
     def entries(self, x: Array) -> Array:
         """All the conditions at one point."""
         return jnp.concatenate([each(x) for each in self.conditions])
 
-    def jacobians(self, request: Request) -> tuple[Any, ...]:
-        """The last three fields of an evaluation."""
-        assert request.differentiate is not None
-        blank = jax.tree.map(jnp.zeros_like, request.shapes(bool(self.conditions))[2:4])
-        operands = request.points[0], None if request.keys is None else request.keys[0]
-        is_required = request.derivatives == Derivatives.REQUIRED
-        try:
-            closed = jax.make_jaxpr(lambda *both: self._differentiated(*both))(*operands)
-        except Exception as error:  # the values have traced, so the fault is in a derivative rule
-            if is_required:
-                advice = "a local search needs gradient='finite'"
-                raise TypeError(f"JAX cannot differentiate f, so {advice}: {error}") from error
-            closed = None
-        if closed is None or (not is_required and _stored(closed.jaxpr) > _MAX_STORED):
-            return *blank, jnp.zeros_like(request.differentiate)
+    def _linearised(self, request: Request) -> Evaluation:
+        """Autodiff gives the first row's values too, so the rows are computed only if wanted."""
+        n = request.points.shape[1] + 1
+        blank = jax.tree.map(jnp.zeros_like, request.shapes(bool(self.conditions)))
 
-        def compute() -> Any:
-            found = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(operands))
-            return jax.tree.unflatten(jax.tree.structure(blank), found)
+        def from_rows() -> Evaluation:
+            outputs, constraints = self.values(request.points, request.keys, whole=True)
+            rows = outputs[:n, N_OUTPUTS:], request.wanted[:n]
+            factor = functools.partial(residuals.factor_of_differences, *rows)
+            found = if_any(request.takes_differences, factor, blank.output_jacobian)
+            return Evaluation(outputs[:, :N_OUTPUTS], constraints, found, *blank[3:])
 
-        return *if_any(request.differentiate, compute, blank), request.differentiate
+        if (compute := jacobians.prepared(self, request)) is None:
+            return from_rows()
 
-    def _differentiated(self, x: Array, key: Array | None) -> tuple[Array, Array | None]:
-        """f and the conditions apart, so that an infinite slope of one does not spoil the other."""
-        if self.in_python:
-            raise TypeError("it calls a from_python function")
-        if self.batched:
-            of_outputs = jax.grad(lambda rows: self.f(rows, key)[0, 0])(x[None])
-        else:
-            of_outputs = self.f.slopes(x, key)[None]
-        if not self.conditions:
-            return of_outputs, None
-        rows = jax.jacrev(lambda x: conditions.condensed(self.entries(x), len(x)))(x)
-        return of_outputs, conditions.padded(rows, len(x), 0)
+        def by_autodiff() -> Evaluation:
+            factor, of_constraints, *values = compute()
+            rows = jax.tree.map(lambda a, b: jnp.broadcast_to(a, b.shape), tuple(values), blank[:2])
+            return Evaluation(*rows, factor, of_constraints, request.differentiate)
+
+        has_rows = request.wanted[1:].any()
+        of_rows = if_any(has_rows, from_rows, blank)
+        return select(has_rows, of_rows, if_any(~has_rows, by_autodiff, blank))
 
     def _map(self, function: Callable[..., Array], *rows: Any) -> Array:
         if self.eval_chunk is None:
@@ -169,25 +168,30 @@ class Objective:
         resolution = Resolution(self.in_python)
 
         def evaluate(arrays: list[np.ndarray]) -> list[np.ndarray]:
-            points, wanted, *args = arrays
-            replies = Batch.of(points, np.zeros_like(wanted), constrained).spread()
+            points, wanted, differences, *args = arrays
+            runs = wanted.shape[:-1]
+            replies = [np.zeros(runs + each.shape, each.dtype) for each in like]
             # Traced arguments may differ from run to run, so each run then gets its own call.
-            for run in np.ndindex(wanted.shape[:-1]) if args else [()]:
+            for run in np.ndindex(runs) if args else [()]:
                 given = {i: arg[run] for i, arg in zip(places, args, strict=True)}
                 functions = structure.unflatten(given.get(i, a) for i, a in enumerate(leaves))
-                batch = Batch.of(points[run], wanted[run], constrained)
+                batch = Batch.of(points[run], wanted[run], constrained, differences[run])
                 Caller(functions).evaluate(batch)
                 resolution.look_at(batch)
-                for whole, part in zip(replies, batch.spread(), strict=True):
+                parts = batch.spread() + ([batch.factors()] if has_residuals else [])
+                for whole, part in zip(replies, parts, strict=True):
                     whole[run] = part
             return replies
 
-        like = jax.tree.leaves(request.shapes(constrained)[:2])
-        outputs, *rest = call_host(evaluate, [*request[:2], *traced.values()], like)
-        return Evaluation(
-            outputs if found.outputs is None else found.outputs,
-            rest[0] if rest and found.constraints is None else found.constraints,
-        )
+        shapes = request.shapes(constrained)
+        has_residuals = request.linearises and self.f.in_python
+        like, structure_of_reply = jax.tree.flatten(shapes[: 2 + has_residuals])
+        differences = request.takes_differences if has_residuals else jnp.zeros((), bool)
+        replies = call_host(evaluate, [*request[:2], differences, *traced.values()], like)
+        told = Evaluation(*jax.tree.unflatten(structure_of_reply, replies))
+        # Each field comes from JAX or from Python. Neither has a Jacobian of the constraints.
+        fields = zip(found, told, jax.tree.map(jnp.zeros_like, shapes), strict=True)
+        return Evaluation(*(next((a for a in each if a is not None), None) for each in fields))
 
 
 @jax.tree_util.register_static
@@ -216,17 +220,17 @@ class Outside:
 
 
 def question_of(request: Request) -> Question:
-    tag = str(request.derivatives), request.leading, request.keys is not None
+    tag = str(request.derivatives), *request[5:], request.keys is not None
     return Question(tag, [array for array in request[:4] if array is not None])
 
 
 def request_of(question: Question) -> Request:
     """What `Outside` has asked."""
-    derivatives, leading, is_noisy = question.tag
+    derivatives, *flags, is_noisy = question.tag
     points, wanted, *rest = question.arrays
     keys = rest.pop(0) if is_noisy else None
     differentiate = rest[0] if rest else None
-    return Request(points, wanted, keys, differentiate, Derivatives(derivatives), leading)
+    return Request(points, wanted, keys, differentiate, Derivatives(derivatives), *flags)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -240,8 +244,3 @@ def _at_jvp(outside: Outside, primals: Any, tangents: Any) -> tuple[Evaluation, 
     found = outside.answer(request._replace(wanted=~request.wanted))
     changes = jax.tree.map(lambda jacobian: (jacobian @ tangents[0])[None], found[2:4])
     return Evaluation(*found[:2]), Evaluation(*changes)
-
-
-def _stored(jaxpr: Any) -> int:
-    loops = [equation for equation in equations(jaxpr) if equation.primitive.name == "scan"]
-    return sum(result.aval.size for loop in loops for result in loop.outvars)

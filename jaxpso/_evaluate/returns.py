@@ -19,8 +19,9 @@ def scalar(subject: str, value: Any) -> Any:
         return value
     if (array := reals(subject, value)).size != 1:
         raise ValueError(
-            f"{subject} a scalar, got shape {array.shape}. Sum it; or, if the function takes many "
-            "points at once, pass batched=True, or vectorized=True to from_python"
+            f"{subject} a scalar, got shape {array.shape}. Sum it, or pass residuals=True for a "
+            "fit. If the function takes many points at once, pass batched=True, or vectorized=True "
+            "to from_python"
         )
     return array.reshape(())
 
@@ -35,6 +36,18 @@ def conditions(subject: str, value: Any) -> Any:
         )
     xp = jnp if checks.is_traced(leaves) else np
     return xp.concatenate([reals(subject, leaf).ravel() for leaf in leaves] or [np.zeros(0)])
+
+
+def residuals(subject: str, value: Any) -> Any:
+    """One array of residuals. Those that come in containers are joined into a vector."""
+    leaves = jax.tree.leaves(value, is_leaf=lambda node: node is None)
+    xp = jnp if checks.is_traced(leaves) else np
+    if any(leaf is not None and xp.iscomplexobj(leaf) for leaf in leaves):
+        raise TypeError(f"{subject} real residuals; give the real and the imaginary parts apart")
+    arrays = [reals(subject, leaf) for leaf in leaves]
+    if not sum(array.size for array in arrays):
+        raise ValueError(f"{subject} at least one residual, got {value!r}")
+    return arrays[0] if len(arrays) == 1 else xp.concatenate([a.ravel() for a in arrays])
 
 
 def reals(subject: str, value: Any) -> Any:

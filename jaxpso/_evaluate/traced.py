@@ -15,10 +15,12 @@ from jax import Array
 from jaxpso._compile import cache, fingerprint, internals, meshes, names, patches
 from jaxpso._compile.fingerprint import Fingerprint
 from jaxpso._compile.graph import FEW_NUMBERS, Graph, Trace, same, trace, with_data
+from jaxpso._evaluate import jacobians
 from jaxpso._evaluate.objective import Objective
 from jaxpso._evaluate.user_function import UserFunction
 from jaxpso._util import checks
 
+_MANY_RESIDUALS = 2**15  # which are computed for one point at a time
 _ROWS = 3  # the points that a batched f is tried on
 # What errors say when code that needs a real array gets a traced one.
 _SIGNS_OF_NUMPY = re.compile(r"[Tt]racer|traced|ShapedArray|ndarray|[Nn]um[Pp]y|with a sequence")
@@ -67,15 +69,35 @@ class Traces(NamedTuple):
     is_steady: bool  # a second trace gave the same
     plain: bool  # the graphs can only be looked at
 
-    def objective(self, differentiated: bool = False) -> Objective:
-        """What to compile. Its name covers the derivative rules too, if it is `differentiated`."""
+    def objective(self, differentiated: bool = False, linearised: bool | None = None) -> Objective:
+        """What to compile. Its name covers the derivative rules too, if it is `differentiated`.
+
+        So it does for the Jacobian of a fit that is `linearised`, as by default it then is.
+        """
+        source = self.source
+        if self.has_many_residuals:
+            source = dataclasses.replace(source, eval_chunk=source.eval_chunk or 1)
         if self.plain:
-            return self.source
-        traced = (_with_rules(each.without_numbers(), differentiated) for each in self.functions)
-        *conditions, f = (g if g.in_python else next(traced) for g in self.source.functions)
+            return source
+        linearised = source.f.form.residuals and (linearised or differentiated and linearised is None)
+
+        def ruled(function: Any, traced: Traced) -> Traced:
+            is_f = function is source.f
+            traced = _with_rules(traced.without_numbers(), differentiated or linearised and not is_f)
+            return _named_after_jacobian(traced) if linearised and is_f else traced
+
+        traced = iter(self.functions)
+        *conditions, f = (g if g.in_python else ruled(g, next(traced)) for g in source.functions)
         # A batched f may treat each number of points differently, so it is traced for each.
-        f = self.source.f if self.source.batched else f
-        return dataclasses.replace(self.source, f=f, conditions=tuple(conditions))
+        f = source.f if source.batched else f
+        return dataclasses.replace(source, f=f, conditions=tuple(conditions))
+
+    @property
+    def has_many_residuals(self) -> bool:
+        f = self.source.f
+        if f.in_python or not f.form.residuals or self.source.batched:
+            return False
+        return self.functions[-1].graph.jaxpr.outvars[0].aval.size > _MANY_RESIDUALS
 
     def fingerprint(self, differentiated: bool) -> Fingerprint:
         """Of the functions' operations and rules, without their data."""
@@ -210,6 +232,15 @@ def _with_rules(function: Traced, differentiated: bool) -> Traced:
     return dataclasses.replace(found, gradient=gradient, gradient_constants=slopes.constants)
 
 
+def _named_after_jacobian(function: Traced) -> Traced:
+    graph = function.graph
+    n_after = len(graph.jaxpr.invars) - len(function.operands) - 1
+    if not graph.has_derivative_rules or (rows := graph.transformed(_changes, n_after)) is None:
+        return function
+    named = Graph(graph.jaxpr, graph.fingerprint, with_data(rows.graph, rows.constants))
+    return dataclasses.replace(function, graph=named)
+
+
 def _with_batching_rules(graph: Graph, n_after: int) -> Graph:
     if "custom_vmap_call" not in graph.primitives:
         return graph
@@ -220,7 +251,12 @@ def _with_batching_rules(graph: Graph, n_after: int) -> Graph:
 def _gradient(graph: Graph, n_after: int, *inputs: Any) -> Any:
     """x is the input that has `n_after` others after it."""
     before, (x, *after) = inputs[: -1 - n_after], inputs[-1 - n_after :]
-    return jax.grad(lambda x: graph(*before, x, *after)[0].sum())(x)
+    return jax.grad(lambda x: graph(*before, x, *after)[0][..., 0].sum())(x)
+
+
+def _changes(graph: Graph, n_after: int, *inputs: Any) -> Any:
+    before, (x, *after) = inputs[: -1 - n_after], inputs[-1 - n_after :]
+    return jacobians.changes(lambda x: graph(*before, x, *after)[0], x, x)
 
 
 def _batched(graph: Graph, n_after: int, *inputs: Any) -> Any:

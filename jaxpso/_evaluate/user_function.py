@@ -30,6 +30,7 @@ class Form:
     noisy: bool
     # For a function that Python calls, the box in float64. float32 may round its walls outwards.
     walls: Static | None
+    residuals: bool = False  # f returns those of a fit
 
 
 @dataclasses.dataclass(eq=False)
@@ -43,21 +44,21 @@ class _Hidden:
 class UserFunction:
     """The objective, the constraints or the equalities, as a function from a point to numbers."""
 
-    def __init__(self, form: Form, fn: Any, args: tuple[Any, ...], tolerance: Any) -> None:
+    def __init__(self, form: Form, fn: Any, args: tuple[Any, ...], setting: Any) -> None:
         self.form = form
-        given = fn, args, tolerance
+        given = fn, args, setting
         # Kept as given, so that a later change inside them is seen. `tree_flatten` freezes them.
         self._given = _Hidden(given) if self.in_python and not checks.is_traced(given) else given
         self._is_frozen = False
 
     @property
     def given(self) -> tuple[Any, ...]:
-        """The function, its further arguments, and the tolerance of equalities."""
+        """The function, its further arguments, and an equality's tolerance or a fit's weighting."""
         given = thaw(self._given) if self._is_frozen else self._given
         if isinstance(given, _Hidden):
             return given.given
-        fn, args, tolerance = given
-        return fn, in_order(args, self.form.args_order if self._is_frozen else None), tolerance
+        fn, args, setting = given
+        return fn, in_order(args, self.form.args_order if self._is_frozen else None), setting
 
     @property
     def in_python(self) -> bool:
@@ -82,6 +83,13 @@ class UserFunction:
         returned = self._call(fn, self.argument(x, jnp), args)
         if x.ndim == 1:
             return jnp.atleast_1d(jnp.asarray(self._read(self.form.role, returned), x.dtype))
+        if self.form.residuals:
+            if (shapes := {jnp.shape(a)[:1] for a in jax.tree.leaves(returned)}) != {(len(x),)}:
+                raise ValueError(
+                    f"f is batched, so for {len(x)} points it must return {len(x)} rows of "
+                    f"residuals, got first axes {sorted(shapes)}"
+                )
+            return jax.vmap(lambda row: self._read("f", row))(returned).astype(x.dtype)
         values = returns.reals("f must return", returned)
         if values.size != len(x) or (len(x) > 1 and len(x) not in values.shape):
             raise ValueError(
@@ -95,7 +103,7 @@ class UserFunction:
         return jax.grad(lambda x: self(x, key)[0])(x)
 
     def at(self, x: np.ndarray) -> Any:
-        """In Python: its value, or its vector of conditions, at one point."""
+        """In Python: its value, a fit's outputs, or its vector of conditions, at one point."""
         fn, args, _ = self.given
         if not isinstance(fn, PythonFunction):
             return np.asarray(self(jnp.asarray(x)), float)
@@ -130,13 +138,15 @@ class UserFunction:
 
     def portable(self) -> "UserFunction":
         """A copy without its workers, so that it can be sent to one."""
-        fn, args, tolerance = self.given
+        fn, args, setting = self.given
         light = copy.copy(self)
         bare = PythonFunction(fn.fn, fn.vectorized) if isinstance(fn, PythonFunction) else fn
-        vars(light).update(_given=(bare, args, tolerance), _is_frozen=False)
+        vars(light).update(_given=(bare, args, setting), _is_frozen=False)
         return light
 
     def _read(self, name: str, returned: Any) -> Any:
+        if self.form.residuals:
+            return self.given[2].outputs(f"{name} must return", returned)
         if self.form.role == "f":
             return returns.scalar(f"{name} must return", returned)
         values = returns.conditions(f"{name} must return", returned)

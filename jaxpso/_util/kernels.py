@@ -130,6 +130,27 @@ def solve(matrix: Array, b: Array) -> Array:
     return _run_by_run(jnp.linalg.solve)(matrix, b)
 
 
+def orthogonalised(rows: Array) -> tuple[Array, Array]:
+    """Modified Gram-Schmidt: the R of `rows.T == Q R`, and what the others leave of the last row.
+
+    Under `vmap` it is much faster than LAPACK on many small matrices.
+    """
+    n = len(rows)
+    number = jnp.arange(n, dtype=jnp.int32)
+
+    def remove(rows: Array, k: Array) -> tuple[Array, Array]:
+        pivot = lax.dynamic_index_in_dim(rows, k, keepdims=False)
+        products = materialize((rows * pivot).sum(axis=1))
+        square = lookup(products, k)
+        square = jnp.where(square > 0, square, 1)
+        shares = jnp.where(number > k, products / square, 0)
+        return rows - shares[:, None] * pivot, jnp.where(number >= k, products / square**0.5, 0)
+
+    rows, upper = lax.scan(remove, rows, number[:-1])
+    last = jnp.where(number == n - 1, jnp.linalg.norm(rows[-1]), 0)
+    return jnp.concatenate([upper, last[None]]), rows[-1]
+
+
 def _cholesky(matrix: Array) -> Array:
     # LAPACK reads by columns, so the transpose of a symmetric matrix saves a copy.
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False)

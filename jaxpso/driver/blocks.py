@@ -107,7 +107,7 @@ class AskingBlock(Block):
             if known and len(batch.points):
                 if known[-1].checksum != checksum(batch):
                     break
-                _, batch.outputs, batch.constraints = known.pop()
+                _, batch.outputs, batch.constraints, batch.residuals = known.pop()
             elif len(batch.points):
                 self.journal = self.journal.then(batch)
                 yield batch

@@ -168,7 +168,8 @@ def _joined(requests: dict[int, Request], size: int) -> Request:
     differentiate: Any = np.zeros(size, bool)
     differentiate[list(asking)] = [np.asarray(each.differentiate) for each in asking.values()]
     kind = max((each.derivatives for each in asking.values()), key=list(Derivatives).index)
-    return joined._replace(differentiate=differentiate, derivatives=kind)
+    linearises = any(each.linearises for each in asking.values())
+    return joined._replace(differentiate=differentiate, derivatives=kind, linearises=linearises)
 
 
 def _share(answer: list[np.ndarray], run: int, request: Request, constrained: bool) -> list[Any]:

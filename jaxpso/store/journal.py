@@ -22,10 +22,11 @@ class Answer(NamedTuple):
     checksum: int
     outputs: np.ndarray
     constraints: np.ndarray
+    residuals: dict[int, np.ndarray | None]
 
     @classmethod
     def of(cls, batch: Batch) -> "Answer":
-        return cls(checksum(batch), batch.outputs, batch.constraints)
+        return cls(checksum(batch), batch.outputs, batch.constraints, batch.residuals)
 
 
 def checksum(batch: Batch) -> int:

@@ -54,11 +54,14 @@ def of_journal(journal: Journal) -> dict[str, Any]:
         arrays |= {f"current-{name}": array for name, array in zip(_BATCH, columns, strict=True)}
     if journal.tally is not None:
         arrays |= {f"tally-{name}": array for name, array in journal.tally._asdict().items()}
-        checksums, values, summaries = zip(*journal.earlier, strict=True)
+        checksums, values, summaries, _ = zip(*journal.earlier, strict=True)
         arrays["earlier-checksum"] = np.array(checksums, np.uint32)
         arrays["earlier-count"] = np.array(list(map(len, values)))
         arrays["earlier-f"] = np.concatenate(values)[:, 0]
         arrays["earlier-excess"] = np.concatenate(summaries)
+    for number, answer in enumerate(journal.answers()):
+        for row, residuals in answer.residuals.items():
+            arrays[f"residuals-{number}-{row}"] = np.zeros(0) if residuals is None else residuals
     return arrays
 
 
@@ -67,10 +70,18 @@ def to_journal(arrays: Mapping[str, Any]) -> Journal:
         return Journal()
     current = Batch(*(arrays[f"current-{name}"] for name in _BATCH))
     current.outputs = current.outputs[:, None]
+    residuals: list[dict[int, Any]] = [{} for _ in range(1 + len(arrays.get("earlier-count", ())))]
+    for name in arrays:
+        if name.startswith("residuals-"):
+            number, row = map(int, name.split("-")[1:])
+            residuals[number][row] = arrays[name] if len(arrays[name]) else None
+    current.residuals = residuals.pop()
+    current.n_residuals = next((len(r) for r in current.residuals.values() if r is not None), None)
     if "tally-f" not in arrays:
         return Journal(current=current)
     ends = np.cumsum(arrays["earlier-count"])[:-1]
     values = np.split(arrays["earlier-f"][:, None], ends)
     summaries = np.split(arrays["earlier-excess"], ends)
-    earlier = tuple(map(Answer, arrays["earlier-checksum"].tolist(), values, summaries))
+    checksums = arrays["earlier-checksum"].tolist()
+    earlier = tuple(map(Answer, checksums, values, summaries, residuals))
     return Journal(earlier, Tally(*(arrays[f"tally-{name}"] for name in Tally._fields)), current)

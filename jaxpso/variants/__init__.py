@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxpso._util import checks
 from jaxpso.parts import Variant
-from jaxpso.variants import listed
+from jaxpso.variants import listed, restarted_lm  # noqa: F401, so that its states can be loaded
 
 __all__ = ["REGISTRY"]
 

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso.local.levenberg import Restarts
 from jaxpso.local.sqp import Descent, Units
 from jaxpso.parts import Box, Ledger, Rng, Score, select, state
 
@@ -19,10 +20,14 @@ PERIOD = 20  # generations of the global search between two chances for a random
 class Allowance(NamedTuple):
     """What descents may spend. A gradient counts as D evaluations, however it was found."""
 
-    opening: float = 0.04  # of the budget, or 50 D evaluations if that is more, up to a half
+    opening: float = 0.04  # of the budget, or `least` if that is more, up to a half
+    least: float = 50  # evaluations for each coordinate
     unbeaten: float = 0.2  # of the evaluations so far, while the global search has done no better
     late: float = 1  # of the evaluations of CMA-ES since the L-SHADE phase
     keeps: bool = True  # a random start keeps some coordinates of the best point
+
+
+FOR_FITS = Allowance(least=450, unbeaten=0.5)
 
 
 @state
@@ -66,7 +71,7 @@ class Multistart:
         overdrawn = (self.effort > 1.5 * self._limit(ledger, allowance)) & ~self.leads(ledger)
         return overdrawn | ((descent.cursor == 1) & (descent.sides * len(ledger.g) >= ledger.left))
 
-    def ended(self, descent: Descent, ledger: Ledger, units: Units) -> Self:
+    def ended(self, descent: Descent | Restarts, ledger: Ledger, units: Units) -> Self:
         led = self.leads(ledger)
         same = jnp.abs(units.measure(descent.x - self.g)).max() < _SAME
         return replace(
@@ -101,7 +106,7 @@ class Multistart:
 
     def _limit(self, ledger: Ledger, allowance: Allowance) -> Array:
         budget = ledger.max_evals.astype(float)
-        opening = jnp.minimum(50.0 * len(ledger.g), budget / 2)
+        opening = jnp.minimum(allowance.least * len(ledger.g), budget / 2)
         opening = jnp.maximum(allowance.opening * budget, opening)
         # The global search does not beat a descent by finding the same minimum to another digit.
         tie = jnp.finfo(budget.dtype).eps ** 0.5 * jnp.abs(ledger.fg.f)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpso.local.levenberg import Restarts
 from jaxpso.local.sqp import Descent
 from jaxpso.parts import PyTree, Score, Swarm, state
 from jaxpso.variants.auto.audit import Audit
@@ -32,7 +33,7 @@ class AutoState(Swarm):
     phase_end: Array  # 0 until the phase has begun
 
     # A result of revision 1 has none of these.
-    descent: Descent | None = None
+    descent: Descent | Restarts | None = None
     multistart: Multistart | None = None
     audit: Audit | None = None  # for a noisy problem, in place of the other two
 

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso import parts
-from jaxpso.local import sqp
+from jaxpso.local import levenberg, sqp
 from jaxpso.parts import Ledger, ProblemView, Swarm, Variant, if_any, options, scatter, select, when
 from jaxpso.parts.kernels import lookup
 from jaxpso.variants.auto import noise
 from jaxpso.variants.auto.audit import Audit
 from jaxpso.variants.auto.cma import Gaussian
 from jaxpso.variants.auto.evolution import NARROW, WIDE, Evolution
-from jaxpso.variants.auto.multistart import FAR, NEAR, PERIOD, Allowance, Multistart
+from jaxpso.variants.auto.multistart import FAR, FOR_FITS, NEAR, PERIOD, Allowance, Multistart
 from jaxpso.variants.auto.shade import SuccessHistory
 from jaxpso.variants.auto.state import AutoState
 
@@ -38,7 +38,7 @@ class Auto(Variant):
 
     It begins with descents, which solve a smooth problem in few evaluations. Then CMA-ES and
     L-SHADE search the whole box, and a descent refines what they find. With constraints, a descent
-    is sequential quadratic programming. On a noisy problem it makes no descents, and returns a
+    is sequential quadratic programming, and in a fit it is Levenberg-Marquardt. On a noisy problem it makes no descents, and returns a
     recommended point with an estimate of its mean value.
 
     It does not depend on the origin, on the units of x, or on an offset or scale of f. It may
@@ -95,7 +95,8 @@ class Auto(Variant):
             return {0: self}
         kinds = [Stage.CMA, Stage.SHADE]
         if self.gradient != "off":
-            kinds = [Stage.DESCENT, *[Stage.DIFFERENCES] * (problem.dim > _FEW_COORDINATES), *kinds]
+            is_wide = problem.dim > _FEW_COORDINATES and not levenberg.suits(problem)
+            kinds = [Stage.DESCENT, *[Stage.DIFFERENCES] * is_wide, *kinds]
         copies: dict[int, Variant] = {int(kind): copy.copy(self) for kind in kinds}
         for kind, variant in copies.items():
             vars(variant)["_known_stage"] = kind
@@ -107,12 +108,18 @@ class Auto(Variant):
         stage = Stage.CMA.value + swarm.in_shade
         if (descent := swarm.descent) is None:
             return stage
-        is_wide = len(swarm.g) > _FEW_COORDINATES and descent.takes_differences
+        is_wide = isinstance(descent, sqp.Descent) and len(swarm.g) > _FEW_COORDINATES
+        is_wide = is_wide and descent.takes_differences  # type: ignore[union-attr]
         return ~descent.active * stage + (descent.active & is_wide) * Stage.DIFFERENCES.value
 
     def generation(self, swarm: Any, problem: ProblemView) -> AutoState:
         # Runs in different stages choose their points apart, and evaluate them together.
         descends, audits, samples, mutates = self._turns(swarm)
+        is_fit = isinstance(swarm.descent, levenberg.Restarts)
+        if is_fit:  # but a fit's descent makes its own request, which has D + 1 rows
+            swarm = when(descends, functools.partial(self._descend_fit, problem), swarm)
+            if descends is True:
+                return self._plan_descent(swarm, problem, swarm.ledger, True, False)
         n, evolution, old = len(swarm.x), self._evolution, swarm.ledger
         is_small = swarm.x.size <= _FEW_NUMBERS
 
@@ -122,7 +129,9 @@ class Auto(Variant):
             size = evolution.sample_size(swarm)
             batch = select(audits, swarm.audit.propose(n, size, old.left), batch)
         derivatives, differentiate = parts.Derivatives.NONE, False
-        if descends is not False:
+        if descends is not False and is_fit:
+            batch = batch[0], batch[1] & ~descends
+        elif descends is not False:
             swarm = self._begin_descent(swarm, problem)
             units = sqp.Units.of(problem)
             stencil = swarm.descent.stencil(units)
@@ -146,7 +155,7 @@ class Auto(Variant):
         swarm = evolution.restart(swarm, problem, converged | futile, samples, mutates)
         if swarm.descent is None:
             return swarm
-        if descends is not False:
+        if descends is not False and not is_fit:
             swarm = self._learn_descent(swarm, problem, old, found, stencil, descends)
         return self._plan_descent(swarm, problem, old, descends, converged | futile)
 
@@ -199,6 +208,16 @@ class Auto(Variant):
         descent, starts = when(descends, learn, (swarm.descent, swarm.multistart))
         return replace(swarm, descent=descent, multistart=starts)
 
+    def _descend_fit(self, problem: ProblemView, swarm: Any) -> AutoState:
+        old, units = swarm.ledger, sqp.Units.of(problem)
+        ledger, descent = swarm.descent.generation(old, problem, swarm.rng, self._derivatives(problem))
+        starts = swarm.multistart
+        starts = replace(starts, effort=starts.effort + (ledger.n_evals - old.n_evals))
+        # Its starts keep much of the best point, so to come back there proves little.
+        ended = replace(starts.ended(descent, ledger, units), confidence=starts.confidence)
+        starts = select(descent.active, starts, ended)
+        return replace(swarm, ledger=ledger, descent=descent, multistart=starts)
+
     def _plan_descent(
         self, swarm: Any, problem: ProblemView, old: Ledger, descends: Any, pause: Any
     ) -> AutoState:
@@ -208,9 +227,13 @@ class Auto(Variant):
             is_late = ~jnp.asarray(descends) & (swarm.phase_end > 0) & ~swarm.in_shade
             starts = replace(starts, late=starts.late + is_late * (ledger.n_evals - old.n_evals))
         chance = descends | swarm.rng.every(PERIOD)
-        begins, polishes = starts.due(ledger, self._allowance, chance, pause)
+        is_fit = levenberg.suits(problem)
+        begins, polishes = starts.due(ledger, FOR_FITS if is_fit else self._allowance, chance, pause)
         begins &= ~swarm.descent.active & sqp.Units.of(problem).movable
-        descent = swarm.descent.planned(jnp.where(polishes, NEAR, FAR), self._slopes(problem))
+        if is_fit:
+            descent = swarm.descent.again(ledger, swarm.rng, polishes)
+        else:
+            descent = swarm.descent.planned(jnp.where(polishes, NEAR, FAR), self._slopes(problem))
         planned = descent, starts.planned(ledger, polishes)
         descent, starts = select(begins, planned, (swarm.descent, starts))
         return replace(swarm, descent=descent, multistart=starts)
@@ -220,6 +243,10 @@ class Auto(Variant):
         fields: dict[str, Any] = {}
         if problem.noisy:
             fields["audit"] = Audit.first(problem, swarm.x, swarm.fx, swarm.g)
+        elif self.gradient != "off" and levenberg.suits(problem):
+            autodiff = self._slopes(problem) == sqp.AUTODIFF
+            fields["descent"] = levenberg.Restarts.first(swarm.ledger, problem, bool(radius), autodiff)
+            fields["multistart"] = Multistart.first(swarm.ledger)
         elif self.gradient != "off":
             descent = sqp.Descent.idle(swarm.g, problem.constrained)
             descent = descent.planned(radius or FAR, self._slopes(problem)).begin(swarm.g)

@@ -1,0 +1,146 @@
+"""A fit's residuals: how they are weighted, and the model of them that an optimizer gets.
+
+The optimizer is compiled before their number is known. So it sees the sum of their squares, and on
+request a triangular factor of D + 1 rows, which has the same inner products as their Jacobian.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso._evaluate import returns
+from jaxpso._util import checks
+from jaxpso._util.kernels import orthogonalised
+from jaxpso._util.trees import as_arrays
+
+
+def _soft_l1(z: Any, xp: Any) -> tuple[Any, Any, Any]:
+    root = xp.sqrt(1 + z)
+    return 2 * z / (1 + root), 1 / root, -0.5 / root**3
+
+
+def _huber(z: Any, xp: Any) -> tuple[Any, Any, Any]:
+    root = xp.sqrt(xp.where(z <= 1, 1, z))
+    return xp.where(z <= 1, z, 2 * root - 1), 1 / root, xp.where(z <= 1, 0, -0.5 / root**3)
+
+
+def _cauchy(z: Any, xp: Any) -> tuple[Any, Any, Any]:
+    return xp.log1p(z), 1 / (1 + z), -1 / (1 + z) ** 2
+
+
+def _arctan(z: Any, xp: Any) -> tuple[Any, Any, Any]:
+    return xp.arctan(z), 1 / (1 + z * z), -2 * z / (1 + z * z) ** 2
+
+
+# Each gives rho(z) and its first two derivatives, where z is a squared residual.
+LOSSES = {"soft_l1": _soft_l1, "huber": _huber, "cauchy": _cauchy, "arctan": _arctan}
+
+
+class Weighting(NamedTuple):
+    """What turns the residuals that f returns into those whose squares are summed."""
+
+    sigma: Any
+    whitening: Any  # for a covariance matrix, the inverse of its Cholesky factor
+    loss: str | Callable[[Any], Any]
+    f_scale: Any
+
+    @classmethod
+    def of(cls, sigma: Any, loss: Any, f_scale: Any) -> "Weighting":
+        """From the user's arguments."""
+        loss = loss if callable(loss) else checks.one_of("loss", loss, ["linear", *LOSSES])
+        f_scale = checks.real("f_scale", f_scale)
+        if not checks.is_traced(f_scale) and not f_scale > 0:
+            raise ValueError(f"f_scale must be above 0, got {f_scale}")
+        if sigma is None:
+            return cls(None, None, loss, f_scale)
+        sigma = as_arrays("sigma", sigma)
+        if not isinstance(sigma, np.ndarray | jax.Array):
+            raise TypeError(f"sigma must be a number or one array, got {sigma!r}")
+        if sigma.ndim == 2 and sigma.shape[0] == sigma.shape[1]:
+            return cls(sigma, _whitening(sigma), loss, f_scale)
+        if not checks.is_traced(sigma) and not (sigma > 0).all():
+            raise ValueError(f"sigma must be above 0, but holds {sigma[~(sigma > 0)].flat[0]}")
+        return cls(sigma, None, loss, f_scale)
+
+    def outputs(self, subject: str, returned: Any) -> Any:
+        """The row of outputs for what f has returned: the sum of squares, and then its terms."""
+        r = returns.residuals(subject, returned)
+        xp = jnp if checks.is_traced((r, self)) else np
+        with np.errstate(all="ignore"):
+            is_failure = xp is np and r.size == 1 and not np.isfinite(r).all()
+            r = r.ravel() if is_failure else self._softened(self._whitened(r), xp)
+            return xp.concatenate([(r * r).sum()[None], r])
+
+    def rho(self, r: Any, xp: Any) -> Any:
+        """The loss and its two derivatives at each residual, in units of `f_scale`."""
+        z = (r / self.f_scale) ** 2
+        if not callable(self.loss):
+            return LOSSES[self.loss](z, xp)
+        if (found := xp.asarray(self.loss(z))).shape != (3, len(z)):
+            raise ValueError(
+                f"loss must return rho(z) and its two derivatives, of shape {(3, len(z))}; "
+                f"got {found.shape}"
+            )
+        return found
+
+    def _whitened(self, r: Any) -> Any:
+        if self.sigma is None:
+            return r.ravel()
+        if self.whitening is not None and len(self.whitening) == r.size:
+            return self.whitening @ r.ravel()
+        if self.whitening is None and self.sigma.shape == (r.size,):
+            return r.ravel() / self.sigma
+        ends = zip(self.sigma.shape[::-1], r.shape[::-1], strict=False)
+        spreads = all(own in (1, other) for own, other in ends) and self.sigma.size <= r.size
+        if self.whitening is None and spreads:
+            return (r / self.sigma).ravel()
+        raise ValueError(
+            f"sigma has shape {self.sigma.shape}, but the residuals have shape {r.shape}. Give one "
+            "number, one for each residual, or their covariance, which any square matrix is taken for"
+        )
+
+    def _softened(self, r: Any, xp: Any) -> Any:
+        """Residuals whose squares are the losses."""
+        if self.loss == "linear":
+            return r
+        is_small = xp.abs(r) < xp.finfo(r.dtype).eps * self.f_scale  # a root has no slope at 0
+        roots = self.f_scale * xp.sqrt(self.rho(xp.where(is_small, self.f_scale, r), xp)[0])
+        slopes = xp.sqrt(self.rho(xp.zeros(r.shape, r.dtype), xp)[1])
+        # A bounded loss must not make a failed solve look like an outlier.
+        return xp.where(is_small | ~xp.isfinite(r), slopes * r, xp.sign(r) * roots)
+
+
+def factor(changes: Any, r: Any, xp: Any = jnp) -> Any:
+    """R of the QR decomposition of [changes.T, r] / |r|, where `changes` has a row for each step.
+
+    After a combination d of the steps, the sum of squares is about |R @ [d, 1]|^2 times as large.
+    """
+    length = xp.sqrt((r * r).sum())
+    rows = xp.concatenate([changes, r[None]]) / xp.where(length > 0, length, 1)
+    if xp is jnp:
+        return orthogonalised(rows)[0]
+    found = np.zeros((len(rows), len(rows)))
+    found[: len(r)] = np.linalg.qr(rows.T, mode="r")
+    return found
+
+
+def factor_of_differences(rows: Any, are_wanted: Any, xp: Any = jnp) -> Any:
+    """From the residuals at a point and after each step. A step that failed changes nothing."""
+    changes = rows[1:] - rows[0]
+    are_sound = are_wanted[1:] & xp.isfinite((changes * changes).sum(axis=1))
+    return factor(xp.where(are_sound[:, None], changes, 0), rows[0], xp)
+
+
+def _whitening(covariance: Any) -> Any:
+    if checks.is_traced(covariance):
+        return jnp.linalg.inv(jnp.linalg.cholesky(covariance))
+    scale = np.sqrt(np.abs(np.outer(*[np.diag(covariance)] * 2)))
+    if not (np.abs(covariance - covariance.T) <= 1e-6 * scale).all():
+        raise ValueError("a square sigma is a covariance matrix, and must be finite and symmetric")
+    try:
+        return np.linalg.inv(np.linalg.cholesky(covariance))
+    except np.linalg.LinAlgError:
+        raise np.linalg.LinAlgError("sigma, a covariance, must be positive definite") from None

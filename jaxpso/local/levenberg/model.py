@@ -1,0 +1,110 @@
+"""The linear model of a fit at one point, and its damped step. Lengths are in box widths."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._evaluate.conditions import capacity
+from jaxpso.local.sqp import Units, curvature, subproblem
+from jaxpso.parts import Box, Evaluation, Score, state
+from jaxpso.parts.kernels import materialize, orthogonalised, product
+
+
+@state
+class LinearModel:
+    """After a step d, the sum of squares is about f |a d + q|^2, and the constraints c + normals d."""
+
+    x: Array
+    f: Array
+    factor: Array  # a and q side by side, which is upper triangular
+    c: Array
+    normals: Array
+
+    @classmethod
+    def unknown(cls, x: Array, constrained: bool) -> Self:
+        dim, rows = len(x), constrained * capacity(len(x))
+        shapes = (dim + 1, dim + 1), (rows,), (rows, dim)
+        return cls(x, jnp.full((), jnp.inf, x.dtype), *(jnp.zeros(s, x.dtype) for s in shapes))
+
+    @classmethod
+    def measured(cls, points: Array, found: Evaluation, units: Units) -> Self:
+        """From the answer to `Ledger.linearise`."""
+        x, dim = points[0], points.shape[1]
+        steps = units.measure(jnp.diagonal(points[1:]) - x)
+        inverse = jnp.where(steps != 0, 1 / steps, 0)
+        factor = found.output_jacobian * jnp.append(inverse, 1)
+        if found.constraints is None or found.constraint_jacobian is None:
+            return cls(x, found.f[0], factor, jnp.zeros(0, x.dtype), jnp.zeros((0, dim), x.dtype))
+        c = found.constraints[:, 1:]
+        differences = (c[1:] - c[0]).T * inverse
+        normals = jnp.where(jnp.isfinite(differences), differences, 0)
+        exact = jnp.where(steps != 0, found.constraint_jacobian[1:] * units.width, 0)
+        return cls(x, found.f[0], factor, c[0], jnp.where(found.differentiated, exact, normals))
+
+    @property
+    def score(self) -> Score:
+        return Score.of(self.f, jnp.maximum(self.c, 0).sum() if len(self.c) else None, valid=True)
+
+    @property
+    def a(self) -> Array:
+        return self.factor[:, :-1]
+
+    @property
+    def q(self) -> Array:
+        return self.factor[:, -1]
+
+    @property
+    def unit(self) -> Array:
+        """That of the changes of f."""
+        return jnp.where(self.f > 0, self.f, 1)
+
+    @property
+    def slope(self) -> Array:
+        """Half the gradient."""
+        return (self.q[:, None] * self.a).sum(axis=0)
+
+    @property
+    def sensitivity(self) -> Array:
+        """The change of the residuals across the box, for each coordinate, over their length."""
+        return jnp.linalg.norm(self.a, axis=0)
+
+    @property
+    def remainder(self) -> Array:
+        """The share of f that even an undamped step would leave."""
+        return self.factor[-1, -1] ** 2
+
+    @property
+    def has_slopes(self) -> Array:
+        return jnp.isfinite(self.factor.sum() + self.normals.sum())
+
+    def magnitude(self, units: Units) -> Array:
+        """About how large the terms of the residuals are, which decides their rounding errors."""
+        return 1 + (self.sensitivity * units.measure(jnp.abs(self.x))).sum()
+
+    def held(self, units: Units) -> Array:
+        """The coordinates that cannot move downhill."""
+        at_wall = jnp.where(self.slope > 0, self.x <= units.box.lower, self.x >= units.box.upper)
+        return at_wall | (units.width == 0)
+
+    def gain(self, d: Array) -> tuple[Array, Array]:
+        """The share of f that a step promises to remove, and the curvature along it."""
+        change = (self.a * d).sum(axis=1)
+        return -(change * (2 * self.q + change)).sum(), (change * change).sum() / (d * d).sum()
+
+    def step(self, damping: Array, units: Units) -> Array:
+        """The least of |a d + q|^2 + damping |d|^2. It solves no normal equations."""
+        dim, root = len(self.x), jnp.sqrt(damping)
+        columns = jnp.where(jnp.append(self.held(units), False), 0, self.factor)
+        rows = jnp.concatenate([columns.T, root * jnp.eye(dim + 1, dim, dtype=root.dtype)], axis=1)
+        return orthogonalised(materialize(rows))[1][dim + 1 :] / root
+
+    def constrained_step(
+        self, damping: Array, room: Box, c: Array, due: Array
+    ) -> tuple[Array, Array]:
+        """The same within `room`, subject to c + normals d <= 0. Also returns the multipliers."""
+        gram = product(self.a.T, self.a)
+        least = 10 * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram)
+        hessian = curvature.Dense(matrix=2 * (gram + jnp.diag(damping + least)))
+        d, multipliers = subproblem.elastic(hessian, 2 * self.slope, room, c, self.normals, due)
+        return d, multipliers * self.unit

@@ -1,0 +1,70 @@
+"""The search of `least_squares`: `auto`'s descents of a fit, without its global methods."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso.local.levenberg import Restarts
+from jaxpso.parts import (
+    Derivatives,
+    Ledger,
+    ProblemView,
+    Swarm,
+    Traits,
+    Variant,
+    options,
+    scatter,
+    select,
+    state,
+)
+
+
+@state
+class RestartedState(Swarm):
+    """p and fp hold the ends of the last descents, the newest first. x is the first swarm."""
+
+    restarts: Restarts
+
+
+class RestartedLM(Variant):
+    """Levenberg-Marquardt from one start after another. It is quick to compile and to batch."""
+
+    name = "restarted_lm"
+
+    n_particles: int = options.size(None)
+
+    def swarm_size(self, dim: int) -> int:
+        return self.n_particles or dim + 1
+
+    def start_speed(self) -> float:
+        return 0.0
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(gradients=True)
+
+    def first_state(
+        self, problem: ProblemView, key: Array, max_evals: Any, x0: Array | None
+    ) -> RestartedState:
+        def evaluate(ledger: Ledger, x: Array) -> Any:
+            given = None if x0 is None else jnp.arange(len(x)) < len(x0)
+            return ledger.evaluate(problem, x, given, inside=True)
+
+        swarm = scatter(problem, key, self.swarm_size(problem.dim), max_evals, 0.0, x0, evaluate)
+        restarts = Restarts.first(swarm.ledger, problem, x0 is not None, not problem.in_python)
+        return swarm.extend(RestartedState, restarts=restarts)
+
+    def generation(self, swarm: RestartedState, problem: ProblemView) -> RestartedState:
+        derivatives = Derivatives.NONE if problem.in_python else Derivatives.IF_POSSIBLE
+        ledger, restarts = swarm.restarts.generation(swarm.ledger, problem, swarm.rng, derivatives)
+        ends = jax.tree.map(
+            lambda new, old: jnp.concatenate([new[None], old[:-1]]),
+            (restarts.x, restarts.descent.model.score),
+            (swarm.p, swarm.fp),
+        )
+        again = restarts.again(ledger, swarm.rng), *ends
+        restarts, p, fp = select(restarts.active, (restarts, swarm.p, swarm.fp), again)
+        return replace(swarm, ledger=ledger, restarts=restarts, p=p, fp=fp)
