@@ -11,20 +11,24 @@ from jaxpso._evaluate.python_function import from_python
 from jaxpso.driver.animation import animate
 from jaxpso.driver.run import run
 from jaxpso.driver.search import Search
+from jaxpso.fitting.fit import Fit
+from jaxpso.fitting.least_squares import least_squares
+from jaxpso.store.optima import Optimum
 from jaxpso.store.result import Result, Status
 from jaxpso.variants.acpso import spectral_radius
 from jaxpso.variants.listed import *  # noqa: F403
 from jaxpso.variants.polished import polish
 
 if TYPE_CHECKING:
+    from jaxpso.compat.curve_fit import curve_fit
     from jaxpso.compat.method import scipy_method
     from jaxpso.compat.minimize import minimize
 
 __version__ = "0.2.0"
 
-__all__ = ["Choice", "Integer", "Problem", "Real", "Result", "Search", "Status"]
-__all__ += ["animate", "from_python", "minimize", "polish", "run", "scipy_method"]
-__all__ += ["functions", "local", "parts", "spectral_radius", "variants"]
+__all__ = ["Choice", "Fit", "Integer", "Optimum", "Problem", "Real", "Result", "Search", "Status"]
+__all__ += ["animate", "curve_fit", "from_python", "least_squares", "minimize", "polish", "run"]
+__all__ += ["functions", "local", "parts", "scipy_method", "spectral_radius", "variants"]
 __all__ += variants.REGISTRY
 
 _patches.remember_original()
@@ -36,6 +40,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("jaxpso.study")
     if name == "minimize":
         return importlib.import_module("jaxpso.compat.minimize").minimize
+    if name == "curve_fit":
+        return importlib.import_module("jaxpso.compat.curve_fit").curve_fit
     if name == "scipy_method":
         return importlib.import_module("jaxpso.compat.method").scipy_method
     raise AttributeError(f"module 'jaxpso' has no attribute {name!r}")

@@ -40,14 +40,13 @@ class Evaluator:
         self._known: dict[Any, Any] = {}
         self._shape: tuple[int, ...] | None = None  # of the points, in the program for values
         self._differentiated_shape: tuple[int, ...] = ()
-        self._is_whole = False  # the program for values gives a fit's residuals too
+        self._is_whole = traces.source.f.form.residuals  # the program for values gives those too
 
     def expect(self, requests: Sequence[Request]) -> Iterator[Any]:
         """Trace the programs for requests of these shapes. Those that take longest come first."""
         # A batched f gets the whole batch of a run, as it may share random numbers among them.
         if requests and self._shape is None and not self._traces.source.batched:
             self._shape = _shape(self._traces, requests)
-        self._is_whole |= any(each.linearises for each in requests)
         requests = requests if self._traces.functions else ()
         for request in (each for each in requests if each.derivatives != Derivatives.NONE):
             if not request.linearises:
@@ -68,6 +67,15 @@ class Evaluator:
         self.resolution.look_at(batch)
         return self.reply(request, batch)
 
+    def at(self, points: Any, keys: Any = None, keeps_residuals: bool = False) -> Batch:
+        """Evaluate some points at once, outside any run and its budget."""
+        rows: Any = np.asarray(points, jnp.result_type(float)), np.ones(len(points), bool)
+        request = Request(*rows)._replace(keys=keys)
+        list(self.expect([request]))
+        batch = self.batch(request, Batch.of(*rows, self._constrained, keeps_residuals))  # type: ignore[call-arg]
+        self.caller.evaluate(batch)
+        return batch
+
     def blank(self, request: Request) -> Batch:
         points, wanted = np.asarray(request.points), np.asarray(request.wanted)
         if not request.linearises:
@@ -75,9 +83,9 @@ class Evaluator:
         on_host = request._replace(wanted=wanted, differentiate=np.asarray(request.differentiate))  # type: ignore[arg-type]
         return Batch.of(points, wanted, self._constrained, on_host.takes_differences)
 
-    def batch(self, request: Request) -> Batch:
+    def batch(self, request: Request, blank: Batch | None = None) -> Batch:
         """The wanted points, with what the JAX functions say of them."""
-        batch = self.blank(request)
+        batch = blank or self.blank(request)
         if not self._traces.functions or not len(batch.points):
             return batch
         for rows, found in self._in_chunks(request, batch):
@@ -169,14 +177,7 @@ class Evaluator:
 
 
 def evaluate_points(traces: Traces, points: Any, keys: Any = None) -> Batch:
-    """Evaluate some points at once, outside any run and its budget."""
-    rows: Any = np.asarray(points, jnp.result_type(float)), np.ones(len(points), bool)
-    request = Request(*rows)._replace(keys=keys)
-    evaluator = Evaluator(traces)
-    list(evaluator.expect([request]))
-    batch = evaluator.batch(request)
-    evaluator.caller.evaluate(batch)
-    return batch
+    return Evaluator(traces).at(points, keys)
 
 
 def _shape(traces: Traces, requests: Sequence[Request]) -> tuple[int, ...]:
@@ -184,6 +185,8 @@ def _shape(traces: Traces, requests: Sequence[Request]) -> tuple[int, ...]:
     *runs, n, dim = requests[0].points.shape
     if traces.has_many_residuals:
         return 1, dim
+    if traces.solves_in_turn:  # whatever the runs, so that the program serves the fit's errors too
+        return dim + 1, dim
     if traces.has_callback or math.prod(runs) * n * traces.work > _CALL_WORK:
         fewest = min(LEADING_ROWS if each.leading else each.points.shape[-2] for each in requests)
         n = min(n, max(fewest, LEADING_ROWS // math.prod(runs)))

@@ -114,7 +114,8 @@ class Objective:
     def _map(self, function: Callable[..., Array], *rows: Any) -> Array:
         if self.eval_chunk is None:
             return jax.vmap(function)(*rows)
-        return lax.map(lambda row: function(*row), rows, batch_size=self.eval_chunk)
+        size = self.eval_chunk if self.eval_chunk > 1 else None  # which spares it vmap
+        return lax.map(lambda row: function(*row), rows, batch_size=size)
 
     def _wanted_values(self, request: Request) -> tuple[Any, Any]:
         size = self.eval_chunk or len(request.points)

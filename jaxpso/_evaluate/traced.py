@@ -15,6 +15,7 @@ from jax import Array
 from jaxpso._compile import cache, fingerprint, internals, meshes, names, patches
 from jaxpso._compile.fingerprint import Fingerprint
 from jaxpso._compile.graph import FEW_NUMBERS, Graph, Trace, same, trace, with_data
+from jaxpso._compile.program import default_device
 from jaxpso._evaluate import jacobians
 from jaxpso._evaluate.objective import Objective
 from jaxpso._evaluate.user_function import UserFunction
@@ -75,7 +76,7 @@ class Traces(NamedTuple):
         So it does for the Jacobian of a fit that is `linearised`, as by default it then is.
         """
         source = self.source
-        if self.has_many_residuals:
+        if self.has_many_residuals or self.solves_in_turn:
             source = dataclasses.replace(source, eval_chunk=source.eval_chunk or 1)
         if self.plain:
             return source
@@ -93,11 +94,28 @@ class Traces(NamedTuple):
         return dataclasses.replace(source, f=f, conditions=tuple(conditions))
 
     @property
+    def n_residuals(self) -> int:
+        """0 where tracing has not shown it."""
+        graph = self._of_residuals
+        return 0 if graph is None else graph.jaxpr.outvars[0].aval.size - 1
+
+    @property
     def has_many_residuals(self) -> bool:
+        return self.n_residuals > _MANY_RESIDUALS
+
+    @property
+    def solves_in_turn(self) -> bool:
+        """A CPU is slower at a batch of adaptive solves than at one after another."""
+        graph = self._of_residuals
+        is_adaptive = graph is not None and "while" in graph.primitives
+        return is_adaptive and default_device().platform == "cpu"
+
+    @property
+    def _of_residuals(self) -> Graph | None:
+        """That of a fit's f, if JAX calls it for single points."""
         f = self.source.f
-        if f.in_python or not f.form.residuals or self.source.batched:
-            return False
-        return self.functions[-1].graph.jaxpr.outvars[0].aval.size > _MANY_RESIDUALS
+        is_single = f.form.residuals and not (f.in_python or self.source.batched)
+        return self.functions[-1].graph if is_single else None
 
     def fingerprint(self, differentiated: bool) -> Fingerprint:
         """Of the functions' operations and rules, without their data."""

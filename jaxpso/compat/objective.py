@@ -54,7 +54,7 @@ class Function:
         f = from_python(_adapted(_on_jax_array, self._f), self._in_jax.batched)
         self.in_python = self.in_python.replace(f=f)
         constraints: Any = self.constraints or None
-        if constraints and not _compiles(self.in_python.replace(constraints=constraints)):
+        if constraints and not compiles(self.in_python.replace(constraints=constraints)):
             constraints = from_python(constraints)
         return self._in_jax.replace(constraints=constraints)
 
@@ -84,11 +84,11 @@ class _Watched:
         except AttributeError as error:
             if not hasattr(jax.Array, error.name or "") or not _traces(self.compiled):
                 raise
-            if _compiles(self.compiled):
+            if compiles(self.compiled):
                 raise IsJax from None
             self.f = _adapted(_on_jax_array, self.f)  # it needs x.at or the like
             return self.f(x, *args)
-        if isinstance(value, jax.Array) and _compiles(self.compiled):
+        if isinstance(value, jax.Array) and compiles(self.compiled):
             raise IsJax
         return value
 
@@ -118,6 +118,6 @@ def _traces(problem: Problem) -> Traces | None:
         return None
 
 
-def _compiles(problem: Problem) -> bool:
+def compiles(problem: Problem) -> bool:
     traces = _traces(problem)
     return traces is not None and traces.is_steady

@@ -28,6 +28,7 @@ _TINY_NUMBERS = 1000  # particles x D on which even unoptimised code is faster t
 _BLOCK_NUMBERS = 10_000  # runs x particles x D that keep a block's swarm in a core's L2 cache
 _ALONE_NUMBERS = 500  # particles x D from which one run gives a kernel enough to do
 _SMALL_WORK = 4000  # an objective that touches fewer numbers has no long sums
+_JACOBIAN_NUMBERS = 2**22  # of a block's runs together
 _MANY_GENERATIONS = 200  # beside which a slow first one does not count
 _BYTES_PER_NUMBER = 16 * 8  # a generous bound on a program's memory, for each number of a swarm
 
@@ -44,6 +45,7 @@ class Sizes(NamedTuple):
     in_python: bool = False
     constrained: bool = False
     has_callback: bool = False
+    jacobian: int = 0  # the numbers in that of a fit's residuals
 
 
 class Hardware(NamedTuple):
@@ -96,6 +98,9 @@ def place(mode: str, traits: Traits, sizes: Sizes, hardware: Hardware) -> Placem
         found = _apart_on_cpu(sizes, hardware.cores)
     else:
         found = _fused_on_cpu(traits, sizes, hardware.cores)
+    if hardware.is_cpu and not sizes.in_python and found.size * sizes.jacobian > _JACOBIAN_NUMBERS:
+        largest = _JACOBIAN_NUMBERS // sizes.jacobian
+        found = found._replace(size=block_size(sizes.runs, found.threads, largest))
     if mode == "apart":
         return _tuned_apart(found, traits, sizes)
     is_quick = traits.staged and sizes.work <= _SMALL_WORK

@@ -30,7 +30,7 @@ from jaxpso.driver.watch import Watch
 from jaxpso.store.result import Result, Status, for_user
 from jaxpso.variants import resolve
 
-_PROBLEM_KEYWORDS = list(inspect.signature(Problem).parameters)[1:]
+PROBLEM_KEYWORDS = list(inspect.signature(Problem).parameters)[1:]
 
 
 def run(
@@ -176,14 +176,14 @@ def _as_one_program(job: Job, traces: Traces, n_runs: int, mesh: Any) -> Result:
     return replace(result, best_x=best_x, status=status)
 
 
-def check_keywords(taker: Any, keywords: dict[str, Any], needs_box: bool) -> None:
-    """Check the names that `run` or `Search` is to pass on to `Problem`."""
-    for name in keywords.keys() - _PROBLEM_KEYWORDS:
+def check_keywords(taker: Any, keywords: dict[str, Any], needs_box: bool, also: Any = None) -> None:
+    """Check the names that `taker` is to pass on to `Problem`. It takes those of `also` too."""
+    for name in keywords.keys() - PROBLEM_KEYWORDS:
         if name == "bounds":
             usage = "lower= and upper=, not bounds=; or else space="
             raise TypeError(f"{taker.__name__} takes {usage}")
-        own = list(inspect.signature(taker).parameters)[2:-1]
-        raise TypeError(checks.unknown("keyword", name, [*own, *_PROBLEM_KEYWORDS]))
+        own = [a for each in (taker, also or taker) for a in list(inspect.signature(each).parameters)[2:-1]]
+        raise TypeError(checks.unknown("keyword", name, [*own, *PROBLEM_KEYWORDS]))
     if needs_box and not {"lower", "upper"} <= keywords.keys() and "space" not in keywords:
         raise TypeError(f"{taker.__name__} needs lower= and upper=, or space=")
 

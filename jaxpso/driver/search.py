@@ -108,7 +108,8 @@ class Search:
         A call that is refused changes nothing, so it can be corrected and repeated.
 
         Args:
-            values: A number for each point. NaN marks one whose evaluation failed.
+            values: A number for each point, or with `residuals=True` its residuals. NaN marks a
+                point whose evaluation failed.
             constraints: A row for each point, which is feasible where all entries are <= 0.
             equalities: A row for each point, with entries that should be 0. Give each of these
                 two in every call or in none.
@@ -122,7 +123,7 @@ class Search:
             first, now = (" and ".join(["values", *names]) for names in (self._told, told))
             raise ValueError(f"the first tell gave {first}, so each one must; this one gave {now}")
 
-        outputs = np.array(_numbers("values", values, n, returns.scalar))[:, None]
+        outputs = self._outputs(values, n)
         columns = [_numbers(name, given[name], n, returns.conditions) for name in told]
         if equalities is not None:
             tolerance = self._job.problem.equality_tolerance
@@ -228,6 +229,17 @@ class Search:
         forks.refuse_forked_child()
         with _settings(self._x64):
             return self._scheduler.ask()
+
+    def _outputs(self, values: Any, n: int) -> np.ndarray:
+        problem = self._job.problem
+        if not problem.residuals:
+            return np.array(_numbers("values", values, n, returns.scalar))[:, None]
+        rows = _numbers("values", values, n, problem.weighting.outputs)
+        lengths = {len(row) - 1 for row in rows if np.isfinite(row[0])}
+        if len(lengths) > 1:
+            raise ValueError(f"each point needs as many residuals, but they have {sorted(lengths)}")
+        length = 1 + max(lengths, default=0)
+        return np.array([row if np.isfinite(row[0]) else np.full(length, row[0]) for row in rows])
 
     def _summaries(self, batch: Batch, told: list[list[np.ndarray]]) -> np.ndarray:
         """The conditions of the search's own functions and those that were told, together."""

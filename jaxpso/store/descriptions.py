@@ -42,7 +42,11 @@ def of_box(problem: Problem) -> dict[str, Any]:
 def of_modes(problem: Problem) -> dict[str, Any]:
     """What else decides the numbers, beside the functions."""
     space = of_space(problem.space)
-    return {"space": space, "cache": problem.cache or None, "noisy": problem.noisy}
+    found = {"space": space, "cache": problem.cache or None, "noisy": problem.noisy}
+    if not problem.residuals:
+        return found
+    weighting = {name: describe(getattr(problem, name)) for name in ("sigma", "loss", "f_scale")}
+    return found | {"residuals": weighting}
 
 
 def of_functions(problem: Problem) -> dict[str, Any]:

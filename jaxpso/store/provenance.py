@@ -83,6 +83,8 @@ class Provenance:
         """With what `settings` and `code` once were. The first releases stored no `code`."""
         stored = dict(settings)
         given = dict(self.settings)
+        if "problem" in stored:
+            stored.setdefault("residuals", None)
         if "variant" in stored:
             stored["variant"] = migrations.of_variant(stored["variant"], self._variant)
         if code is None and "f" in stored.get("problem", ()):

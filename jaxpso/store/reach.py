@@ -49,7 +49,8 @@ def functions_of(problem: Problem, name: str = "constraints") -> dict[str, Any]:
     if problem.equalities is not None:
         conditions = {"constraints": conditions, "equalities": problem.equalities}
         conditions["tolerance"] = problem.equality_tolerance
-    return {"f": problem.f, "args": problem.args, name: conditions}
+    loss = {"loss": problem.loss} if callable(problem.loss) else {}
+    return {"f": problem.f, "args": problem.args, name: conditions} | loss
 
 
 class _Walk:

@@ -2,6 +2,7 @@
 
 import enum
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -20,8 +21,9 @@ from jaxpso._util.files import read_archive, write_archive
 from jaxpso._util.order import KeyOrder, in_order, order_of
 from jaxpso._util.trees import DATACLASSES, Layout, PyTree, as_arrays, in_float64, pytree_dataclass
 from jaxpso.store import migrations, outlines
+from jaxpso.store.optima import Optimum, grouped
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Status(enum.IntEnum):
@@ -74,6 +76,7 @@ class Result:
     state: Any
     coordinates: Any = None  # with a space, best_x as the optimizer saw it
     _order: KeyOrder | None = None  # of the keys in best_x, so that it outlasts JAX's sorting
+    widths: Any = None  # of the box, in one column if all are equal; 0 for whole numbers
 
     def __post_init__(self) -> None:
         if isinstance(self._order, KeyOrder):
@@ -82,9 +85,7 @@ class Result:
     @property
     def x(self) -> PyTree:
         """The best point of all runs. Feasible runs come first."""
-        x = jax.tree.map(self._of_best_run, self.best_x)
-        x = x if self.coordinates is None else jax.tree.map(_as_python, x)
-        return in_order(x, self._order)
+        return self._point(self._of_best_run)
 
     @property
     def fun(self) -> Array:
@@ -98,6 +99,35 @@ class Result:
             failed = self.best_f == np.inf
             return np.lexsort((self.best_f, np.where(failed, np.inf, self.violation)))[..., 0]
         return _best_run(self.best_f, self.violation)
+
+    def optima(self, tolerance: float = 1e-3) -> list[Optimum]:
+        """The distinct points at which the runs have ended, best first, each with `x`, `fun` and `count`.
+
+        Runs without a finite value are left out. A run that had not converged is one of its own.
+
+        Args:
+            tolerance: Two ends are the same if no coordinate differs by more box widths than this.
+                A result from a file of format 1 or 2 has no box, so the size of its points serves.
+        """
+        if checks.is_traced(self) or np.ndim(self.best_f) != 1:
+            raise TypeError(
+                "optima is for one finished result; after vmap, take one out with "
+                "jax.tree.map(lambda a: a[i], result)"
+            )
+        x = self.flat_points()
+        widths = np.maximum(np.abs(x).max(axis=0), 1) if self.widths is None else self.widths[0]
+        reach = checks.real("tolerance", tolerance, 0) * np.asarray(widths)
+        return grouped(self, lambda run, bests: (np.abs(x[bests] - x[run]) <= reach).all(axis=1))
+
+    def point(self, run: int) -> PyTree:
+        """The best point of one run."""
+        return self._point(lambda values: np.asarray(values)[run, ...] if hasattr(values, "shape") else values)
+
+    def flat_points(self, xp: Any = np) -> Any:
+        """The coordinates of `best_x`, in a row for each run."""
+        leaves = jax.tree.leaves(self.best_x if self.coordinates is None else self.coordinates)
+        arrays = (xp.asarray(leaf) for leaf in leaves if hasattr(leaf, "shape"))
+        return xp.concatenate([a.reshape(len(self.best_f), -1) for a in arrays], axis=1)
 
     def plot(self, ax: Any = None, *, f_opt: float = 0.0, **style: Any) -> Any:
         """Draw the median of `history.best_f - f_opt` with its quartiles, and return the axes.
@@ -151,6 +181,11 @@ class Result:
             raise ValueError(f"{path} was made with another space: {change}")
         return _in_values(replace(result, best_x=result.coordinates), space)
 
+    def _point(self, of_run: Callable[[Any], Any]) -> PyTree:
+        x = jax.tree.map(of_run, self.best_x)
+        x = x if self.coordinates is None else jax.tree.map(_as_python, x)
+        return in_order(x, self._order)
+
     def _of_best_run(self, values: Any) -> Any:
         if not isinstance(values, np.ndarray | jax.Array):
             return values  # a static field of a container that was loaded as a named tuple
@@ -181,6 +216,7 @@ class Result:
 
 def for_user(result: Result, problem: Problem) -> Result:
     """A result of the optimizer, with its points as the user has stated them."""
+    result = replace(result, widths=_widths(problem, len(result.best_f)))
     if problem.space is not None:
         return _in_values(result, problem.space)
     best_x = result.best_x
@@ -190,6 +226,15 @@ def for_user(result: Result, problem: Problem) -> Result:
             flat = problem.layout.ravel(jax.device_get(best_x), np).astype(float)
             best_x = problem.layout.unravel(np.clip(flat, lower, upper))
     return replace(result, best_x=best_x, _order=problem.order)
+
+
+def _widths(problem: Problem, n_runs: int) -> Any:
+    xp = jnp if problem.has_traced_bounds else np
+    widths = problem.flat_box(problem.lower, problem.upper, xp).width
+    if problem.integrality is not None:
+        widths = xp.where(problem.layout.ravel(problem.integrality, xp) != 0, 0, widths)
+    widths = widths[:1] if xp is np and (widths == widths[0]).all() else widths
+    return xp.broadcast_to(widths, (n_runs, len(widths)))
 
 
 def _in_values(result: Result, space: Space) -> Result:

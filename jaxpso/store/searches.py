@@ -41,7 +41,11 @@ def save(path: str | os.PathLike[str], job: Job, progress: dict[str, Any], array
         arrays["x0"] = job.x0
     numbered = in_order(layout.unravel(np.arange(layout.dim, dtype=float)), problem.order)
     is_plain = fingerprint.is_plain(layout.structure)
-    header = {
+    if problem.sigma is not None:
+        arrays["sigma"] = problem.sigma
+    if callable(problem.loss):
+        raise TypeError("a file holds no code, so a search with a loss of yours cannot be saved")
+    header: dict[str, Any] = {
         "format": FORMAT,
         "search": {
             "max_evals": job.max_evals,
@@ -64,6 +68,8 @@ def save(path: str | os.PathLike[str], job: Job, progress: dict[str, Any], array
         "dimensions": None if problem.space is None else _dimensions(problem.space, arrays),
         "point": outlines.outline(numbered, arrays) if is_plain else None,
     }
+    if problem.residuals:
+        header["search"] |= {"residuals": True, "loss": problem.loss, "f_scale": problem.f_scale}
     write_archive(path, header | progress, arrays)
 
 
@@ -97,7 +103,7 @@ def arguments(
         trees["lower"] = in_order(trees["lower"], order_of(point))
     with jax.default_device(checks.cpu()):
         key = jax.random.wrap_key_data(arrays["key"], impl=header["generator"])
-    trees |= {"variant": _variant(path, header, variant), "key": key}
+    trees |= {"variant": _variant(path, header, variant), "key": key, "sigma": arrays.get("sigma")}
     return functions | trees | header["search"]
 
 

@@ -24,6 +24,7 @@ _CORRECTING = 100  # times the damping
 _MEMORY = 0.7  # of the average gain
 _HORIZON = 20  # the iterations in which a descent must be able to catch up with its rival
 _SETTLED = 0.01  # the share of f that a descent behind its rival must still hope to gain
+_PROBATION = 5  # the iterations in which another method must gain something
 _MAX_MARGIN = 1e5  # in rounding errors of x
 
 
@@ -122,6 +123,7 @@ class Levenberg:
         aimed, is_worthwhile = judged._aim(select(corrects, new, judged.model), units)
         leads = aimed.model.f < rival * (1 - jnp.sqrt(self._eps))
         goes_on = (is_worthwhile | corrects) & (leads | aimed._may_catch_up(rival))
+        goes_on &= (self.switches == 0) | (aimed.iterations != _PROBATION) | (aimed.rate > 1e-5)
         alive = self.active & is_paid & (aimed.model.f < jnp.inf)
         aimed = replace(aimed, active=alive & goes_on)
 
@@ -135,6 +137,8 @@ class Levenberg:
             promise=jnp.zeros_like(self.promise),
             damping=jnp.minimum(aimed.damping, 1),
             growth=jnp.full_like(self.growth, 2),
+            iterations=jnp.int32(0),
+            rate=jnp.zeros_like(self.rate),
             method=jnp.where(self.method < WIDEST, self.method + 1, first),
             usual_method=jnp.maximum(aimed.usual_method, first),
             first_method=first,
@@ -192,7 +196,7 @@ class Levenberg:
             noise = jnp.where((base.c > 0).any(), 0, noise)
         else:
             d = base.step(damping, units)
-        trial = materialize(units.box.clip(base.x + d * units.width))
+        trial = materialize(base.within_box(d, units))
         gain, stiffness = base.gain(units.measure(trial - base.x))
         promise = jnp.maximum(gain + relief, self._eps**2)  # a wall may have spoilt the step
         kept = select(corrects, (self.promise, self.stiffness), (promise, stiffness))

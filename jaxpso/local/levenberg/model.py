@@ -99,6 +99,15 @@ class LinearModel:
         rows = jnp.concatenate([columns.T, root * jnp.eye(dim + 1, dim, dtype=root.dtype)], axis=1)
         return orthogonalised(materialize(rows))[1][dim + 1 :] / root
 
+    def within_box(self, d: Array, units: Units) -> Array:
+        """Where a step leads: along the walls that it meets, or only to the first, if that is better."""
+        box, change = units.box, d * units.width
+        shares = jnp.where(change < 0, box.lower - self.x, box.upper - self.x) / change
+        share = jnp.where(shares > 0, shares, 1).min() * (1 + 4 * jnp.finfo(d.dtype).eps)
+        along, short = box.clip(self.x + change), box.clip(self.x + jnp.minimum(share, 1) * change)
+        gains = [self.gain(units.measure(x - self.x))[0] for x in (along, short)]
+        return along if len(self.c) else jnp.where(gains[1] > gains[0], short, along)
+
     def constrained_step(
         self, damping: Array, room: Box, c: Array, due: Array
     ) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ right. It draws anew those that the best point has wasted: at a wall, or with li
 """
 
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,7 +18,8 @@ from jaxpso.parts.kernels import lookup
 _LARGEST_DIM = 128
 _ROUNDS = 2  # of random points before a descent
 _ANYWHERE = 0.25  # the share of starts that keep no coordinate
-_LEAST_KEPT = 0.4  # of the coordinates, in the others
+_TURN = 50  # iterations, after which even the best descent lets others have as many
+_LEAST_KEPT = 0.25  # of the coordinates, in the others
 _REPLACING = 0.7  # the share of those that draw all wasted coordinates anew
 _WASTED = 0.1  # a coordinate that changes f by less across the box, beyond what others can undo
 _DECADES = 4  # by which random points may be nearer to 0, as bounds are often far too generous
@@ -37,6 +38,7 @@ class Restarts:
     kept: Array  # the coordinates that they take from the run's best point
     wasted: Array  # by the best descent
     rival: Array  # the run's least feasible value before this start
+    resumes_at: Array  # the evaluations after which the best descent goes on, or 0 if it has ended
 
     @classmethod
     def first(cls, ledger: Ledger, problem: ProblemView, is_given: bool, autodiff: bool) -> Self:
@@ -45,7 +47,7 @@ class Restarts:
         idle = Levenberg.idle(x, problem.constrained, AUTODIFF if autodiff else FORWARD)
         descent, rounds = (idle.begin(x), 0) if is_given else (idle, _ROUNDS - 1)
         rival = jnp.full_like(ledger.fg.f, jnp.inf)
-        return cls(descent, jnp.int32(rounds), x, ledger.fg, none, none, rival)
+        return cls(descent, jnp.int32(rounds), x, ledger.fg, none, none, rival, jnp.int32(0))
 
     @property
     def active(self) -> Array:
@@ -55,20 +57,21 @@ class Restarts:
     def x(self) -> Array:
         return self.descent.model.x
 
-    def again(self, ledger: Ledger, rng: Rng, polishes: Array | bool = False) -> Self:
+    def again(self, ledger: Ledger, rng: Rng, polishes: Any = False) -> Self:
         """Plan the next descent. One that `polishes` begins at the run's best point."""
         draws = rng.uniform("kept", (len(self.start) + 3,))
         share, anywhere, replaces, lots = *draws[:3], draws[3:]
         lots = jnp.where(self.wasted & (replaces < _REPLACING), 2, lots)
         kept = lots < jnp.minimum(_LEAST_KEPT + (1 - _LEAST_KEPT) * share, lots.max())
         best = ledger.fg
+        polishes |= (self.resumes_at > 0) & (ledger.n_evals >= self.resumes_at)
         return replace(
             self,
             descent=select(polishes, self.descent.begin(ledger.g), self.descent),
             rounds=jnp.where(polishes, 0, _ROUNDS).astype(jnp.int32),
             start_score=best.worst(),
             kept=kept & (anywhere > _ANYWHERE) & (best.f < jnp.inf),
-            rival=jnp.where(best.feasible & ~jnp.asarray(polishes), best.f, jnp.inf),
+            rival=jnp.where(best.feasible & ~polishes, best.f, jnp.inf),
         )
 
     def generation(
@@ -95,8 +98,14 @@ class Restarts:
         model = descent.model
         at_wall = (model.x <= units.box.lower) | (model.x >= units.box.upper)
         wasted = (units.width > 0) & (at_wall | (jnp.diagonal(model.factor)[:-1] ** 2 < _WASTED))
-        wasted = jnp.where(model.f < self.rival, wasted, self.wasted)
-        stepped = replace(self, descent=descent, wasted=wasted)
+        leads, turn = model.f < self.rival, _TURN * len(points)
+        waits = descent.active & (descent.iterations >= _TURN) & (ledger.left > 3 * turn)
+        stepped = replace(
+            self,
+            descent=replace(descent, active=descent.active & ~waits),
+            wasted=jnp.where(leads, wasted, self.wasted),
+            resumes_at=jnp.where(leads, waits * (ledger.n_evals + turn), self.resumes_at),
+        )
         return ledger, select(samples, sampled, stepped)
 
     def _drawn(self, best: Array, problem: ProblemView, rng: Rng) -> Array:

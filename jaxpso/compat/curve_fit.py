@@ -1,0 +1,177 @@
+"""`curve_fit`, with the arguments and the results of SciPy's."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso._compile import internals
+from jaxpso._core.problem import Problem
+from jaxpso._evaluate.python_function import from_python
+from jaxpso._util import checks
+from jaxpso._util.trees import in_float64
+from jaxpso.compat.objective import compiles
+from jaxpso.driver.execute import attach
+from jaxpso.fitting import report
+from jaxpso.fitting.least_squares import least_squares
+
+# They tune SciPy's own descents.
+_IGNORED = """
+    col_deriv diag diff_step epsfcn factor ftol gtol jac_sparsity tr_options tr_solver verbose
+    x_scale xtol
+""".split()
+
+
+def curve_fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Any = (-np.inf, np.inf),
+    method: str | None = None,
+    jac: Any = None,
+    *,
+    full_output: bool = False,
+    nan_policy: str | None = None,
+    **keywords: Any,
+) -> tuple[Any, ...]:
+    """Fit `f(xdata, *parameters)` to `ydata`, anywhere within `bounds`. Returns `popt, pcov`.
+
+    The model may use NumPy or JAX, and a JAX model also works under `jit`, `vmap` and `grad`.
+    Outside those it computes in float64.
+
+    Args:
+        f, xdata, ydata, sigma, absolute_sigma: As in SciPy.
+        check_finite, full_output, nan_policy: As in SciPy.
+        p0: A guess is optional. The first descents start there.
+        bounds: `(lower, upper)` or a `scipy.optimize.Bounds`. All must be finite.
+        method, jac: They are accepted, and not used.
+        **keywords: Those of `least_squares`, such as `key`, `n_runs`, `max_evals` and `loss`.
+            `maxfev` and `max_nfev` stand for `max_evals`, and `workers` goes to `from_python`.
+            SciPy's tolerances and step sizes are accepted, and not used.
+    """
+    if not callable(f):
+        raise TypeError(f"f must be a function f(xdata, *parameters), got {f!r}")
+    if method is not None:
+        checks.one_of("method", method, ["lm", "trf", "dogbox"])
+    if "args" in keywords:
+        raise ValueError("'args' is not a supported keyword argument; f gets xdata and the parameters")
+    for name in keywords.keys() & {"maxfev", "max_nfev"}:
+        keywords["max_evals"] = keywords.pop(name) or None
+    keywords = {name: value for name, value in keywords.items() if name not in _IGNORED}
+    workers = keywords.pop("workers", None)
+
+    is_traced = checks.is_traced((xdata, ydata, p0, sigma, bounds, keywords)) or checks.is_under_jit()
+    with internals.enable_x64(in_float64() or not (is_traced or jax.default_backend() == "tpu")):
+        lower, upper, x0 = _box(f, bounds, p0)
+        xdata, ydata, sigma = _data(xdata, ydata, sigma, check_finite, nan_policy)
+        residuals: Any = _Residuals(f, xdata)
+        weighting = {name: keywords.pop(name) for name in ("loss", "f_scale") if name in keywords}
+        problem = Problem(residuals, lower, upper, args=(ydata,), residuals=True, sigma=sigma, **weighting)
+        if not is_traced and (workers is not None or not compiles(problem)):
+            problem = problem.replace(f=from_python(residuals, workers=workers))
+        with warnings.catch_warnings():  # these become errors below, as in SciPy
+            warnings.filterwarnings("ignore", f"{report.UNFINISHED}|{report.NOT_FINITE}")
+            fit = least_squares(problem, absolute_sigma=absolute_sigma, x0=x0, **keywords)
+        if checks.is_traced(fit):
+            popt, count = fit.x, fit.result.n_evals.sum()
+            extras = {"nfev": count, "fvec": fit.residuals}, "", jnp.where(fit.is_minimum, 1, 5)
+            return popt, fit.covariance, *(extras if full_output else ())
+        fit = jax.device_get(fit)
+
+    if not np.isfinite(fit.fun):
+        raise RuntimeError(f"Optimal parameters not found: {report.NOT_FINITE}")
+    if not fit.is_minimum:
+        error = RuntimeError(f"Optimal parameters not found: {report.UNFINISHED}")
+        attach(error, fit.result)
+        raise error
+    if not np.isfinite(fit.covariance).all():
+        from scipy.optimize import OptimizeWarning
+
+        message = "Covariance of the parameters could not be estimated. "
+        warnings.warn(message + " ".join(report.cautions(fit)), OptimizeWarning, stacklevel=2)
+    extras = {"nfev": int(fit.result.n_evals.sum()), "fvec": fit.residuals, "fit": fit}, str(fit), 1
+    return np.array(fit.x, float), np.array(fit.covariance, float), *(extras if full_output else ())
+
+
+class _Residuals:
+    def __init__(self, f: Callable[..., Any], xdata: Any) -> None:
+        self.f = f
+        self.xdata = xdata
+        self.__name__ = checks.name_of(f)
+
+    def __call__(self, parameters: Any, ydata: Any) -> Any:
+        with np.errstate(all="ignore"):  # much of a box is far from any fit
+            predicted = self.f(self.xdata, *parameters)
+        xp = jnp if checks.is_traced((predicted, ydata)) else np
+        predicted = xp.asarray(predicted)
+        if predicted.size == 1 or predicted.squeeze().shape == ydata.squeeze().shape:
+            return predicted.ravel() - ydata.ravel()
+        raise ValueError(f"the model gives shape {predicted.shape}, but ydata has {ydata.shape}")
+
+
+def _box(f: Any, bounds: Any, p0: Any) -> tuple[Any, Any, Any]:
+    """The bounds as vectors, and the start."""
+    ends = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    if not np.iterable(ends) or len(ends) != 2:
+        raise ValueError(f"bounds must be (lower, upper), got {bounds!r}")
+    xp = jnp if checks.is_traced((ends, p0)) else np
+    ends = [xp.atleast_1d(xp.asarray(end, float)) for end in ends]
+    if not checks.is_traced(ends) and not all(np.isfinite(end).all() for end in ends):
+        raise ValueError(
+            "curve_fit searches a whole box, so it needs finite bounds=(lower, upper) for every "
+            f"parameter; they may be generous. Got {bounds!r}"
+        )
+    x0 = None if p0 is None else xp.atleast_1d(xp.asarray(p0, float))
+    count = max(map(len, ends)) if x0 is None else len(x0)
+    if x0 is None and count == 1:
+        count = _count_parameters(f)
+    if any(end.shape not in ((1,), (count,)) for end in ends):
+        raise ValueError(f"bounds must be numbers, or have one for each of the {count} parameters")
+    return xp.broadcast_to(ends[0], count), xp.broadcast_to(ends[1], count), x0
+
+
+def _count_parameters(f: Any) -> int:
+    kinds = [each.kind for each in inspect.signature(f).parameters.values()]
+    count = sum(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds) - 1
+    if count < 1:
+        raise ValueError("Unable to determine number of fit parameters; give a bound for each")
+    return count
+
+
+def _data(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy: Any) -> tuple[Any, ...]:
+    """As float arrays, without the points that `nan_policy` omits. xdata may be any object."""
+    if nan_policy is not None:
+        checks.one_of("nan_policy", nan_policy, ["raise", "omit"])
+    if checks.is_traced((xdata, ydata)):
+        if nan_policy == "omit":
+            raise ValueError('nan_policy="omit" changes the shapes, so it cannot be traced')
+        return xdata, jnp.asarray(ydata, float), sigma
+    is_array = isinstance(xdata, list | tuple | np.ndarray | jax.Array)
+    xdata, ydata = np.asarray(xdata, float) if is_array else xdata, np.asarray(ydata, float)
+    if not ydata.size:
+        raise ValueError("`ydata` must not be empty!")
+    arrays = {"ydata": ydata} | ({"xdata": xdata} if is_array else {})
+    is_strict = nan_policy is None if check_finite is None else check_finite
+    for name, array in arrays.items():
+        if is_strict and not np.isfinite(array).all():
+            raise ValueError(f'{name} must not contain infs or NaNs; nan_policy="omit" leaves out NaNs')
+        if nan_policy == "raise" and np.isnan(array).any():
+            raise ValueError(f"The input contains nan values, in {name}")
+    if nan_policy != "omit":
+        return xdata, ydata, sigma
+    xdata = np.asarray(xdata, float)
+    kept = ~np.isnan(ydata) & ~np.isnan(xdata).any(axis=tuple(range(xdata.ndim - 1)))
+    if np.ndim(sigma) and np.size(sigma) > 1:
+        sigma = np.asarray(sigma, float)
+        if sigma.shape not in (kept.shape, kept.shape * 2):
+            raise ValueError(f"sigma has shape {sigma.shape}, but ydata has {ydata.shape}")
+        sigma = sigma[np.ix_(*[kept] * sigma.ndim)]
+    return xdata[..., kept], ydata[kept], sigma

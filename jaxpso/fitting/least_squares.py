@@ -1,0 +1,211 @@
+"""`least_squares`: a global search of a fit, and then its uncertainties."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso._compile import meshes
+from jaxpso._core.problem import Problem
+from jaxpso._evaluate.traced import trace_objective
+from jaxpso._util import checks
+from jaxpso._util.kernels import full_precision
+from jaxpso.driver import copies
+from jaxpso.driver.execute import attach
+from jaxpso.driver.run import PROBLEM_KEYWORDS, check_keywords, run
+from jaxpso.driver.watch import Watch
+from jaxpso.fitting import report, slopes
+from jaxpso.fitting.agreement import have_agreed
+from jaxpso.fitting.fit import Fit
+from jaxpso.fitting.parameters import Parameters
+from jaxpso.fitting.uncertainty import Place, Uncertainty, estimate
+from jaxpso.local import levenberg
+from jaxpso.store.result import Result, Status
+from jaxpso.variants.restarted_lm import RestartedLM
+
+# A run's evaluations for each coordinate, where max_evals is left out.
+_MOST = 1000
+_LEAST = 40
+_UNWATCHED = 200  # where the agreement of the runs cannot be seen, or says little
+_FEWEST_WITNESSES = 4
+
+
+def least_squares(
+    residuals: Problem | Callable[..., Any],
+    key: Any = 0,
+    n_runs: int = 8,
+    *,
+    variant: Any = None,
+    max_evals: Any = None,
+    absolute_sigma: bool = False,
+    **keywords: Any,
+) -> Fit:
+    """Find the least sum of squares in a box, with standard errors and the other good fits.
+
+    With a JAX function it also works under `jit`, `vmap` and `grad`.
+
+    Args:
+        residuals: `residuals(x, *args)` returns them in any arrays. It may come from `from_python`,
+            or be a Problem with `residuals=True`.
+        key, n_runs: As in `run`.
+        variant: As in `run`. None restarts Levenberg-Marquardt, as `auto` does, and is `auto` itself
+            if there are whole numbers or more than 128 coordinates.
+        max_evals: Of each run. A Jacobian costs one for each coordinate. None allows 1000 D, but
+            stops once half of the runs have reached the same least value. Under `jit`, `vmap` or
+            `grad` it is 200 D.
+        absolute_sigma: As in SciPy's `curve_fit`. True takes `sigma` for the residuals' standard
+            deviations. False takes it for relative weights, and estimates the noise from the fit.
+        **keywords: Those of `run` and `Problem`, such as `space`, `lower`, `upper`, `args`, `x0`,
+            `sigma`, `loss` and `constraints`.
+    """
+    problem = _as_problem(residuals, keywords)
+    is_absolute = checks.boolean("absolute_sigma", absolute_sigma)
+    given = problem, key, max_evals, keywords.get("x0"), keywords.get("target")
+    is_traced = checks.is_traced(given) or checks.is_under_jit()
+    if is_traced and problem.in_python:
+        raise TypeError(
+            "least_squares needs JAX code under jit, vmap or grad, as the number of a Python "
+            "function's residuals is not known there; call it in a loop, or use run"
+        )
+    if variant is None:
+        variant = _default_variant(problem, keywords.get("x0"))
+    traces = None if is_traced else trace_objective(problem, keywords.get("execution") == "plain")
+    if max_evals is not None:
+        result = run(variant, problem, key, n_runs, max_evals=max_evals, **keywords)
+    elif traces is None or traces.uses_mesh or checks.is_traced(traces.functions):
+        result = run(variant, problem, key, n_runs, max_evals=_UNWATCHED * problem.dim, **keywords)
+    else:
+        result = _until_agreed(variant, problem, key, n_runs, keywords)
+
+    bare = problem if problem.loss == "linear" else problem.replace(loss="linear")
+    if traces is None or traces.uses_mesh or checks.is_traced(result):
+        return _in_jax(problem, bare, result, is_absolute)
+    traces = traces if bare is problem else trace_objective(bare, traces.plain)
+    try:
+        with meshes.unset():
+            fit = _on_host(problem, bare, traces, result, is_absolute)
+    except BaseException as error:
+        attach(error, result)
+        raise
+    finally:
+        copies.release_workers(problem)
+    if not np.isfinite(fit.fun):
+        checks.warn(report.NOT_FINITE)
+    elif not fit.is_minimum or result.violation[result.best_run] > 0:
+        checks.warn(report.cautions(fit)[0])
+    return fit
+
+
+def _as_problem(residuals: Any, keywords: dict[str, Any]) -> Problem:
+    """It takes its own keywords out of `keywords`."""
+    if not callable(residuals):
+        raise TypeError(f"residuals must be a function of the parameters, got {residuals!r}")
+    own = {name: keywords.pop(name) for name in PROBLEM_KEYWORDS if name in keywords}
+    others = {name: None for name in keywords if name not in inspect.signature(run).parameters}
+    check_keywords(least_squares, own | others, not isinstance(residuals, Problem), also=run)
+    if not isinstance(residuals, Problem):
+        problem = Problem(residuals, **own | {"residuals": True})
+    elif not residuals.residuals:
+        raise ValueError("least_squares needs a Problem that was made with residuals=True")
+    else:
+        problem = residuals.replace(**own) if own else residuals
+    if problem.noisy:
+        raise ValueError(
+            "least_squares cannot take the slopes of noisy residuals; fix their random numbers, or "
+            "use run(..., residuals=True, noisy=True), which gives no standard errors"
+        )
+    return problem
+
+
+def _default_variant(problem: Problem, x0: Any) -> Any:
+    whole = problem.integrality
+    has_whole = whole is not None and (checks.is_traced(whole) or problem.flat("integrality").any())
+    if has_whole or not levenberg.suits(problem):
+        return "auto"
+    n_starts = sum(map(np.size, jax.tree.leaves(x0))) // problem.dim
+    return RestartedLM(n_particles=n_starts if n_starts > problem.dim + 1 else None)
+
+
+def _until_agreed(variant: Any, problem: Problem, key: Any, n_runs: int, keywords: Any) -> Result:
+    """Runs that all begin at `x0` agree at first, whatever else there is to find."""
+    theirs, has_agreed = Watch(keywords.pop("callback", None), None), False
+    are_witnesses = checks.whole("n_runs", n_runs) >= _FEWEST_WITNESSES and keywords.get("x0") is None
+    least = (_LEAST if are_witnesses else _UNWATCHED) * problem.dim
+
+    def stops(so_far: Result) -> bool:
+        nonlocal has_agreed
+        if theirs.callback is not None and theirs.asks_to_stop(so_far):
+            return True
+        has_agreed = n_runs > 1 and so_far.n_evals.min() >= least and have_agreed(so_far)
+        return has_agreed
+
+    result = run(variant, problem, key, n_runs, max_evals=_MOST * problem.dim, callback=stops, **keywords)
+    if not has_agreed:
+        return result
+    status = np.asarray(result.status)
+    status = np.where(status == Status.CALLBACK, np.int32(Status.CONVERGED), status)
+    return replace(result, status=status)  # type: ignore[arg-type]
+
+
+def _on_host(problem: Problem, bare: Problem, traces: Any, result: Result, is_absolute: bool) -> Fit:
+    dtype = result.best_f.dtype
+    x = result.flat_points()[int(result.best_run)].astype(dtype)
+    view = problem.view()
+    box = view.flat_box(view.lower, view.upper, np)
+    box = type(box)(*(end.astype(dtype).astype(float) for end in box))
+    place, width = _place(problem, x.astype(float), box, np, dtype)
+    if not np.isfinite(result.fun):
+        found = slopes.Slopes(np.zeros(1 + slopes.n_conditions(problem)), None, np.zeros(len(x)))
+        found = found._replace(rows=np.zeros((len(x), len(found.values))))
+    else:
+        found = slopes.on_host(bare, traces, x, box, width)
+    with np.errstate(all="ignore"):
+        return _fit(problem, result, estimate(problem, found, place, is_absolute, np), x, place, width, np)
+
+
+@full_precision()
+def _in_jax(problem: Problem, bare: Problem, result: Result, is_absolute: bool) -> Fit:
+    x, box = result.flat_points(jnp)[result.best_run], problem.box
+    place, width = _place(problem, x, box, jnp, x.dtype)
+    found = slopes.in_jax(bare, x, box, width)
+    return _fit(problem, result, estimate(problem, found, place, is_absolute, jnp), x, place, width, jnp)
+
+
+def _place(problem: Problem, x: Any, box: Any, xp: Any, dtype: Any) -> tuple[Place, Any]:
+    """Also returns the width of each coordinate that is free, and 0 for the others."""
+    whole = problem.integrality
+    is_whole = np.zeros(problem.dim, bool) if whole is None else problem.layout.ravel(whole, xp) != 0
+    width = xp.where(is_whole, 0, box.width)
+    unit, count = xp.where(width > 0, width, 1), (box.width > is_whole).sum(dtype=np.int32)
+    distances = xp.abs(x) / unit, (x - box.lower) / unit, (box.upper - x) / unit
+    is_pinned = box.width <= is_whole
+    return Place(*distances, width > 0, is_pinned, count, float(np.finfo(dtype).eps)), width
+
+
+def _fit(
+    problem: Problem, result: Result, found: Uncertainty, x: Any, place: Place, width: Any, xp: Any
+) -> Fit:
+    """In the user's units and order."""
+    parameters, has_failed = Parameters.of(problem), ~xp.isfinite(result.fun)
+    stretch = width * parameters.stretch(x.astype(width.dtype), xp)
+    covariance = found.covariance * stretch * stretch[:, None]
+    lacks_error = found.on_bound | found.on_constraint | ~(place.is_free | place.is_pinned)
+    for mask, value in ((found.undetermined, np.inf), (lacks_error | has_failed, np.nan)):
+        covariance = xp.where(mask | mask[:, None], value, covariance)
+    order = parameters.coordinates
+    return Fit(
+        result=result,
+        covariance=covariance[order][:, order],
+        residuals=xp.where(has_failed, np.nan, found.residuals),
+        dof=xp.asarray(found.dof, np.int32),
+        on_bound=(found.on_bound & ~has_failed)[order],
+        on_constraint=(found.on_constraint & ~has_failed)[order],
+        undetermined=(found.undetermined & ~has_failed)[order],
+        is_minimum=xp.asarray(found.is_minimum & ~has_failed),
+        _resolution=found.resolution,
+        _parameters=parameters,
+    )

@@ -1,0 +1,130 @@
+"""The covariance of a fit's coordinates, and where it means nothing. Lengths are in box widths.
+
+It is written for both NumPy and JAX, as the host then has nothing to compile.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpso._core.problem import Problem
+from jaxpso.fitting.slopes import Slopes, n_conditions
+
+_ROUNDINGS = 30  # of the largest singular value, in which a smaller one is lost
+
+
+class Uncertainty(NamedTuple):
+    covariance: Any  # of the combinations that the data determine
+    residuals: Any
+    dof: Any
+    on_bound: Any
+    on_constraint: Any
+    undetermined: Any
+    resolution: Any  # the distance in each coordinate below which two fits are the same
+    is_minimum: Any  # a Gauss-Newton step would stay within that
+
+
+class _Inverse(NamedTuple):
+    matrix: Any
+    undetermined: Any
+    n_held: Any  # the independent directions that the conditions have taken
+
+
+class Place(NamedTuple):
+    """The best point's coordinates."""
+
+    size: Any  # their distance from 0
+    below: Any  # and from the walls
+    above: Any
+    is_free: Any  # neither pinned nor whole
+    is_pinned: Any
+    count: Any  # of those that were estimated
+    eps: float  # of the search
+
+
+def estimate(problem: Problem, slopes: Slopes, place: Place, is_absolute: bool, xp: Any) -> Uncertainty:
+    """As SciPy's `curve_fit` does. `slopes` are those of the residuals without a robust loss."""
+    m = len(slopes.values) - n_conditions(problem)
+    r, rows = slopes.values[:m], slopes.rows[:, :m]
+    total, pull = (r * r).sum(), rows @ r
+    if problem.loss != "linear":
+        rho, weights, bends = problem.weighting.rho(r, xp)
+        total, pull = problem.f_scale**2 * rho.sum(), rows @ (weights * r)
+        rows = rows * xp.sqrt(xp.maximum(weights + 2 * bends * (r / problem.f_scale) ** 2, 1e-16))
+
+    sensitivity = _length(rows, xp)
+    rounding = place.eps * (_length(r, xp) + (sensitivity * place.size).sum())
+    is_visible = place.is_free & (sensitivity > rounding)
+    scale = xp.where(is_visible, sensitivity, 1)
+    columns = xp.linalg.qr(xp.where(is_visible[:, None], rows / scale[:, None], 0).T, mode="r")
+    errors = xp.where(is_visible, slopes.errors, 0)
+
+    def inverse(is_free: Any, normals: Any) -> _Inverse:
+        found = _inverse(columns, errors, is_free, normals / scale, place.eps, xp)
+        return found._replace(matrix=found.matrix / scale / scale[:, None])
+
+    c, normals = slopes.values[m:], slopes.rows[:, m:].T
+    are_equalities = _equalities(c, normals, problem.equality_tolerance, place.eps, xp)
+    found = inverse(place.is_free, xp.where(are_equalities[:, None], normals, 0))
+    dof = m - place.count + found.n_held
+    # Even data without noise are only known to within rounding.
+    variance = xp.maximum(total, rounding**2) / xp.maximum(dof, 1)
+    covariance = found.matrix * (1 if is_absolute else variance)
+
+    # A wall or a condition holds the point if that is nearer than the search can tell.
+    deviation = xp.sqrt(xp.abs(xp.diagonal(found.matrix)) * variance)
+    near = xp.minimum(10 * place.eps**0.5 * deviation, 1e-6) + 4 * place.eps * place.size
+    on_bound = place.is_free & (xp.minimum(place.below, place.above) <= near)
+    reach = 1e-2 * xp.minimum(deviation, 0.01) + 1e3 * place.eps * (place.size + 0.01)
+    are_active = ~are_equalities & (c + xp.abs(normals) @ reach >= 0)
+    on_constraint = place.is_free & (are_active[:, None] & (normals != 0)).any(axis=0)
+
+    held = xp.where((are_active | are_equalities)[:, None], normals, 0)
+    step = inverse(place.is_free & ~on_bound, held).matrix @ pull
+    resolution = xp.maximum(0.3 * deviation, xp.clip(1e-4 * place.size, 1e-9, 1e-3))
+    # Where a minimum is flat, the Gauss-Newton step says nothing.
+    is_minimum = (xp.abs(step) <= resolution).all() | (deviation > 1).any()
+    undetermined = found.undetermined | (place.is_free & (dof < 1) & (not is_absolute))
+    flags = on_bound, on_constraint, undetermined
+    return Uncertainty(covariance, r, dof, *flags, resolution, is_minimum)
+
+
+def _inverse(columns: Any, errors: Any, is_free: Any, normals: Any, eps: float, xp: Any) -> _Inverse:
+    """Of columns' columns, within the free coordinates and across the normals.
+
+    A singular value that the errors of the columns could make up counts as 0.
+    """
+    dim = len(is_free)
+    allowed, n_held = xp.diag(is_free.astype(columns.dtype)), np.int32(0)
+    if len(normals):
+        normals = xp.where(is_free, normals, 0)
+        lengths = _length(normals, xp)
+        normals = normals / xp.where(lengths > 0, lengths, 1)[:, None]
+        _, spans, axes = xp.linalg.svd(normals, full_matrices=False)
+        axes = xp.where(spans[:, None] > eps**0.4, axes, 0)
+        allowed, n_held = allowed - axes.T @ axes, (spans > eps**0.4).sum(dtype=np.int32)
+    matrix = xp.concatenate([columns @ allowed, xp.eye(dim, dtype=columns.dtype) - allowed])
+    _, values, axes = xp.linalg.svd(matrix, full_matrices=False)
+    blur = 3 * _length(axes * errors, xp) + _ROUNDINGS * eps * values[0]
+    is_lost = values <= blur
+    roots = xp.where(is_lost[:, None], 0, axes / xp.where(is_lost, 1, values)[:, None]) @ allowed
+
+    # Those errors also turn a lost axis a little towards each of the others.
+    turn = xp.where(is_lost, blur, 0).max() * _length(roots.T, xp)
+    share = _length(xp.where(is_lost[:, None], axes, 0).T, xp)
+    return _Inverse(roots.T @ roots, is_free & (share > xp.minimum(turn, 0.03) + eps), n_held)
+
+
+def _equalities(c: Any, normals: Any, tolerance: Any, eps: float, xp: Any) -> Any:
+    """An equality is a pair of conditions with opposite normals, twice its tolerance apart."""
+    is_real = xp.isfinite(c) & (normals != 0).any(axis=1)
+    c, lengths = xp.where(is_real, c, 1), _length(normals, xp)
+    are_opposite = _length(normals + normals[:, None], xp) <= eps**0.4 * lengths
+    are_close = xp.abs(c + c[:, None] + 2 * tolerance) <= 0.01 * tolerance + 10 * eps * lengths
+    return is_real & (are_opposite & are_close & is_real[:, None]).any(axis=0)
+
+
+def _length(rows: Any, xp: Any) -> Any:
+    """Of each row, with a finite slope at 0."""
+    squares = (rows * rows).sum(axis=-1)
+    return xp.where(squares > 0, xp.sqrt(xp.where(squares > 0, squares, 1)), 0)
