@@ -18,6 +18,7 @@ from jaxpso._util.trees import PyTree
 
 FEW_NUMBERS = 10_000  # so many are quick to hash, and no burden to keep
 _FEW_EQUATIONS = 200
+_TABLEAU = 256  # numbers
 _LOOP_PASSES = 100  # a guess, for a loop whose length is not known
 _WRITES = ("WriteEffect", "AccumEffect")
 
@@ -196,11 +197,19 @@ def _same_values(a: Any, b: Any) -> bool:
 
 
 def _hides_constants(equation: Any) -> bool:
-    """A jitted function keeps the arrays that it closes over inside its own jaxpr."""
+    """A jitted function keeps the arrays that it closes over inside its own jaxpr.
+
+    A solver's few stay there. With its tableau as an argument, its loop takes half as long again.
+    """
     if equation.primitive.name != "jit":
         return False
     inner = equation.params["jaxpr"]
-    return bool(inner.consts) or any(map(_hides_constants, inner.jaxpr.eqns))
+    if any(map(_hides_constants, inner.jaxpr.eqns)):
+        return True
+    are_few = all(isinstance(a, np.ndarray | jax.Array) and a.size <= _TABLEAU for a in inner.consts)
+    if not inner.consts or not are_few or checks.is_traced(inner.consts):
+        return bool(inner.consts)
+    return not {"while", "custom_vjp_call"} <= {each.primitive.name for each in equations(inner.jaxpr)}
 
 
 def _inlined(jaxpr: Any, constants: Sequence[Any], *arguments: Any) -> Sequence[Any]:

@@ -37,6 +37,7 @@ class Evaluator:
         self._traces = traces
         self._in_python = bool(traces.source.in_python)
         self._constrained = bool(traces.source.conditions)
+        self._needs_differences = traces.needs_differences
         self._known: dict[Any, Any] = {}
         self._shape: tuple[int, ...] | None = None  # of the points, in the program for values
         self._differentiated_shape: tuple[int, ...] = ()
@@ -48,7 +49,7 @@ class Evaluator:
         if requests and self._shape is None and not self._traces.source.batched:
             self._shape = _shape(self._traces, requests)
         requests = requests if self._traces.functions else ()
-        for request in (each for each in requests if each.derivatives != Derivatives.NONE):
+        for request in filter(self._tries_autodiff, requests):
             if not request.linearises:
                 self._differentiated_shape = self._differentiated_shape or request.points.shape
             yield self._program(request.derivatives, self._shape_of_slopes(request), request)[0]
@@ -103,7 +104,7 @@ class Evaluator:
         due = np.asarray(request.differentiate) & ~batch.wanted[..., 1:].any(axis=-1)
         like = jax.tree.leaves(request.shapes(self._constrained)[2:])
         found = [np.zeros(each.shape, each.dtype) for each in like]
-        if request.derivatives != Derivatives.NONE and due.any():
+        if self._tries_autodiff(request) and due.any():
             found = self._derivatives(request._replace(differentiate=due))
         if batch.residuals:
             found[0] = np.where(due[..., None, None], found[0], batch.factors())
@@ -129,6 +130,11 @@ class Evaluator:
         for start, found in zip(range(0, n, size), chunks, strict=True):
             flat = [np.asarray(a).reshape(size, -1)[: n - start] for a in found]
             yield slice(start, start + size), flat
+
+    def _tries_autodiff(self, request: Request) -> bool:
+        if request.linearises and request.derivatives == Derivatives.IF_POSSIBLE:
+            return not self._needs_differences
+        return request.derivatives != Derivatives.NONE
 
     def _shape_of_slopes(self, request: Request) -> tuple[int, ...]:
         *runs, _, dim = request.points.shape

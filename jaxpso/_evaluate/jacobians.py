@@ -1,6 +1,5 @@
 """The derivatives that a request asks for, by autodiff."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,10 +15,6 @@ from jaxpso._util.control import if_any
 
 _MAX_STORED = 1e7  # the numbers that reverse mode may keep from the loops of one evaluation
 _FEW_RESIDUALS = 4  # for each coordinate, up to which a reverse pass for each beats differences
-
-
-class _TooDear(Exception):
-    pass
 
 
 def prepared(objective: Any, request: Request) -> Callable[[], Any] | None:
@@ -60,36 +55,37 @@ def jacobians(objective: Any, request: Request) -> tuple[Any, ...]:
     return *if_any(request.differentiate, lambda: compute()[:2], blank), request.differentiate
 
 
+def modes(primitives: set[str], count: int, dim: int, is_required: bool = False) -> list[str]:
+    """Those of autodiff for `count` residuals, best first. Differences may be cheaper than any."""
+    # The reverse pass of a solver's loop takes seconds to compile, and keeps every step.
+    has_loop = not primitives.isdisjoint({"while", "scan"})
+    found = [] if "custom_vjp_call" in primitives else ["forward"]
+    if is_required or (count <= _FEW_RESIDUALS * dim and not has_loop):
+        found.insert(0 if 2 * count < dim and not has_loop else 1, "reverse")
+    return found
+
+
 def changes(
     f: Callable[[Array], Array], x: Array, steps: Array, is_required: bool = False
 ) -> tuple[Array, Array]:
     """f(x), and a row for each coordinate: the first-order change of f for its step.
 
-    It raises if JAX has no mode for them that is cheaper than differences, unless they are required.
+    It raises if none of the `modes` works.
     """
     closed = jax.make_jaxpr(f)(x)
     used = {equation.primitive.name for equation in equations(closed.jaxpr)}
-    count = closed.out_avals[0].size
-
-    def forward() -> tuple[Array, Array]:
-        return jax.vmap(lambda v: jax.jvp(f, (x,), (v,)), out_axes=(None, 0))(jnp.diag(steps))
-
-    def reverse() -> tuple[Array, Array]:
-        value, pull_back = jax.vjp(f, x)
-        (jacobian,) = jax.vmap(pull_back)(jnp.eye(count, dtype=value.dtype))
-        return value, (jacobian * steps).T
-
-    # The reverse pass of a solver's loop takes seconds to compile, and keeps every step.
-    has_loop = not used.isdisjoint({"while", "scan"})
-    modes = [] if "custom_vjp_call" in used else [forward]
-    if is_required or (count <= _FEW_RESIDUALS * len(x) and not has_loop):
-        modes.insert(len(modes) * (has_loop or 2 * count >= len(x)), reverse)
-    if not modes:
-        raise _TooDear
-    for mode in modes[:-1]:
-        with contextlib.suppress(Exception):
-            return mode()
-    return modes[-1]()
+    error: Exception = TypeError("differences are cheaper")
+    for mode in modes(used, closed.out_avals[0].size, len(x), is_required):
+        try:
+            if mode == "forward":
+                along = functools.partial(jax.jvp, f, (x,))
+                return jax.vmap(along, out_axes=(None, 0))((jnp.diag(steps),))
+            value, pull_back = jax.vjp(f, x)
+            (jacobian,) = jax.vmap(pull_back)(jnp.eye(len(value), dtype=value.dtype))
+            return value, (jacobian * steps).T
+        except Exception as failure:
+            error = failure
+    raise error
 
 
 def _of_value(objective: Any, x: Array, key: Array | None) -> tuple[Array, Array | None]:

@@ -85,7 +85,8 @@ class Traces(NamedTuple):
         def ruled(function: Any, traced: Traced) -> Traced:
             is_f = function is source.f
             traced = _with_rules(traced.without_numbers(), differentiated or linearised and not is_f)
-            return _named_after_jacobian(traced) if linearised and is_f else traced
+            is_named = linearised and is_f and not self.needs_differences
+            return _named_after_jacobian(traced) if is_named else traced
 
         traced = iter(self.functions)
         *conditions, f = (g if g.in_python else ruled(g, next(traced)) for g in source.functions)
@@ -102,6 +103,14 @@ class Traces(NamedTuple):
     @property
     def has_many_residuals(self) -> bool:
         return self.n_residuals > _MANY_RESIDUALS
+
+    @property
+    def needs_differences(self) -> bool:
+        """Whether a fit's residuals are known to get no Jacobian by autodiff, unless it is required."""
+        if (graph := self._of_residuals) is None:
+            return self.source.f.in_python
+        dim = self.source.f.form.layout.dim
+        return not jacobians.modes(graph.primitives, 1 + self.n_residuals, dim)
 
     @property
     def solves_in_turn(self) -> bool:

@@ -34,6 +34,7 @@ def make_plan(
         in_python=job.problem.in_python,
         constrained=job.problem.constrained,
         has_callback=traces.has_callback,
+        is_fit=job.problem.residuals,
         jacobian=traces.n_residuals * dim,
     )
     if mode == "apart" and isinstance(devices, DeviceMesh):

@@ -45,7 +45,8 @@ class Sizes(NamedTuple):
     in_python: bool = False
     constrained: bool = False
     has_callback: bool = False
-    jacobian: int = 0  # the numbers in that of a fit's residuals
+    is_fit: bool = False
+    jacobian: int = 0  # the numbers in that of its residuals, where they are known
 
 
 class Hardware(NamedTuple):
@@ -114,7 +115,8 @@ def _tuned_apart(blocks: Placement, traits: Traits, sizes: Sizes) -> Placement:
     numbers = sizes.particles * sizes.dim
     blocks = blocks._replace(tuning=Tuning.QUICK)
     if blocks.size > 1 and not (traits.staged and are_few):
-        return blocks
+        is_tiny = sizes.is_fit and not sizes.constrained and blocks.size * numbers <= _TINY_NUMBERS
+        return blocks._replace(tuning=Tuning.HASTY) if is_tiny else blocks
     is_tiny = numbers <= _TINY_NUMBERS and not sizes.constrained
     alone = blocks._replace(
         by_stage=True,

@@ -88,7 +88,7 @@ class Plan:
         self.evaluator = Evaluator(traces)
         self.programs: list[Any] = []
         self._steps: dict[int, Any] = {}
-        self._prepare(going_on, jax.tree.map(devices.describe, self._begin.shapes))
+        self._prepare(going_on, jax.tree.map(devices.describe, self._begin.shapes), traces)
 
     @functools.cached_property
     def shapes(self) -> Run:
@@ -160,7 +160,7 @@ class Plan:
     def _block_shapes(self) -> Run:
         return self._begin.shapes
 
-    def _prepare(self, seen: Job, runs: Run) -> None:
+    def _prepare(self, seen: Job, runs: Run, traces: Traces) -> None:
         """Trace the programs, each while those before it compile. Wait for the first generation's.
 
         A Python function gets its first call before any of them compiles, in case it fails at once.
@@ -174,6 +174,9 @@ class Plan:
 
         add(self._begin)
         questions = self._questions(self._begin)
+        if self.pauses and traces.solves_in_turn:  # its shape does not depend on later requests
+            for each in self.evaluator.expect(list(map(request_of, questions))):
+                add(each)
         first_programs: list[Any] = []
         for stage, program in self._later_programs(seen, runs):
             self._steps[stage] = program

@@ -35,7 +35,7 @@ class Slopes(NamedTuple):
 
 def on_host(problem: Problem, traces: Traces, x: np.ndarray, box: Box, width: Any) -> Slopes:
     """By autodiff if that works. A coordinate whose `width` is 0 gets no slopes."""
-    found = None if problem.in_python else _compiled(traces, x, width)
+    found = None if problem.in_python or traces.needs_differences else _compiled(traces, x, width)
     if found is not None and np.isfinite(found.rows).all():
         return found
     evaluator = Evaluator(traces)

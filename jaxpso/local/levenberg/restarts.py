@@ -22,7 +22,8 @@ _TURN = 50  # iterations, after which even the best descent lets others have as 
 _LEAST_KEPT = 0.25  # of the coordinates, in the others
 _REPLACING = 0.7  # the share of those that draw all wasted coordinates anew
 _WASTED = 0.1  # a coordinate that changes f by less across the box, beyond what others can undo
-_DECADES = 4  # by which random points may be nearer to 0, as bounds are often far too generous
+_SHRINKING = 0.7  # the share of starts that are drawn nearer to 0, as bounds are often generous
+_DECADES = 4
 
 
 def suits(problem: ProblemView) -> bool:
@@ -36,6 +37,7 @@ class Restarts:
     start: Array  # the best of their points so far
     start_score: Score
     kept: Array  # the coordinates that they take from the run's best point
+    decades: Array  # by which they may be nearer to 0
     wasted: Array  # by the best descent
     rival: Array  # the run's least feasible value before this start
     resumes_at: Array  # the evaluations after which the best descent goes on, or 0 if it has ended
@@ -47,7 +49,17 @@ class Restarts:
         idle = Levenberg.idle(x, problem.constrained, AUTODIFF if autodiff else FORWARD)
         descent, rounds = (idle.begin(x), 0) if is_given else (idle, _ROUNDS - 1)
         rival = jnp.full_like(ledger.fg.f, jnp.inf)
-        return cls(descent, jnp.int32(rounds), x, ledger.fg, none, none, rival, jnp.int32(0))
+        return cls(
+            descent=descent,
+            rounds=jnp.int32(rounds),
+            start=x,
+            start_score=ledger.fg,
+            kept=none,
+            decades=jnp.zeros_like(rival),
+            wasted=none,
+            rival=rival,
+            resumes_at=jnp.int32(0),
+        )
 
     @property
     def active(self) -> Array:
@@ -59,8 +71,8 @@ class Restarts:
 
     def again(self, ledger: Ledger, rng: Rng, polishes: Any = False) -> Self:
         """Plan the next descent. One that `polishes` begins at the run's best point."""
-        draws = rng.uniform("kept", (len(self.start) + 3,))
-        share, anywhere, replaces, lots = *draws[:3], draws[3:]
+        draws = rng.uniform("kept", (len(self.start) + 4,))
+        share, anywhere, replaces, shrinks, lots = *draws[:4], draws[4:]
         lots = jnp.where(self.wasted & (replaces < _REPLACING), 2, lots)
         kept = lots < jnp.minimum(_LEAST_KEPT + (1 - _LEAST_KEPT) * share, lots.max())
         best = ledger.fg
@@ -71,6 +83,7 @@ class Restarts:
             rounds=jnp.where(polishes, 0, _ROUNDS).astype(jnp.int32),
             start_score=best.worst(),
             kept=kept & (anywhere > _ANYWHERE) & (best.f < jnp.inf),
+            decades=jnp.where(shrinks < _SHRINKING, _DECADES, 0).astype(draws.dtype),
             rival=jnp.where(best.feasible & ~polishes, best.f, jnp.inf),
         )
 
@@ -112,7 +125,7 @@ class Restarts:
         box, dim = problem.start_box, problem.dim
         places, sizes = rng.uniform("starts", (2, dim + 1, dim + 1))
         nearest = box.clip(jnp.zeros_like(best))
-        shrinking = 10 ** (-_DECADES * sizes[:, :1] * sizes[:, 1:])
+        shrinking = 10 ** (-self.decades * sizes[:, :1] * sizes[:, 1:])
         if problem.integer is not None:
             shrinking = jnp.where(problem.integer, 1, shrinking)
         anywhere = nearest + shrinking * (box.at(places[:, 1:]) - nearest)
