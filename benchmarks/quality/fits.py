@@ -23,7 +23,9 @@ def _made(model: Any, t: np.ndarray, truth: Any, lower: Any, upper: Any, seed: i
         return model(t, b) - y
 
     best = least_squares(residuals, truth, bounds=(lower, upper), ftol=1e-14, xtol=1e-14)
-    return jaxpso.Problem(residuals, lower, upper, residuals=True, f_opt=2 * best.cost, x_opt=best.x)
+    return jaxpso.Problem(
+        residuals, lower, upper, residuals=True, f_opt=2 * best.cost, x_opt=best.x
+    )
 
 
 def peaks(count: int, seed: int, lorentzian: bool = False) -> jaxpso.Problem:
@@ -38,7 +40,9 @@ def peaks(count: int, seed: int, lorentzian: bool = False) -> jaxpso.Problem:
     widths = random.uniform(0.015, 0.04, count)
     centres = random.uniform(0.15, 0.3) + np.cumsum(widths * random.uniform(1.8, 4, count))
     truth = np.concatenate([[1, -0.5], random.uniform(0.7, 4, count), centres, widths])
-    lower, upper = (np.repeat(ends, [2, *[count] * 3]) for ends in ([-5, 0, 0, 0.003], [5, 10, 1, 0.3]))
+    lower, upper = (
+        np.repeat(ends, [2, *[count] * 3]) for ends in ([-5, 0, 0, 0.003], [5, 10, 1, 0.3])
+    )
     return _made(model, np.linspace(0, 1, 200), truth, lower, upper, seed)
 
 
@@ -54,7 +58,9 @@ def waves(count: int, seed: int, damped: bool = False) -> jaxpso.Problem:
     random = np.random.default_rng(seed)
     periods = np.geomspace(0.04, 0.4, count) * random.uniform(0.85, 1.15, count)
     truth = np.concatenate([[2, 1], random.uniform(-1.5, 1.5, 2 * count), periods])
-    lower, upper = (np.repeat(ends, [2, 2 * count, count]) for ends in ([0, -5, 0.03], [10, 5, 0.9]))
+    lower, upper = (
+        np.repeat(ends, [2, 2 * count, count]) for ends in ([0, -5, 0.03], [10, 5, 0.9])
+    )
     return _made(model, np.sort(random.uniform(0, 1, 150)), truth, lower, upper, seed)
 
 

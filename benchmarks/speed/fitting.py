@@ -61,9 +61,15 @@ def ode(is_ours: bool) -> list[Any]:
 
     box, jitted = {"lower": drug.LOWER, "upper": drug.UPPER}, jax.jit(drug.residuals)
     if is_ours:
-        return twice(lambda seed: float(jaxpso.least_squares(drug.residuals, seed, STARTS, **box).fun))
+        return twice(
+            lambda seed: float(jaxpso.least_squares(drug.residuals, seed, STARTS, **box).fun)
+        )
     ends = drug.LOWER, drug.UPPER
-    return twice(lambda seed: restarted(lambda x: np.asarray(jitted(x)), ends, STARTS, np.random.default_rng(seed)))
+    return twice(
+        lambda seed: restarted(
+            lambda x: np.asarray(jitted(x)), ends, STARTS, np.random.default_rng(seed)
+        )
+    )
 
 
 def many(name: str, starts: int, max_evals: int | None) -> list[Any]:
@@ -106,7 +112,11 @@ def long(is_ours: bool) -> list[Any]:
     else:
         found = restarted(lambda b: model(b, t, np) - y, box, 8, np.random.default_rng(0))
     seconds = time.perf_counter() - started
-    return [seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024, float(found)]
+    return [
+        seconds,
+        (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024,
+        float(found),
+    ]
 
 
 def ode_rows(rounds: int) -> Iterator[list[str]]:
@@ -122,7 +132,11 @@ def many_rows() -> Iterator[list[str]]:
         settings = (1, None), (4, None), (1, 60), (1, 150), (1, 400)
         for starts, max_evals in settings:
             first, second, solved = in_new_process(many, name, starts, max_evals)
-            who = f"SciPy, {starts} starts" if max_evals is None else f"jaxpso, {max_evals} evaluations"
+            who = (
+                f"SciPy, {starts} starts"
+                if max_evals is None
+                else f"jaxpso, {max_evals} evaluations"
+            )
             yield [name, who, f"{first:.2f}", f"{second:.2f}", f"{solved:.1%}"]
 
 

@@ -206,10 +206,14 @@ def _hides_constants(equation: Any) -> bool:
     inner = equation.params["jaxpr"]
     if any(map(_hides_constants, inner.jaxpr.eqns)):
         return True
-    are_few = all(isinstance(a, np.ndarray | jax.Array) and a.size <= _TABLEAU for a in inner.consts)
+    are_few = all(
+        isinstance(a, np.ndarray | jax.Array) and a.size <= _TABLEAU for a in inner.consts
+    )
     if not inner.consts or not are_few or checks.is_traced(inner.consts):
         return bool(inner.consts)
-    return not {"while", "custom_vjp_call"} <= {each.primitive.name for each in equations(inner.jaxpr)}
+    return not {"while", "custom_vjp_call"} <= {
+        each.primitive.name for each in equations(inner.jaxpr)
+    }
 
 
 def _inlined(jaxpr: Any, constants: Sequence[Any], *arguments: Any) -> Sequence[Any]:

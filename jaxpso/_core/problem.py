@@ -187,7 +187,11 @@ class Problem(ProblemView):
         flat = self.layout.ravel(x, xp)
         if self.batched or getattr(self.f, "vectorized", False) is True:
             returned = f(self.objective.f.argument(flat[None], xp), *rest)
-            returned = jax.tree.map(lambda a: a[0], returned) if self.residuals and xp is jnp else returned[0]
+            returned = (
+                jax.tree.map(lambda a: a[0], returned)
+                if self.residuals and xp is jnp
+                else returned[0]
+            )
         else:
             returned = f(self.objective.f.argument(flat, xp), *rest)
         return self.weighting.outputs("f must return", returned)[0] if self.residuals else returned

@@ -80,11 +80,15 @@ class Traces(NamedTuple):
             source = dataclasses.replace(source, eval_chunk=source.eval_chunk or 1)
         if self.plain:
             return source
-        linearised = source.f.form.residuals and (linearised or differentiated and linearised is None)
+        linearised = source.f.form.residuals and (
+            linearised or differentiated and linearised is None
+        )
 
         def ruled(function: Any, traced: Traced) -> Traced:
             is_f = function is source.f
-            traced = _with_rules(traced.without_numbers(), differentiated or linearised and not is_f)
+            traced = _with_rules(
+                traced.without_numbers(), differentiated or linearised and not is_f
+            )
             is_named = linearised and is_f and not self.needs_differences
             return _named_after_jacobian(traced) if is_named else traced
 

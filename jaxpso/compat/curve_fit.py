@@ -1,6 +1,8 @@
 """`curve_fit`, with the arguments and the results of SciPy's."""
 
+import contextlib
 import inspect
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -62,20 +64,26 @@ def curve_fit(
     if method is not None:
         checks.one_of("method", method, ["lm", "trf", "dogbox"])
     if "args" in keywords:
-        raise ValueError("'args' is not a supported keyword argument; f gets xdata and the parameters")
+        raise ValueError(
+            "'args' is not a supported keyword argument; f gets xdata and the parameters"
+        )
     for name in keywords.keys() & {"maxfev", "max_nfev"}:
         keywords["max_evals"] = keywords.pop(name) or None
     keywords = {name: value for name, value in keywords.items() if name not in _IGNORED}
     workers = keywords.pop("workers", None)
 
-    is_traced = checks.is_traced((xdata, ydata, p0, sigma, bounds, keywords)) or checks.is_under_jit()
+    is_traced = (
+        checks.is_traced((xdata, ydata, p0, sigma, bounds, keywords)) or checks.is_under_jit()
+    )
     with internals.enable_x64(in_float64() or not (is_traced or jax.default_backend() == "tpu")):
         lower, upper, x0 = _box(f, bounds, p0)
         xdata, ydata, sigma = _data(xdata, ydata, sigma, check_finite, nan_policy)
         residuals: Any = _Residuals(f, xdata)
         weighting = {name: keywords.pop(name) for name in ("loss", "f_scale") if name in keywords}
-        problem = Problem(residuals, lower, upper, args=(ydata,), residuals=True, sigma=sigma, **weighting)
-        if not is_traced and (workers is not None or not compiles(problem)):
+        problem = Problem(
+            residuals, lower, upper, args=(ydata,), residuals=True, sigma=sigma, **weighting
+        )
+        if not is_traced and (workers is not None or not _is_jax(problem, x0)):
             problem = problem.replace(f=from_python(residuals, workers=workers))
         with warnings.catch_warnings():  # these become errors below, as in SciPy
             warnings.filterwarnings("ignore", f"{report.UNFINISHED}|{report.NOT_FINITE}")
@@ -112,9 +120,24 @@ class _Residuals:
             predicted = self.f(self.xdata, *parameters)
         xp = jnp if checks.is_traced((predicted, ydata)) else np
         predicted = xp.asarray(predicted)
-        if predicted.size == 1 or predicted.squeeze().shape == ydata.squeeze().shape:
+        if predicted.squeeze().shape == ydata.squeeze().shape:
             return predicted.ravel() - ydata.ravel()
+        with contextlib.suppress(ValueError):  # but a column and a row must not make a matrix
+            shape = np.broadcast_shapes(predicted.shape, ydata.shape)
+            if math.prod(shape) == max(predicted.size, ydata.size):
+                return predicted - ydata
         raise ValueError(f"the model gives shape {predicted.shape}, but ydata has {ydata.shape}")
+
+
+def _is_jax(problem: Problem, x0: Any) -> bool:
+    """By one call. A NumPy model may well trace too, but its side effects would be lost."""
+    x = problem.flat("lower") + 0.4 * (problem.flat("upper") - problem.flat("lower"))
+    residuals: Any = problem.f
+    with contextlib.suppress(AttributeError), np.errstate(all="ignore"):  # as for x.at
+        predicted = residuals.f(residuals.xdata, *(x if x0 is None else x0))
+        if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(predicted)):
+            return False
+    return compiles(problem)
 
 
 def _box(f: Any, bounds: Any, p0: Any) -> tuple[Any, Any, Any]:
@@ -146,7 +169,9 @@ def _count_parameters(f: Any) -> int:
     return count
 
 
-def _data(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy: Any) -> tuple[Any, ...]:
+def _data(
+    xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy: Any
+) -> tuple[Any, ...]:
     """As float arrays, without the points that `nan_policy` omits. xdata may be any object."""
     if nan_policy is not None:
         checks.one_of("nan_policy", nan_policy, ["raise", "omit"])
@@ -154,15 +179,22 @@ def _data(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy: Any
         if nan_policy == "omit":
             raise ValueError('nan_policy="omit" changes the shapes, so it cannot be traced')
         return xdata, jnp.asarray(ydata, float), sigma
-    is_array = isinstance(xdata, list | tuple | np.ndarray | jax.Array)
-    xdata, ydata = np.asarray(xdata, float) if is_array else xdata, np.asarray(ydata, float)
+    if is_array := isinstance(xdata, list | tuple | np.ndarray | jax.Array):
+        xdata = (
+            jax.device_put(np.asarray(xdata, float))
+            if isinstance(xdata, jax.Array) and not checks.is_under_jit()
+            else np.asarray(xdata, float)
+        )
+    ydata = np.asarray(ydata, float)
     if not ydata.size:
         raise ValueError("`ydata` must not be empty!")
     arrays = {"ydata": ydata} | ({"xdata": xdata} if is_array else {})
     is_strict = nan_policy is None if check_finite is None else check_finite
     for name, array in arrays.items():
         if is_strict and not np.isfinite(array).all():
-            raise ValueError(f'{name} must not contain infs or NaNs; nan_policy="omit" leaves out NaNs')
+            raise ValueError(
+                f'{name} must not contain infs or NaNs; nan_policy="omit" leaves out NaNs'
+            )
         if nan_policy == "raise" and np.isnan(array).any():
             raise ValueError(f"The input contains nan values, in {name}")
     if nan_policy != "omit":

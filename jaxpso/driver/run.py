@@ -182,7 +182,11 @@ def check_keywords(taker: Any, keywords: dict[str, Any], needs_box: bool, also: 
         if name == "bounds":
             usage = "lower= and upper=, not bounds=; or else space="
             raise TypeError(f"{taker.__name__} takes {usage}")
-        own = [a for each in (taker, also or taker) for a in list(inspect.signature(each).parameters)[2:-1]]
+        own = [
+            a
+            for each in (taker, also or taker)
+            for a in list(inspect.signature(each).parameters)[2:-1]
+        ]
         raise TypeError(checks.unknown("keyword", name, [*own, *PROBLEM_KEYWORDS]))
     if needs_box and not {"lower", "upper"} <= keywords.keys() and "space" not in keywords:
         raise TypeError(f"{taker.__name__} needs lower= and upper=, or space=")

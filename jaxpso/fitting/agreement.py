@@ -4,7 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxpso.local.levenberg import Restarts
 from jaxpso.store.result import Result
+
+_WITNESSES = 6  # the runs that must agree, and at least half of all
+# A run's evaluations for each coordinate, before which agreement does not count.
+_LEAST = 20
+WITHOUT_WITNESSES = 200
 
 
 def are_tied(result: Result) -> np.ndarray:
@@ -12,17 +18,31 @@ def are_tied(result: Result) -> np.ndarray:
     f, violation = np.asarray(result.best_f), np.asarray(result.violation)
     best = np.lexsort((f, violation))[0]
     with np.errstate(invalid="ignore"):
-        return (np.sqrt(f) - np.sqrt(f[best]) <= _blur(result, f[best])) & (violation <= violation[best])
+        return (np.sqrt(f) - np.sqrt(f[best]) <= _blur(result, f[best])) & (
+            violation <= violation[best]
+        )
 
 
-def have_agreed(result: Result) -> bool:
-    """Whether half of the runs have descended to the same value, and not begun on a plateau."""
-    tied = are_tied(result)
-    if 2 * tied.sum() < len(tied) or result.violation[tied].any():
+def have_agreed(result: Result, has_start: bool) -> bool:
+    """Whether so many runs have descended to one value that a better one is unlikely.
+
+    Runs also agree soon on a poor fit: if they have a start in common, or if it leaves a peak or a
+    wave unused. It then takes longer to be sure.
+    """
+    tied, dim = are_tied(result), result.state.ledger.g.shape[1]
+    if (
+        tied.sum() < max(len(tied) / 2, min(len(tied), _WITNESSES), 2)
+        or result.violation[tied].any()
+    ):
         return False
-    least = result.best_f[tied].min()
-    first = np.sqrt(result.history.best_f[tied, 0])
-    return least == 0 or bool((first - np.sqrt(least) > _blur(result, least)).all())
+    restarts = getattr(result.state, "restarts", None) or getattr(result.state, "descent", None)
+    is_wasteful = not isinstance(restarts, Restarts) or restarts.wasted[result.best_run].any()
+    is_doubtful = has_start or is_wasteful or len(tied) < _WITNESSES
+    if result.n_evals.min() < (WITHOUT_WITNESSES if is_doubtful else _LEAST) * dim:
+        return False
+    least, first = result.best_f[tied].min(), result.history.best_f[tied, 0]
+    has_descended = (np.sqrt(first) - np.sqrt(least) > _blur(result, least)).all()
+    return bool(has_descended or has_start or least == 0)  # or else it may be a plateau
 
 
 def _blur(result: Result, f: Any) -> Any:

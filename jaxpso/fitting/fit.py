@@ -103,7 +103,9 @@ class Fit:
             return self._parameters.shaped(values)
         columns = self._parameters.shaped(self._xp.swapaxes(values, -1, -2))
         axis = jnp.ndim(self.dof)
-        return jax.tree.map(lambda a: self._parameters.shaped(self._xp.moveaxis(a, axis, -1)), columns)
+        return jax.tree.map(
+            lambda a: self._parameters.shaped(self._xp.moveaxis(a, axis, -1)), columns
+        )
 
     def plot(self, against: Any = None, axes: Any = None) -> Any:
         """Draw the residuals and the correlations, and return the two axes.

@@ -19,7 +19,7 @@ from jaxpso.driver.execute import attach
 from jaxpso.driver.run import PROBLEM_KEYWORDS, check_keywords, run
 from jaxpso.driver.watch import Watch
 from jaxpso.fitting import report, slopes
-from jaxpso.fitting.agreement import have_agreed
+from jaxpso.fitting.agreement import WITHOUT_WITNESSES, have_agreed
 from jaxpso.fitting.fit import Fit
 from jaxpso.fitting.parameters import Parameters
 from jaxpso.fitting.uncertainty import Place, Uncertainty, estimate
@@ -27,11 +27,7 @@ from jaxpso.local import levenberg
 from jaxpso.store.result import Result, Status
 from jaxpso.variants.restarted_lm import RestartedLM
 
-# A run's evaluations for each coordinate, where max_evals is left out.
-_MOST = 1000
-_LEAST = 40
-_UNWATCHED = 200  # where the agreement of the runs cannot be seen, or says little
-_FEWEST_WITNESSES = 4
+_MOST = 1000  # of a run's evaluations for each coordinate, where max_evals is left out
 
 
 def least_squares(
@@ -55,7 +51,7 @@ def least_squares(
         variant: As in `run`. None restarts Levenberg-Marquardt, as `auto` does, and is `auto` itself
             if there are whole numbers or more than 128 coordinates.
         max_evals: Of each run. A Jacobian costs one for each coordinate. None allows 1000 D, but
-            stops once half of the runs have reached the same least value. Under `jit`, `vmap` or
+            stops once most runs have reached the same least value. Under `jit`, `vmap` or
             `grad` it is 200 D.
         absolute_sigma: As in SciPy's `curve_fit`. True takes `sigma` for the residuals' standard
             deviations. False takes it for relative weights, and estimates the noise from the fit.
@@ -77,7 +73,9 @@ def least_squares(
     if max_evals is not None:
         result = run(variant, problem, key, n_runs, max_evals=max_evals, **keywords)
     elif traces is None or traces.uses_mesh or checks.is_traced(traces.functions):
-        result = run(variant, problem, key, n_runs, max_evals=_UNWATCHED * problem.dim, **keywords)
+        result = run(
+            variant, problem, key, n_runs, max_evals=WITHOUT_WITNESSES * problem.dim, **keywords
+        )
     else:
         result = _until_agreed(variant, problem, key, n_runs, keywords)
 
@@ -131,27 +129,29 @@ def _default_variant(problem: Problem, x0: Any) -> Any:
 
 
 def _until_agreed(variant: Any, problem: Problem, key: Any, n_runs: int, keywords: Any) -> Result:
-    """Runs that all begin at `x0` agree at first, whatever else there is to find."""
     theirs, has_agreed = Watch(keywords.pop("callback", None), None), False
-    are_witnesses = checks.whole("n_runs", n_runs) >= _FEWEST_WITNESSES and keywords.get("x0") is None
-    least = (_LEAST if are_witnesses else _UNWATCHED) * problem.dim
+    keeps_state = checks.boolean("keep_state", keywords.pop("keep_state", True))
 
     def stops(so_far: Result) -> bool:
         nonlocal has_agreed
         if theirs.callback is not None and theirs.asks_to_stop(so_far):
             return True
-        has_agreed = n_runs > 1 and so_far.n_evals.min() >= least and have_agreed(so_far)
+        has_agreed = have_agreed(so_far, keywords.get("x0") is not None)
         return has_agreed
 
-    result = run(variant, problem, key, n_runs, max_evals=_MOST * problem.dim, callback=stops, **keywords)
-    if not has_agreed:
-        return result
-    status = np.asarray(result.status)
-    status = np.where(status == Status.CALLBACK, np.int32(Status.CONVERGED), status)
-    return replace(result, status=status)  # type: ignore[arg-type]
+    budget = _MOST * problem.dim
+    result = run(variant, problem, key, n_runs, max_evals=budget, callback=stops, **keywords)
+    if has_agreed:
+        status: Any = np.where(
+            np.asarray(result.status) == Status.CALLBACK, Status.CONVERGED, result.status
+        )
+        result = replace(result, status=status.astype(np.int32))
+    return result if keeps_state else replace(result, state=None)
 
 
-def _on_host(problem: Problem, bare: Problem, traces: Any, result: Result, is_absolute: bool) -> Fit:
+def _on_host(
+    problem: Problem, bare: Problem, traces: Any, result: Result, is_absolute: bool
+) -> Fit:
     dtype = result.best_f.dtype
     x = result.flat_points()[int(result.best_run)].astype(dtype)
     view = problem.view()
@@ -164,7 +164,9 @@ def _on_host(problem: Problem, bare: Problem, traces: Any, result: Result, is_ab
     else:
         found = slopes.on_host(bare, traces, x, box, width)
     with np.errstate(all="ignore"):
-        return _fit(problem, result, estimate(problem, found, place, is_absolute, np), x, place, width, np)
+        return _fit(
+            problem, result, estimate(problem, found, place, is_absolute, np), x, place, width, np
+        )
 
 
 @full_precision()
@@ -172,13 +174,17 @@ def _in_jax(problem: Problem, bare: Problem, result: Result, is_absolute: bool) 
     x, box = result.flat_points(jnp)[result.best_run], problem.box
     place, width = _place(problem, x, box, jnp, x.dtype)
     found = slopes.in_jax(bare, x, box, width)
-    return _fit(problem, result, estimate(problem, found, place, is_absolute, jnp), x, place, width, jnp)
+    return _fit(
+        problem, result, estimate(problem, found, place, is_absolute, jnp), x, place, width, jnp
+    )
 
 
 def _place(problem: Problem, x: Any, box: Any, xp: Any, dtype: Any) -> tuple[Place, Any]:
     """Also returns the width of each coordinate that is free, and 0 for the others."""
     whole = problem.integrality
-    is_whole = np.zeros(problem.dim, bool) if whole is None else problem.layout.ravel(whole, xp) != 0
+    is_whole = (
+        np.zeros(problem.dim, bool) if whole is None else problem.layout.ravel(whole, xp) != 0
+    )
     width = xp.where(is_whole, 0, box.width)
     unit, count = xp.where(width > 0, width, 1), (box.width > is_whole).sum(dtype=np.int32)
     distances = xp.abs(x) / unit, (x - box.lower) / unit, (box.upper - x) / unit

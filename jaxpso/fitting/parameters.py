@@ -36,7 +36,10 @@ class Parameters:
         names = []
         for path, leaf in jax.tree.leaves_with_path(self._point(np.arange(self.layout.dim))):
             keys = (getattr(key, "key", getattr(key, "name", None)) for key in path)
-            parts = [str(step) if key is None else f".{key}" for step, key in zip(path, keys, strict=True)]
+            parts = [
+                str(step) if key is None else f".{key}"
+                for step, key in zip(path, keys, strict=True)
+            ]
             stem = "".join(parts)
             stem = stem[1:] if stem.startswith(".") else f"x{stem}"
             names += [stem + (str(list(at)) if at else "") for at in np.ndindex(leaf.shape)]

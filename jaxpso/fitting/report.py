@@ -9,7 +9,9 @@ import numpy as np
 from jaxpso._util import checks
 from jaxpso.fitting.agreement import are_tied
 
-UNFINISHED = "The slopes at this point are not zero, so the search had not finished. Raise max_evals."
+UNFINISHED = (
+    "The slopes at this point are not zero, so the search had not finished. Raise max_evals."
+)
 NOT_FINITE = "the residuals were not finite at any point that was tried"
 _HEADER = "parameter", "value", "std. error"
 _STRONG = 0.99  # a correlation that is worth a note
@@ -37,7 +39,11 @@ class Table(NamedTuple):
         return cls(title, rows, [*_summary(fit), *cautions(fit), *_remarks(fit)])
 
     def text(self) -> str:
-        rows = [_HEADER, *((_visible(a), _visible(b), c) for a, b, c in self.rows)] if self.rows else []
+        rows = (
+            [_HEADER, *((_visible(a), _visible(b), c) for a, b, c in self.rows)]
+            if self.rows
+            else []
+        )
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [f"  {a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}" for a, b, c in rows]
         return "\n".join([self.title, *lines, *map(_visible, self.notes)])
@@ -69,11 +75,15 @@ def cautions(fit: Any) -> list[str]:
     """Why the fit or its errors cannot be taken as they stand."""
     found = []
     if (violation := float(fit.result.violation[fit.result.best_run])) > 0:
-        found.append(f"No feasible point was found: this one violates the constraints by {violation:.3g}.")
+        found.append(
+            f"No feasible point was found: this one violates the constraints by {violation:.3g}."
+        )
     elif not fit.is_minimum:
         found.append(UNFINISHED)
     if fit.dof < 1:
-        found.append("There are no more data than parameters, so nothing shows the noise or tests the model.")
+        found.append(
+            "There are no more data than parameters, so nothing shows the noise or tests the model."
+        )
     elif fit.undetermined.any():
         found.append(
             f"The data do not determine {_names(fit, fit.undetermined)}: other values, alone or in "
@@ -89,13 +99,13 @@ def of_many(fit: Any) -> str:
     shape = " x ".join(f"{n:,}" for n in fit.dof.shape)
     failed = ~np.isfinite(fit.fun)
     masks = {
-        "have no finite residuals": failed,
-        "are infeasible": ~failed & (np.asarray(fit.result.violation).min(axis=-1) > 0),
-        "had not finished": ~failed & ~fit.is_minimum,
-        "have an undetermined parameter": ~failed & fit.undetermined.any(axis=-1),
-        "are on a bound or a constraint": ~failed & (fit.on_bound | fit.on_constraint).any(axis=-1),
+        "without finite residuals": failed,
+        "infeasible": ~failed & (np.asarray(fit.result.violation).min(axis=-1) > 0),
+        "unfinished": ~failed & ~fit.is_minimum,
+        "with an undetermined parameter": fit.undetermined.any(axis=-1),
+        "on a bound or a constraint": (fit.on_bound | fit.on_constraint).any(axis=-1),
     }
-    lines = [f"  {mask.sum():,} {what}" for what, mask in masks.items() if mask.any()]
+    lines = [f"  {what}: {mask.sum():,}" for what, mask in masks.items() if mask.any()]
     return "\n".join([f"{shape} fits of {_counted(len(fit.names), 'parameter')}", *lines])
 
 
@@ -148,12 +158,17 @@ def _summary(fit: Any) -> list[str]:
 
 def _remarks(fit: Any) -> list[str]:
     found, names, correlation = [], fit.names, np.asarray(fit.correlation)
-    pairs = sorted(np.argwhere(np.triu(np.abs(correlation) > _STRONG, 1)).tolist(), key=lambda at: -abs(correlation[*at]))
+    pairs = sorted(
+        np.argwhere(np.triu(np.abs(correlation) > _STRONG, 1)).tolist(),
+        key=lambda at: -abs(correlation[*at]),
+    )
     if listed := [f"{names[i]} and {names[j]} ({correlation[i, j]:.4f})" for i, j in pairs]:
         found.append(f"Strongly correlated: {_some(listed)}.")
     others = [] if fit.dof < 1 else fit.alternatives
     for other in others[:_MOST_LISTED]:
-        values = (f"{a:.6g}" if isinstance(a, float) else a for a in fit._parameters.listed(other.x))
+        values = (
+            f"{a:.6g}" if isinstance(a, float) else a for a in fit._parameters.listed(other.x)
+        )
         point = ", ".join(f"{name} = {value}" for name, value in zip(names, values, strict=True))
         found.append(f"Equally good, in {_counted(other.count, 'run')}: {point}.")
     if len(others) > _MOST_LISTED:

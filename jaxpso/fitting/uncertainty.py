@@ -42,7 +42,9 @@ class Place(NamedTuple):
     eps: float  # of the search
 
 
-def estimate(problem: Problem, slopes: Slopes, place: Place, is_absolute: bool, xp: Any) -> Uncertainty:
+def estimate(
+    problem: Problem, slopes: Slopes, place: Place, is_absolute: bool, xp: Any
+) -> Uncertainty:
     """As SciPy's `curve_fit` does. `slopes` are those of the residuals without a robust loss."""
     m = len(slopes.values) - n_conditions(problem)
     r, rows = slopes.values[:m], slopes.rows[:, :m]
@@ -89,7 +91,9 @@ def estimate(problem: Problem, slopes: Slopes, place: Place, is_absolute: bool, 
     return Uncertainty(covariance, r, dof, *flags, resolution, is_minimum)
 
 
-def _inverse(columns: Any, errors: Any, is_free: Any, normals: Any, eps: float, xp: Any) -> _Inverse:
+def _inverse(
+    columns: Any, errors: Any, is_free: Any, normals: Any, eps: float, xp: Any
+) -> _Inverse:
     """Of columns' columns, within the free coordinates and across the normals.
 
     A singular value that the errors of the columns could make up counts as 0.

@@ -39,6 +39,8 @@ def grouped(result: Any, are_same: Callable[[int, Any], Any]) -> list[Optimum]:
         else:
             groups.append([run])
     return [
-        Optimum(result.point(best), float(f[best]), 1 + len(rest), float(violation[best]), (best, *rest))
+        Optimum(
+            result.point(best), float(f[best]), 1 + len(rest), float(violation[best]), (best, *rest)
+        )
         for best, *rest in groups
     ]

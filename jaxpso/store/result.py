@@ -121,7 +121,9 @@ class Result:
 
     def point(self, run: int) -> PyTree:
         """The best point of one run."""
-        return self._point(lambda values: np.asarray(values)[run, ...] if hasattr(values, "shape") else values)
+        return self._point(
+            lambda values: np.asarray(values)[run, ...] if hasattr(values, "shape") else values
+        )
 
     def flat_points(self, xp: Any = np) -> Any:
         """The coordinates of `best_x`, in a row for each run."""

@@ -222,7 +222,9 @@ def _compare(cell: Cell, problem: Problem, about: dict[str, Any], arrays: Arrays
         return Verdict("the variant is other code")
     settings = about.get("all_settings") or {"problem": about["problem"] or {}}
     box = dict(settings["problem"])
-    modes = {name: box.pop(name) for name in ("space", "cache", "noisy", "residuals") if name in box}
+    modes = {
+        name: box.pop(name) for name in ("space", "cache", "noisy", "residuals") if name in box
+    }
     bests = None
     if ":" in cell.function.name and problem.space is None:
         first_f = arrays["curve"][:, 0]

@@ -50,7 +50,11 @@ class Levenberg:
 
     @classmethod
     def idle(cls, x: Array, constrained: bool, method: int) -> Self:
-        model, zero, first = LinearModel.unknown(x, constrained), jnp.zeros((), x.dtype), jnp.int32(method)
+        model, zero, first = (
+            LinearModel.unknown(x, constrained),
+            jnp.zeros((), x.dtype),
+            jnp.int32(method),
+        )
         return cls(
             active=jnp.zeros((), bool),
             model=model,
@@ -117,7 +121,9 @@ class Levenberg:
             corrections=corrects * (self.corrections + 1),
             rate=_MEMORY * self.rate + (1 - _MEMORY) * progress,
             iterations=self.iterations + ~measures,
-            usual_method=jnp.where((self.switches > 0) & (progress > 1e-3), self.method, self.usual_method),
+            usual_method=jnp.where(
+                (self.switches > 0) & (progress > 1e-3), self.method, self.usual_method
+            ),
             radius=jnp.where(rejected, length / 2, jnp.minimum(self.radius * 3**accepted, 1)),
         )
         aimed, is_worthwhile = judged._aim(select(corrects, new, judged.model), units)
@@ -192,7 +198,9 @@ class Levenberg:
             d, multipliers = base.constrained_step(damping, room, c, self.active)
             penalties = jnp.maximum(1.5 * multipliers, (self.penalties + 1.5 * multipliers) / 2)
             aimed = replace(aimed, penalties=jnp.where(corrects, self.penalties, penalties))
-            relief = (aimed._penalty(c) - aimed._penalty(c + (base.normals * d).sum(axis=1))) / base.unit
+            relief = (
+                aimed._penalty(c) - aimed._penalty(c + (base.normals * d).sum(axis=1))
+            ) / base.unit
             noise = jnp.where((base.c > 0).any(), 0, noise)
         else:
             d = base.step(damping, units)

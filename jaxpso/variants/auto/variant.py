@@ -210,7 +210,9 @@ class Auto(Variant):
 
     def _descend_fit(self, problem: ProblemView, swarm: Any) -> AutoState:
         old, units = swarm.ledger, sqp.Units.of(problem)
-        ledger, descent = swarm.descent.generation(old, problem, swarm.rng, self._derivatives(problem))
+        ledger, descent = swarm.descent.generation(
+            old, problem, swarm.rng, self._derivatives(problem)
+        )
         starts = swarm.multistart
         starts = replace(starts, effort=starts.effort + (ledger.n_evals - old.n_evals))
         # Its starts keep much of the best point, so to come back there proves little.
@@ -228,7 +230,9 @@ class Auto(Variant):
             starts = replace(starts, late=starts.late + is_late * (ledger.n_evals - old.n_evals))
         chance = descends | swarm.rng.every(PERIOD)
         is_fit = levenberg.suits(problem)
-        begins, polishes = starts.due(ledger, FOR_FITS if is_fit else self._allowance, chance, pause)
+        begins, polishes = starts.due(
+            ledger, FOR_FITS if is_fit else self._allowance, chance, pause
+        )
         begins &= ~swarm.descent.active & sqp.Units.of(problem).movable
         if is_fit:
             descent = swarm.descent.again(ledger, swarm.rng, polishes)
@@ -245,7 +249,9 @@ class Auto(Variant):
             fields["audit"] = Audit.first(problem, swarm.x, swarm.fx, swarm.g)
         elif self.gradient != "off" and levenberg.suits(problem):
             autodiff = self._slopes(problem) == sqp.AUTODIFF
-            fields["descent"] = levenberg.Restarts.first(swarm.ledger, problem, bool(radius), autodiff)
+            fields["descent"] = levenberg.Restarts.first(
+                swarm.ledger, problem, bool(radius), autodiff
+            )
             fields["multistart"] = Multistart.first(swarm.ledger)
         elif self.gradient != "off":
             descent = sqp.Descent.idle(swarm.g, problem.constrained)
