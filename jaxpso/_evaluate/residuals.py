@@ -91,12 +91,12 @@ class Weighting(NamedTuple):
             return r.ravel()
         if self.whitening is not None and len(self.whitening) == r.size:
             return self.whitening @ r.ravel()
-        if self.whitening is None and self.sigma.shape == (r.size,):
-            return r.ravel() / self.sigma
-        ends = zip(self.sigma.shape[::-1], r.shape[::-1], strict=False)
-        spreads = all(own in (1, other) for own, other in ends) and self.sigma.size <= r.size
-        if self.whitening is None and spreads:
-            return (r / self.sigma).ravel()
+        if self.whitening is None:
+            if self.sigma.squeeze().shape in ((), (r.size,), r.squeeze().shape):
+                return r.ravel() / self.sigma.ravel()
+            ends = zip(self.sigma.shape[::-1], r.shape[::-1], strict=False)
+            if self.sigma.ndim <= r.ndim and all(own in (1, other) for own, other in ends):
+                return (r / self.sigma).ravel()
         raise ValueError(
             f"sigma has shape {self.sigma.shape}, but the residuals have shape {r.shape}. Give one "
             "number, one for each residual, or their covariance, which any square matrix is taken for"

@@ -36,8 +36,11 @@ def have_agreed(result: Result, has_start: bool) -> bool:
     ):
         return False
     restarts = getattr(result.state, "restarts", None) or getattr(result.state, "descent", None)
-    is_wasteful = not isinstance(restarts, Restarts) or restarts.wasted[result.best_run].any()
-    is_doubtful = has_start or is_wasteful or len(tied) < _WITNESSES
+    is_doubtful = has_start or len(tied) < _WITNESSES or not isinstance(restarts, Restarts)
+    if isinstance(restarts, Restarts):
+        if restarts.is_improving[result.best_run]:
+            return False
+        is_doubtful |= restarts.wasted[result.best_run].any()
     if result.n_evals.min() < (WITHOUT_WITNESSES if is_doubtful else _LEAST) * dim:
         return False
     least, first = result.best_f[tied].min(), result.history.best_f[tied, 0]

@@ -273,7 +273,7 @@ def test_a_checkpoint_refuses_another_weighting(tmp_path):
             {"sigma": np.ones(7)},
             r"sigma has shape \(7,\), but the residuals have shape \(30,\)",
         ),
-        (in_jax, {"sigma": np.ones((30, 1))}, r"sigma has shape \(30, 1\)"),
+        (in_jax, {"sigma": np.ones((2, 30))}, r"sigma has shape \(2, 30\)"),
         (in_jax, {"sigma": [1, 0]}, "sigma must be above 0, but holds 0"),
         (in_jax, {"sigma": [1, np.nan]}, "sigma must be above 0, but holds nan"),
         (in_jax, {"sigma": [[1, 2], [2, 1]]}, "positive definite"),

@@ -66,6 +66,11 @@ class Restarts:
         return (self.rounds > 0) | self.descent.active
 
     @property
+    def is_improving(self) -> Array:
+        """Whether the run's best descent has not ended."""
+        return (self.descent.active & (self.descent.model.f < self.rival)) | (self.resumes_at > 0)
+
+    @property
     def x(self) -> Array:
         return self.descent.model.x
 
