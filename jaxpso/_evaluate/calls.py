@@ -71,34 +71,40 @@ class Batch:
 
     def take_outputs(self, rows: Any, outputs: Any) -> None:
         """Those of a fit are followed by its residuals."""
-        if np.ndim(outputs) and (count := outputs.shape[-1] - N_OUTPUTS):
-            if np.isfinite(outputs[..., 0]).any():
-                if self.n_residuals not in (None, count):
-                    raise ValueError(
-                        f"a fit needs the same residuals at every point, but got {self.n_residuals} "
-                        f"and then {count}. Give NaN for those that cannot be computed"
-                    )
-                self.n_residuals = count
-            numbers = np.atleast_1d(np.arange(len(self.done))[rows]).tolist()
-            for row, whole in zip(numbers, np.atleast_2d(outputs), strict=True):
-                if row in self.residuals and np.isfinite(whole[0]):
-                    self.residuals[row] = whole[N_OUTPUTS:]
-            outputs = outputs[..., :N_OUTPUTS]
-        self.outputs[rows] = outputs
+        if not np.ndim(outputs) or outputs.shape[-1] == N_OUTPUTS:
+            self.outputs[rows] = outputs
+            return
+        if outputs.ndim == 1:
+            self._keep(rows, outputs)
+        else:
+            for row, whole in zip(range(len(self.done))[rows], outputs, strict=True):
+                self._keep(row, whole)
+        self.outputs[rows] = outputs[..., :N_OUTPUTS]
 
     def factors(self) -> np.ndarray:
         """Each run's `residuals.factor`, which is 0 unless it has taken differences."""
         size = self.points.shape[1] + 1
-        found = np.zeros((*self.wanted.shape[:-1], size, size), self.points.dtype)
-        numbers = (np.cumsum(self.wanted) - 1).reshape(self.wanted.shape)[..., :size]
-        for run in np.ndindex(found.shape[:-2]) if self.residuals else ():
-            places = np.where(self.wanted[run][:size], numbers[run], -1).tolist()
-            centre, *others = map(self.residuals.get, places)
-            if centre is not None:
-                rows = np.array([centre, *(centre if r is None else r for r in others)], float)
-                with np.errstate(all="ignore"):
-                    found[run] = residuals.factor_of_differences(rows, np.ones(size, bool), np)
-        return found
+        numbers = np.where(self.wanted, np.cumsum(self.wanted).reshape(self.wanted.shape) - 1, -1)
+        places = numbers.reshape(-1, numbers.shape[-1])[:, :size].tolist()
+        runs = [list(map(self.residuals.get, each)) for each in places]
+        found = np.zeros((len(runs), size, size), self.points.dtype)
+        if due := [i for i, rows in enumerate(runs) if rows[0] is not None]:
+            rows = [[runs[i][0] if r is None else r for r in runs[i]] for i in due]
+            with np.errstate(all="ignore"):
+                found[due] = residuals.factor_of_differences(np.array(rows, float), True, np)
+        return found.reshape(*self.wanted.shape[:-1], size, size)
+
+    def _keep(self, row: int, outputs: np.ndarray) -> None:
+        if not outputs[0] < np.inf:
+            return
+        if self.n_residuals not in (None, count := len(outputs) - N_OUTPUTS):
+            raise ValueError(
+                f"a fit needs the same residuals at every point, but got {self.n_residuals} and "
+                f"then {count}. Give NaN for those that cannot be computed"
+            )
+        self.n_residuals = count
+        if row in self.residuals:
+            self.residuals[row] = outputs[N_OUTPUTS:]
 
     def spread(self) -> list[np.ndarray]:
         """The outputs, and the constraints if there are any, in their places in the request."""

@@ -94,7 +94,7 @@ class Objective:
 
         def from_rows() -> Evaluation:
             outputs, constraints = self.values(request.points, request.keys, whole=True)
-            rows = outputs[:n, N_OUTPUTS:], request.wanted[:n]
+            rows = outputs[:n, N_OUTPUTS:], request.wanted[1:n]
             factor = functools.partial(residuals.factor_of_differences, *rows)
             found = if_any(request.takes_differences, factor, blank.output_jacobian)
             return Evaluation(outputs[:, :N_OUTPUTS], constraints, found, *blank[3:])

@@ -68,7 +68,7 @@ class Weighting(NamedTuple):
     def outputs(self, subject: str, returned: Any) -> Any:
         """The row of outputs for what f has returned: the sum of squares, and then its terms."""
         r = returns.residuals(subject, returned)
-        xp = jnp if checks.is_traced((r, self)) else np
+        xp = jnp if any(isinstance(part, jax.core.Tracer) for part in (r, *self)) else np
         with np.errstate(all="ignore"):
             is_failure = xp is np and r.size == 1 and not np.isfinite(r).all()
             r = r.ravel() if is_failure else self._softened(self._whitened(r), xp)
@@ -117,21 +117,22 @@ def factor(changes: Any, r: Any, xp: Any = jnp) -> Any:
     """R of the QR decomposition of [changes.T, r] / |r|, where `changes` has a row for each step.
 
     After a combination d of the steps, the sum of squares is about |R @ [d, 1]|^2 times as large.
+    NumPy's arrays may have an axis for runs in front.
     """
-    length = xp.sqrt((r * r).sum())
-    rows = xp.concatenate([changes, r[None]]) / xp.where(length > 0, length, 1)
+    length = xp.sqrt((r * r).sum(axis=-1))[..., None, None]
+    rows = xp.concatenate([changes, r[..., None, :]], axis=-2) / xp.where(length > 0, length, 1)
     if xp is jnp:
         return orthogonalised(rows)[0]
-    found = np.zeros((len(rows), len(rows)))
-    found[: len(r)] = np.linalg.qr(rows.T, mode="r")
+    found = np.zeros((*rows.shape[:-1], rows.shape[-2]))
+    found[..., : r.shape[-1], :] = np.linalg.qr(rows.mT, mode="r")
     return found
 
 
 def factor_of_differences(rows: Any, are_wanted: Any, xp: Any = jnp) -> Any:
     """From the residuals at a point and after each step. A step that failed changes nothing."""
-    changes = rows[1:] - rows[0]
-    are_sound = are_wanted[1:] & xp.isfinite((changes * changes).sum(axis=1))
-    return factor(xp.where(are_sound[:, None], changes, 0), rows[0], xp)
+    changes = rows[..., 1:, :] - rows[..., :1, :]
+    are_sound = are_wanted & xp.isfinite((changes * changes).sum(axis=-1))
+    return factor(xp.where(are_sound[..., None], changes, 0), rows[..., 0, :], xp)
 
 
 def _whitening(covariance: Any) -> Any:

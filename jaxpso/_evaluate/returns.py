@@ -40,6 +40,8 @@ def conditions(subject: str, value: Any) -> Any:
 
 def residuals(subject: str, value: Any) -> Any:
     """One array of residuals. Those that come in containers are joined into a vector."""
+    if type(value) is np.ndarray and value.dtype == np.float64 and value.size:
+        return value  # as in most of a cheap function's many calls
     leaves = jax.tree.leaves(value, is_leaf=lambda node: node is None)
     xp = jnp if checks.is_traced(leaves) else np
     if any(leaf is not None and xp.iscomplexobj(leaf) for leaf in leaves):

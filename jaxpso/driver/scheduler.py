@@ -22,7 +22,7 @@ from jaxpso._util.trees import in_float64
 from jaxpso.driver import loop
 from jaxpso.driver.blocks import AskingBlock, Block
 from jaxpso.driver.plan import Plan
-from jaxpso.driver.watch import Watch
+from jaxpso.driver.watch import Occasional, Watch
 from jaxpso.store import unfinished
 from jaxpso.store.result import Result, Run, Status, for_user
 
@@ -174,6 +174,8 @@ class Scheduler:
         wish = math.ceil(self._generations * min(length / max(seconds, 1e-9), 64))
         is_single = self.watch.callback is not None or self._in_python
         self._generations = 1 if is_single else min(max(wish, 1), MAX_COUNT)
+        if isinstance(self.watch.callback, Occasional) and not self._in_python:
+            self._generations = self.watch.callback.generations
         self._due = [block for block in self._blocks if block.is_running] or None
         if self.watch.bar is not None:
             self._show_progress()

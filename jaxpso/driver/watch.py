@@ -1,5 +1,6 @@
 """What the user wants of the host between rounds: a callback, a clock, a bar and a checkpoint."""
 
+import dataclasses
 import math
 import time
 from collections.abc import Callable
@@ -11,6 +12,17 @@ import numpy as np
 from jaxpso._util import checks
 from jaxpso.store.checkpoint import Checkpoint
 from jaxpso.store.result import Result
+
+
+@dataclasses.dataclass(frozen=True)
+class Occasional:
+    """A callback of our own, for which JAX's runs need pause only after every few generations."""
+
+    function: Callable[[Result], bool]
+    generations: int
+
+    def __call__(self, so_far: Result) -> bool:
+        return self.function(so_far)
 
 
 class Watch:

@@ -17,7 +17,7 @@ from jaxpso._util.kernels import full_precision
 from jaxpso.driver import copies
 from jaxpso.driver.execute import attach
 from jaxpso.driver.run import PROBLEM_KEYWORDS, check_keywords, run
-from jaxpso.driver.watch import Watch
+from jaxpso.driver.watch import Occasional, Watch
 from jaxpso.fitting import report, slopes
 from jaxpso.fitting.agreement import WITHOUT_WITNESSES, have_agreed
 from jaxpso.fitting.fit import Fit
@@ -139,8 +139,8 @@ def _until_agreed(variant: Any, problem: Problem, key: Any, n_runs: int, keyword
         has_agreed = have_agreed(so_far, keywords.get("x0") is not None)
         return has_agreed
 
-    budget = _MOST * problem.dim
-    result = run(variant, problem, key, n_runs, max_evals=budget, callback=stops, **keywords)
+    budget, callback = _MOST * problem.dim, Occasional(stops, 1 if theirs.callback else 4)
+    result = run(variant, problem, key, n_runs, max_evals=budget, callback=callback, **keywords)
     if has_agreed:
         status: Any = np.where(
             np.asarray(result.status) == Status.CALLBACK, Status.CONVERGED, result.status

@@ -65,9 +65,9 @@ def rounded(value: float, error: float) -> tuple[str, str]:
     """The error to two digits, and the value to the same place."""
     place = int(f"{error:.1e}".partition("e")[2]) - 1
     power = math.floor(math.log10(max(abs(value), error)))
-    if place <= 0 and -4 <= power < 6:
+    if -9 < place <= 0 and -4 <= power < 6:
         return f"{value:z.{-place}f}", f"{error:.{-place}f}"
-    digits = max(power - place, 0)
+    digits = min(max(power - place, 0), 14)
     return f"{value / 10.0**power:z.{digits}f}e{power:+03d}", f"{error:.1e}"
 
 
@@ -86,7 +86,7 @@ def cautions(fit: Any) -> list[str]:
         )
     elif fit.undetermined.any():
         found.append(
-            f"The data do not determine {_names(fit, fit.undetermined)}: other values, alone or in "
+            f"The data do not determine {_names(fit, fit.undetermined)}: values nearby, alone or in "
             "some combination, fit as well."
         )
     for where, mask in (("a bound", fit.on_bound), ("a constraint", fit.on_constraint)):
