@@ -3,20 +3,28 @@
 python -m benchmarks.quality.fits --folder FOLDER    # of NIST's .dat files
 """
 
+import argparse
+import contextlib
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import least_squares
 
 import jaxpso
+from benchmarks.harness import describe_machine, print_table
 from benchmarks.quality import nist
+
+BUDGET = 1000  # evaluations for each parameter
+CLOSE = 1 + 1e-6  # times the least sum of squares
 
 
 def _made(model: Any, t: np.ndarray, truth: Any, lower: Any, upper: Any, seed: int) -> Any:
     """With noise of 0.05. The least sum of squares is taken to be the minimum next to the truth."""
-    from scipy.optimize import least_squares
-
     y = np.asarray(model(t, truth)) + np.random.default_rng(seed).normal(0, 0.05, len(t))
 
     def residuals(b: Any) -> Any:
@@ -70,3 +78,80 @@ def problems(folder: Path) -> dict[str, jaxpso.Problem]:
     found |= {f"Lorentzians, {count}": peaks(count, 10 + count, True) for count in (4,)}
     found |= {f"Waves, {count}": waves(count, count) for count in (1, 2, 3, 4)}
     return found | {f"Damped waves, {count}": waves(count, 10 + count, True) for count in (2, 3)}
+
+
+class _Over(Exception):
+    pass
+
+
+def scipy_solves(problem: jaxpso.Problem, f: Any, x_scale: Any, random: Any) -> bool:
+    """One run: descents from uniform random points. Each call of `f` counts, as in differences."""
+    box, left, least = (problem.lower, problem.upper), BUDGET * problem.dim, np.inf
+
+    def counted(x: np.ndarray) -> np.ndarray:
+        nonlocal left, least
+        r = np.asarray(f(x))
+        left, least = left - 1, np.fmin(least, r @ r)
+        if not left or least <= CLOSE * problem.f_opt:
+            raise _Over
+        return r
+
+    with contextlib.suppress(_Over), np.errstate(all="ignore"):
+        while True:
+            with contextlib.suppress(ValueError, np.linalg.LinAlgError):  # it has met NaN or inf
+                least_squares(counted, random.uniform(*box), bounds=box, x_scale=x_scale)
+    return least <= CLOSE * problem.f_opt
+
+
+def shares(problem: jaxpso.Problem, runs: int, seed: int) -> list[float]:
+    stops = {"max_evals": BUDGET * problem.dim, "target": CLOSE * problem.f_opt}
+    with warnings.catch_warnings(action="ignore"):  # that a run which met its target had not ended
+        results = [
+            jaxpso.least_squares(problem, seed, runs, variant=variant, **stops).result
+            for variant in (None, "auto")
+        ]
+    found = [np.mean(each.status == jaxpso.Status.TARGET) for each in results]
+    f, random = jax.jit(problem.f), np.random.default_rng(seed)
+    for x_scale in (1.0, "jac"):
+        found.append(np.mean([scipy_solves(problem, f, x_scale, random) for _ in range(runs)]))
+    return found
+
+
+def digits(problem: jaxpso.Problem, certified: np.ndarray, seed: int) -> list[float]:
+    """Of the worst standard error from a call with the defaults: by autodiff, and by differences.
+
+    They are sorted, as a model's terms may change places.
+    """
+    in_python = problem.replace(f=jaxpso.from_python(jax.jit(problem.f)))
+    errors = (np.sort(jaxpso.least_squares(each, seed).stderr) for each in (problem, in_python))
+    return [-np.log10(np.abs(each / np.sort(certified) - 1).max()) for each in errors]
+
+
+def rows(folder: Path, runs: int, seed: int) -> Iterator[list[str]]:
+    groups: dict[str, list[list[float]]] = {"NIST": [], "Peaks and waves": []}
+    for name, problem in problems(folder).items():
+        is_nists = name in nist.MODELS
+        groups["NIST" if is_nists else "Peaks and waves"].append(
+            found := shares(problem, runs, seed)
+        )
+        exact = digits(problem, nist.certified(folder, name)[:, 3], seed) if is_nists else []
+        yield [name, *(f"{each:.0%}" for each in found), ", ".join(f"{each:.1f}" for each in exact)]
+        jax.clear_caches()
+    for name, group in groups.items():
+        yield [f"**{name}**", *(f"{each:.1%}" for each in np.mean(group, axis=0)), ""]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--folder", type=Path, default=Path("nist"))
+    parser.add_argument("--runs", type=int, default=30)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print(describe_machine(["scipy"]))
+    header = ["Problem", "`least_squares`", "`auto`", "SciPy", 'SciPy, `x_scale="jac"`', "Digits"]
+    print_table(header, rows(arguments.folder, arguments.runs, arguments.seed))
+
+
+if __name__ == "__main__":
+    main()

@@ -7,6 +7,7 @@ python -m benchmarks.speed.fitting long    # a million residuals
 
 import argparse
 import resource
+import statistics
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -40,14 +41,14 @@ MODELS: dict[str, Any] = {
 }
 
 
-def twice(call: Callable[[int], Any]) -> list[Any]:
-    """The seconds of a first and a second call, with other seeds, and what the second returns."""
+def timed(call: Callable[[int], Any], repeats: int) -> list[Any]:
+    """The seconds of a first call, the mean of later ones with other seeds, and the last result."""
     seconds = []
-    for seed in range(2):
+    for seed in range(1 + repeats):
         started = time.perf_counter()
         found = call(seed)
         seconds.append(time.perf_counter() - started)
-    return [*seconds, found]
+    return [seconds[0], statistics.mean(seconds[1:]), found]
 
 
 def restarted(f: Any, box: Any, starts: int, random: Any) -> float:
@@ -59,17 +60,16 @@ def restarted(f: Any, box: Any, starts: int, random: Any) -> float:
 def ode(is_ours: bool) -> list[Any]:
     from benchmarks.speed import drug
 
-    box, jitted = {"lower": drug.LOWER, "upper": drug.UPPER}, jax.jit(drug.residuals)
-    if is_ours:
-        return twice(
-            lambda seed: float(jaxpso.least_squares(drug.residuals, seed, STARTS, **box).fun)
-        )
-    ends = drug.LOWER, drug.UPPER
-    return twice(
-        lambda seed: restarted(
-            lambda x: np.asarray(jitted(x)), ends, STARTS, np.random.default_rng(seed)
-        )
-    )
+    box, jitted = (drug.LOWER, drug.UPPER), jax.jit(drug.residuals)
+
+    def ours(seed: int) -> float:
+        fit = jaxpso.least_squares(drug.residuals, seed, STARTS, lower=box[0], upper=box[1])
+        return float(fit.fun)
+
+    def theirs(seed: int) -> float:
+        return restarted(lambda x: np.asarray(jitted(x)), box, STARTS, np.random.default_rng(seed))
+
+    return timed(ours if is_ours else theirs, 8)
 
 
 def many(name: str, starts: int, max_evals: int | None) -> list[Any]:
@@ -95,7 +95,7 @@ def many(name: str, starts: int, max_evals: int | None) -> list[Any]:
             fit = jaxpso.least_squares(residuals(y, jnp), 0, starts, **keywords)
             return fit.fun, fit.x, fit.stderr
 
-        first, second, (found, *_) = twice(lambda _: jax.device_get(fits(data)))
+        first, second, (found, *_) = timed(lambda _: jax.device_get(fits(data)), 1)
     pairs = zip(data[:SAMPLE], truth, strict=False)
     best = np.array([2 * least_squares(residuals(y), b, bounds=box).cost for y, b in pairs])
     return [first, second, float(np.mean(found[:SAMPLE] <= best * (1 + 1e-6)))]
@@ -129,7 +129,7 @@ def ode_rows(rounds: int) -> Iterator[list[str]]:
 
 def many_rows() -> Iterator[list[str]]:
     for name in MODELS:
-        settings = (1, None), (4, None), (1, 60), (1, 150), (1, 400)
+        settings = (1, None), (4, None), (1, 60), (1, 150), (1, 500)
         for starts, max_evals in settings:
             first, second, solved = in_new_process(many, name, starts, max_evals)
             who = (
@@ -152,7 +152,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
     print(describe_machine(["scipy"]))
-    times = ["First call (s)", "Second (s)"]
+    times = ["First call (s)", "Later (s)"]
     if arguments.kind == "ode":
         print_table(["", *times, "Sum of squares"], ode_rows(arguments.rounds))
     elif arguments.kind == "many":

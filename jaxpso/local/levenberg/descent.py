@@ -105,6 +105,7 @@ class Levenberg:
         accepted = is_finite & (measures | (gain > 0))
         corrects = is_finite & has_slopes & ~accepted & (self.corrections < _CORRECTIONS)
         corrects &= new.f * new.remainder < self._merit(old, units)
+        gain, has_slopes, accepted, corrects = materialize((gain, has_slopes, accepted, corrects))
         rejected = ~accepted & ~corrects
 
         # Nielsen's rule. After a failure, the curvature says what it takes to shorten the step.
@@ -126,7 +127,8 @@ class Levenberg:
             ),
             radius=jnp.where(rejected, length / 2, jnp.minimum(self.radius * 3**accepted, 1)),
         )
-        aimed, is_worthwhile = judged._aim(select(corrects, new, judged.model), units)
+        judged, base = materialize((judged, select(corrects, new, judged.model)))
+        aimed, is_worthwhile = materialize(judged._aim(base, units))
         leads = aimed.model.f < rival * (1 - jnp.sqrt(self._eps))
         goes_on = (is_worthwhile | corrects) & (leads | aimed._may_catch_up(rival))
         goes_on &= (self.switches == 0) | (aimed.iterations != _PROBATION) | (aimed.rate > 1e-5)
@@ -151,7 +153,7 @@ class Levenberg:
             switches=self.switches + ~lacks_slopes,
             radius=jnp.ones_like(self.radius),
         )
-        return select(lacks_slopes | is_stuck, switched, aimed)
+        return materialize(select(materialize(lacks_slopes | is_stuck), switched, aimed))
 
     @property
     def _eps(self) -> float:

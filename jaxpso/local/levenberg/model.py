@@ -89,23 +89,25 @@ class LinearModel:
 
     def gain(self, d: Array) -> tuple[Array, Array]:
         """The share of f that a step promises to remove, and the curvature along it."""
-        change = (self.a * d).sum(axis=1)
-        return -(change * (2 * self.q + change)).sum(), (change * change).sum() / (d * d).sum()
+        change = (self.a * d[..., None, :]).sum(axis=-1)
+        squares = (change * change).sum(axis=-1)
+        return -2 * (change * self.q).sum(axis=-1) - squares, squares / (d * d).sum(axis=-1)
 
     def step(self, damping: Array, units: Units) -> Array:
         """The least of |a d + q|^2 + damping |d|^2. It solves no normal equations."""
         dim, root = len(self.x), jnp.sqrt(damping)
         columns = jnp.where(jnp.append(self.held(units), False), 0, self.factor)
         rows = jnp.concatenate([columns.T, root * jnp.eye(dim + 1, dim, dtype=root.dtype)], axis=1)
-        return orthogonalised(materialize(rows))[1][dim + 1 :] / root
+        return materialize(orthogonalised(materialize(rows))[1][dim + 1 :] / root)
 
     def within_box(self, d: Array, units: Units) -> Array:
         """Where a step leads: along the walls that it meets, or only to the first, if that is better."""
         box, change = units.box, d * units.width
         shares = jnp.where(change < 0, box.lower - self.x, box.upper - self.x) / change
         share = jnp.where(shares > 0, shares, 1).min() * (1 + 4 * jnp.finfo(d.dtype).eps)
-        along, short = box.clip(self.x + change), box.clip(self.x + jnp.minimum(share, 1) * change)
-        gains = [self.gain(units.measure(x - self.x))[0] for x in (along, short)]
+        shares = jnp.stack([jnp.ones_like(share), jnp.minimum(share, 1)])
+        along, short = both = materialize(box.clip(self.x + shares[:, None] * change))
+        gains = self.gain(units.measure(both - self.x))[0]
         return along if len(self.c) else jnp.where(gains[1] > gains[0], short, along)
 
     def constrained_step(

@@ -13,7 +13,7 @@ from jax import Array
 from jaxpso.local.levenberg.descent import AUTODIFF, FORWARD, Levenberg
 from jaxpso.local.sqp import Units
 from jaxpso.parts import Derivatives, Ledger, ProblemView, Rng, Score, if_any, select, state
-from jaxpso.parts.kernels import lookup
+from jaxpso.parts.kernels import lookup, materialize
 
 _LARGEST_DIM = 128
 _ROUNDS = 2  # of random points before a descent
@@ -106,7 +106,7 @@ class Restarts:
         row = score.argmin()
         is_better = (score[row] < self.start_score) | (self.start_score.f == jnp.inf)
         best = lookup(points, row), score[row]
-        start, start_score = select(is_better, best, (self.start, self.start_score))
+        start, start_score = materialize(select(is_better, best, (self.start, self.start_score)))
         begun = replace(descent.begin(start), active=(self.rounds == 1) & (start_score.f < jnp.inf))
         sampled = replace(
             self, descent=begun, rounds=self.rounds - 1, start=start, start_score=start_score
@@ -124,7 +124,7 @@ class Restarts:
             wasted=jnp.where(leads, wasted, self.wasted),
             resumes_at=jnp.where(leads, waits * (ledger.n_evals + turn), self.resumes_at),
         )
-        return ledger, select(samples, sampled, stepped)
+        return materialize((ledger, select(samples, sampled, stepped)))
 
     def _drawn(self, best: Array, problem: ProblemView, rng: Rng) -> Array:
         box, dim = problem.start_box, problem.dim
