@@ -73,7 +73,7 @@ def ode(is_ours: bool) -> list[Any]:
 
 
 def many(name: str, starts: int, max_evals: int | None) -> list[Any]:
-    """Without `max_evals`, SciPy's. A fit is solved if it is as good as a descent from the truth."""
+    """Without `max_evals`, SciPy's. Solved is as good as a descent from the truth."""
     model, box, truths = MODELS[name]
     random = np.random.default_rng(0)
     truth = random.uniform(*truths, (FITS, len(box[0])))

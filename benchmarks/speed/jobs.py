@@ -85,13 +85,17 @@ def drug_model() -> Job:
     starts, box = 16, (drug.LOWER, drug.UPPER)
     residuals = jax.jit(drug.residuals)
 
+    def ours(seed: int, log: Log) -> None:
+        keywords = {"lower": box[0], "upper": box[1], "callback": lambda so_far: log(so_far.x)}
+        jaxpso.least_squares(drug.residuals, seed, starts, **keywords)
+
     def scipy(seed: int, log: Log) -> None:
         f = logged(lambda x: np.asarray(residuals(x)), log, lambda found: found @ found)
         for x0 in np.random.default_rng(seed).uniform(*box, (starts, len(drug.TRUTH))):
             least_squares(f, x0, bounds=box)
 
     return Job(
-        auto_on_jax(jaxpso.Problem(drug.misfit, *box), starts, 200),
+        ours,
         scipy,
         lambda x: float(np.sum(np.square(residuals(x)))),
         lambda: 1.001 * 2 * least_squares(residuals, drug.TRUTH, bounds=box).cost,

@@ -95,10 +95,11 @@ def of_item(name: str, item: Any, level: int = 2, members: str = "") -> str:
 
 
 WITHOUT_SIGNATURE = {"Result", "Status", "Variant", "Swarm", "Ledger", "Rng", "Score"}
-WITHOUT_SIGNATURE |= {"ProblemView", "Derivatives"}
+WITHOUT_SIGNATURE |= {"ProblemView", "Derivatives", "Fit", "Optimum"}
 MEMBERS = {
     "Problem": "replace",
-    "Result": "x fun best_run plot save load",
+    "Fit": "x fun stderr correlation names optima alternatives as_point plot",
+    "Result": "x fun best_run optima plot save load",
     "Search": "done ask tell result save load",
     "Variant": "init step generation prepare swarm_size traits check",
     "Swarm": "g progress now velocity move visit remember offer extend",

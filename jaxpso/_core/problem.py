@@ -174,7 +174,7 @@ class Problem(ProblemView):
         return f"Problem({checks.name_of(self.f)}, dim={self.dim})"
 
     def __call__(self, x: PyTree, key: Any = None) -> Array:
-        """The value at one point: for a fit, the sum of squares. A noisy JAX function needs `key`."""
+        """The value at one point, or a fit's sum of squares. A noisy JAX function needs `key`."""
         xp = np if self.objective.f.in_python else jnp
         is_keyed = self.noisy and xp is jnp
         if is_keyed and key is None:
@@ -254,7 +254,7 @@ class Problem(ProblemView):
                 ends = [self.flat("lower"), self.flat("upper")] if is_known else [-np.inf, np.inf]
                 walls = Static(ends)
             orders = self.order, order_of(own)
-            kinds = bool(args), self.noisy, walls, self.residuals and role == "f"
+            kinds: Any = bool(args), self.noisy, walls, self.residuals and role == "f"
             form = Form(role, self.layout, self.space, *orders, *kinds)
             return UserFunction(form, fn, own, setting)
 

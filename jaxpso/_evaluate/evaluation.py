@@ -56,6 +56,7 @@ class Request(NamedTuple):
     @property
     def takes_differences(self) -> Any:
         """For each run of a request that linearises."""
+        assert self.differentiate is not None
         return self.differentiate & self.wanted[..., 1:].any(axis=-1)
 
     @classmethod

@@ -116,7 +116,7 @@ class Evaluator:
             found = self._call(Derivatives.NONE, request)
             yield slice(None), [np.asarray(a)[batch.wanted] for a in found]
             return
-        rows: Any = self._shape[:-1]  # type: ignore[index]
+        rows = self._shape[:-1]
         n, size = len(batch.points), math.prod(rows)
         keys = None if request.keys is None else np.asarray(request.keys)[batch.wanted]
 

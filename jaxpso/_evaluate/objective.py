@@ -105,7 +105,7 @@ class Objective:
         def by_autodiff() -> Evaluation:
             factor, of_constraints, *values = compute()
             rows = jax.tree.map(lambda a, b: jnp.broadcast_to(a, b.shape), tuple(values), blank[:2])
-            return Evaluation(*rows, factor, of_constraints, request.differentiate)
+            return Evaluation(rows[0], rows[1], factor, of_constraints, request.differentiate)
 
         has_rows = request.wanted[1:].any()
         of_rows = if_any(has_rows, from_rows, blank)
@@ -192,7 +192,7 @@ class Objective:
         told = Evaluation(*jax.tree.unflatten(structure_of_reply, replies))
         # Each field comes from JAX or from Python. Neither has a Jacobian of the constraints.
         fields = zip(found, told, jax.tree.map(jnp.zeros_like, shapes), strict=True)
-        return Evaluation(*(next((a for a in each if a is not None), None) for each in fields))
+        return Evaluation._make(next((a for a in each if a is not None), None) for each in fields)
 
 
 @jax.tree_util.register_static

@@ -62,7 +62,7 @@ class Weighting(NamedTuple):
         if sigma.ndim == 2 and sigma.shape[0] == sigma.shape[1]:
             return cls(sigma, _whitening(sigma), loss, f_scale)
         if not checks.is_traced(sigma) and not (sigma > 0).all():
-            raise ValueError(f"sigma must be above 0, but holds {sigma[~(sigma > 0)].flat[0]}")
+            raise ValueError(f"sigma must be above 0, but holds {sigma[~(sigma > 0)][0]}")
         return cls(sigma, None, loss, f_scale)
 
     def outputs(self, subject: str, returned: Any) -> Any:
@@ -99,7 +99,7 @@ class Weighting(NamedTuple):
                 return (r / self.sigma).ravel()
         raise ValueError(
             f"sigma has shape {self.sigma.shape}, but the residuals have shape {r.shape}. Give one "
-            "number, one for each residual, or their covariance, which any square matrix is taken for"
+            "number or one for each residual. A square matrix is taken for their covariance"
         )
 
     def _softened(self, r: Any, xp: Any) -> Any:

@@ -80,17 +80,20 @@ class Traces(NamedTuple):
             source = dataclasses.replace(source, eval_chunk=source.eval_chunk or 1)
         if self.plain:
             return source
-        linearised = source.f.form.residuals and (
-            linearised or differentiated and linearised is None
-        )
+        linearised = (
+            differentiated if linearised is None else linearised
+        ) and source.f.form.residuals
 
         def ruled(function: Any, traced: Traced) -> Traced:
-            is_f = function is source.f
-            traced = _with_rules(
-                traced.without_numbers(), differentiated or linearised and not is_f
+            traced = traced.without_numbers()
+            if function is not source.f:
+                return _with_rules(traced, differentiated or linearised)
+            traced = _with_rules(traced, differentiated)
+            return (
+                _named_after_jacobian(traced)
+                if linearised and not self.needs_differences
+                else traced
             )
-            is_named = linearised and is_f and not self.needs_differences
-            return _named_after_jacobian(traced) if is_named else traced
 
         traced = iter(self.functions)
         *conditions, f = (g if g.in_python else ruled(g, next(traced)) for g in source.functions)
@@ -110,7 +113,7 @@ class Traces(NamedTuple):
 
     @property
     def needs_differences(self) -> bool:
-        """Whether a fit's residuals are known to get no Jacobian by autodiff, unless it is required."""
+        """Whether a fit's residuals are known to get no autodiff, unless that is required."""
         if (graph := self._of_residuals) is None:
             return self.source.f.in_python
         dim = self.source.f.form.layout.dim

@@ -90,7 +90,11 @@ def curve_fit(
             fit = least_squares(problem, absolute_sigma=absolute_sigma, x0=x0, **keywords)
         if checks.is_traced(fit):
             popt, count = fit.x, fit.result.n_evals.sum()
-            extras = {"nfev": count, "fvec": fit.residuals}, "", jnp.where(fit.is_minimum, 1, 5)
+            extras: Any = (
+                {"nfev": count, "fvec": fit.residuals},
+                "",
+                jnp.where(fit.is_minimum, 1, 5),
+            )
             return popt, fit.covariance, *(extras if full_output else ())
         fit = jax.device_get(fit)
 
@@ -142,8 +146,8 @@ def _is_jax(problem: Problem, x0: Any) -> bool:
 
 def _box(f: Any, bounds: Any, p0: Any) -> tuple[Any, Any, Any]:
     """The bounds as vectors, and the start."""
-    ends = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
-    if not np.iterable(ends) or len(ends) != 2:
+    ends: Any = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    if not hasattr(ends, "__len__") or len(ends) != 2:
         raise ValueError(f"bounds must be (lower, upper), got {bounds!r}")
     xp = jnp if checks.is_traced((ends, p0)) else np
     ends = [xp.atleast_1d(xp.asarray(end, float)) for end in ends]

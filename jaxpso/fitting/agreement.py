@@ -40,7 +40,7 @@ def have_agreed(result: Result, has_start: bool) -> bool:
     if isinstance(restarts, Restarts):
         if restarts.is_improving[result.best_run]:
             return False
-        is_doubtful |= restarts.wasted[result.best_run].any()
+        is_doubtful |= bool(restarts.wasted[result.best_run].any())
     if result.n_evals.min() < (WITHOUT_WITNESSES if is_doubtful else _LEAST) * dim:
         return False
     least, first = result.best_f[tied].min(), result.history.best_f[tied, 0]

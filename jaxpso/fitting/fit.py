@@ -77,7 +77,7 @@ class Fit:
 
     @property
     def optima(self) -> list[Optimum]:
-        """The distinct fits that the runs found, best first. Their distance counts in standard errors."""
+        """The distinct fits that the runs found, best first, told apart by standard errors."""
         self._require_single("optima")
         x, widths = self.result.flat_points(), np.asarray(self.result.widths[0])
         resolution = np.minimum(self._resolution, 0.01) * widths
@@ -98,7 +98,7 @@ class Fit:
         return [each for each in self.optima[1:] if is_best[each.runs[0]]]
 
     def as_point(self, values: Any) -> PyTree:
-        """A vector that follows `names`, shaped like a point. A matrix becomes a point of points."""
+        """A vector that follows `names` as a point, or a matrix as a point of points."""
         if jnp.ndim(values) - jnp.ndim(self.dof) == 1:
             return self._parameters.shaped(values)
         columns = self._parameters.shaped(self._xp.swapaxes(values, -1, -2))

@@ -48,8 +48,8 @@ def least_squares(
         residuals: `residuals(x, *args)` returns them in any arrays. It may come from `from_python`,
             or be a Problem with `residuals=True`.
         key, n_runs: As in `run`.
-        variant: As in `run`. None restarts Levenberg-Marquardt, as `auto` does, and is `auto` itself
-            if there are whole numbers or more than 128 coordinates.
+        variant: As in `run`. None restarts Levenberg-Marquardt, as `auto` does. It is `auto`
+            itself if there are whole numbers or more than 128 coordinates.
         max_evals: Of each run. A Jacobian costs one for each coordinate. None allows 1000 D, but
             stops once most runs have reached the same least value. Under `jit`, `vmap` or
             `grad` it is 200 D.
@@ -106,7 +106,8 @@ def _as_problem(residuals: Any, keywords: dict[str, Any]) -> Problem:
     others = {name: None for name in keywords if name not in inspect.signature(run).parameters}
     check_keywords(least_squares, own | others, not isinstance(residuals, Problem), also=run)
     if not isinstance(residuals, Problem):
-        problem = Problem(residuals, **own | {"residuals": True})
+        own["residuals"] = True
+        problem = Problem(residuals, **own)
     elif not residuals.residuals:
         raise ValueError("least_squares needs a Problem that was made with residuals=True")
     else:
@@ -125,7 +126,7 @@ def _default_variant(problem: Problem, x0: Any) -> Any:
     if has_whole or not levenberg.suits(problem):
         return "auto"
     n_starts = sum(map(np.size, jax.tree.leaves(x0))) // problem.dim
-    return RestartedLM(n_particles=n_starts if n_starts > problem.dim + 1 else None)
+    return RestartedLM(n_particles=max(n_starts, problem.dim + 1))
 
 
 def _until_agreed(variant: Any, problem: Problem, key: Any, n_runs: int, keywords: Any) -> Result:

@@ -35,7 +35,8 @@ class Table(NamedTuple):
             else (name, *rounded(value, error))
             for name, value, error, reason in zip(fit.names, values, errors, reasons, strict=True)
         ]
-        title = f"Fit of {_counted(len(rows), 'parameter')} to {_counted(len(fit.residuals), 'residual')}"
+        sizes = _counted(len(rows), "parameter"), _counted(len(fit.residuals), "residual")
+        title = f"Fit of {sizes[0]} to {sizes[1]}"
         return cls(title, rows, [*_summary(fit), *cautions(fit), *_remarks(fit)])
 
     def text(self) -> str:
@@ -86,8 +87,8 @@ def cautions(fit: Any) -> list[str]:
         )
     elif fit.undetermined.any():
         found.append(
-            f"The data do not determine {_names(fit, fit.undetermined)}: values nearby, alone or in "
-            "some combination, fit as well."
+            f"The data do not determine {_names(fit, fit.undetermined)}: values nearby, alone or "
+            "in some combination, fit as well."
         )
     for where, mask in (("a bound", fit.on_bound), ("a constraint", fit.on_constraint)):
         if mask.any():

@@ -101,7 +101,7 @@ class Result:
         return _best_run(self.best_f, self.violation)
 
     def optima(self, tolerance: float = 1e-3) -> list[Optimum]:
-        """The distinct points at which the runs have ended, best first, each with `x`, `fun` and `count`.
+        """The distinct points at which the runs have ended, best first, as `Optimum` objects.
 
         Runs without a finite value are left out. A run that had not converged is one of its own.
 

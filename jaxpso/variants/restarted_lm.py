@@ -15,7 +15,6 @@ from jaxpso.parts import (
     Swarm,
     Traits,
     Variant,
-    options,
     scatter,
     select,
     state,
@@ -30,17 +29,12 @@ class RestartedState(Swarm):
 
 
 class RestartedLM(Variant):
-    """Levenberg-Marquardt from one start after another. It is quick to compile and to batch."""
+    """Levenberg-Marquardt from one start after another. It is quick to compile and to batch.
+
+    Its `n_particles` are only the first points.
+    """
 
     name = "restarted_lm"
-
-    n_particles: int = options.size(None)
-
-    def swarm_size(self, dim: int) -> int:
-        return self.n_particles or dim + 1
-
-    def start_speed(self) -> float:
-        return 0.0
 
     @property
     def traits(self) -> Traits:
@@ -53,7 +47,7 @@ class RestartedLM(Variant):
             given = None if x0 is None else jnp.arange(len(x)) < len(x0)
             return ledger.evaluate(problem, x, given, inside=True)
 
-        swarm = scatter(problem, key, self.swarm_size(problem.dim), max_evals, 0.0, x0, evaluate)
+        swarm = scatter(problem, key, self.n_particles, max_evals, 0.0, x0, evaluate)
         restarts = Restarts.first(swarm.ledger, problem, x0 is not None, not problem.in_python)
         return swarm.extend(RestartedState, restarts=restarts)
 
@@ -65,6 +59,6 @@ class RestartedLM(Variant):
             (restarts.x, restarts.descent.model.score),
             (swarm.p, swarm.fp),
         )
-        again = restarts.again(ledger, swarm.rng), *ends
+        again: Any = restarts.again(ledger, swarm.rng), *ends
         restarts, p, fp = select(restarts.active, (restarts, swarm.p, swarm.fp), again)
         return replace(swarm, ledger=ledger, restarts=restarts, p=p, fp=fp)

@@ -52,7 +52,9 @@ def test_auto_needs_few_evaluations(form, keywords):
 
 def test_a_python_function_under_jit_and_vmap():
     solve = jax.jit(jax.vmap(lambda y: run(FORMS["python"], args=(y,)).x))
-    np.testing.assert_allclose(solve(np.stack([Y, Y + 1])), [BEST, BEST + [0, 0, 1]], rtol=1e-6)
+    np.testing.assert_allclose(
+        solve(np.stack([Y, Y + 1])), [BEST, BEST + np.array([0, 0, 1])], rtol=1e-6
+    )
 
 
 def test_python_is_called_once_for_each_evaluation_and_only_in_the_box():
@@ -225,6 +227,13 @@ def test_a_search_gives_the_numbers_of_run_and_can_be_saved_at_any_time(tmp_path
     np.testing.assert_array_equal(
         search.result().best_x, run(FORMS["python"], 60, 1, **more).best_x
     )
+
+
+def test_a_descent_that_the_budget_has_cut_short_goes_on():
+    short = run(in_jax, 14, x0=[9, 4, 2])
+    longer = run(in_jax, 90, resume=short)
+    assert short.fun > 2 * LEAST and (longer.n_gradients > short.n_gradients + 3).all()
+    np.testing.assert_allclose(longer.best_f, LEAST, rtol=1e-8)
 
 
 def test_a_refused_tell_changes_nothing():

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso.local.levenberg.model import LinearModel
-from jaxpso.local.sqp import Units
+from jaxpso.local.sqp import Stencil, Units
 from jaxpso.parts import Box, Evaluation, select, state
 from jaxpso.parts.kernels import materialize
 
@@ -78,41 +78,57 @@ class Levenberg:
     def begin(self, x: Array) -> Self:
         """A new descent. It keeps what the last has learnt about the methods."""
         new, usual = self.idle(x, self.constrained, AUTODIFF), self.usual_method
-        methods = {"method": usual, "usual_method": usual, "first_method": self.first_method}
-        return replace(new, active=jnp.ones((), bool), **methods)
+        new = replace(new, method=usual, usual_method=usual, first_method=self.first_method)
+        return replace(new, active=jnp.ones((), bool))
 
     @property
     def constrained(self) -> bool:
         return len(self.penalties) > 0
 
     def propose(self, units: Units) -> Array:
-        """The trial, and a step from it in each coordinate, turned round or cut short at a wall."""
-        x, box, size = self.trial, units.box, self._steps(units) * units.width
-        size = jnp.where(box.upper - x >= jnp.minimum(size, x - box.lower), size, -size)
-        moves = jnp.eye(len(x) + 1, len(x), -1, dtype=bool)
-        return materialize(jnp.where(moves, box.clip(x + size), x))
+        """The trial, and a step from it in each coordinate."""
+        x, size = self.trial, self._steps(units) * units.width
+        ahead = Stencil.around(x, size, jnp.zeros((), bool), units.box).ahead
+        return materialize(jnp.where(jnp.eye(len(x) + 1, len(x), -1, dtype=bool), ahead, x))
 
     def learn(
         self, points: Array, found: Evaluation, is_paid: Array, units: Units, rival: Array
     ) -> Self:
         """Take the answer for `propose`'s points. It gives up if it will not get below `rival`."""
-        old, new = self.model, materialize(LinearModel.measured(points, found, units))
-        by_autodiff = self.method == AUTODIFF
+        new = materialize(LinearModel.measured(points, found, units))
+        has_slopes = new.has_slopes & (found.differentiated | (self.method != AUTODIFF))
+        judged, accepted = materialize(self._judged(new, has_slopes, units))
+        corrects = judged.corrections > 0
+        base = materialize(select(corrects, new, judged.model))
+        aimed, is_worthwhile = materialize(judged._aim(base, units))
+
+        leads = aimed.model.f < rival * (1 - jnp.sqrt(self._eps))
+        goes_on = (is_worthwhile | corrects) & (leads | aimed._may_catch_up(rival))
+        goes_on &= (self.switches == 0) | (aimed.iterations != _PROBATION) | (aimed.rate > 1e-5)
+        is_alive = self.active & is_paid & (aimed.model.f < jnp.inf)
+        lacks_slopes = accepted & (self.method == AUTODIFF) & ~has_slopes
+        is_stuck = leads & ~goes_on & aimed._doubts_slopes(units)
+        switches = materialize(is_alive & (lacks_slopes | is_stuck))
+        switched = aimed._with_next_method(lacks_slopes, found.differentiated)
+        return materialize(select(switches, switched, replace(aimed, active=is_alive & goes_on)))
+
+    def _judged(self, new: LinearModel, has_slopes: Array, units: Units) -> tuple[Self, Array]:
+        """Accept the trial, reject it, or note that it is to be corrected. Returns if accepted."""
+        old, measures = self.model, self.promise == 0
         is_finite = (new.f < jnp.inf) & (new.c < jnp.inf).all()
-        has_slopes = new.has_slopes & (found.differentiated | ~by_autodiff)
-        measures = self.promise == 0
         gain = (self._merit(old, units) - self._merit(new, units)) / old.unit
         accepted = is_finite & (measures | (gain > 0))
         corrects = is_finite & has_slopes & ~accepted & (self.corrections < _CORRECTIONS)
         corrects &= new.f * new.remainder < self._merit(old, units)
-        gain, has_slopes, accepted, corrects = materialize((gain, has_slopes, accepted, corrects))
-        rejected = ~accepted & ~corrects
+        gain, accepted, corrects = materialize((gain, accepted, corrects))
+        stepped, rejected = accepted & ~measures, ~accepted & ~corrects
 
         # Nielsen's rule. After a failure, the curvature says what it takes to shorten the step.
         shrinking = jnp.maximum(1 / 5, 1 - (2 * gain / self.promise - 1) ** 3)
-        eased = jnp.where(accepted & ~measures, shrinking, 1) * self.damping
+        eased = jnp.where(stepped, shrinking, 1) * self.damping
         raised = jnp.maximum(self.growth * self.damping, self.damping + 0.3 * self.stiffness)
-        progress = jnp.where(accepted & ~measures, -jnp.log1p(-jnp.minimum(gain, 0.999999)), 0)
+        progress = jnp.where(stepped, -jnp.log1p(-jnp.minimum(gain, 0.999999)), 0)
+        is_better_method = (self.switches > 0) & (progress > 1e-3)
         length = jnp.abs(units.measure(new.x - old.x)).max()
         judged = replace(
             self,
@@ -122,38 +138,29 @@ class Levenberg:
             corrections=corrects * (self.corrections + 1),
             rate=_MEMORY * self.rate + (1 - _MEMORY) * progress,
             iterations=self.iterations + ~measures,
-            usual_method=jnp.where(
-                (self.switches > 0) & (progress > 1e-3), self.method, self.usual_method
-            ),
+            usual_method=jnp.where(is_better_method, self.method, self.usual_method),
             radius=jnp.where(rejected, length / 2, jnp.minimum(self.radius * 3**accepted, 1)),
         )
-        judged, base = materialize((judged, select(corrects, new, judged.model)))
-        aimed, is_worthwhile = materialize(judged._aim(base, units))
-        leads = aimed.model.f < rival * (1 - jnp.sqrt(self._eps))
-        goes_on = (is_worthwhile | corrects) & (leads | aimed._may_catch_up(rival))
-        goes_on &= (self.switches == 0) | (aimed.iterations != _PROBATION) | (aimed.rate > 1e-5)
-        alive = self.active & is_paid & (aimed.model.f < jnp.inf)
-        aimed = replace(aimed, active=alive & goes_on)
+        return judged, accepted
 
-        lacks_slopes = accepted & by_autodiff & ~has_slopes
-        is_stuck = leads & ~goes_on & aimed._doubts_slopes(units)
-        first = jnp.where(lacks_slopes & ~found.differentiated, FORWARD, self.first_method)
-        switched = replace(
-            aimed,
-            active=alive,
-            trial=aimed.model.x,
+    def _with_next_method(self, lacks_slopes: Array, differentiated: Array) -> Self:
+        """It measures the slopes again where it is. After the last method comes the first."""
+        first = jnp.where(lacks_slopes & ~differentiated, FORWARD, self.first_method)
+        return replace(
+            self,
+            trial=self.model.x,
             promise=jnp.zeros_like(self.promise),
-            damping=jnp.minimum(aimed.damping, 1),
+            damping=jnp.minimum(self.damping, 1),
             growth=jnp.full_like(self.growth, 2),
+            corrections=jnp.int32(0),
             iterations=jnp.int32(0),
             rate=jnp.zeros_like(self.rate),
             method=jnp.where(self.method < WIDEST, self.method + 1, first),
-            usual_method=jnp.maximum(aimed.usual_method, first),
+            usual_method=jnp.maximum(self.usual_method, first),
             first_method=first,
             switches=self.switches + ~lacks_slopes,
             radius=jnp.ones_like(self.radius),
         )
-        return materialize(select(materialize(lacks_slopes | is_stuck), switched, aimed))
 
     @property
     def _eps(self) -> float:
@@ -186,7 +193,7 @@ class Levenberg:
         return model.f + self._penalty(model.c + self._tightening(self.model, units))
 
     def _aim(self, base: LinearModel, units: Units) -> tuple[Self, Array]:
-        """The next trial, from `base`. Also returns whether it promises more than rounding hides."""
+        """The next trial, from `base`. Also returns whether it promises a visible gain."""
         corrects, aimed = self.corrections > 0, self
         damping = self.damping * jnp.where(corrects, _CORRECTING * self.model.unit / base.unit, 1)
         noise, relief = self._noise(units), jnp.zeros_like(damping)

@@ -13,7 +13,7 @@ from jaxpso.parts.kernels import materialize, orthogonalised, product
 
 @state
 class LinearModel:
-    """After a step d, the sum of squares is about f |a d + q|^2, and the constraints c + normals d."""
+    """After a step d, the value is about f |a d + q|^2, and the constraints c + normals d."""
 
     x: Array
     f: Array
@@ -24,23 +24,25 @@ class LinearModel:
     @classmethod
     def unknown(cls, x: Array, constrained: bool) -> Self:
         dim, rows = len(x), constrained * capacity(len(x))
-        shapes = (dim + 1, dim + 1), (rows,), (rows, dim)
-        return cls(x, jnp.full((), jnp.inf, x.dtype), *(jnp.zeros(s, x.dtype) for s in shapes))
+        factor, c = jnp.zeros((dim + 1, dim + 1), x.dtype), jnp.zeros(rows, x.dtype)
+        f, normals = jnp.full((), jnp.inf, x.dtype), jnp.zeros((rows, dim), x.dtype)
+        return cls(x=x, f=f, factor=factor, c=c, normals=normals)
 
     @classmethod
     def measured(cls, points: Array, found: Evaluation, units: Units) -> Self:
         """From the answer to `Ledger.linearise`."""
-        x, dim = points[0], points.shape[1]
+        x = points[0]
         steps = units.measure(jnp.diagonal(points[1:]) - x)
         inverse = jnp.where(steps != 0, 1 / steps, 0)
         factor = found.output_jacobian * jnp.append(inverse, 1)
-        if found.constraints is None or found.constraint_jacobian is None:
-            return cls(x, found.f[0], factor, jnp.zeros(0, x.dtype), jnp.zeros((0, dim), x.dtype))
-        c = found.constraints[:, 1:]
-        differences = (c[1:] - c[0]).T * inverse
-        normals = jnp.where(jnp.isfinite(differences), differences, 0)
-        exact = jnp.where(steps != 0, found.constraint_jacobian[1:] * units.width, 0)
-        return cls(x, found.f[0], factor, c[0], jnp.where(found.differentiated, exact, normals))
+        c, normals = x[:0], points[:0]
+        if found.constraints is not None and found.constraint_jacobian is not None:
+            c = found.constraints[0, 1:]
+            differences = (found.constraints[1:, 1:] - c).T * inverse
+            differences = jnp.where(jnp.isfinite(differences), differences, 0)
+            exact = jnp.where(steps != 0, found.constraint_jacobian[1:] * units.width, 0)
+            normals = jnp.where(found.differentiated, exact, differences)
+        return cls(x=x, f=found.f[0], factor=factor, c=c, normals=normals)
 
     @property
     def score(self) -> Score:
@@ -101,7 +103,7 @@ class LinearModel:
         return materialize(orthogonalised(materialize(rows))[1][dim + 1 :] / root)
 
     def within_box(self, d: Array, units: Units) -> Array:
-        """Where a step leads: along the walls that it meets, or only to the first, if that is better."""
+        """Where a step leads: along the walls that it meets, or to the first if that is better."""
         box, change = units.box, d * units.width
         shares = jnp.where(change < 0, box.lower - self.x, box.upper - self.x) / change
         share = jnp.where(shares > 0, shares, 1).min() * (1 + 4 * jnp.finfo(d.dtype).eps)

@@ -44,7 +44,7 @@ class Restarts:
 
     @classmethod
     def first(cls, ledger: Ledger, problem: ProblemView, is_given: bool, autodiff: bool) -> Self:
-        """The first swarm counts as a round. A start that `is_given` has no rivals."""
+        """The first swarm counts as a round, and as all of them if the start `is_given`."""
         x, none = ledger.g, jnp.zeros(problem.dim, bool)
         idle = Levenberg.idle(x, problem.constrained, AUTODIFF if autodiff else FORWARD)
         descent, rounds = (idle.begin(x), 0) if is_given else (idle, _ROUNDS - 1)
@@ -118,11 +118,13 @@ class Restarts:
         wasted = (units.width > 0) & (at_wall | (jnp.diagonal(model.factor)[:-1] ** 2 < _WASTED))
         leads, turn = model.f < self.rival, _TURN * len(points)
         waits = descent.active & (descent.iterations >= _TURN) & (ledger.left > 3 * turn)
+        # One that the budget has cut short goes on at once, if the run ever gets more.
+        resumes_at = jnp.where(is_paid, waits * (ledger.n_evals + turn), ledger.n_evals)
         stepped = replace(
             self,
             descent=replace(descent, active=descent.active & ~waits),
             wasted=jnp.where(leads, wasted, self.wasted),
-            resumes_at=jnp.where(leads, waits * (ledger.n_evals + turn), self.resumes_at),
+            resumes_at=jnp.where(leads, resumes_at, self.resumes_at),
         )
         return materialize((ledger, select(samples, sampled, stepped)))
 

@@ -38,11 +38,11 @@ class Auto(Variant):
 
     It begins with descents, which solve a smooth problem in few evaluations. Then CMA-ES and
     L-SHADE search the whole box, and a descent refines what they find. With constraints, a descent
-    is sequential quadratic programming, and in a fit it is Levenberg-Marquardt. On a noisy problem it makes no descents, and returns a
-    recommended point with an estimate of its mean value.
+    is sequential quadratic programming, and in a fit it is Levenberg-Marquardt. On a noisy problem
+    it makes no descents, and returns a recommended point with an estimate of its mean value.
 
-    It does not depend on the origin, on the units of x, or on an offset or scale of f. It may
-    improve between releases.
+    It does not depend on the units of x, or on an offset or scale of f. Only a fit's starts depend
+    on the origin. It may improve between releases.
 
     Args:
         n_particles: The most points in a generation. None is 16 + 6 D, up to 80.
@@ -108,8 +108,8 @@ class Auto(Variant):
         stage = Stage.CMA.value + swarm.in_shade
         if (descent := swarm.descent) is None:
             return stage
-        is_wide = isinstance(descent, sqp.Descent) and len(swarm.g) > _FEW_COORDINATES
-        is_wide = is_wide and descent.takes_differences  # type: ignore[union-attr]
+        is_large = len(swarm.g) > _FEW_COORDINATES
+        is_wide = is_large and isinstance(descent, sqp.Descent) and descent.takes_differences
         return ~descent.active * stage + (descent.active & is_wide) * Stage.DIFFERENCES.value
 
     def generation(self, swarm: Any, problem: ProblemView) -> AutoState:
