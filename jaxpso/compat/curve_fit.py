@@ -85,7 +85,7 @@ def curve_fit(
         )
         if not is_traced and (workers is not None or not _is_jax(problem, x0)):
             problem = problem.replace(f=from_python(residuals, workers=workers))
-        with warnings.catch_warnings():  # these become errors below, as in SciPy
+        with warnings.catch_warnings():  # these become SciPy's errors and warnings below
             warnings.filterwarnings("ignore", f"{report.UNFINISHED}|{report.NOT_FINITE}")
             fit = least_squares(problem, absolute_sigma=absolute_sigma, x0=x0, **keywords)
         if checks.is_traced(fit):
@@ -100,15 +100,17 @@ def curve_fit(
 
     if not np.isfinite(fit.fun):
         raise RuntimeError(f"Optimal parameters not found: {report.NOT_FINITE}")
-    if not fit.is_minimum:
+    if not fit.is_minimum and keywords.get("max_evals") is not None:
         error = RuntimeError(f"Optimal parameters not found: {report.UNFINISHED}")
         attach(error, fit.result)
         raise error
-    if not np.isfinite(fit.covariance).all():
+    if not (fit.is_minimum and np.isfinite(fit.covariance).all()):
         from scipy.optimize import OptimizeWarning
 
-        message = "Covariance of the parameters could not be estimated. "
-        warnings.warn(message + " ".join(report.cautions(fit)), OptimizeWarning, stacklevel=2)
+        reasons = report.cautions(fit)
+        if not np.isfinite(fit.covariance).all():
+            reasons.insert(0, "Covariance of the parameters could not be estimated.")
+        warnings.warn(" ".join(reasons), OptimizeWarning, stacklevel=2)
     extras = {"nfev": int(fit.result.n_evals.sum()), "fvec": fit.residuals, "fit": fit}, str(fit), 1
     return np.array(fit.x, float), np.array(fit.covariance, float), *(extras if full_output else ())
 

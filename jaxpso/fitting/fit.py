@@ -29,7 +29,7 @@ class Fit:
         dof: The degrees of freedom: the residuals, less the parameters that were estimated.
         on_bound, on_constraint: The parameters that a wall holds, or an inequality.
         undetermined: Those that the data do not fix, alone or in some combination.
-        is_minimum: False if the slopes at `x` show that the search had not finished.
+        is_minimum: False if the slopes at `x` are not zero, as when the search had not finished.
     """
 
     result: Result

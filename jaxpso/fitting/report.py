@@ -10,7 +10,8 @@ from jaxpso._util import checks
 from jaxpso.fitting.agreement import are_tied
 
 UNFINISHED = (
-    "The slopes at this point are not zero, so the search had not finished. Raise max_evals."
+    "The slopes at this point are not zero, so the errors are unsure. Either the search had not "
+    "finished, and needs more max_evals, or the model has a kink or noise here."
 )
 NOT_FINITE = "the residuals were not finite at any point that was tried"
 _HEADER = "parameter", "value", "std. error"

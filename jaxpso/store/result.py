@@ -218,7 +218,7 @@ class Result:
 
 def for_user(result: Result, problem: Problem) -> Result:
     """A result of the optimizer, with its points as the user has stated them."""
-    result = replace(result, widths=_widths(problem, len(result.best_f)))
+    result = replace(result, widths=_widths(problem, result.best_f))
     if problem.space is not None:
         return _in_values(result, problem.space)
     best_x = result.best_x
@@ -230,13 +230,15 @@ def for_user(result: Result, problem: Problem) -> Result:
     return replace(result, best_x=best_x, _order=problem.order)
 
 
-def _widths(problem: Problem, n_runs: int) -> Any:
+def _widths(problem: Problem, best_f: Any) -> Any:
     xp = jnp if problem.has_traced_bounds else np
     widths = problem.flat_box(problem.lower, problem.upper, xp).width
     if problem.integrality is not None:
         widths = xp.where(problem.layout.ravel(problem.integrality, xp) != 0, 0, widths)
     widths = widths[:1] if xp is np and (widths == widths[0]).all() else widths
-    return xp.broadcast_to(widths, (n_runs, len(widths)))
+    return (jnp if checks.is_traced(best_f) else xp).broadcast_to(
+        widths, (len(best_f), len(widths))
+    )
 
 
 def _in_values(result: Result, space: Space) -> Result:

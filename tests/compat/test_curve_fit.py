@@ -76,6 +76,17 @@ def test_scipys_warning_and_error():
         jaxpso.curve_fit(in_numpy, T, Y, bounds=BOUNDS, maxfev=8)
 
 
+def test_a_minimum_at_a_kink_is_no_error():
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="has a kink"):
+        x, _ = jaxpso.curve_fit(
+            lambda t, a: 9 + abs(a - 1) + 2 * (a - 1) * (a > 1) + 0 * t,
+            T,
+            8 + Y / 99,
+            bounds=(-30, 30),
+        )
+    np.testing.assert_allclose(x, 1, rtol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
