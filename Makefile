@@ -25,7 +25,8 @@ quick: .venv/dev.stamp
 # Those use what today's versions of their own dependencies have deprecated.
 oldest: .venv-oldest/stamp
 	.venv-oldest/bin/pytest -n auto --dist worksteal -W ignore::DeprecationWarning \
-		$(QUICK) "tests/test_docs.py::test_examples[README.md]"
+		$(QUICK) tests/util "tests/test_docs.py::test_examples[README.md]" \
+		"tests/test_docs.py::test_examples[fitting.md]"
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

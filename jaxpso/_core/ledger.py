@@ -112,12 +112,13 @@ class Ledger(Gated):
         """For a fit: the value at `x[0]`, and the residuals' changes for the D steps after it.
 
         Each step costs one evaluation, by autodiff too. The last result says whether the budget
-        covered them. A run that `samples` has any points in the box, and gets only their values.
+        covered them. If not, it goes on the rows' values, and so it does in a run that `samples`
+        any points of the box.
         """
         moves = (x != x[0]).any(axis=1)
         price = moves.sum(dtype=jnp.int32)
         due = ~samples & (self.left > price)
-        wanted = samples | (jnp.arange(len(x)) == 0) | (moves & due & ~by_autodiff)
+        wanted = ~due | (jnp.arange(len(x)) == 0) | (moves & ~by_autodiff)
         counted = materialize(wanted & (due | _first(self.left, None, len(x))))
         ledger, score, found = self._request(problem, x, counted, due, derivatives, False, True)
         rest = found.differentiated * jnp.maximum(price - 1, 0)

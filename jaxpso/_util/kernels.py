@@ -5,7 +5,9 @@ The choice is made when a program is lowered, so one trace serves a CPU, a GPU a
 
 import contextlib
 import functools
+import inspect
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,9 @@ from jaxpso._util.trees import PyTree, jax_setting
 
 # A TPU gathers single numbers slowly. Up to this length of table it compares with every entry.
 _SMALL_TABLE = 128
+_UNWRAPPED: dict[str, Any] = {"wrap_negative_indices": False}  # a saving that JAX 0.7 does not offer there
+if not _UNWRAPPED.keys() <= inspect.signature(jnp.take_along_axis).parameters.keys():
+    _UNWRAPPED = {}
 
 
 @contextlib.contextmanager
@@ -56,9 +61,7 @@ def lookup_by_column(table: Array, index: Array) -> Array:
     """`table[index[i, d], d]` for indices known to be in range."""
 
     def gathered() -> Array:
-        return jnp.take_along_axis(
-            table, index, axis=0, mode="promise_in_bounds", wrap_negative_indices=False
-        )
+        return jnp.take_along_axis(table, index, axis=0, mode="promise_in_bounds", **_UNWRAPPED)
 
     if len(table) > _SMALL_TABLE:
         return gathered()

@@ -91,9 +91,7 @@ class Levenberg:
         ahead = Stencil.around(x, size, jnp.zeros((), bool), units.box).ahead
         return materialize(jnp.where(jnp.eye(len(x) + 1, len(x), -1, dtype=bool), ahead, x))
 
-    def learn(
-        self, points: Array, found: Evaluation, is_paid: Array, units: Units, rival: Array
-    ) -> Self:
+    def learn(self, points: Array, found: Evaluation, units: Units, rival: Array) -> Self:
         """Take the answer for `propose`'s points. It gives up if it will not get below `rival`."""
         new = materialize(LinearModel.measured(points, found, units))
         has_slopes = new.has_slopes & (found.differentiated | (self.method != AUTODIFF))
@@ -105,7 +103,7 @@ class Levenberg:
         leads = aimed.model.f < rival * (1 - jnp.sqrt(self._eps))
         goes_on = (is_worthwhile | corrects) & (leads | aimed._may_catch_up(rival))
         goes_on &= (self.switches == 0) | (aimed.iterations != _PROBATION) | (aimed.rate > 1e-5)
-        is_alive = self.active & is_paid & (aimed.model.f < jnp.inf)
+        is_alive = self.active & (aimed.model.f < jnp.inf)
         lacks_slopes = accepted & (self.method == AUTODIFF) & ~has_slopes
         is_stuck = leads & ~goes_on & aimed._doubts_slopes(units)
         switches = materialize(is_alive & (lacks_slopes | is_stuck))

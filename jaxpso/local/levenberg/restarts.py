@@ -112,21 +112,20 @@ class Restarts:
             self, descent=begun, rounds=self.rounds - 1, start=start, start_score=start_score
         )
 
-        descent = descent.learn(points, found, is_paid, units, self.rival)
+        descent = descent.learn(points, found, units, self.rival)
         model = descent.model
         at_wall = (model.x <= units.box.lower) | (model.x >= units.box.upper)
         wasted = (units.width > 0) & (at_wall | (jnp.diagonal(model.factor)[:-1] ** 2 < _WASTED))
         leads, turn = model.f < self.rival, _TURN * len(points)
         waits = descent.active & (descent.iterations >= _TURN) & (ledger.left > 3 * turn)
-        # One that the budget has cut short goes on at once, if the run ever gets more.
-        resumes_at = jnp.where(is_paid, waits * (ledger.n_evals + turn), ledger.n_evals)
         stepped = replace(
             self,
             descent=replace(descent, active=descent.active & ~waits),
             wasted=jnp.where(leads, wasted, self.wasted),
-            resumes_at=jnp.where(leads, resumes_at, self.resumes_at),
+            resumes_at=jnp.where(leads, waits * (ledger.n_evals + turn), self.resumes_at),
         )
-        return materialize((ledger, select(samples, sampled, stepped)))
+        # A descent that the budget has cut short stays as it was, in case the run gets more.
+        return materialize((ledger, select(samples, sampled, select(is_paid, stepped, self))))
 
     def _drawn(self, best: Array, problem: ProblemView, rng: Rng) -> Array:
         box, dim = problem.start_box, problem.dim
