@@ -49,7 +49,7 @@ def trial(name: str, side: str, seed: int, good: float) -> tuple[float, float, f
 def rows(name: str, seeds: int) -> Iterator[list[str]]:
     make, peer = JOBS[name]
     good = float(make().good())
-    sides = {"`auto`, first use": "ours", "`auto`, compiled before": "ours", peer: "theirs"}
+    sides = {"jaxpso, first use": "ours", "jaxpso, compiled before": "ours", peer: "theirs"}
     trials: dict[str, list[Any]] = {label: [] for label in sides}
     for seed in range(seeds):
         with tempfile.TemporaryDirectory() as cache:

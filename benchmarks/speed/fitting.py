@@ -21,6 +21,7 @@ import jaxpso
 from benchmarks.harness import describe_machine, in_new_process, print_table
 
 STARTS = 16
+SCIPYS_CALLS = 190  # for one start of the drug model, on average
 FITS = 10_000
 SAMPLE = 500  # of those, for SciPy. Its time is scaled up
 T = np.linspace(0, 10, 40)
@@ -57,14 +58,14 @@ def restarted(f: Any, box: Any, starts: int, random: Any) -> float:
     return min(2 * least_squares(f, x0, bounds=box).cost for x0 in points)
 
 
-def ode(is_ours: bool) -> list[Any]:
+def ode(is_ours: bool, max_evals: int | None) -> list[Any]:
     from benchmarks.speed import drug
 
     box, jitted = (drug.LOWER, drug.UPPER), jax.jit(drug.residuals)
 
     def ours(seed: int) -> float:
-        fit = jaxpso.least_squares(drug.residuals, seed, STARTS, lower=box[0], upper=box[1])
-        return float(fit.fun)
+        keywords = {"lower": box[0], "upper": box[1], "max_evals": max_evals}
+        return float(jaxpso.least_squares(drug.residuals, seed, STARTS, **keywords).fun)
 
     def theirs(seed: int) -> float:
         return restarted(lambda x: np.asarray(jitted(x)), box, STARTS, np.random.default_rng(seed))
@@ -120,11 +121,13 @@ def long(is_ours: bool) -> list[Any]:
 
 
 def ode_rows(rounds: int) -> Iterator[list[str]]:
-    taken = [[in_new_process(ode, is_ours) for is_ours in (True, False)] for _ in range(rounds)]
-    ours, theirs = np.median(taken, axis=0)
-    for name, (first, second, f) in (("jaxpso", ours), ("SciPy", theirs)):
-        yield [name, f"{first:.2f}", f"{second:.2f}", f"{f:.6g}"]
-    yield ["Ratio", *(f"{ratio:.2f}" for ratio in ours[:2] / theirs[:2]), ""]
+    sides = {"SciPy": (False, None), "jaxpso": (True, None)}
+    sides[f"jaxpso, {SCIPYS_CALLS} evaluations"] = True, SCIPYS_CALLS
+    taken = [[in_new_process(ode, *side) for side in sides.values()] for _ in range(rounds)]
+    medians = np.median(taken, axis=0)
+    for name, found in zip(sides, medians, strict=True):
+        times = (f"{found[i]:.2f} ({found[i] / medians[0, i]:.2f})" for i in range(2))
+        yield [name, *times, f"{found[2]:.6g}"]
 
 
 def many_rows() -> Iterator[list[str]]:

@@ -18,7 +18,9 @@ from jaxpso._util.trees import PyTree, jax_setting
 
 # A TPU gathers single numbers slowly. Up to this length of table it compares with every entry.
 _SMALL_TABLE = 128
-_UNWRAPPED: dict[str, Any] = {"wrap_negative_indices": False}  # a saving that JAX 0.7 does not offer there
+_UNWRAPPED: dict[str, Any] = {
+    "wrap_negative_indices": False
+}  # a saving that JAX 0.7 does not offer there
 if not _UNWRAPPED.keys() <= inspect.signature(jnp.take_along_axis).parameters.keys():
     _UNWRAPPED = {}
 
