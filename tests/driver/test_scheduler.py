@@ -12,6 +12,7 @@ from jaxpso.driver.modes import make_plan
 from jaxpso.driver.scheduler import Scheduler
 from jaxpso.driver.watch import Watch
 from jaxpso.store import unfinished
+from jaxpso.store.result import for_user
 from tests.helpers import BOWL, bowl
 
 PROBLEM = BOWL.replace(f=jaxpso.from_python(bowl))
@@ -33,6 +34,5 @@ def test_values_in_a_random_order_give_the_result_of_run(variant):
             runs, journal = scheduler.arrays()
             saved = unfinished.to_runs(runs, plan.shapes) if runs else None
             scheduler = Scheduler(plan, scheduler.watch, 0, saved, runs | journal)
-    chex.assert_trees_all_equal(
-        *scheduler.results(), jaxpso.run(variant, PROBLEM, 0, 2, max_evals=60)
-    )
+    found = for_user(*scheduler.results(), PROBLEM)
+    chex.assert_trees_all_equal(found, jaxpso.run(variant, PROBLEM, 0, 2, max_evals=60))
