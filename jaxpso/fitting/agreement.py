@@ -16,7 +16,7 @@ WITHOUT_WITNESSES = 200
 def are_tied(result: Result) -> np.ndarray:
     """A mask of the runs that are as good as the best one."""
     f, violation = np.asarray(result.best_f), np.asarray(result.violation)
-    best = np.lexsort((f, violation))[0]
+    best = int(result.best_run)
     with np.errstate(invalid="ignore"):
         return (np.sqrt(f) - np.sqrt(f[best]) <= _blur(result, f[best])) & (
             violation <= violation[best]

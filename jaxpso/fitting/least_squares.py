@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._compile import meshes
+from jaxpso._core.box import Box
 from jaxpso._core.problem import Problem
 from jaxpso._evaluate.traced import trace_objective
 from jaxpso._util import checks
@@ -157,11 +158,11 @@ def _on_host(
     x = result.flat_points()[int(result.best_run)].astype(dtype)
     view = problem.view()
     box = view.flat_box(view.lower, view.upper, np)
-    box = type(box)(*(end.astype(dtype).astype(float) for end in box))
+    box = Box(*(end.astype(dtype).astype(float) for end in box))
     place, width = _place(problem, x.astype(float), box, np, dtype)
     if not np.isfinite(result.fun):
-        found = slopes.Slopes(np.zeros(1 + slopes.n_conditions(problem)), None, np.zeros(len(x)))
-        found = found._replace(rows=np.zeros((len(x), len(found.values))))
+        count = 1 + slopes.n_conditions(problem)
+        found = slopes.Slopes(np.zeros(count), np.zeros((len(x), count)), np.zeros(len(x)))
     else:
         found = slopes.on_host(bare, traces, x, box, width)
     with np.errstate(all="ignore"):

@@ -136,11 +136,8 @@ def _best_difference(changes: Any, offsets: Any, problem: Problem, xp: Any) -> t
     slopes = (b / a * at_a - a / b * at_b) / (b - a)  # of the parabola through the three points
     own = slopes[:, : slopes.shape[1] - n_conditions(problem)]
     means = (slopes[1:] + slopes[:-1]) / 2
-    errors = _length(own[1:] - own[:-1], xp) / _length(means[:, : own.shape[1]], xp)
+    lengths = xp.linalg.norm(means[:, : own.shape[1]], axis=-1)
+    errors = xp.linalg.norm(own[1:] - own[:-1], axis=-1) / lengths
     errors = xp.where(errors < 2, errors, 2)
     best = xp.argmin(errors)
     return xp.where(xp.isfinite(means[best]), means[best], 0), errors[best]
-
-
-def _length(rows: Any, xp: Any) -> Any:
-    return xp.sqrt((rows * rows).sum(axis=-1))
