@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from scipy import optimize
 
-from jaxpso.functions import cec2013
+from jaxpso import Problem
 
 EDGE, FLOOR = 100, 1e-8
 _CHUNK = 10  # so that one compiled program serves all sizes of batch
@@ -19,24 +19,23 @@ Objective = Callable[[Any], np.ndarray]
 Solver = Callable[[Objective, int, int, int], None]
 
 
-@functools.cache
-def _compiled(number: int, dim: int) -> Objective:
-    problem = cec2013(number, dim)
+@functools.lru_cache(1)
+def _compiled(problem: Problem) -> Objective:
     batched = jax.jit(jax.vmap(problem))
 
     def f(x: np.ndarray) -> np.ndarray:
         if len(x) == 1:
             return np.asarray(batched(x))
         size = _CHUNK * (4 if len(x) > 3 * _CHUNK else 1)
-        chunks = np.resize(x, (-(-len(x) // size), size, dim))
+        chunks = np.resize(x, (-(-len(x) // size), size, problem.dim))
         return np.concatenate([np.asarray(batched(chunk)) for chunk in chunks])[: len(x)]
 
     return f
 
 
-def errors(solve: Solver, number: int, dim: int, budgets: Sequence[int], seed: int) -> list[float]:
+def errors(solve: Solver, problem: Problem, budgets: Sequence[int], seed: Any) -> list[float]:
     """The least error within each budget. A solver that ends early is started again."""
-    f, optimum, seen = _compiled(number, dim), cec2013(number, dim).f_opt, []
+    f, optimum, dim, seen = _compiled(problem), problem.f_opt, problem.dim, []
 
     finished = False
 
@@ -48,7 +47,7 @@ def errors(solve: Solver, number: int, dim: int, budgets: Sequence[int], seed: i
             raise RuntimeError("finished")  # minionpy turns any exception into this kind
         return values
 
-    seeds = np.random.default_rng([seed, number])
+    seeds = np.random.default_rng(seed)
     while not finished:
         try:
             with warnings.catch_warnings(action="ignore"):

@@ -18,13 +18,15 @@ def of_peer(name: str, dim: int, budgets: Sequence[int], runs: int, store: Path)
     """Errors by function, run and budget."""
     solve = peers.SOLVERS[name]
 
-    def one_run(number: int, seed: int) -> list[float]:
-        if name in peers.PLANS_BY_BUDGET:
-            return [peers.errors(solve, number, dim, [budget], seed)[0] for budget in budgets]
-        return peers.errors(solve, number, dim, budgets, seed)
+    def all_runs(number: int) -> list[list[float]]:
+        problem = cec2013(number, dim)
+        plans = [[budget] for budget in budgets] if name in peers.PLANS_BY_BUDGET else [budgets]
+        return [
+            [error for plan in plans for error in peers.errors(solve, problem, plan, [i, number])]
+            for i in range(runs)
+        ]
 
-    path = store / f"{name} {dim} {list(budgets)} {runs}.json"
-    return _stored(path, lambda number: [one_run(number, seed) for seed in range(runs)])
+    return stored(store / f"{name} {dim} {list(budgets)} {runs}.json", all_runs)
 
 
 def of_variant(
@@ -37,13 +39,13 @@ def of_variant(
         found = [jaxpso.run(variant, problem, 0, runs, max_evals=n).best_f for n in budgets]
         return (np.transpose(found) - problem.f_opt).tolist()
 
-    return _stored(store / f"{name} {variant.revision} {dim} {list(budgets)} {runs}.json", all_runs)
+    return stored(store / f"{name} {variant.revision} {dim} {list(budgets)} {runs}.json", all_runs)
 
 
-def _stored(path: Path, measure: Callable[[int], Any]) -> np.ndarray:
+def stored(path: Path, measure: Callable[[Any], Any], cases: Sequence[Any] = NUMBERS) -> np.ndarray:
     path.parent.mkdir(parents=True, exist_ok=True)
     rows = json.loads(path.read_text()) if path.exists() else []
-    for number in NUMBERS[len(rows) :]:
-        rows.append(measure(number))
+    for case in cases[len(rows) :]:
+        rows.append(measure(case))
         path.write_text(json.dumps(rows))
     return np.maximum(rows, peers.FLOOR)

@@ -1,8 +1,9 @@
 """The box of a problem, and the checks on the bounds that make it."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,7 +21,13 @@ class Box(NamedTuple):
 
     @property
     def width(self) -> Array:
+        """The unit of length in each coordinate."""
         return self.upper - self.lower
+
+    @property
+    def span(self) -> Any:
+        """The greatest distance between opposite walls, in widths."""
+        return 1.0
 
     def contains(self, x: Array) -> Array:
         return self.confine(x)[1]
@@ -39,6 +46,63 @@ class Box(NamedTuple):
     def at(self, fraction: Array) -> Array:
         """The points that lie `fraction` of the way across the box."""
         return self.clip(self.lower + fraction * self.width)
+
+
+@jax.tree_util.register_pytree_node_class
+class ScaledBox(Box):
+    """Walls that may be far away. The start region stands in where a length or a place is needed."""
+
+    start: Box
+
+    @classmethod
+    def of(cls, walls: Box, start: Box) -> Self:
+        box = cls(*walls)
+        box.start = start
+        return box
+
+    @property
+    def width(self) -> Array:
+        return self.start.width
+
+    @property
+    def span(self) -> Array:
+        spans = (self.upper - self.lower) / jnp.where(self.width > 0, self.width, jnp.inf)
+        return jnp.clip(spans.max(), 1, farthest() ** 0.5)
+
+    def at(self, fraction: Array) -> Array:
+        return self.start.at(fraction)
+
+    def tree_flatten(self) -> tuple[tuple[Box, Box], None]:
+        return (Box(*self), self.start), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, boxes: tuple[Box, Box]) -> Self:
+        return cls.of(*boxes)
+
+
+def farthest() -> float:
+    """Where the wall of an infinite bound stands. It leaves room for sums of differences."""
+    return float(jnp.finfo(jnp.result_type(float)).max) / 8
+
+
+def is_open(*bounds: PyTree) -> bool:
+    """Whether a bound is known to be infinite."""
+    leaves = jax.tree.leaves(bounds)
+    return any(np.isinf(leaf).any() for leaf in leaves if not checks.is_traced(leaf))
+
+
+def region_around(layout: Layout, x0: PyTree, scale: PyTree, *walls: PyTree) -> list[PyTree]:
+    """The bounds x0 - scale and x0 + scale, as far as the walls allow."""
+    xp = jnp if checks.is_traced((x0, scale, walls)) else np
+    centre, radius, lower, upper = (layout.ravel(tree, xp) for tree in (x0, scale, *walls))
+    if xp is np:
+        checked = {"scale must be finite and above 0": (radius, (radius > 0) & (radius < np.inf))}
+        checked["x0 must be finite"] = centre, np.isfinite(centre)
+        for rule, (values, holds) in checked.items():
+            if (d := checks.first(~holds)) is not None:
+                raise ValueError(f"{rule}, got {values[d]} at coordinate {d}")
+    ends = (xp.clip(centre + side * radius, lower, upper) for side in (-1, 1))
+    return list(map(layout.unravel, ends))
 
 
 def layout_of(lower: PyTree, upper: PyTree, dim: int | None) -> Layout:
@@ -85,13 +149,20 @@ def check_integers(mask: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> No
 
 def check_order(flat: dict[str, np.ndarray]) -> None:
     """`flat` has lower, start_lower, start_upper and upper, in that order."""
-    largest = float(jnp.finfo(jnp.result_type(float)).max) / 8  # room for sums of differences
-    for name in ("lower", "upper", "start_lower", "start_upper"):
-        if (d := checks.first(~(np.abs(flat[name]) <= largest))) is not None:
+    largest = farthest()
+    for name, way in (("lower", -1), ("upper", 1), ("start_lower", 0), ("start_upper", 0)):
+        is_valid = (np.abs(flat[name]) <= largest) | (flat[name] == (way and way * np.inf))
+        if (d := checks.first(~is_valid)) is None:
+            continue
+        if not way and np.isinf(flat[name][d]):
             raise ValueError(
-                f"{name} must be finite and within +-{largest:.0e}, because the swarm starts "
-                f"uniformly in the box; got {flat[name][d]} at coordinate {d}"
+                f"a search must start in a finite region, but coordinate {d} has the bound "
+                f"{flat[name][d]}; give x0= and scale=, or a finite {name}="
             )
+        raise ValueError(
+            f"{name} must be finite and within +-{largest:.0e}"
+            f"{f', or else {way * np.inf}' if way else ''}; got {flat[name][d]} at coordinate {d}"
+        )
     for below, above in (("lower", "upper"), *itertools.pairwise(flat)):
         if (d := checks.first(flat[below] > flat[above])) is not None:
             raise ValueError(

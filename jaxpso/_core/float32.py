@@ -20,7 +20,7 @@ def check_problem(problem: Any) -> None:
     if in_float64():
         return
     functions = problem.objective.functions
-    if not checks.is_traced((problem.lower, problem.upper, problem.integrality)):
+    if not problem.has_traced_bounds:
         _check_box(problem)
     if (space := functions[-1].form.space) and not all(each.is_python for each in functions):
         for dimension in space.dimensions:
@@ -37,10 +37,10 @@ def check_target(target: Any) -> None:
 
 def _check_box(problem: Any) -> None:
     lower, upper = problem.flat("lower"), problem.flat("upper")
-    is_coarse = precision.is_narrow(lower, upper)
-    if problem.integrality is not None:
-        check_integers(problem.flat("integrality"), lower, upper)
-        is_coarse &= problem.flat("integrality") == 0
+    check_integers(problem.flat("integrality"), lower, upper)
+    if problem.scaled:
+        lower, upper = (problem.layout.ravel(end, np) for end in problem.start_bounds)
+    is_coarse = precision.is_narrow(lower, upper) & (problem.flat("integrality") == 0)
     if (d := checks.first(is_coarse)) is not None:
         ends = f"{checks.exact(lower[d])} and {checks.exact(upper[d])}"
         checks.warn(

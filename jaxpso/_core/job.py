@@ -21,7 +21,7 @@ class Job(NamedTuple):
     key: Array
     max_evals: Any
     x0: Array | None
-    target: Any  # NaN when off
+    target: Any  # of what is minimised; NaN when off
     patience: Any
     snapshots: Any  # the shares of the budget at which they are due
     record: PyTree  # a frozen function of the state, or None
@@ -47,6 +47,7 @@ class Job(NamedTuple):
             patience = checks.MAX_COUNT if patience is None else checks.whole("patience", patience)
         target = np.nan if target is None else checks.real("target", target)
         float32.check_target(target)
+        target = -target if problem.maximize else target
         snapshots = np.linspace(0, 1, checks.whole("n_records", n_records, 2, 10**6))
         rest = target, patience, snapshots, freeze(record), Tolerance.of(tol)
         return cls(variant, problem, checks.as_key(key), max_evals, x0, *rest)

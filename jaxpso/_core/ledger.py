@@ -34,6 +34,7 @@ class Ledger(Gated):
     max_evals: Array
     is_open: Array  # false once the run has stopped, and while it sits out a branch
     noise: Array | None  # key data, for a noisy problem
+    negated: Array | None = None  # present if the user maximises, and so sees the values -fg.f
 
     @classmethod
     def open(cls, problem: ProblemView, rng: Rng, x: Array, max_evals: Array | int) -> "Ledger":
@@ -49,6 +50,7 @@ class Ledger(Gated):
             max_evals=jnp.asarray(max_evals).astype(jnp.int32),
             is_open=jnp.ones((), bool),
             noise=rng.bits("noise", (2,)) if problem.noisy else None,
+            negated=jnp.ones((), bool) if problem.maximize else None,
         )
 
     @property

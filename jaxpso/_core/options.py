@@ -42,6 +42,17 @@ def number(default: float | None, least: float = 0.0, most: float = math.inf) ->
     return option(default, lambda name, value: checks.real(name, value, least, most), static=False)
 
 
+def positive(default: float | None) -> Any:
+    """A constant above 0."""
+
+    def check(name: str, value: Any) -> Any:
+        if isinstance(value := checks.real(name, value), float) and value <= 0:
+            raise ValueError(f"{name} must be above 0, got {value}")
+        return value
+
+    return option(default, check, static=False)
+
+
 def speed_limit(default: float | None) -> Any:
     """vmax, in box widths. None sets no limit."""
 

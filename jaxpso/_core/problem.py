@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core.box import check_integers, check_order, layout_of
+from jaxpso._core.box import check_integers, check_order, is_open, layout_of, region_around
 from jaxpso._core.space import Space
 from jaxpso._core.view import BOUNDS, ProblemView
 from jaxpso._evaluate import conditions
@@ -22,15 +22,17 @@ from jaxpso._util import checks, memory
 from jaxpso._util.order import in_order, order_of
 from jaxpso._util.trees import Layout, PyTree, Static, as_arrays
 
+WHERE = "lower= and upper=, or space=, or x0= and scale="
+
 
 @jax.tree_util.register_pytree_node_class
 class Problem(ProblemView):
-    """A function to minimise inside a box. It is a PyTree, and `problem(x)` evaluates it.
+    """A function to optimize, in a box or from a start. It is a PyTree, and `problem(x)` evaluates it.
 
     Args:
         f: `f(x, *args)` takes one point and returns one real number.
         lower, upper: Scalars (with `dim`), arrays, or PyTrees, which give `x` their structure.
-            Equal bounds pin a coordinate.
+            Equal bounds pin a coordinate. An infinite one needs `scale` or a start box.
         dim: The number of coordinates, when both bounds are scalars.
         args: Further arguments of `f`. Arrays and numbers are traced, so new data compiles nothing.
         constraints: `constraints(x)` returns a vector; `x` is feasible where all entries are <= 0.
@@ -47,6 +49,10 @@ class Problem(ProblemView):
         loss, f_scale: As in SciPy's `least_squares`. "soft_l1", "huber", "cauchy" and "arctan"
             give less weight to the residuals that exceed `f_scale`, after `sigma` has divided them.
         start_lower, start_upper: A box for the first positions, inside the search box.
+        x0, scale: One point to start from, and how far from it to look at first: a number, or a
+            PyTree like `x0`. Bounds are then optional. The start box is `x0` +- `scale`, and
+            whatever is measured in box widths is measured in its widths.
+        maximize: Seek the largest value. Results and `target` are in the values of `f` itself.
         noisy: `f` draws random numbers, and is called as `f(x, key, *args)`. A `from_python`
             function gets no key.
         batched: `f` takes points stacked on a first axis, and returns one value for each.
@@ -57,6 +63,9 @@ class Problem(ProblemView):
     """
 
     _STATIC = (*ProblemView._STATIC, "space", "order", "cache", "version")
+
+    x0: PyTree
+    scale: PyTree
 
     def __init__(
         self,
@@ -78,6 +87,9 @@ class Problem(ProblemView):
         f_scale: float = 1.0,
         start_lower: PyTree = None,
         start_upper: PyTree = None,
+        x0: PyTree = None,
+        scale: PyTree = None,
+        maximize: bool = False,
         noisy: bool = False,
         batched: bool = False,
         eval_chunk: int | None = None,
@@ -102,25 +114,36 @@ class Problem(ProblemView):
         optional = {"start_lower": start_lower, "start_upper": start_upper, "x_opt": x_opt}
         if self.space is not None:
             given = {"lower": lower, "upper": upper, "dim": dim, "integrality": integrality}
-            for name, value in (given | optional).items():
+            for name, value in (given | optional | {"scale": scale}).items():
                 if value is not None:
                     raise TypeError(f"space sets the coordinates, so {name} cannot be given too")
             lower, upper, integrality = self.space.box()
+        elif scale is not None:
+            lower, upper = _walls_for(x0, lower, upper, dim, start_lower, start_upper)
         elif lower is None or upper is None:
-            raise TypeError("a problem needs lower= and upper=, or space=")
+            raise TypeError(f"a problem needs {WHERE}")
+        if x0 is not None and scale is None:
+            raise TypeError("a Problem takes x0 only with scale; otherwise give x0 to run")
         self.layout = layout_of(lower, upper, dim)
         self.order = order_of(upper if jax.tree_util.all_leaves([lower]) else lower)
         memory.require(6 * 8 * self.dim, f"a box of {self.dim:,} coordinates", "lower dim")
         bounds = {"lower": lower, "upper": upper, "integrality": integrality}
-        for name, value in (bounds | optional).items():
+        for name, value in (bounds | optional | {"x0": x0, "scale": scale}).items():
             filled = None if value is None else self.layout.fill(name, value)
             setattr(self, name, in_order(filled, self.order))
         self.f_opt = None if f_opt is None else checks.real("f_opt", f_opt)
+        self.scaled = scale is not None or is_open(self.lower, self.upper)
+        if scale is not None:
+            region = region_around(self.layout, self.x0, self.scale, self.lower, self.upper)
+            self.start_lower, self.start_upper = region
         self._check_bounds()
 
         self.noisy = checks.boolean("noisy", noisy)
         args = args if isinstance(args, tuple) else (args,)
         self.residuals = checks.boolean("residuals", residuals)
+        self.maximize = checks.boolean("maximize", maximize)
+        if self.residuals and self.maximize:
+            raise ValueError("a fit minimises its sum of squares, so maximize must be False")
         weighting = Weighting.of(sigma, loss, f_scale)
         if not self.residuals and (sigma is not None or loss != "linear" or f_scale != 1):
             raise TypeError("sigma, loss and f_scale weigh residuals, so they need residuals=True")
@@ -203,6 +226,8 @@ class Problem(ProblemView):
         arguments |= {end: in_order(arguments[end], self.order) for end in ("lower", "upper")}
         if self.space is not None or changes.get("space") is not None:
             arguments |= dict.fromkeys(("lower", "upper", "integrality"))
+        if self.scale is not None:  # they follow from it
+            arguments |= dict.fromkeys(("start_lower", "start_upper"))
         # A default is chosen anew for the changed problem.
         arguments["cache"] = None if self.cache == self._checked_cache(None) else self.cache
         arguments |= changes
@@ -255,7 +280,7 @@ class Problem(ProblemView):
                 walls = Static(ends)
             orders = self.order, order_of(own)
             kinds: Any = bool(args), self.noisy, walls, self.residuals and role == "f"
-            form = Form(role, self.layout, self.space, *orders, *kinds)
+            form = Form(role, self.layout, self.space, *orders, *kinds, self.maximize)
             return UserFunction(form, fn, own, setting)
 
         found = tuple(
@@ -283,4 +308,28 @@ class Problem(ProblemView):
         names = ("lower", "start_lower", "start_upper", "upper")
         flat = {name: self.layout.ravel(tree, np) for name, tree in zip(names, trees, strict=True)}
         check_order(flat)
+        is_stuck = (flat["start_lower"] == flat["start_upper"]) & (flat["lower"] < flat["upper"])
+        if self.scaled and (d := checks.first(is_stuck)) is not None:
+            raise ValueError(
+                f"the start region gives the unit of length, but at coordinate {d} it is the one "
+                f"number {checks.exact(flat['start_lower'][d])}; widen it, and keep x0 in the box"
+            )
         check_integers(self.flat("integrality"), flat["lower"], flat["upper"])
+
+
+def _walls_for(x0: PyTree, lower: PyTree, upper: PyTree, dim: Any, *start: PyTree) -> list[PyTree]:
+    """Bounds that are shaped like `x0`. One that is left out is infinite."""
+    if x0 is None:
+        raise TypeError("scale says how far from x0 to look, so it needs x0")
+    if any(end is not None for end in start):
+        raise TypeError("x0 and scale set the start box, so leave out start_lower and start_upper")
+    layout = Layout.of(as_arrays("x0", x0))
+    if layout.dim == 0:
+        raise ValueError("x0 is empty; a problem needs at least one coordinate")
+    if layout == Layout.of(0.0):
+        raise ValueError(f"with scale, x0 gives x its shape; pass a vector such as [{x0}]")
+    if dim is not None and dim != layout.dim:
+        raise ValueError(f"dim is {dim}, but x0 has {layout.dim} coordinates; give one point")
+    ends = {"lower": -np.inf if lower is None else lower}
+    ends["upper"] = np.inf if upper is None else upper
+    return [in_order(layout.fill(name, end), order_of(x0)) for name, end in ends.items()]

@@ -28,7 +28,10 @@ _GRACE_GENERATIONS = 100
 
 @pytree_dataclass
 class Swarm:
-    """N particles in D dimensions. A variant that remembers more adds fields in a subclass."""
+    """N particles in D dimensions. A variant that remembers more adds fields in a subclass.
+
+    One that remembers less does `without` some of v, p and fp.
+    """
 
     x: Array  # positions, (N, D)
     v: Array  # velocities
@@ -50,7 +53,9 @@ class Swarm:
 
     @property
     def best_f(self) -> Array:
-        return self.answer()[1].f
+        """The user's value at `best_x`. Scores hold its negative if that is maximised."""
+        f = self.answer()[1].f
+        return f if self.ledger.negated is None else -f
 
     @property
     def n_evals(self) -> Array:
@@ -67,11 +72,12 @@ class Swarm:
 
     def population(self, before: Any) -> tuple[Array, Score, Array]:
         """The points whose spread says whether the run has converged, with a mask of them."""
-        return self.p, self.fp, jnp.ones(len(self.p), bool)
+        x, score = (self.x, self.fx) if self.p is None else (self.p, self.fp)
+        return x, score, jnp.ones(len(x), bool)
 
     def known_points(self) -> list[tuple[Array, Score]]:
         """The points that it remembers with their own scores."""
-        return [(self.p, self.fp)]
+        return [(self.x, self.fx) if self.p is None else (self.p, self.fp)]
 
     def with_points(self, convert: Callable[[PyTree], PyTree]) -> Self:
         """With another form of the fields that are shaped like the user's points."""
@@ -93,6 +99,10 @@ class Swarm:
     def extend(self, state_type: type[S], **fields: Any) -> S:
         """This swarm as a variant's own state type."""
         return state_type(**vars(self), **fields)
+
+    def without(self, *fields: str) -> Self:
+        """With None in those fields."""
+        return replace(self, **dict.fromkeys(fields))  # type: ignore[arg-type]
 
     def velocity(self, w: Coefficient, c1: Coefficient, c2: Coefficient, guide: Array) -> Array:
         """The textbook rule w v + c1 r1 (p - x) + c2 r2 (guide - x), r1 and r2 per coordinate."""
@@ -173,3 +183,15 @@ def scatter(
     ledger, fx = evaluate(ledger, x) if evaluate else ledger.evaluate(problem, x, inside=True)
     stall = jnp.zeros((), jnp.int32)
     return Swarm(x=x, v=v, fx=fx, p=x, fp=fx, stall=stall, ledger=ledger, rng=rng)
+
+
+def scatter_leading(
+    problem: ProblemView, key: Array, n: int, count: Any, max_evals: Any, x0: Array | None
+) -> Swarm:
+    """A swarm at rest. Only `x0` is evaluated, or else its first `count` particles."""
+
+    def evaluate(ledger: Ledger, x: Array) -> Any:
+        wanted = jnp.arange(n) < (count if x0 is None else len(x0))
+        return ledger.evaluate_leading(problem, x, wanted)[:2]
+
+    return scatter(problem, key, n, max_evals, 0.0, x0, evaluate)

@@ -181,6 +181,7 @@ def check_start(variant: Variant, problem: ProblemView, max_evals: Any, x0: PyTr
         raise TypeError(f"problem must be a jaxpso.Problem(f, lower, upper), got {problem!r}")
     if type(problem) is not ProblemView:  # which is of a problem that has been checked
         float32.check_problem(problem)
+    x0 = getattr(problem, "x0", None) if x0 is None else x0
     n = variant.swarm_size(problem.dim)
     if n * problem.dim > (most := checks.MAX_COUNT):
         raise ValueError(f"n_particles x dim must be at most {most:,}, got {n} x {problem.dim}")
@@ -223,7 +224,7 @@ def _stack(points: Any, layout: Layout) -> PyTree:
 def _check_inside(problem: ProblemView, rows: np.ndarray) -> None:
     """The first swarm clips a start that is outside by a rounding error."""
     lower, upper = (problem.layout.ravel(end, np) for end in (problem.lower, problem.upper))
-    slack = checks.rounding_error(lower, upper)
+    slack = checks.rounding_error(*(np.where(np.isinf(end), 0, end) for end in (lower, upper)))
     integer = np.zeros(problem.dim, bool)
     if problem.integrality is not None:
         integer = problem.layout.ravel(problem.integrality, np) != 0

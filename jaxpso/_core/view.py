@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core.box import Box
+from jaxpso._core.box import Box, ScaledBox, farthest
 from jaxpso._core.random import as_threefry
 from jaxpso._evaluate.evaluation import Evaluation, Request, row_keys
 from jaxpso._util import checks, precision
 from jaxpso._util.trees import Layout, PyTree, Static, as_arrays, in_float64
 
 BOUNDS = ("lower", "upper", "start_lower", "start_upper", "integrality")
-_KINDS = ("layout", "noisy", "constrained", "in_python", "residuals")
+_KINDS = ("layout", "noisy", "constrained", "in_python", "residuals", "maximize", "scaled")
 _DETAILS = ("args", "space", "f_opt", "x_opt")
 
 
@@ -33,6 +33,8 @@ class ProblemView:
     constrained: bool
     in_python: bool  # some function comes from `from_python`, so there are no derivatives
     residuals: bool  # it is a fit, whose value is a sum of squares
+    maximize: bool  # the user does, so the values that a variant minimises are those of -f
+    scaled: bool  # lengths are in widths of the start region, as a bound may be infinite
     lower: PyTree
     upper: PyTree
     start_lower: PyTree
@@ -48,7 +50,7 @@ class ProblemView:
     @property
     def box(self) -> Box:
         """Where particles may go. Each whole number owns a cell of width 1."""
-        return self.flat_box(self.lower, self.upper)
+        return self.search_box()
 
     @property
     def start_box(self) -> Box:
@@ -64,6 +66,14 @@ class ProblemView:
     def integer(self) -> Array | None:
         """The mask of whole-number coordinates, if there is one."""
         return None if self.integrality is None else self.layout.ravel(self.integrality) != 0
+
+    def search_box(self, xp: Any = jnp) -> Box:
+        """`box`, which NumPy gives in float64."""
+        walls = self.flat_box(self.lower, self.upper, xp)
+        if not self.scaled:
+            return walls
+        walls = Box(*(xp.clip(wall, -farthest(), farthest()) for wall in walls))
+        return ScaledBox.of(walls, self.flat_box(*self.start_bounds, xp))
 
     def flat_box(self, lower: PyTree, upper: PyTree, xp: Any = jnp) -> Box:
         lower, upper = self._flat_bounds(lower, upper, xp)
@@ -136,7 +146,7 @@ class ProblemView:
         if not changes.keys() <= {*BOUNDS}:
             return changed
         view = self.view()
-        vars(view).update({name: getattr(changed, name) for name in BOUNDS})
+        vars(view).update({name: getattr(changed, name) for name in (*BOUNDS, "scaled")})
         return view
 
     def __getattr__(self, name: str) -> Any:

@@ -35,7 +35,8 @@ class Resolution:
         if self._has_warned or batch.points.dtype != np.float32 or not len(batch.points):
             return
         if (least := np.fmin.reduce(batch.f)) < -1 and precision.is_out_of_range(least):
-            self._warn(f"f has returned {least}, which float32 cannot hold")
+            returned = self._functions[-1].minimised(least)
+            self._warn(f"f has returned {returned}, which float32 cannot hold")
         if not self._samples:
             return
         points = np.vstack([*self._corners, batch.points])
@@ -58,6 +59,8 @@ class Resolution:
         best, typical = values[0], values[len(values) // 2]
         is_lost = precision.is_narrow(best, typical) or precision.is_out_of_range(values).all()
         if is_lost and not precision.is_exact(values):
+            if subject == _SUBJECTS["f"]:
+                best, typical = map(self._functions[-1].minimised, (best, typical))
             self._warn(f"float32 can hardly tell {subject} apart, such as {best} and {typical}")
 
     def _warn(self, finding: str) -> None:

@@ -31,6 +31,7 @@ class Form:
     # For a function that Python calls, the box in float64. float32 may round its walls outwards.
     walls: Static | None
     residuals: bool = False  # f returns those of a fit
+    maximize: bool = False  # so its values are negated
 
 
 @dataclasses.dataclass(eq=False)
@@ -96,7 +97,7 @@ class UserFunction:
                 f"f is batched, so for {len(x)} points it must return shape ({len(x)},), "
                 f"got {values.shape}"
             )
-        return jnp.asarray(values, x.dtype).reshape(-1, 1)
+        return self.minimised(jnp.asarray(values, x.dtype)).reshape(-1, 1)
 
     def slopes(self, x: Array, key: Array | None) -> Array:
         """In JAX: the gradient of its output."""
@@ -136,6 +137,10 @@ class UserFunction:
             return space.in_python(x) if xp is np else space.in_jax(x)
         return in_order(self.form.layout.unravel(x.copy() if xp is np else x), self.form.order)
 
+    def minimised(self, values: Any) -> Any:
+        """Values of f as the optimizer gets them."""
+        return -values if self.form.maximize else values
+
     def portable(self) -> "UserFunction":
         """A copy without its workers, so that it can be sent to one."""
         fn, args, setting = self.given
@@ -148,7 +153,7 @@ class UserFunction:
         if self.form.residuals:
             return self.given[2].outputs(f"{name} must return", returned)
         if self.form.role == "f":
-            return returns.scalar(f"{name} must return", returned)
+            return self.minimised(returns.scalar(f"{name} must return", returned))
         values = returns.conditions(f"{name} must return", returned)
         if self.form.role == "constraints":
             return values

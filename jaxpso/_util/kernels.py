@@ -47,6 +47,11 @@ def product(a: Array, b: Array) -> Array:
     return materialize(jnp.matmul(*materialize((a, b)), precision="highest"))
 
 
+def inner(a: Array, b: Array) -> Array:
+    """`product(a, b.T)`, without a transposed copy."""
+    return materialize(jnp.inner(*materialize((a, b)), precision="highest"))
+
+
 def lookup(table: Array, index: Array) -> Array:
     """`table[index]` for indices known to be in range, which XLA fuses into the reader."""
 

@@ -167,7 +167,7 @@ def _population(problem: Problem, state: Any, x: np.ndarray, fun: float) -> Any:
     energies = np.concatenate(list(map(_energies, scores)))
     order = np.argsort(energies, kind="stable")
     others = order[1:] if np.array_equal(rows[order[0]], x) else order
-    others = others[: len(state.p) - 1]
+    others = others[: len(state.x) - 1]
     return np.concatenate([x[None], rows[others]]), np.concatenate([[fun], energies[others]])
 
 

@@ -72,7 +72,7 @@ def _seen(state: Any) -> Any:
 
 def _landscape(problem: Problem, resolution: int) -> tuple[np.ndarray, np.ndarray]:
     """A grid, and the share of it that lies lower than each point, which suits any scale of f."""
-    lower, upper = problem.flat_box(problem.lower, problem.upper, np)
+    lower, upper = map(problem.search_box(np).at, np.arange(2.0))
     grid = np.array(np.meshgrid(*np.linspace(lower, upper, resolution).T))
     points = problem.rounded(grid.reshape(2, -1).T, np)
     keys = row_keys(as_threefry(checks.as_key(0)), len(points)) if problem.noisy else None

@@ -87,13 +87,15 @@ def complete(begin: Any, advance: Any, size: int, n_runs: int, job: Job) -> Run:
 
 
 def to_result(runs: Run) -> Result:
+    """In the optimizer's terms, until `for_user`."""
     state = runs.state
-    violation: Any = state.answer()[1].violation
+    best_x, best = state.answer()
+    violation: Any = best.violation
     if violation is None:
-        violation = np.zeros(state.best_f.shape, state.best_f.dtype)
+        violation = np.zeros(best.f.shape, best.f.dtype)
     return Result(
-        best_x=state.best_x,
-        best_f=state.best_f,
+        best_x=best_x,
+        best_f=best.f,
         n_evals=state.n_evals,
         n_gradients=state.ledger.n_gradients,
         status=runs.status,
@@ -148,15 +150,16 @@ def _check_shapes(job: Job, before: Any, after: Any) -> None:
 
 def _stop_if_due(job: Job, run: Run, converged: Array | None = None) -> Run:
     state, status = run.state, jnp.int32(Status.RUNNING)
+    _, best = state.answer()
     for reason, due in (  # a later reason overrides an earlier one
         (Status.IDLE, run.idle >= _MAX_IDLE),
         (Status.PATIENCE, state.stall >= job.patience),
         (Status.CONVERGED, converged),
         (Status.BUDGET, state.n_evals >= state.ledger.max_evals),
-        (Status.TARGET, (state.best_f <= job.target) & state.answer()[1].feasible),
+        (Status.TARGET, (best.f <= job.target) & best.feasible),
     ):
         status = status if due is None else jnp.where(due, jnp.int32(reason), status)
-    failed = (status != Status.RUNNING) & (state.best_f == jnp.inf)
+    failed = (status != Status.RUNNING) & (best.f == jnp.inf)
     status = jnp.where(failed, jnp.int32(Status.NO_FINITE_VALUE), status)
     status = jnp.where(run.status == Status.RUNNING, status, run.status)
     ledger = state.ledger.gate(status == Status.RUNNING)

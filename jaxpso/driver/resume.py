@@ -13,7 +13,7 @@ from jaxpso._util import checks
 from jaxpso._util.files import Arrays
 from jaxpso.store import migrations, unfinished
 from jaxpso.store.recheck import Bests, recheck
-from jaxpso.store.result import Result, Run, Status
+from jaxpso.store.result import Result, Run, Status, minimising
 
 
 def check_result(result: Any, job: Job, n_runs: int) -> None:
@@ -22,7 +22,9 @@ def check_result(result: Any, job: Job, n_runs: int) -> None:
         raise TypeError(f"resume must be a Result, as from run or Result.load; got {result!r}")
     if result.state is None:
         raise ValueError("resume needs the result's state, which keep_state=False left out")
-    if job.x0 is not None:
+    if (result.maximized is not None) != job.problem.maximize:
+        raise ValueError(f"the result to resume was made with maximize={not job.problem.maximize}")
+    if job.x0 is not None and job.problem.scale is None:
         raise ValueError("a resumed run has its swarm already, so leave x0 out")
     if (shape := np.shape(result.best_f)) != (n_runs,):
         found = " x ".join(map(str, shape))
@@ -36,7 +38,7 @@ def check_result(result: Any, job: Job, n_runs: int) -> None:
 
 def from_result(result: Result, job: Job, traces: Traces, like: Run) -> Run:
     """NumPy runs that go on from `result`. They have the tree and the shapes of `like`."""
-    status, history = jax.device_get((result.status, result.history))
+    status, history = jax.device_get((result.status, minimising(result).history))
     idle = np.zeros_like(status)
     given = Run(state=result.state, history=_on_snapshots(history, job), status=status, idle=idle)
     _check_swarms(given.state, like.state, job)

@@ -15,7 +15,7 @@ from jax import Array
 from jaxpso._compile import internals, meshes
 from jaxpso._compile.program import call_jitted
 from jaxpso._core.job import Job
-from jaxpso._core.problem import Problem
+from jaxpso._core.problem import WHERE, Problem
 from jaxpso._evaluate.traced import Traces, trace_objective
 from jaxpso._util import checks, forks, precision
 from jaxpso._util.trees import PyTree
@@ -30,7 +30,7 @@ from jaxpso.driver.watch import Watch
 from jaxpso.store.result import Result, Status, for_user
 from jaxpso.variants import resolve
 
-PROBLEM_KEYWORDS = list(inspect.signature(Problem).parameters)[1:]
+PROBLEM_KEYWORDS = [a for a in inspect.signature(Problem).parameters if a not in ("f", "x0")]
 
 
 def run(
@@ -56,7 +56,7 @@ def run(
     execution: str | None = None,
     **problem_keywords: Any,
 ) -> Result:
-    """Minimise `f` in `n_runs` independent runs. It also works under `jit`, `vmap` and `grad`.
+    """Optimize `f` in `n_runs` independent runs. It also works under `jit`, `vmap` and `grad`.
 
     Args:
         variant: A variant such as `jaxpso.pso(c1=1.5)`, or a name such as "rlpso".
@@ -64,8 +64,10 @@ def run(
         key: A JAX key or an int. Run i uses `jax.random.fold_in(key, i)`.
         n_runs: The number of runs.
         max_evals: The evaluations of `f` that each run may spend.
-        x0: One point, or several stacked, that every run starts from among its random ones.
-        target: Stop a run once it has a feasible value at or below this.
+        x0: One point, or several stacked, that every run starts from among its random ones. With
+            `scale=` it is one point, and no bounds are needed.
+        target: Stop a run once it has a feasible value at or below this, or at or above it with
+            `maximize=True`.
         patience: Stop a run after this many generations without a better point.
         tol: Stop a run once its population has gathered at its best point: the standard deviation
             of the values is at most `tol` times their mean, or all lie within `tol` box widths.
@@ -90,7 +92,7 @@ def run(
     forks.refuse_forked_child()
     watch = Watch(callback, max_seconds)
     variant = resolve(variant)
-    problem = _as_problem(f, problem_keywords)
+    problem = _as_problem(f, with_start(problem_keywords, x0))
     copies.release_workers(problem)
     n_runs = checks.whole("n_runs", n_runs)
     record = _recorder(record)
@@ -188,8 +190,14 @@ def check_keywords(taker: Any, keywords: dict[str, Any], needs_box: bool, also: 
             for a in list(inspect.signature(each).parameters)[2:-1]
         ]
         raise TypeError(checks.unknown("keyword", name, [*own, *PROBLEM_KEYWORDS]))
-    if needs_box and not {"lower", "upper"} <= keywords.keys() and "space" not in keywords:
-        raise TypeError(f"{taker.__name__} needs lower= and upper=, or space=")
+    is_placed = {"lower", "upper"} <= keywords.keys() or {"space", "scale"} & keywords.keys()
+    if needs_box and not is_placed:
+        raise TypeError(f"{taker.__name__} needs {WHERE}")
+
+
+def with_start(keywords: dict[str, Any], x0: PyTree) -> dict[str, Any]:
+    """The keywords of `Problem`, to which `x0` belongs if there is a scale."""
+    return keywords if keywords.get("scale") is None else keywords | {"x0": x0}
 
 
 def _as_problem(f: Any, keywords: dict[str, Any]) -> Problem:

@@ -22,7 +22,7 @@ from jaxpso._util.trees import PyTree, in_float64
 from jaxpso.driver.devices import OneDevice
 from jaxpso.driver.modes import checked_mode, make_plan
 from jaxpso.driver.plan import Plan
-from jaxpso.driver.run import check_keywords
+from jaxpso.driver.run import check_keywords, with_start
 from jaxpso.driver.scheduler import Scheduler
 from jaxpso.driver.watch import Watch
 from jaxpso.store import searches, unfinished
@@ -69,7 +69,7 @@ class Search:
         forks.refuse_forked_child()
         watch = Watch(callback, max_seconds)
         variant = resolve(variant)
-        problem = _as_problem(problem_keywords)
+        problem = _as_problem(with_start(problem_keywords, x0))
         self._job = Job.of(variant, problem, key, max_evals, x0, target, patience, tol, n_records)
         if checks.is_traced(self._job) or checks.is_under_jit():
             raise TypeError("Search cannot be used under jit, vmap or grad; use jaxpso.run")
@@ -233,7 +233,8 @@ class Search:
     def _outputs(self, values: Any, n: int) -> np.ndarray:
         problem = self._job.problem
         if not problem.residuals:
-            return np.array(_numbers("values", values, n, returns.scalar))[:, None]
+            told = np.array(_numbers("values", values, n, returns.scalar))
+            return problem.objective.f.minimised(told)[:, None]
         rows = _numbers("values", values, n, problem.weighting.outputs)
         lengths = {len(row) - 1 for row in rows if np.isfinite(row[0])}
         if len(lengths) > 1:

@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._compile import meshes
-from jaxpso._core.box import Box
 from jaxpso._core.problem import Problem
 from jaxpso._evaluate.traced import trace_objective
 from jaxpso._util import checks
 from jaxpso._util.kernels import full_precision
 from jaxpso.driver import copies
 from jaxpso.driver.execute import attach
-from jaxpso.driver.run import PROBLEM_KEYWORDS, check_keywords, run
+from jaxpso.driver.run import PROBLEM_KEYWORDS, check_keywords, run, with_start
 from jaxpso.driver.watch import Occasional, Watch
 from jaxpso.fitting import report, slopes
 from jaxpso.fitting.agreement import WITHOUT_WITNESSES, have_agreed
@@ -106,6 +105,7 @@ def _as_problem(residuals: Any, keywords: dict[str, Any]) -> Problem:
     own = {name: keywords.pop(name) for name in PROBLEM_KEYWORDS if name in keywords}
     others = {name: None for name in keywords if name not in inspect.signature(run).parameters}
     check_keywords(least_squares, own | others, not isinstance(residuals, Problem), also=run)
+    own = with_start(own, keywords.get("x0"))
     if not isinstance(residuals, Problem):
         own["residuals"] = True
         problem = Problem(residuals, **own)
@@ -157,8 +157,7 @@ def _on_host(
     dtype = result.best_f.dtype
     x = result.flat_points()[int(result.best_run)].astype(dtype)
     view = problem.view()
-    box = view.flat_box(view.lower, view.upper, np)
-    box = Box(*(end.astype(dtype).astype(float) for end in box))
+    box = jax.tree.map(lambda end: end.astype(dtype).astype(float), view.search_box(np))
     place, width = _place(problem, x.astype(float), box, np, dtype)
     if not np.isfinite(result.fun):
         count = 1 + slopes.n_conditions(problem)
@@ -189,7 +188,8 @@ def _place(problem: Problem, x: Any, box: Any, xp: Any, dtype: Any) -> tuple[Pla
     )
     width = xp.where(is_whole, 0, box.width)
     unit, count = xp.where(width > 0, width, 1), (box.width > is_whole).sum(dtype=np.int32)
-    distances = xp.abs(x) / unit, (x - box.lower) / unit, (box.upper - x) / unit
+    to_walls = (xp.minimum(gap, unit) / unit for gap in (x - box.lower, box.upper - x))
+    distances = xp.abs(x) / unit, *to_walls
     is_pinned = box.width <= is_whole
     return Place(*distances, width > 0, is_pinned, count, float(np.finfo(dtype).eps)), width
 

@@ -5,7 +5,7 @@ from jaxpso._core.ledger import Ledger
 from jaxpso._core.options import Coefficient
 from jaxpso._core.random import Rng
 from jaxpso._core.score import Score
-from jaxpso._core.swarm import Swarm, scatter
+from jaxpso._core.swarm import Swarm, scatter, scatter_leading
 from jaxpso._core.variant import Traits, Variant
 from jaxpso._core.view import ProblemView
 from jaxpso._evaluate.evaluation import Derivatives, Evaluation
@@ -16,5 +16,5 @@ from jaxpso.parts import bounds, exemplars, kernels, opposition, options, topolo
 
 __all__ = ["Box", "Coefficient", "Derivatives", "Evaluation", "Ledger", "ProblemView", "Rng"]
 __all__ += ["PyTree", "Score", "Swarm", "Traits", "Variant"]
-__all__ += ["if_any", "in_any_run", "repeat", "scatter", "select", "state", "when"]
+__all__ += ["if_any", "in_any_run", "repeat", "scatter", "scatter_leading", "select", "state", "when"]
 __all__ += ["bounds", "exemplars", "kernels", "opposition", "options", "topologies"]

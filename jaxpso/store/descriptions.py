@@ -43,6 +43,7 @@ def of_modes(problem: Problem) -> dict[str, Any]:
     """What else decides the numbers, beside the functions."""
     space = of_space(problem.space)
     found = {"space": space, "cache": problem.cache or None, "noisy": problem.noisy}
+    found |= {"maximize": problem.maximize, "scaled": problem.scaled}
     if not problem.residuals:
         return found
     weighting = {name: describe(getattr(problem, name)) for name in ("sigma", "loss", "f_scale")}

@@ -13,6 +13,8 @@ from jaxpso.variants.auto import Auto
 _ADDED = re.compile(r"state-(.+-)?(descent|multistart|audit)-")  # by revision 2 of auto
 # The fields of `AutoState` up to revision 2.
 _RENAMED = {"cloud": "distribution", "f_flight": "cma_best", "differing": "in_shade"}
+# What a problem was before it had these.
+LATER_MODES = {"residuals": None, "maximize": False, "scaled": False}
 DROPPED = {"state-descent-gain"}  # by revision 3
 
 

@@ -84,7 +84,7 @@ class Provenance:
         stored = dict(settings)
         given = dict(self.settings)
         if "problem" in stored:
-            stored.setdefault("residuals", None)
+            stored = migrations.LATER_MODES | stored
         if "variant" in stored:
             stored["variant"] = migrations.of_variant(stored["variant"], self._variant)
         if code is None and "f" in stored.get("problem", ()):

@@ -68,8 +68,9 @@ def recheck(problem: Any, traces: Traces, bests: Bests) -> Recheck:
 
     # Points a few roundings away show how exact the function is, and one further away its scale.
     eps, lower, upper = float(np.finfo(x.dtype).eps), problem.flat("lower"), problem.flat("upper")
+    region = problem.flat_box(*problem.start_bounds, np) if problem.scaled else (lower, upper)
     shake = 4 * eps * np.cos(np.arange(x.shape[1])) * x
-    places = x + shake, x - shake, 0.99 * x + 0.006 * lower + 0.004 * upper
+    places = x + shake, x - shake, 0.99 * x + 0.006 * region[0] + 0.004 * region[1]
     *beside, nearby = (evaluate(runs, np.clip(each, lower, upper)) for each in places)
     with np.errstate(invalid="ignore"):
         change = np.where(new == old, 0, np.abs(new - old))
@@ -79,7 +80,8 @@ def recheck(problem: Any, traces: Traces, bests: Bests) -> Recheck:
     differs = change > np.minimum(_ROUNDINGS * eps * scale + blur, largest)
     if differs.any(axis=1).all():
         kind = int(differs[0].argmax())
-        was, now = (bests.f.dtype.type(side[0, kind]) for side in (old, new))
+        sign = -1 if problem.maximize and not kind else 1
+        was, now = (bests.f.dtype.type(sign * side[0, kind]) for side in (old, new))
         name = ("f", "the violation")[kind]
         return Recheck(f"{name} at its best point was {was!s}, and is now {now!s}", stored, calls)
 

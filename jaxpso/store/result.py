@@ -23,7 +23,7 @@ from jaxpso._util.trees import DATACLASSES, Layout, PyTree, as_arrays, in_float6
 from jaxpso.store import migrations, outlines
 from jaxpso.store.optima import Optimum, grouped
 
-FORMAT = 3
+FORMAT = 4
 
 
 class Status(enum.IntEnum):
@@ -33,7 +33,7 @@ class Status(enum.IntEnum):
     BUDGET = 0  # it spent max_evals
     TARGET = 1
     PATIENCE = 2
-    NO_FINITE_VALUE = 3  # every value was NaN or +inf
+    NO_FINITE_VALUE = 3  # every value was NaN or the worst infinity
     INTERRUPTED = 4  # by Ctrl-C, or by an exception of a Python function
     IDLE = 5  # a variant of the user's own stopped evaluating
     CALLBACK = 6  # the callback asked for it
@@ -48,7 +48,7 @@ class History:
     """Snapshots at even steps of the budget. A run that stopped early repeats its last one."""
 
     evals: Array
-    best_f: Array  # the best feasible value so far; +inf before there is one
+    best_f: Array  # the best feasible value so far; the worst infinity before there is one
     recorded: PyTree  # what `record` asked for
 
 
@@ -77,6 +77,7 @@ class Result:
     coordinates: Any = None  # with a space, best_x as the optimizer saw it
     _order: KeyOrder | None = None  # of the keys in best_x, so that it outlasts JAX's sorting
     widths: Any = None  # of the box, in one column if all are equal; 0 for whole numbers
+    maximized: Any = None  # True for each run, or None if they minimised
 
     def __post_init__(self) -> None:
         if isinstance(self._order, KeyOrder):
@@ -95,10 +96,10 @@ class Result:
     @property
     def best_run(self) -> Any:
         """The index of the run that found `x`."""
-        if isinstance(self.best_f, np.ndarray):  # JAX might round it to float32
-            failed = self.best_f == np.inf
-            return np.lexsort((self.best_f, np.where(failed, np.inf, self.violation)))[..., 0]
-        return _best_run(self.best_f, self.violation)
+        f = minimising(self).best_f
+        if isinstance(f, np.ndarray):  # JAX might round it to float32
+            return np.lexsort((f, np.where(f == np.inf, np.inf, self.violation)))[..., 0]
+        return _best_run(f, self.violation)
 
     def optima(self, tolerance: float = 1e-3) -> list[Optimum]:
         """The distinct points at which the runs have ended, best first, as `Optimum` objects.
@@ -117,7 +118,10 @@ class Result:
         x = self.flat_points()
         widths = np.maximum(np.abs(x).max(axis=0), 1) if self.widths is None else self.widths[0]
         reach = checks.real("tolerance", tolerance, 0) * np.asarray(widths)
-        return grouped(self, lambda run, bests: (np.abs(x[bests] - x[run]) <= reach).all(axis=1))
+        found = grouped(
+            minimising(self), lambda run, bests: (np.abs(x[bests] - x[run]) <= reach).all(axis=1)
+        )
+        return [replace(each, fun=float(self.best_f[each.runs[0]])) for each in found]
 
     def point(self, run: int) -> PyTree:
         """The best point of one run."""
@@ -134,15 +138,17 @@ class Result:
     def plot(self, ax: Any = None, *, f_opt: float = 0.0, **style: Any) -> Any:
         """Draw the median of `history.best_f - f_opt` with its quartiles, and return the axes.
 
-        The scale is logarithmic unless a value is negative. `style` goes to Matplotlib's `plot`.
+        The scale is logarithmic unless a value is negative. If the runs maximised, it draws the
+        values themselves, or their shortfall from `f_opt`. `style` goes to Matplotlib's `plot`.
         """
         if ax is None:
             ax = checks.import_extra("matplotlib.pyplot", "study").subplots()[1]
         both = self.history.evals, self.history.best_f
         evals, best_f = (np.asarray(leaf).reshape(-1, leaf.shape[-1]) for leaf in both)
-        errors = best_f - f_opt
+        errors = best_f - f_opt if self.maximized is None or not f_opt else f_opt - best_f
+        rises = self.maximized is not None and not f_opt
         draw_curves(ax, evals, errors, **style)
-        if errors.min() >= 0 and ((errors > 0) & (errors < np.inf)).any():
+        if not rises and errors.min() >= 0 and ((errors > 0) & (errors < np.inf)).any():
             ax.set_yscale("log")
         ax.set_ylabel("error" if f_opt else "best value")
         return ax
@@ -204,10 +210,13 @@ class Result:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         reasons = [f"{n} {Status(k).name.lower()}" for k, n in zip(codes, counts, strict=True)]
         with np.errstate(invalid="ignore", over="ignore"):
+            best, worst = self.fun.min(), f"max {f.max():.6g}"
+            if self.maximized is not None:
+                best, worst = self.fun.max(), f"min {f.min():.6g}"
             lines = [
                 f"Result of {' x '.join(map(str, f.shape))} {'run' if f.size == 1 else 'runs'}",
-                f"  fun          {float(self.fun.min()):.6g}",
-                f"  best_f       median {np.median(f):.6g}, mean {f.mean():.6g}, max {f.max():.6g}",
+                f"  fun          {float(best):.6g}",
+                f"  best_f       median {np.median(f):.6g}, mean {f.mean():.6g}, {worst}",
                 f"  n_evals      {' to '.join(f'{n:,}' for n in spent)}",
                 f"  status       {', '.join(reasons)}",
             ]
@@ -216,9 +225,21 @@ class Result:
         return "\n".join(lines)
 
 
+def minimising(result: Result) -> Result:
+    """With the values that the optimizer saw."""
+    return result if result.maximized is None else _negated(result, None)
+
+
+def _negated(result: Result, maximized: Any) -> Result:
+    history = replace(result.history, best_f=-result.history.best_f)
+    return replace(result, best_f=-result.best_f, history=history, maximized=maximized)
+
+
 def for_user(result: Result, problem: Problem) -> Result:
-    """A result of the optimizer, with its points as the user has stated them."""
+    """A result of the optimizer, with its points and values as the user has stated them."""
     result = replace(result, widths=_widths(problem, result.best_f))
+    if problem.maximize:
+        result = _negated(result, np.ones(len(result.best_f), bool))
     if problem.space is not None:
         return _in_values(result, problem.space)
     best_x = result.best_x
@@ -232,7 +253,7 @@ def for_user(result: Result, problem: Problem) -> Result:
 
 def _widths(problem: Problem, best_f: Any) -> Any:
     xp = jnp if problem.has_traced_bounds else np
-    widths = problem.flat_box(problem.lower, problem.upper, xp).width
+    widths = problem.search_box(xp).width
     if problem.integrality is not None:
         widths = xp.where(problem.layout.ravel(problem.integrality, xp) != 0, 0, widths)
     widths = widths[:1] if xp is np and (widths == widths[0]).all() else widths

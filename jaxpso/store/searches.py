@@ -23,9 +23,10 @@ from jaxpso.store.provenance import Provenance
 from jaxpso.store.result import Status
 from jaxpso.variants import REGISTRY
 
-FORMAT = 2
+FORMAT = 3
 _NOT_IN_VERSION_1: Any = {"space": None, "identity": None, "seconds": [None, 0.0]}
 _NOT_IN_VERSION_1["reason"] = Status.RUNNING
+_TREES = (*BOUNDS, "scale")
 _DIMENSIONS = {kind.__name__: kind for kind in (Real, Integer, Choice)}
 
 
@@ -33,9 +34,11 @@ def save(path: str | os.PathLike[str], job: Job, progress: dict[str, Any], array
     problem = job.problem
     layout = problem.layout
     arrays = dict(arrays)
-    for name in BOUNDS:
+    for name in _TREES:
         if getattr(problem, name) is not None:
             arrays[name] = problem.flat(name)
+    if problem.scale is not None:  # they follow from it
+        del arrays["start_lower"], arrays["start_upper"]
     arrays["key"] = np.asarray(jax.random.key_data(job.key))
     if job.x0 is not None:
         arrays["x0"] = job.x0
@@ -49,7 +52,8 @@ def save(path: str | os.PathLike[str], job: Job, progress: dict[str, Any], array
         "format": FORMAT,
         "search": {
             "max_evals": job.max_evals,
-            "target": None if math.isnan(job.target) else job.target,
+            "target": None if math.isnan(job.target) else problem.objective.f.minimised(job.target),
+            "maximize": problem.maximize,
             "patience": job.patience,
             "n_records": len(job.snapshots),
             "equality_tolerance": problem.equality_tolerance,
@@ -99,8 +103,9 @@ def arguments(
     else:
         point = _point(path, header, arrays, like)
         layout = Layout.of(as_arrays("like", point))
-        trees = {name: layout.unravel(arrays[name]) for name in (*BOUNDS, "x0") if name in arrays}
-        trees["lower"] = in_order(trees["lower"], order_of(point))
+        trees = {name: layout.unravel(arrays[name]) for name in (*_TREES, "x0") if name in arrays}
+        for name in trees.keys() & {"lower", "x0"}:
+            trees[name] = in_order(trees[name], order_of(point))
     with jax.default_device(checks.cpu()):
         key = jax.random.wrap_key_data(arrays["key"], impl=header["generator"])
     trees |= {"variant": _variant(path, header, variant), "key": key, "sigma": arrays.get("sigma")}

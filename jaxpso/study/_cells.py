@@ -38,6 +38,8 @@ class Function:
             problem = self._call_factory(found, dim).replace(**self.keywords)
         if problem.dim != dim:
             raise ValueError(f"{self.name} has {problem.dim} coordinates, but dims asks for {dim}")
+        if problem.maximize:
+            raise ValueError(f"a study compares errors, so {self.name} must minimise; negate its f")
         return catalog.transformed(problem, seed, self.shifted, self.rotated)
 
     @functools.cached_property

@@ -24,6 +24,7 @@ from jaxpso._util.files import Arrays
 from jaxpso._util.folders import Folder
 from jaxpso._util.progress import tqdm
 from jaxpso.driver.run import run as run_cell
+from jaxpso.store import migrations
 from jaxpso.store.provenance import Provenance, Verdict, doubt_message
 from jaxpso.store.recheck import Bests
 from jaxpso.store.result import Result, Status
@@ -222,9 +223,8 @@ def _compare(cell: Cell, problem: Problem, about: dict[str, Any], arrays: Arrays
         return Verdict("the variant is other code")
     settings = about.get("all_settings") or {"problem": about["problem"] or {}}
     box = dict(settings["problem"])
-    modes = {
-        name: box.pop(name) for name in ("space", "cache", "noisy", "residuals") if name in box
-    }
+    names = "space", "cache", "noisy", *migrations.LATER_MODES
+    modes = {name: box.pop(name) for name in names if name in box}
     bests = None
     if ":" in cell.function.name and problem.space is None:
         first_f = arrays["curve"][:, 0]

@@ -1,4 +1,4 @@
-"""The one list of the variants, in the order shown: `auto`, the five papers', their baselines."""
+"""The one list of the variants, in the order shown: `auto`, the five papers', and baselines."""
 
 # ruff: noqa: F401, I001
 from jaxpso.variants.auto import Auto as auto
@@ -25,3 +25,9 @@ from jaxpso.variants.dnlpso import DNLPSO as dnlpso
 from jaxpso.variants.hclpso import HCLPSO as hclpso
 from jaxpso.variants.srpso import SRPSO as srpso
 from jaxpso.variants.mtpso import MTPSO as mtpso
+from jaxpso.variants.cso import CSO as cso
+from jaxpso.variants.llso import LLSO as llso
+from jaxpso.variants.cma_es import CMAES as cma_es
+from jaxpso.variants.sep_cma_es import SepCMAES as sep_cma_es
+from jaxpso.variants.lm_ma_es import LMMAES as lm_ma_es
+from jaxpso.variants.lshade import LSHADE as lshade

@@ -90,4 +90,6 @@ class Polished(Variant):
         ledger, _, _ = when(
             due, lambda start: refine(search, start, problem, self.evals, self.gradient), best
         )
-        return replace(swarm.offer(swarm.fp.argmin(), ledger.g, ledger.fg), ledger=ledger)
+        if swarm.p is not None:
+            swarm = swarm.offer(swarm.fp.argmin(), ledger.g, ledger.fg)
+        return replace(swarm, ledger=ledger)

@@ -57,7 +57,9 @@ def _pressed(slope: Function, box: Box, x: Array, fixed: Array) -> tuple[Array, 
     def going(carry: tuple[Array, Array]) -> Array:
         return (carry[0] < _STAGES) & carry[1].any()
 
-    held = lax.while_loop(going, probe, (jnp.int32(0), ~fixed & (jnp.abs(first) > 0)))[1]
+    may_hold = ~fixed & (jnp.abs(first) > 0) & (jnp.abs(way) <= box.width)
+    way = jnp.where(may_hold, way, 0)
+    held = lax.while_loop(going, probe, (jnp.int32(0), may_hold))[1]
     held |= pinned & ~fixed
     return held & ~(first < 0), held & (first < 0)
 

@@ -57,7 +57,7 @@ class Point:
         """The derivatives of the least value by each of the parameters."""
         by_theta, by_x = jax.grad(self._lagrangian, (0, 1))(self.theta, self.x)
         pulls = Box(jnp.where(self.held.low, by_x, 0), jnp.where(self.held.high, by_x, 0))
-        (by_walls,) = jax.vjp(self.model.box, self.theta)[1](pulls)
+        (by_walls,) = jax.vjp(lambda theta: Box(*self.model.box(theta)), self.theta)[1](pulls)
         return jax.tree.map(jnp.add, by_theta, by_walls)
 
     def jumps(self) -> Theta:

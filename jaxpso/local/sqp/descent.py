@@ -17,7 +17,7 @@ from jaxpso.local.sqp import curvature, subproblem
 from jaxpso.local.sqp.bracket import Bracket
 from jaxpso.local.sqp.stencil import Stencil
 from jaxpso.local.sqp.units import Units
-from jaxpso.parts import Box, Evaluation, select, state, when
+from jaxpso.parts import Evaluation, select, state, when
 from jaxpso.parts.kernels import materialize
 
 # Where the slopes come from. A descent that is stuck moves on to the next. The wide differences are
@@ -96,6 +96,11 @@ class Descent:
     def begin(self, x: Array) -> Self:
         penalties = jnp.zeros_like(self.penalties) if self.constrained else self.penalties
         return replace(self, x=x, penalties=penalties, iterations=jnp.int32(0))
+
+    def moved(self, x: Array, units: Units) -> Self:
+        """Going on from another point. B learns from that step as from one of its own."""
+        step = jnp.where(self.searching, 0, self.direction) + units.measure(x - self.x)
+        return replace(self, x=x, direction=step, cursor=jnp.int32(0))
 
     @property
     def is_planned(self) -> Array:
@@ -299,7 +304,8 @@ class Descent:
     def _aim(self, units: Units, due: Array) -> tuple[Self, Array]:
         """Update B and begin a line search. Also returns whether there is nothing to gain."""
         hessian, g = materialize(self._learnt_hessian()), self.slopes[0]
-        room = Box(*(units.measure(wall - self.x) for wall in units.box))
+        farthest = units.farthest(self.direction)
+        room = units.room(self.x, farthest)
         aimed = replace(self, hessian=hessian, cursor=jnp.int32(-1))
         if self.constrained:
             c, a = self._tightened(self.values, units), self.slopes[1:]
@@ -314,7 +320,7 @@ class Descent:
         trial = jnp.ones_like(slope)
         if not self.constrained:
             # Expect a gain like the last one, and cross at most half the box.
-            trial = jnp.minimum(4 * self.line.gain / -slope, 0.5 / jnp.abs(d).max())
+            trial = jnp.minimum(4 * self.line.gain / -slope, farthest / 2 / jnp.abs(d).max())
             trial = jnp.where((self.age > 0) & (trial > 0), jnp.minimum(trial, 1), 1)
         gradient = self._lagrangian_gradient(aimed.multipliers)
         moves = (jnp.abs(d) > units.rounding(jnp.abs(self.x) + units.width * 1e-3)).any()

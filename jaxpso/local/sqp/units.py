@@ -1,6 +1,6 @@
 """The box widths in which a descent measures its steps."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,6 +26,16 @@ class Units(NamedTuple):
     def measure(self, change: Array) -> Array:
         """A change of x in box widths."""
         return jnp.where(self.width > 0, change / self.width, 0)
+
+    def farthest(self, last_step: Array) -> Any:
+        """The limit of a step. Where the walls are many widths apart, the steps may grow."""
+        span = self.box.span
+        return span if isinstance(span, float) else jnp.clip(8 * jnp.abs(last_step).max(), 1, span)
+
+    def room(self, x: Array, farthest: Any) -> Box:
+        """The steps that lead to the walls, or as far as a step may go."""
+        steps = (self.measure(wall - x) for wall in self.box)
+        return Box(*(jnp.clip(step, -farthest, farthest) for step in steps))
 
     def rounding(self, x: Array) -> Array:
         return jnp.finfo(x.dtype).eps * self.measure(jnp.abs(x))

@@ -1,19 +1,17 @@
 """The global search of `auto`: CMA-ES with restarts, and one phase of L-SHADE among them."""
 
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxpso.parts import Box, ProblemView, Score, if_any, select, when
+from jaxpso.parts import Box, ProblemView, Score, if_any, select, strategies, when
 from jaxpso.parts.kernels import lookup, materialize
-from jaxpso.variants.auto.cma import Gaussian
-from jaxpso.variants.auto.shade import SuccessHistory, towards_best
 from jaxpso.variants.auto.state import AutoState
+from jaxpso.variants.cma_es import Attempt
+from jaxpso.variants.lshade import SuccessHistory, Trials, crossed
 
 WIDE, NARROW = 0.25, 0.01  # the first deviation of a CMA-ES restart, in box widths
 
@@ -27,12 +25,6 @@ class Proposal(NamedTuple):
     rate: Array  # and its CR
 
 
-class _CMA(NamedTuple):
-    distribution: Gaussian
-    best: Score
-    idle: Array
-
-
 class _Population(NamedTuple):
     p: Array
     fp: Score
@@ -44,8 +36,7 @@ class Evolution(NamedTuple):
     cma_share: float = 0.2  # the least share of the budget before the L-SHADE phase
     phase_share: float = 0.85  # of what is left then
     last_size: float = 0.15  # of the population's size at the start of the phase
-    patience: float = 60  # CMA-ES restarts after this x (1 + 2 D / size) generations without a gain
-    generations: int = 20  # its sample size leaves the budget this x D generations, if it can
+    generations: int = 20  # CMA-ES's sample size leaves the budget this x D generations
     max_lag: float = 30  # it also restarts when it trails g by this many times its own spread
 
     def propose(
@@ -57,11 +48,11 @@ class Evolution(NamedTuple):
         def sample() -> tuple[Array, Array, Array]:
             z = rng.normal("z", (n, dim))
             y = swarm.distribution.shape(z)
-            return swarm.distribution.points(y, box), z, y
+            return strategies.points(swarm.distribution, y, box), z, y
 
         def mutate() -> tuple[Array, ...]:
-            size, (weight, rate) = self._phase_size(swarm), swarm.successes.draw(rng, n)
-            return towards_best(swarm, box, size, weight, rate), size, weight, rate
+            x, weight, rate = self._trials(swarm, box, size := self._phase_size(swarm))
+            return x, size, weight, rate
 
         x, z, y = if_any(samples, sample, (swarm.x, swarm.x, swarm.x), cheap=is_cheap)
         sampled: tuple[Array, ...] = x, self.sample_size(swarm), swarm.fx.f, swarm.fx.f
@@ -73,7 +64,7 @@ class Evolution(NamedTuple):
         self, swarm: AutoState, proposal: Proposal, box: Box, samples: Any, mutates: Any
     ) -> tuple[AutoState, Any, Any]:
         """Also returns whether the present method has converged, and whether it does too badly."""
-        old: Any = _CMA(swarm.distribution, swarm.cma_best, swarm.idle), np.False_, np.False_
+        old: Any = _cma(swarm), np.False_, np.False_
         cma, converged, futile = when(samples, lambda _: self._update(swarm, proposal, box), old)
         same = _Population(swarm.p, swarm.fp, swarm.v, swarm.successes), converged
         kept, converged = when(mutates, lambda _: self._select(swarm, proposal), same)
@@ -94,8 +85,7 @@ class Evolution(NamedTuple):
         begins = over & (swarm.phase_end == 0) & (swarm.progress >= self.cma_share)
         end = swarm.n_evals + (self.phase_share * swarm.ledger.left).astype(jnp.int32)
         anywhere = problem.start_box.at(swarm.rng.uniform("start", (problem.dim,)))
-        fresh = _CMA(Gaussian.at(anywhere, WIDE), swarm.cma_best.worst(), 0 * swarm.idle)
-        cma = select(over, fresh, _CMA(swarm.distribution, swarm.cma_best, swarm.idle))
+        cma = select(over, _cma(swarm).restarted(anywhere, WIDE), _cma(swarm))
         return replace(
             _with_cma(swarm, cma),
             in_shade=begins | swarm.in_shade,
@@ -106,34 +96,36 @@ class Evolution(NamedTuple):
     def sample_size(self, swarm: AutoState) -> Array:
         """A small budget needs many generations more than it needs large ones."""
         n, dim = swarm.x.shape
-        least = min(4 + int(3 * math.log(dim)), n)
+        least = min(strategies.usual_size(dim), n)
         return jnp.clip(swarm.ledger.max_evals // dim // self.generations, least, n)
 
-    def _update(self, swarm: AutoState, samples: Proposal, box: Box) -> tuple[_CMA, Array, Array]:
-        fx, rank, size = swarm.fx, swarm.fx.rank(), samples.size
-        period = 1 + len(swarm.g) // 12
-        refactors = period == 1 or swarm.rng.every(period)
-        distribution = swarm.distribution.learn(samples.z, samples.y, rank, size, box, refactors)
-        rows = fx.argmin(), lax.argmax(rank == 2 * size // 3, 0, jnp.int32)
-        best, middling = (jax.tree.map(lambda leaf, i=i: lookup(leaf, i), fx) for i in rows)
-        improved = best < swarm.cma_best
-        idle = jnp.where(improved, 0, swarm.idle + 1)
-        cma = _CMA(distribution, select(improved, best, swarm.cma_best), idle)
-
-        converged = ~(distribution.reach > 1e-13) | ~(best < middling)
-        stuck = idle > self.patience * (1 + 2 * len(swarm.g) / size)
+    def _update(self, swarm: AutoState, drawn: Proposal, box: Box) -> tuple[Attempt, Array, Array]:
+        learnt = _cma(swarm).learn(drawn.z, drawn.y, swarm.fx, drawn.size, box, swarm.rng)
+        cma, converged, stuck, (best, middling) = learnt
         spread = middling.level(best) - best.level(best)
         lagging = self.max_lag * spread < cma.best.level(best) - swarm.ledger.fg.level(best)
         return cma, converged, stuck | lagging
 
+    def _trials(self, swarm: AutoState, box: Box, size: Array) -> Trials:
+        """Those of L-SHADE, among the first `size` of p, with e among the best 15%.
+
+        Half the time b stands where it was before its last step v, which serves as the archive.
+        """
+        rng, p, n = swarm.rng, swarm.p, len(swarm.p)
+        counts = jnp.stack([jnp.maximum(2, jnp.round(0.15 * size)), size, size - 1, 2])
+        e, a, b, earlier = rng.integers("partners", (4, n), counts[:, None])
+        b += b >= a
+        difference = lookup(p, a) - lookup(p, b) + earlier[:, None] * lookup(swarm.v, b)
+        return crossed(rng, p, lookup(p, e) - p + difference, *swarm.successes.draw(rng, n), box)
+
     def _select(self, swarm: AutoState, trials: Proposal) -> tuple[_Population, Array]:
         """Keep the trials that beat their parents, and judge whether the phase is over."""
         x, fx, p, fp = swarm.x, swarm.fx, swarm.p, swarm.fp
-        gain = jnp.where(fx < fp, jnp.nan_to_num(fp.level(fp) - fx.level(fp), posinf=0), 0)
+        successes = swarm.successes.learn(Trials(x, trials.weight, trials.rate), fx, fp)
         p, fp, v = select(fx < fp, (x, fx, x - p), (p, fp, swarm.v))
         # In this order, the particles that are still in use are the leading rows.
         order = fp.argsort()
-        fp, successes = fp[order], swarm.successes.learn(trials.weight, trials.rate, gain)
+        fp = fp[order]
         all_equal = ~(fp[0] < fp[trials.size - 1]) & (fp.f[0] < jnp.inf)
         over = all_equal | (swarm.n_evals >= swarm.phase_end)
         return _Population(lookup(p, order), fp, lookup(v, order), successes), over
@@ -148,5 +140,9 @@ class Evolution(NamedTuple):
         return jnp.round(jnp.clip(size, 4, n)).astype(jnp.int32)
 
 
-def _with_cma(swarm: AutoState, cma: _CMA) -> AutoState:
+def _cma(swarm: AutoState) -> Attempt:
+    return Attempt(swarm.distribution, swarm.cma_best, swarm.idle)
+
+
+def _with_cma(swarm: AutoState, cma: Attempt) -> AutoState:
     return replace(swarm, distribution=cma.distribution, cma_best=cma.best, idle=cma.idle)

@@ -97,12 +97,7 @@ class Multistart:
 
     def start(self, best: Array, box: Box, rng: Rng, allowance: Allowance) -> Array:
         """The first point of the descent that begins."""
-        places, lots, shares = rng.uniform("descent", (3, len(best)))
-        anywhere = box.at(places)
-        if allowance.keeps:
-            share = _LEAST_KEPT + (1 - _LEAST_KEPT) * shares[0]
-            anywhere = jnp.where(lots < jnp.minimum(share, lots.max()), best, anywhere)
-        return jnp.where(self.polishes, best, anywhere)
+        return jnp.where(self.polishes, best, scattered(best, box, rng, allowance.keeps))
 
     def _limit(self, ledger: Ledger, allowance: Allowance) -> Array:
         budget = ledger.max_evals.astype(float)
@@ -113,3 +108,10 @@ class Multistart:
         beaten = replace(ledger.fg, f=ledger.fg.f + tie) < self.found
         later = ~beaten * allowance.unbeaten * ledger.n_evals + allowance.late * self.late
         return opening + (self.confidence < _SURE) * later
+
+
+def scattered(best: Array, box: Box, rng: Rng, keeps: bool = True) -> Array:
+    """A random point that `keeps` some coordinates of the best."""
+    places, lots, shares = rng.uniform("descent", (3, len(best)))
+    share = _LEAST_KEPT + (1 - _LEAST_KEPT) * shares[0]
+    return jnp.where(keeps & (lots < jnp.minimum(share, lots.max())), best, box.at(places))

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxpso.parts import ProblemView, select
 from jaxpso.variants.auto.audit import deviation
-from jaxpso.variants.auto.cma import Gaussian
+from jaxpso.variants.cma_es import Gaussian
 from jaxpso.variants.auto.evolution import Evolution
 from jaxpso.variants.auto.state import AutoState
 

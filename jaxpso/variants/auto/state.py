@@ -13,9 +13,9 @@ from jaxpso.local.levenberg import Restarts
 from jaxpso.local.sqp import Descent
 from jaxpso.parts import PyTree, Score, Swarm, state
 from jaxpso.variants.auto.audit import Audit
-from jaxpso.variants.auto.cma import Gaussian
+from jaxpso.variants.cma_es import Gaussian
 from jaxpso.variants.auto.multistart import Multistart
-from jaxpso.variants.auto.shade import SuccessHistory
+from jaxpso.variants.lshade import SuccessHistory
 
 _FEWEST_MEMBERS = 4
 

@@ -11,18 +11,21 @@ from jax import Array
 
 from jaxpso import parts
 from jaxpso.local import levenberg, sqp
-from jaxpso.parts import Ledger, ProblemView, Swarm, Variant, if_any, options, scatter, select, when
+from jaxpso.parts import Ledger, ProblemView, Swarm, Variant, if_any, options, select, when
+from jaxpso.parts import strategies
 from jaxpso.parts.kernels import lookup
-from jaxpso.variants.auto import noise
+from jaxpso.variants.auto import noise, portfolio
 from jaxpso.variants.auto.audit import Audit
-from jaxpso.variants.auto.cma import Gaussian
+from jaxpso.variants.cma_es import Gaussian
 from jaxpso.variants.auto.evolution import NARROW, WIDE, Evolution
 from jaxpso.variants.auto.multistart import FAR, FOR_FITS, NEAR, PERIOD, Allowance, Multistart
-from jaxpso.variants.auto.shade import SuccessHistory
+from jaxpso.variants.lshade import SuccessHistory
 from jaxpso.variants.auto.state import AutoState
 
 _FEWEST = 4  # points in the first swarm
 _FEW_COORDINATES = 64  # up to which a descent's steps may cost as much as a whole batch
+_LARGE = 128  # above this D, the portfolio takes over
+_BATCH_NUMBERS = 2**23  # to which a batch is cut at a very large D
 _FEW_NUMBERS = 20_000  # in a batch that an accelerator computes faster than it could skip it
 
 
@@ -51,7 +54,7 @@ class Auto(Variant):
             "off" makes no descents.
     """
 
-    revision = 5  # raise it with any change of the algorithm, so that stored runs are not mixed
+    revision = 6  # raise it with any change of the algorithm, so that stored runs are not mixed
 
     n_particles: int = options.size(None, least=_FEWEST)
     gradient: str | None = options.choice(None, "autodiff", "finite", "off")
@@ -59,10 +62,12 @@ class Auto(Variant):
     # The benchmarks' ablations override these.
     _evolution = Evolution()
     _allowance = Allowance()
+    _least_shares = portfolio.LEAST_SHARES
     _known_stage = None  # that of all runs, in the copies from `variants_by_stage`
 
     def swarm_size(self, dim: int) -> int:
-        return self.n_particles or min(16 + 6 * dim, 80)
+        affordable = max(_BATCH_NUMBERS // dim, strategies.usual_size(dim) + 1)
+        return self.n_particles or min(16 + 6 * dim, 80, affordable)
 
     def least_evals(self, dim: int) -> int:
         return _FEWEST
@@ -79,22 +84,22 @@ class Auto(Variant):
     ) -> Any:
         """A small budget is better spent on a descent than on a whole random swarm."""
         n = self.swarm_size(problem.dim)
-        count = jnp.clip(max_evals // 50, _FEWEST, n) if x0 is None else len(x0)
+        count = jnp.clip(max_evals // 50, _FEWEST, n)
+        swarm = parts.scatter_leading(problem, key, n, count, max_evals, x0)
+        if x0 is None:
+            return self.prepare(swarm, problem)
+        return self._state(swarm, problem, strategies.AT_SCALE if problem.scaled else NARROW)
 
-        def evaluate(ledger: Ledger, x: Array) -> Any:
-            return ledger.evaluate_leading(problem, x, jnp.arange(n) < count)[:2]
-
-        swarm = scatter(problem, key, n, max_evals, 0.0, x0, evaluate)
-        return self.prepare(swarm, problem) if x0 is None else self._state(swarm, problem, NARROW)
-
-    def prepare(self, swarm: Swarm, problem: ProblemView) -> AutoState:
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> Swarm:
         return self._state(swarm, problem, None)
 
     def variants_by_stage(self, problem: ProblemView) -> dict[int, Variant]:
         if problem.noisy:
             return {0: self}
-        kinds = [Stage.CMA, Stage.SHADE]
-        if self.gradient != "off":
+        kinds: list[Any] = [Stage.CMA, Stage.SHADE]
+        if problem.dim > _LARGE:
+            kinds = portfolio.stages(problem, self.gradient != "off")
+        elif self.gradient != "off":
             is_wide = problem.dim > _FEW_COORDINATES and not levenberg.suits(problem)
             kinds = [Stage.DESCENT, *[Stage.DIFFERENCES] * is_wide, *kinds]
         copies: dict[int, Variant] = {int(kind): copy.copy(self) for kind in kinds}
@@ -102,7 +107,9 @@ class Auto(Variant):
             vars(variant)["_known_stage"] = kind
         return copies
 
-    def next_stage_of(self, swarm: AutoState) -> Any:
+    def next_stage_of(self, swarm: Any) -> Any:
+        if isinstance(swarm, portfolio.PortfolioState):
+            return portfolio.next_stage_of(swarm)
         if swarm.audit is not None:
             return 0
         stage = Stage.CMA.value + swarm.in_shade
@@ -112,7 +119,9 @@ class Auto(Variant):
         is_wide = is_large and isinstance(descent, sqp.Descent) and descent.takes_differences
         return ~descent.active * stage + (descent.active & is_wide) * Stage.DIFFERENCES.value
 
-    def generation(self, swarm: Any, problem: ProblemView) -> AutoState:
+    def generation(self, swarm: Any, problem: ProblemView) -> Any:
+        if isinstance(swarm, portfolio.PortfolioState):
+            return self._portfolio(problem).generation(swarm)
         # Runs in different stages choose their points apart, and evaluate them together.
         descends, audits, samples, mutates = self._turns(swarm)
         is_fit = isinstance(swarm.descent, levenberg.Restarts)
@@ -242,8 +251,10 @@ class Auto(Variant):
         descent, starts = select(begins, planned, (swarm.descent, starts))
         return replace(swarm, descent=descent, multistart=starts)
 
-    def _state(self, swarm: Swarm, problem: ProblemView, radius: float | None) -> AutoState:
+    def _state(self, swarm: Swarm, problem: ProblemView, radius: float | None) -> Swarm:
         """`radius`, in box widths, keeps the first steps near a start that the user has given."""
+        if problem.dim > _LARGE:
+            return self._portfolio(problem).first_state(swarm, radius)
         fields: dict[str, Any] = {}
         if problem.noisy:
             fields["audit"] = Audit.first(problem, swarm.x, swarm.fx, swarm.g)
@@ -270,6 +281,13 @@ class Auto(Variant):
             phase_end=zero,
             **fields,
         )
+
+    def _portfolio(self, problem: ProblemView) -> portfolio.Portfolio:
+        n = self.swarm_size(problem.dim)
+        sample_size = n - 1 if self.n_particles else strategies.usual_size(problem.dim)
+        derivatives = None if self.gradient == "off" else self._derivatives(problem)
+        settings = self._known_stage, self._least_shares
+        return portfolio.Portfolio(problem, n, sample_size, derivatives, *settings)
 
     def _derivatives(self, problem: ProblemView) -> parts.Derivatives:
         if self.gradient == "autodiff" and problem.in_python:

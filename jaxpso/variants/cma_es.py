@@ -1,21 +1,19 @@
-"""Sampling from a Gaussian that learns its shape from the best samples.
-
-This is CMA-ES with negative weights (Hansen's method), on a Cholesky factor in
-place of an eigendecomposition. Lengths are in box widths, and only ranks are used.
-"""
+"""CMA-ES with negative weights, on a Cholesky factor in place of an eigendecomposition."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxpso.parts import Box, if_any, select, state, when
+from jaxpso.parts import Box, ProblemView, Rng, Score, Swarm, if_any, options, select, state, when
 from jaxpso.parts.bounds import mirror
 from jaxpso.parts.kernels import cholesky, lookup, materialize, product, solve_rows
+from jaxpso.parts.strategies import WIDEST, Strategy, StrategyState, expected_length, points
 
-DENSE_LIMIT = 128  # above this D, only the variances are learnt
+_PATIENCE = 60  # it is stuck after this x (1 + 2 D / size) generations without a gain
 
 
 class _Rates(NamedTuple):
@@ -44,9 +42,8 @@ class _Rates(NamedTuple):
         bad = good - (size * middle - sums[size])
         mass = good**2 / (parents * middle**2 - 2 * middle * sums[parents] + squares[parents])
 
-        speed = 1 if dim <= DENSE_LIMIT else (dim + 2) / 3
-        c_1 = np.minimum(speed * 2 / ((dim + 1.3) ** 2 + mass), 0.5)
-        c_mu = speed * 2 * (mass - 1.75 + 1 / mass) / ((dim + 2.0) ** 2 + mass)
+        c_1 = np.minimum(2 / ((dim + 1.3) ** 2 + mass), 0.5)
+        c_mu = 2 * (mass - 1.75 + 1 / mass) / ((dim + 2.0) ** 2 + mass)
         c_mu = np.minimum(c_mu, 0.9 - c_1)
         c_c = (4 + mass / dim) / (dim + 4 + 2 * mass / dim)
         c_s = (mass + 2) / (dim + mass + 5)
@@ -72,7 +69,7 @@ class _Rates(NamedTuple):
 class Gaussian:
     mean: Array
     sigma: Array
-    covariance: Array  # (D, D), or its diagonal
+    covariance: Array
     factor: Array
     sigma_path: Array
     mean_path: Array
@@ -80,7 +77,7 @@ class Gaussian:
 
     @classmethod
     def at(cls, x: Array, sigma: Array | float) -> Self:
-        unit = jnp.eye(len(x), dtype=x.dtype) if len(x) <= DENSE_LIMIT else jnp.ones_like(x)
+        unit = jnp.eye(len(x), dtype=x.dtype)
         return cls(
             mean=x,
             sigma=jnp.asarray(sigma, x.dtype),
@@ -92,22 +89,13 @@ class Gaussian:
         )
 
     @property
-    def dense(self) -> bool:
-        return self.covariance.ndim == 2
-
-    @property
     def reach(self) -> Array:
         """The largest standard deviation of a coordinate; NaN if the covariance broke down."""
-        squares = self.factor**2
-        return self.sigma * jnp.sqrt((squares.sum(axis=1) if self.dense else squares).max())
+        return self.sigma * jnp.sqrt(_squares(self.factor).max())
 
     def shape(self, z: Array) -> Array:
         """Turn rows of standard normal numbers into steps y."""
-        return product(z, self.factor.T) if self.dense else z * self.factor
-
-    def points(self, y: Array, box: Box) -> Array:
-        """Where the steps lead, mirrored in the walls."""
-        return mirror(self.mean + self.sigma * box.width * y, box)
+        return product(z, self.factor.T)
 
     def _taken(self, z: Array, y: Array, rows: Array, box: Box) -> tuple[Array, Array]:
         """z and y with `rows` as the walls bent them, but not much longer than the Gaussian's."""
@@ -118,7 +106,7 @@ class Gaussian:
         def bend() -> tuple[Array, Array]:
             unit = self.sigma * jnp.where(box.width > 0, box.width, 1)
             taken = y + (mirror(aimed, box) - aimed) / unit
-            white = solve_rows(self.factor, taken) if self.dense else taken / self.factor
+            white = solve_rows(self.factor, taken)
             limit = jnp.maximum(jnp.sqrt(_squares(z)), len(self.mean) ** 0.5 + 2)
             shrink = jnp.minimum(1, limit / jnp.sqrt(_squares(white)))[:, None]
             return select(bent, (shrink * white, shrink * taken), (z, y))
@@ -143,20 +131,14 @@ class Gaussian:
 
         step, white = ((good[:, None] * rows).sum(axis=0) for rows in (y, z))
         sigma_path = (1 - c_s) * self.sigma_path + rates.sigma_gain * white
-        expected = dim**0.5 * (1 - 1 / (4 * dim) + 1 / (21.0 * dim**2))
-        length = jnp.linalg.norm(sigma_path) / expected
+        length = jnp.linalg.norm(sigma_path) / expected_length(dim)
         steady = length**2 < (1.4 + 2 / (dim + 1)) ** 2 * (1 - (1 - c_s) ** (2 * self.age + 2))
         mean_path = (1 - c_c) * self.mean_path + steady * rates.mean_gain * step
 
         weights = c_mu * (good + bad * dim / _squares(z))
-        covariance = rates.kept * self.covariance
-        if self.dense:
-            covariance += c_1 * jnp.outer(mean_path, mean_path)
-            covariance += product(weights * y.T, y)
-            factor = when(refactors, lambda _: cholesky(covariance), self.factor)
-        else:
-            covariance += c_1 * mean_path**2 + (weights[:, None] * y * y).sum(axis=0)
-            factor = jnp.sqrt(covariance)
+        covariance = rates.kept * self.covariance + c_1 * jnp.outer(mean_path, mean_path)
+        covariance += product(weights * y.T, y)
+        factor = when(refactors, lambda _: cholesky(covariance), self.factor)
         learnt = replace(
             self,
             mean=box.clip(self.mean + self.sigma * box.width * step),
@@ -167,9 +149,97 @@ class Gaussian:
             mean_path=mean_path,
             age=self.age + 1,
         )
-        # Wider than this, the mirrored samples would be uniform and teach nothing.
-        return replace(learnt, sigma=learnt.sigma * jnp.minimum(1, 0.4 / learnt.reach))
+        return replace(learnt, sigma=learnt.sigma * jnp.minimum(1, WIDEST * box.span / learnt.reach))
 
 
 def _squares(rows: Array) -> Array:
     return (rows * rows).sum(axis=1)
+
+
+class Attempt(NamedTuple):
+    """CMA-ES from one start to the next."""
+
+    distribution: Gaussian
+    best: Score
+    idle: Array  # generations since that improved
+
+    def restarted(self, x: Array, sigma: Any) -> "Attempt":
+        return Attempt(Gaussian.at(x, sigma), self.best.worst(), 0 * self.idle)
+
+    def learn(
+        self, z: Array, y: Array, fx: Score, size: Array, box: Box, rng: Rng
+    ) -> tuple["Attempt", Array, Array, tuple[Score, Score]]:
+        """Also returns whether it has converged or is stuck, and a best and a middling score."""
+        rank, dim = fx.rank(), z.shape[1]
+        period = 1 + dim // 12
+        refactors = period == 1 or rng.every(period)
+        distribution = self.distribution.learn(z, y, rank, size, box, refactors)
+        rows = fx.argmin(), lax.argmax(rank == 2 * size // 3, 0, jnp.int32)
+        best, middling = (jax.tree.map(lambda leaf, i=i: lookup(leaf, i), fx) for i in rows)
+        improved = best < self.best
+        idle = jnp.where(improved, 0, self.idle + 1)
+        converged = ~(distribution.reach > 1e-13) | ~(best < middling)
+        stuck = idle > _PATIENCE * (1 + 2 * dim / size)
+        learnt = Attempt(distribution, select(improved, best, self.best), idle)
+        return learnt, converged, stuck, (best, middling)
+
+
+@state
+class CMAState(StrategyState):
+    cma_best: Score
+    idle: Array
+    size: Array  # the leading rows of x that are in use
+
+    def population(self, before: Self) -> tuple[Array, Score, Array]:
+        return self.x, self.fx, jnp.arange(len(self.x)) < before.size
+
+
+class CMAES(Strategy):
+    """CMA-ES with restarts: for coupled, badly scaled or rugged problems up to a few hundred D.
+
+    Hansen's covariance matrix adaptation with negative weights. When it has converged or is stuck,
+    it starts anywhere again with twice the points (IPOP: Auger and Hansen, 2005). It keeps two
+    D x D matrices. It learns from a good point beyond a wall where that was evaluated, at its
+    mirror image.
+
+    Args:
+        n_particles: The points in a generation before the first restart. None is 4 + 3 ln D.
+        sigma: The first deviation, in box widths. None is 0.3, or the problem's `scale`.
+        doublings: The most times that the points double. Every generation draws the largest
+            number, so 0 is fastest on a cheap objective.
+    """
+
+    name = "cma_es"
+
+    doublings: int = options.size(3, least=0)
+
+    def swarm_size(self, dim: int) -> int:
+        return self.least_evals(dim) << self.doublings
+
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> CMAState:
+        return swarm.without("v", "p", "fp").extend(
+            CMAState,
+            distribution=Gaussian.at(swarm.g, self.first_sigma(problem)),
+            cma_best=swarm.ledger.fg.worst(),
+            idle=jnp.int32(0),
+            size=jnp.int32(self.least_evals(problem.dim)),
+        )
+
+    def generation(self, swarm: CMAState, problem: ProblemView) -> CMAState:
+        rng, box, n = swarm.rng, problem.box, len(swarm.x)
+        z = rng.normal("z", swarm.x.shape)
+        y = swarm.distribution.shape(z)
+        x = points(swarm.distribution, y, box)
+        ledger, fx, _ = swarm.ledger.evaluate_leading(problem, x, jnp.arange(n) < swarm.size)
+        attempt = Attempt(swarm.distribution, swarm.cma_best, swarm.idle)
+        attempt, converged, stuck, _ = attempt.learn(z, y, fx, swarm.size, box, rng)
+
+        def restart(both: tuple[Attempt, Array]) -> tuple[Attempt, Array]:
+            anywhere = problem.start_box.at(rng.uniform("start", (problem.dim,)))
+            doubled = jnp.minimum(2 * swarm.size, n)
+            return both[0].restarted(anywhere, self.first_sigma(problem)), doubled
+
+        is_over = (converged | stuck) & (ledger.left > 0)
+        (distribution, best, idle), size = when(is_over, restart, (attempt, swarm.size))
+        swarm = replace(swarm, x=x, fx=fx, ledger=ledger, distribution=distribution)
+        return replace(swarm, cma_best=best, idle=idle, size=size)

@@ -1,0 +1,268 @@
+"""`auto` at a large D: five methods take turns on one best point."""
+
+import enum
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso import parts
+from jaxpso.local import sqp
+from jaxpso.local.coordinates import Sweep
+from jaxpso.parts import Ledger, ProblemView, PyTree, Score, Swarm, if_any, select, state, when
+from jaxpso.parts.strategies import AT_SCALE, points, usual_size
+from jaxpso.variants.auto.audit import Audit
+from jaxpso.variants.auto.evolution import NARROW, WIDE
+from jaxpso.variants.auto.multistart import FAR, NEAR, scattered
+from jaxpso.variants.auto.turns import LEAST_SHARES, Method, Turns
+from jaxpso.variants.lm_ma_es import LowRankGaussian
+from jaxpso.variants.lshade import Population, Trials
+
+Batch = tuple[Array, Array]  # points, and which of them to evaluate
+
+_TURN = 2  # in evaluations for each coordinate
+_FEWEST_TURNS = 20  # in a budget, as far as the descent's gradients allow
+_POPULATION_BUDGET = 300  # for each coordinate; a population gains little in less
+_POPULATION_LIMIT = 10_000  # the largest D for which one is kept
+_ELITE = 0.11
+_PATIENCE = 2  # LM-MA-ES restarts after this x D generations without a gain
+
+
+class Stage(enum.IntEnum):
+    DESCENT = 0
+    DIFFERENCES = 1
+    SWEEP = 2
+    STRATEGY = 3
+    POPULATION = 4
+
+
+@state
+class PortfolioState(Population):
+    turns: Turns
+    sweep: Sweep
+    strategy: LowRankGaussian
+    strategy_best: Score  # since it last restarted
+    idle: Array  # generations since that improved
+    descent: sqp.Descent | None
+    descent_best: Score  # the run's best when the descent's last generation ended
+    descent_leads: Array  # it is at that point
+
+
+def stages(problem: ProblemView, descends: bool) -> list[Stage]:
+    skipped = [] if descends else [Stage.DESCENT, Stage.DIFFERENCES]
+    skipped += [Stage.POPULATION] * (problem.dim > _POPULATION_LIMIT)
+    return [stage for stage in Stage if stage not in skipped]
+
+
+def next_stage_of(swarm: PortfolioState) -> Any:
+    """The swarm's arrays may be NumPy's."""
+    method = swarm.turns.method
+    stage = Stage.SWEEP.value * ((method == Method.COORDINATES) | (method == Method.JUMPS))
+    stage += Stage.STRATEGY.value * (method == Method.STRATEGY)
+    stage += Stage.POPULATION.value * (method == Method.POPULATION)
+    if swarm.descent is None:
+        return stage
+    return stage + ((method == Method.DESCENT) & swarm.descent.takes_differences)
+
+
+class Portfolio:
+    """The generations on one problem.
+
+    Args:
+        n: The most points in a batch.
+        sample_size: The points that LM-MA-ES draws.
+        derivatives: What descents may ask for, or None if there are to be none.
+        stage: That of all runs, where it is known.
+    """
+
+    def __init__(
+        self,
+        problem: ProblemView,
+        n: int,
+        sample_size: int,
+        derivatives: parts.Derivatives | None,
+        stage: int | None,
+        least_shares: Any = LEAST_SHARES,
+    ) -> None:
+        self.problem, self.units = problem, sqp.Units.of(problem)
+        self.n, self.sample_size = n, sample_size
+        self.derivatives, self.stage, self.least_shares = derivatives, stage, least_shares
+
+    def first_state(self, swarm: Swarm, radius: float | None) -> PortfolioState:
+        """`radius`, in box widths, keeps the first steps near a start that the user has given."""
+        problem, ledger, descent = self.problem, swarm.ledger, None
+        if problem.dim > _POPULATION_LIMIT:
+            swarm = replace(swarm, x=swarm.g[None], fx=ledger.fg[None])
+        if self.derivatives is not None:
+            descent = sqp.Descent.idle(swarm.g, problem.constrained)
+            descent = descent.planned(radius or FAR, self._slopes).begin(swarm.g)
+        return PortfolioState(
+            **Population.fields_for(swarm, len(swarm.x)),
+            turns=Turns.first(ledger, self._eligible(ledger, descent)),
+            sweep=Sweep.at(swarm.g),
+            strategy=LowRankGaussian.at(swarm.g, min(radius or 1, self._wide)),
+            strategy_best=ledger.fg.worst(),
+            idle=jnp.int32(0),
+            descent=descent,
+            descent_best=ledger.fg,
+            descent_leads=jnp.ones((), bool),
+        )
+
+    def generation(self, swarm: Any) -> PortfolioState:
+        # Runs in different stages choose their points apart, and evaluate them together.
+        problem, old, rows = self.problem, swarm.ledger, self._rows
+        descends, sweeps, samples, mutates = self._whose_turn(swarm)
+        jumps = swarm.turns.method == Method.JUMPS
+        batch = jnp.zeros((rows, problem.dim), old.g.dtype), jnp.zeros(rows, bool)
+        derivatives, differentiate = parts.Derivatives.NONE, False
+
+        def proposed(turn: Any, propose: Callable[[], Batch]) -> Batch:
+            return when(turn, lambda _: _padded(propose(), rows), batch)
+
+        if descends is not False:
+            swarm = when(descends, self._place_descent, swarm)
+            stencil = swarm.descent.stencil(self.units)
+            batch = proposed(descends, lambda: swarm.descent.propose(stencil, self.units, rows))
+            if self.stage != Stage.DIFFERENCES:
+                derivatives = self.derivatives or derivatives
+                differentiate = descends & swarm.descent.differentiates
+        if sweeps is not False:
+            base = jnp.where(old.n_evals == swarm.turns.began, old.g, swarm.sweep.x)
+            swarm = replace(swarm, sweep=replace(swarm.sweep, x=base))
+            batch = proposed(sweeps, lambda: swarm.sweep.propose(problem, rows, jumps))
+        if samples is not False:
+            shape = self.sample_size + 1, problem.dim
+            z = if_any(samples, lambda: self._normals(swarm), jnp.zeros(shape, old.g.dtype))
+            batch = proposed(samples, lambda: self._sample(swarm, z))
+        if mutates is not False:
+            trials = if_any(mutates, lambda: self._trials(swarm), Trials(swarm.x, *[swarm.fx.f] * 2))
+            batch = proposed(mutates, lambda: (trials.x, jnp.ones(rows, bool)))
+
+        ledger, fx, found = old.evaluate_leading(problem, *batch, derivatives, differentiate)
+        swarm = replace(swarm, ledger=ledger)
+        if descends is not False:
+            swarm = when(descends, lambda s: self._learn_descent(s, old, found, stencil), swarm)
+        learn = functools.partial(Sweep.learn, problem=problem, fx=fx, jumps=jumps, g=old.g)
+        swarm = replace(swarm, sweep=when(sweeps, lambda s: learn(s, fg=old.fg), swarm.sweep))
+        swarm = when(samples, lambda s: self._learn_strategy(s, z, fx), swarm)
+        swarm = when(mutates, lambda s: s.selected(trials, fx, len(s.archive)), swarm)
+        return self._pass_turn(swarm)
+
+    def _whose_turn(self, swarm: PortfolioState) -> list[Any]:
+        """A descent's, a sweep's, LM-MA-ES's or L-SHADE's: Python bools where that is known."""
+        groups = [Stage.DESCENT, Stage.DIFFERENCES], *([each] for each in list(Stage)[2:])
+        if self.stage is not None:
+            return [self.stage in group for group in groups]
+        stage, possible = next_stage_of(swarm), stages(self.problem, swarm.descent is not None)
+        return [
+            group[0] in possible and (swarm.ledger.left > 0) & jnp.isin(stage, jnp.array(group))
+            for group in groups
+        ]
+
+    @property
+    def _rows(self) -> int:
+        own: Any = {Stage.DESCENT: sqp.MOST_TRIALS, Stage.STRATEGY: self.sample_size + 1}
+        return min(own.get(self.stage, self.n), self.n)
+
+    def _eligible(self, ledger: Ledger, descent: sqp.Descent | None) -> Array:
+        dim, may_descend = self.problem.dim, jnp.zeros((), bool)
+        if descent is not None:
+            may_descend = self.units.movable & (descent.sides * dim + 2 < ledger.left)
+        may_mutate = dim <= _POPULATION_LIMIT and ledger.max_evals > _POPULATION_BUDGET * dim
+        return jnp.array([may_descend, True, True, True, may_mutate])
+
+    def _pass_turn(self, swarm: PortfolioState) -> PortfolioState:
+        ledger, turns, descent = swarm.ledger, swarm.turns, swarm.descent
+        eligible, spent = self._eligible(ledger, descent), ledger.n_evals - turns.began
+        length = jnp.minimum(_TURN * self.problem.dim, ledger.max_evals // _FEWEST_TURNS)
+        is_over = spent >= length
+        if descent is not None:
+            # Autodiff makes it so much faster than the others that they get few turns.
+            is_due = jnp.where(descent.sides == 0, spent >= ledger.left, descent.cursor == 1)
+            is_due &= (spent >= length // 2) | ~eligible[Method.DESCENT]
+            is_over = jnp.where(turns.method == Method.DESCENT, is_due | ~descent.active, is_over)
+        is_over &= ledger.left > 0
+        turns = select(is_over, turns.following(ledger, eligible, self.least_shares), turns)
+        if descent is None:
+            return replace(swarm, turns=turns)
+        begins = (turns.method == Method.DESCENT) & ~descent.active
+        polishes = ledger.fg < swarm.descent_best
+        planned = descent.planned(jnp.where(polishes, NEAR, FAR), self._slopes), polishes
+        descent, leads = select(begins, planned, (descent, swarm.descent_leads))
+        return replace(swarm, turns=turns, descent=descent, descent_leads=leads)
+
+    @property
+    def _slopes(self) -> int:
+        return sqp.FORWARD if self.derivatives == parts.Derivatives.NONE else sqp.AUTODIFF
+
+    def _place_descent(self, swarm: Any) -> PortfolioState:
+        """Begin a descent that was planned, or take it to a better point of another method's."""
+        descent, is_beaten = swarm.descent, swarm.ledger.fg < swarm.descent_best
+
+        def place(descent: sqp.Descent) -> sqp.Descent:
+            anywhere = scattered(swarm.g, self.problem.start_box, swarm.rng)
+            begun = descent.begin(jnp.where(is_beaten, swarm.g, anywhere))
+            return select(descent.is_planned, begun, descent.moved(swarm.g, self.units))
+
+        descent = when(descent.is_planned | is_beaten, place, descent)
+        return replace(swarm, descent=descent, descent_leads=swarm.descent_leads | is_beaten)
+
+    def _learn_descent(
+        self, swarm: Any, old: Ledger, found: parts.Evaluation, stencil: sqp.Stencil
+    ) -> PortfolioState:
+        best = swarm.ledger.fg
+        leads = swarm.descent_leads | (best < old.fg)
+        descent = swarm.descent.learn(found, stencil, self.units, True, thorough=leads)
+        return replace(swarm, descent=descent, descent_best=best, descent_leads=leads)
+
+    @property
+    def _wide(self) -> float:
+        """At a large D, the best deviation is far less than the distance to the optimum."""
+        return min(AT_SCALE if self.problem.scaled else WIDE, 8 / self.problem.dim**0.5)
+
+    def _normals(self, swarm: PortfolioState) -> Array:
+        """The first row stays at the mean, which is far better than the points around it."""
+        z = swarm.rng.normal("z", (self.sample_size + 1, self.problem.dim))
+        return jnp.where(jnp.arange(len(z))[:, None] > 0, z, 0)
+
+    def _sample(self, swarm: PortfolioState, z: Array) -> Batch:
+        x = points(swarm.strategy, swarm.strategy.shape(z), self.problem.box)
+        return x, jnp.ones(len(z), bool)
+
+    def _learn_strategy(self, swarm: Any, z: Array, fx: Score) -> PortfolioState:
+        problem, fx = self.problem, fx[: len(z)]
+        rank = fx[1:].rank()
+        strategy = swarm.strategy.learn(z[1:], rank, problem.box)
+        best, worst = fx[fx.argmin()], fx[fx.argmax()]
+        improved = best < swarm.strategy_best
+        idle = jnp.where(improved, 0, swarm.idle + 1)
+        own = strategy, select(improved, best, swarm.strategy_best), idle
+
+        def restart(own: Any) -> Any:
+            """Near the best point if another method has found that, or else anywhere."""
+            is_beaten = swarm.ledger.fg < own[1]
+            anywhere = problem.start_box.at(swarm.rng.uniform("start", (problem.dim,)))
+            start = select(is_beaten, (swarm.g, NARROW * self._wide), (anywhere, self._wide))
+            return LowRankGaussian.at(*start), own[1].worst(), 0 * idle
+
+        is_over = ~(strategy.sigma > 1e-13) | ~(best < worst) | (idle > _PATIENCE * problem.dim)
+        strategy, best, idle = when(is_over, restart, own)
+        return replace(swarm, strategy=strategy, strategy_best=best, idle=idle)
+
+    def _trials(self, swarm: PortfolioState) -> Trials:
+        """A member without a value tries a random point, and the worst tries the run's best."""
+        trials = swarm.trials(self.problem.box, len(swarm.x), _ELITE)
+        anywhere = self.problem.start_box.at(swarm.rng.uniform("members", swarm.x.shape))
+        x = select(swarm.fx.f < jnp.inf, trials.x, anywhere)
+        joins = (jnp.arange(len(x)) == len(x) - 1) & (swarm.ledger.fg < swarm.fx[0])
+        return trials._replace(x=select(joins, swarm.g[None], x))
+
+
+def _padded(batch: Batch, rows: int) -> Batch:
+    x, wanted = batch
+    missing = rows - len(x)
+    return batch if not missing else (jnp.pad(x, ((0, missing), (0, 0)), "edge"), jnp.pad(wanted, (0, missing)))

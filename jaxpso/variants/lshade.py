@@ -1,0 +1,164 @@
+"""L-SHADE: differential evolution that learns its settings, with a shrinking population."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpso.parts import Box, ProblemView, Rng, Score, Swarm, Variant, options, select, state
+from jaxpso.parts.differences import crossover
+from jaxpso.parts.kernels import lookup, materialize
+
+FEWEST = 4  # members
+
+
+class Trials(NamedTuple):
+    x: Array
+    weight: Array  # F
+    rate: Array  # CR
+
+
+def crossed(rng: Rng, x: Array, difference: Array, weight: Array, rate: Array, box: Box) -> Trials:
+    """x + F difference, crossed with x. A coordinate that leaves the box stops halfway there."""
+    mutant = x + weight[:, None] * difference
+    mutant = jnp.where(box.clip(mutant) == mutant, mutant, (box.clip(mutant) + x) / 2)
+    taken = crossover(rng, (len(x), x.shape[1]), rate[:, None])
+    return Trials(jnp.where(taken, mutant, x), weight, rate)
+
+
+@state
+class SuccessHistory:
+    """The weights F and crossover rates CR that paid off lately (Tanabe and Fukunaga's SHADE)."""
+
+    weight: Array
+    rate: Array
+
+    @classmethod
+    def blank(cls) -> Self:
+        return cls(weight=jnp.full(6, 0.5, float), rate=jnp.full(6, 0.5, float))
+
+    def draw(self, rng: Rng, n: int, terminal: bool = False) -> tuple[Array, Array]:
+        """F from a Cauchy distribution cut to (0, 1], and CR from a normal one.
+
+        With `terminal`, here and in `learn`, an entry whose CR has become 0 gives 0 for good.
+        """
+        slots, angles, levels = rng.uniform("settings", (3, n))
+        slot = jnp.minimum(slots * len(self.weight), len(self.weight) - 1).astype(jnp.int32)
+        # float32 is ample for these, and several times cheaper.
+        angles, levels = angles.astype(jnp.float32), levels.astype(jnp.float32)
+        least = lookup(jnp.arctan(-10 * self.weight.astype(jnp.float32)), slot)
+        angle = least + (jnp.pi / 2 - least) * angles
+        tangent = jnp.sin(angle) / jnp.cos(angle)  # XLA's tan is not vectorised
+        weight = jnp.minimum(jnp.abs(lookup(self.weight, slot) + 0.1 * tangent), 1)
+        normal = 2**0.5 * lax.erf_inv(2 * levels - 1)
+        rate = jnp.clip(lookup(self.rate, slot) + 0.1 * normal, 0, 1)
+        rate = jnp.where(lookup(self.rate, slot) > 0, rate, 0) if terminal else rate
+        return materialize((weight, rate))
+
+    def learn(self, trials: Trials, fx: Score, parents: Score, terminal: bool = False) -> Self:
+        """Replace the oldest entry by the Lehmer means of the draws, weighted by their gains."""
+        gain = jnp.nan_to_num(parents.level(parents) - fx.level(parents), posinf=0)
+        gain = jnp.where(fx < parents, gain, 0)
+        rate = jnp.where(self.rate[0] > 0, trials.rate, 0) if terminal else trials.rate
+        share = gain / gain.max()
+
+        def pushed(history: Array, drawn: Array) -> Array:
+            mean = jnp.nan_to_num((share * drawn**2).sum() / (share * drawn).sum())
+            return jnp.where(gain.max() > 0, jnp.append(history[1:], mean), history)
+
+        return replace(self, weight=pushed(self.weight, trials.weight), rate=pushed(self.rate, rate))
+
+
+@state
+class Population(Swarm):
+    """x and fx are the members, best first, so that those still in use are the leading rows."""
+
+    archive: Array  # of parents that were beaten
+    n_archived: Array
+    successes: SuccessHistory
+
+    @classmethod
+    def fields_for(cls, swarm: Swarm, room: int) -> dict[str, Any]:
+        """Those of a first state, with `room` for so many in the archive."""
+        order = swarm.fx.argsort()
+        own = {"x": lookup(swarm.x, order), "fx": swarm.fx[order], "n_archived": jnp.int32(0)}
+        own["archive"] = jnp.zeros((room, len(swarm.g)), swarm.x.dtype)
+        return vars(swarm.without("v", "p", "fp")) | own | {"successes": SuccessHistory.blank()}
+
+    def trials(self, box: Box, size: Any, elite: Any) -> Trials:
+        """current-to-pbest/1: x + F (x_e - x) + F (x_a - x_b), where b may be in the archive."""
+        rng, x, n = self.rng, self.x, len(self.x)
+        counts = jnp.maximum(2, jnp.round(elite * size)), size - 1, size + self.n_archived - 2
+        e, a, b = rng.integers("partners", (3, n), jnp.stack(counts)[:, None])
+        own = jnp.arange(n, dtype=jnp.int32)
+        a += a >= own
+        b += b >= jnp.minimum(a, own)
+        b += b >= jnp.maximum(a, own)
+        archived = lookup(self.archive, jnp.maximum(b - size, 0))
+        difference = lookup(x, e) - x + lookup(x, a)
+        difference -= select(b < size, lookup(x, jnp.minimum(b, n - 1)), archived)
+        return crossed(rng, x, difference, *self.successes.draw(rng, n, terminal=True), box)
+
+    def selected(self, trials: Trials, fx: Score, room: Any) -> Self:
+        """A trial replaces a parent that is no better. The archive keeps `room` beaten ones."""
+        n, beats = len(self.x), fx < self.fx
+        place = self.n_archived + jnp.cumsum(beats, dtype=jnp.int32) - 1
+        place = jnp.where(place < room, place, self.rng.integers("evicted", (n,), room))
+        entering = jnp.where(beats, jnp.arange(n, dtype=jnp.int32), -1)
+        source = jnp.full(len(self.archive), -1, jnp.int32).at[place].max(entering)
+        archive = select(source < 0, self.archive, lookup(self.x, jnp.maximum(source, 0)))
+
+        stays = (self.fx < fx) | (fx.f == jnp.inf)
+        x, kept = select(stays, (self.x, self.fx), (trials.x, fx))
+        order = kept.argsort()
+        return replace(
+            self,
+            x=lookup(x, order),
+            fx=kept[order],
+            archive=archive,
+            n_archived=jnp.minimum(self.n_archived + beats.sum(dtype=jnp.int32), room),
+            successes=self.successes.learn(trials, fx, self.fx, terminal=True),
+        )
+
+    def population(self, before: Self) -> tuple[Array, Score, Array]:
+        return self.x, self.fx, jnp.arange(len(self.x)) < _size(self)
+
+
+def _size(swarm: Swarm) -> Array:
+    """It falls linearly over the budget."""
+    return jnp.round(len(swarm.x) + (FEWEST - len(swarm.x)) * swarm.progress).astype(jnp.int32)
+
+
+class LSHADE(Variant):
+    """L-SHADE, a differential evolution: for many minima, given some 10,000 D evaluations.
+
+    Tanabe and Fukunaga (2014). Each member x tries x + F (x_e - x) + F (x_a - x_b), crossed with x
+    at the rate CR. e is among the best, and b may be a beaten parent from an archive. F and CR are
+    drawn around the means of six earlier generations' successes. The population shrinks linearly to
+    4 over the budget, so the budget shapes the whole run.
+
+    Args:
+        n_particles: The first size of the population. None is 18 D, up to 1800.
+        elite: The share of the population from which e is drawn.
+    """
+
+    n_particles: int = options.size(None, least=FEWEST)
+    elite: float = options.number(0.11, most=1)
+
+    _ARCHIVE = 2.6  # times the size of the population
+
+    def swarm_size(self, dim: int) -> int:
+        return self.n_particles or min(18 * dim, 1800)
+
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> Population:
+        return Population(**Population.fields_for(swarm, round(self._ARCHIVE * len(swarm.x))))
+
+    def generation(self, swarm: Population, problem: ProblemView) -> Population:
+        size = _size(swarm)
+        room = jnp.minimum(jnp.round(self._ARCHIVE * size).astype(jnp.int32), len(swarm.archive))
+        swarm = replace(swarm, n_archived=jnp.minimum(swarm.n_archived, room))
+        trials = swarm.trials(problem.box, size, self.elite)
+        wanted = jnp.arange(len(swarm.x)) < size
+        ledger, fx, _ = swarm.ledger.evaluate_leading(problem, trials.x, wanted)
+        return replace(swarm.selected(trials, fx, room), ledger=ledger)
