@@ -93,15 +93,18 @@ class Ledger(Gated):
         where: Array,
         derivatives: Derivatives = Derivatives.NONE,
         differentiate: Array | bool = False,
+        *,
+        paired: Array | bool = False,
     ) -> tuple["Ledger", Score, Evaluation]:
         """For a method that models the problem, and gives rows in the box, the wanted ones first.
 
         Where `differentiate` holds, it pays one evaluation more for the derivatives at `x[0]`.
+        Where `paired` holds, rows 2 i and 2 i + 1 of a noisy problem get the same key.
         """
         counted = materialize(where & _first(self.left, None, len(x)))
         due = differentiate & (self.left > counted.sum(dtype=jnp.int32))
         due = None if derivatives == Derivatives.NONE else due
-        return self._request(problem, x, counted, due, derivatives, True)
+        return self._request(problem, x, counted, due, derivatives, True, paired=paired)
 
     def linearise(
         self,
@@ -127,10 +130,12 @@ class Ledger(Gated):
         return replace(ledger, n_evals=ledger.n_evals + rest), score, found, due
 
     def _request(
-        self, problem: ProblemView, x: Array, counted: Array, *rest: Any
+        self, problem: ProblemView, x: Array, counted: Array, *rest: Any, paired: Any = False
     ) -> tuple["Ledger", Score, Evaluation]:
         """Evaluate and count the `counted` rows. `rest` are the last fields of a `Request`."""
-        request = Request(problem.rounded(x), counted, self.noise_keys(len(x)), *rest)
+        if (keys := self.noise_keys(len(x))) is not None and paired is not False:
+            keys = jnp.where(paired, keys[np.arange(len(x)) // 2 * 2], keys)
+        request = Request(problem.rounded(x), counted, keys, *rest)
         found = problem.evaluate(request)
         score = Score.of(found.f, found.violation, valid=counted)
         row = score.argmin()

@@ -180,7 +180,7 @@ def _as_one_program(job: Job, traces: Traces, n_runs: int, mesh: Any) -> Result:
 
 def check_keywords(taker: Any, keywords: dict[str, Any], needs_box: bool, also: Any = None) -> None:
     """Check the names that `taker` is to pass on to `Problem`. It takes those of `also` too."""
-    for name in keywords.keys() - PROBLEM_KEYWORDS:
+    for name in keywords.keys() - {"x0", *PROBLEM_KEYWORDS}:
         if name == "bounds":
             usage = "lower= and upper=, not bounds=; or else space="
             raise TypeError(f"{taker.__name__} takes {usage}")
@@ -189,7 +189,7 @@ def check_keywords(taker: Any, keywords: dict[str, Any], needs_box: bool, also: 
             for each in (taker, also or taker)
             for a in list(inspect.signature(each).parameters)[2:-1]
         ]
-        raise TypeError(checks.unknown("keyword", name, [*own, *PROBLEM_KEYWORDS]))
+        raise TypeError(checks.unknown("keyword", name, dict.fromkeys([*own, *PROBLEM_KEYWORDS])))
     is_placed = {"lower", "upper"} <= keywords.keys() or {"space", "scale"} & keywords.keys()
     if needs_box and not is_placed:
         raise TypeError(f"{taker.__name__} needs {WHERE}")

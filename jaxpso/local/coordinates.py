@@ -1,50 +1,80 @@
 """Coordinate search, a batch at a time. Lengths are in box widths.
 
-A batch holds a base point, and a step to each side of it in each of the next few coordinates. The
+A batch holds a base point, and a step to each side of it in each of a few coordinates. The
 next base takes all the steps that gained. On a separable function their gains add up; where they
 do not, the search falls back on the best point that it has seen.
 """
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxpso.parts import ProblemView, Score, select, state
+from jaxpso.parts import ProblemView, Rng, Score, select, state
 from jaxpso.parts.kernels import lookup, materialize
 
 _FIRST_STEP = 0.2
 _SHRINK, _GROW = 0.02, 4  # the limits on a step, over the last one
-_SHORTEST_JUMP, _LONGEST_JUMP = 0.004, 0.5
+_SHORTEST_JUMP, _LONGEST_JUMP = 0.01, 0.5
+_IN_ORDER = 4  # one batch in so many, as a step in one coordinate changes what others promise
+_DOUBT = 3  # the most that one visit lowers the logarithm of a promise
 _GOLDEN_RATIO = 0.6180339887
+
+
+class Visit(NamedTuple):
+    """The coordinates of one batch."""
+
+    coordinates: Array
+    size: Array  # of their steps
+    ends: Array  # their values ahead and behind
+    jumps: Array  # the steps are long, to other minima
+    in_order: Array  # they are the next ones, and not the most promising
 
 
 @state
 class Sweep:
     x: Array  # the base
     steps: Array  # to where a parabola has put each coordinate's minimum; 0 before the first visit
+    promise: Array  # the logarithm of what each may gain next
     cursor: Array  # the next coordinate
     phase: Array  # of the jumps' lengths, which fill their range evenly on a log scale
 
     @classmethod
     def at(cls, x: Array) -> Self:
-        zero = jnp.zeros((), x.dtype)
-        return cls(x=x, steps=jnp.zeros_like(x), cursor=jnp.int32(0), phase=zero)
+        zero, unknown = jnp.zeros((), x.dtype), jnp.full_like(x, jnp.inf)
+        return cls(x=x, steps=jnp.zeros_like(x), promise=unknown, cursor=jnp.int32(0), phase=zero)
 
-    def propose(self, problem: ProblemView, n: int, jumps: Any) -> tuple[Array, Array]:
-        """`n` points, and which of them to evaluate. `jumps` are long steps, to other minima."""
-        coordinates, _, ends = self._visit(problem, n, jumps)
-        padding = 1, n - 1 - ends.size
-        changed = jnp.pad(jnp.tile(coordinates, 2), padding, constant_values=-1)
-        ends = jnp.pad(ends.ravel(), padding)
+    def visit(self, problem: ProblemView, rng: Rng, n: int, jumps: Array) -> Visit:
+        """For a batch of `n` points."""
+        dim, box = len(self.x), problem.box
+        k, in_order = min((n - 1) // 2, dim), jumps | rng.every(_IN_ORDER)
+        best = lax.top_k(self.promise.astype(jnp.float32), k)[1]
+        coordinates = jnp.where(in_order, (self.cursor + jnp.arange(k, dtype=jnp.int32)) % dim, best)
+        here, size, lower, upper, width = (
+            lookup(each, coordinates) for each in (self.x, self.steps, *box, box.width)
+        )
+        # Each coordinate has a phase of its own, so that all sweeps gain about alike.
+        phase = (self.phase + (coordinates % 101 * 37).astype(size.dtype) / 101) % 1
+        jump = _LONGEST_JUMP * (_SHORTEST_JUMP / _LONGEST_JUMP) ** phase
+        size = jnp.where(jumps, jump, jnp.where(size > 0, size, _FIRST_STEP))
+        least = 2 * jnp.finfo(here.dtype).eps * jnp.abs(here)
+        if problem.integer is not None:
+            least = jnp.where(lookup(problem.integer, coordinates), 1, least)
+        size = jnp.where(width > 0, jnp.maximum(size, least / width), 0)
+        ends = jnp.clip(jnp.stack([here + size * width, here - size * width]), lower, upper)
+        return materialize(Visit(coordinates, size, ends, jumps, in_order))
+
+    def propose(self, visit: Visit) -> tuple[Array, Array]:
+        """The base and the steps from it, and which of them to evaluate."""
+        changed = jnp.pad(jnp.tile(visit.coordinates, 2), (1, 0), constant_values=-1)
+        ends = jnp.pad(visit.ends.ravel(), (1, 0))
         x = jnp.where(changed[:, None] == jnp.arange(len(self.x)), ends[:, None], self.x)
-        differs = (changed >= 0) & (ends != lookup(self.x, jnp.maximum(changed, 0)))
-        return x, differs | (jnp.arange(n) == 0)
+        return x, (changed < 0) | (ends != lookup(self.x, jnp.maximum(changed, 0)))
 
-    def learn(self, problem: ProblemView, fx: Score, jumps: Any, g: Array, fg: Score) -> Self:
+    def learn(self, problem: ProblemView, visit: Visit, fx: Score, g: Array, fg: Score) -> Self:
         """Take the scores of `propose`'s points. `g` was the best point before them."""
-        coordinates, size, ends = self._visit(problem, len(fx.f), jumps)
+        coordinates, size, ends, jumps, in_order = visit
         k, here = len(coordinates), lookup(self.x, coordinates)
         base, ahead, behind = fx[0], fx[1 : k + 1], fx[k + 1 : 2 * k + 1]
         end, score = select(ahead < behind, (ends[0], ahead), (ends[1], behind))
@@ -53,44 +83,30 @@ class Sweep:
         x = origin.at[coordinates].set(jnp.where(gains, end, lookup(origin, coordinates)))
 
         a, b = ends - here
-        to_a, to_b = ((side.level(base) - base.level(base)) for side in (ahead, behind))
+        to_a, to_b, to_end = (each.level(base) - base.level(base) for each in (ahead, behind, score))
         bend = (to_a / a - to_b / b) / (a - b)
-        vertex = (a - to_a / a / bend) / 2
-        wanted = jnp.abs(vertex - jnp.where(gains, end - here, 0))
-        wanted /= lookup(problem.box.width, coordinates)
-        # Without a parabola, go further after a gain or on a plateau.
-        is_flat = (to_a == 0) | (to_b == 0)
-        blind = size * jnp.where(gains | is_flat, _GROW, 1 / _GROW)
-        steps = jnp.where((bend > 0) & jnp.isfinite(wanted), wanted, blind)
+        to_vertex = jnp.abs((a - to_a / a / bend) / 2 - jnp.where(gains, end - here, 0))
+        has_vertex = (bend > 0) & jnp.isfinite(to_vertex)
+        # Without one, go further after a gain or on a plateau.
+        blind = size * jnp.where(gains | (to_a == 0) | (to_b == 0), _GROW, 1 / _GROW)
+        steps = jnp.where(has_vertex, to_vertex / lookup(problem.box.width, coordinates), blind)
         steps = jnp.clip(steps, _SHRINK * size, _GROW * size)
-        kept = lookup(self.steps, coordinates)
-        steps = jnp.where(jumps, jnp.where(gains, size / 10, kept), steps)
-        steps = jnp.minimum(steps, _LONGEST_JUMP * problem.box.span)
+        steps = jnp.minimum(jnp.where(jumps, size / 10, steps), _LONGEST_JUMP * problem.box.span)
+        # The least one falls with each visit, so coordinates that gain nothing take turns.
+        was = lookup(self.promise, coordinates)
+        promise = jnp.log(jnp.where(has_vertex & ~jumps, bend * to_vertex**2, jnp.abs(to_end)))
+        least = jnp.where(was < jnp.inf, was - _DOUBT, jnp.log(jnp.finfo(x.dtype).tiny))
+        promise = jnp.where(jnp.isfinite(promise) & (promise > least), promise, least)
 
-        cursor = self.cursor + k
+        def noted(old: Array, new: Array) -> Array:
+            return old.at[coordinates].set(jnp.where(jumps & ~gains, lookup(old, coordinates), new))
+
+        cursor = self.cursor + k * in_order
         return replace(
             self,
             x=x,
-            steps=self.steps.at[coordinates].set(steps),
+            steps=noted(self.steps, steps),
+            promise=noted(self.promise, promise),
             cursor=cursor % len(x),
             phase=(self.phase + (jumps & (cursor >= len(x))) * _GOLDEN_RATIO) % 1,
         )
-
-    def _visit(self, problem: ProblemView, n: int, jumps: Any) -> tuple[Array, Array, Array]:
-        """The coordinates of a batch of `n`, their steps, and their values on either side."""
-        dim, box = len(self.x), problem.box
-        coordinates = (self.cursor + jnp.arange(min((n - 1) // 2, dim), dtype=jnp.int32)) % dim
-        here, size, lower, upper, width = (
-            lookup(each, coordinates) for each in (self.x, self.steps, *box, box.width)
-        )
-        jump = _LONGEST_JUMP * (_SHORTEST_JUMP / _LONGEST_JUMP) ** self.phase
-        size = jnp.where(jumps, jump, jnp.where(size > 0, size, _FIRST_STEP))
-        if problem.integer is not None:
-            size = jnp.where(lookup(problem.integer, coordinates), jnp.maximum(size, 1 / width), size)
-        size = jnp.where(width > 0, jnp.maximum(size, _rounding(here) / width), 0)
-        ends = jnp.clip(here + jnp.array([[1], [-1]]) * size * width, lower, upper)
-        return materialize((coordinates, size, ends))
-
-
-def _rounding(x: Array) -> Array:
-    return 2 * jnp.finfo(x.dtype).eps * jnp.abs(x)

@@ -20,6 +20,17 @@ class DiagonalGaussian:
     mean_path: Array
     age: Array
 
+    @classmethod
+    def at(cls, mean: Array, sigma: Any) -> Self:
+        return cls(
+            mean=mean,
+            sigma=jnp.asarray(sigma, mean.dtype),
+            variances=jnp.ones_like(mean),
+            sigma_path=jnp.zeros_like(mean),
+            mean_path=jnp.zeros_like(mean),
+            age=jnp.zeros((), jnp.int32),
+        )
+
     def shape(self, z: Array) -> Array:
         return z * jnp.sqrt(self.variances)
 
@@ -66,11 +77,4 @@ class SepCMAES(Strategy):
     name = "sep_cma_es"
 
     def distribution(self, mean: Array, sigma: Any) -> DiagonalGaussian:
-        return DiagonalGaussian(
-            mean=mean,
-            sigma=jnp.asarray(sigma, mean.dtype),
-            variances=jnp.ones_like(mean),
-            sigma_path=jnp.zeros_like(mean),
-            mean_path=jnp.zeros_like(mean),
-            age=jnp.zeros((), jnp.int32),
-        )
+        return DiagonalGaussian.at(mean, sigma)

@@ -8,13 +8,14 @@ from dataclasses import replace
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpso.parts import kernels, state
 from jaxpso.parts.kernels import product
 
 DENSE_LIMIT = 128  # above this D, the memory is limited
-MEMORY = 10
+_MEMORY, _MEMORY_NUMBERS = (10, 30), 300_000  # in steps, and the most in numbers between those
 # The first step meets the stiffest direction, and BFGS is slow to correct a B that is too large.
 _SOFTER = 1e-4
 
@@ -103,5 +104,5 @@ Curvature = Dense | Limited
 def blank(x: Array) -> Curvature:
     if (dim := len(x)) <= DENSE_LIMIT:
         return Dense(matrix=jnp.zeros((dim, dim), x.dtype))
-    pairs = jnp.zeros((MEMORY, dim), x.dtype)
+    pairs = jnp.zeros((np.clip(_MEMORY_NUMBERS // dim, *_MEMORY), dim), x.dtype)
     return Limited(scale=jnp.zeros((), x.dtype), s=pairs, y=pairs)

@@ -4,13 +4,14 @@ An audit takes two generations. In the contest, a challenger and the incumbent s
 the winner gets a batch to itself, and only those values enter its estimate.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso.parts import Ledger, ProblemView, PyTree, Score, select, state
+from jaxpso.parts import Ledger, ProblemView, PyTree, Score, Swarm, select, state
 
 _SEARCH, _CONTEST, _ESTIMATE = range(3)
 _PERIOD = 20  # generations from one audit to the next
@@ -59,6 +60,10 @@ class Audit:
     @property
     def due(self) -> Array:
         return self.stage != _SEARCH
+
+    @property
+    def estimates(self) -> Array:
+        return self.stage == _ESTIMATE
 
     def reopened(self) -> Self:
         """Back in the search."""
@@ -109,13 +114,28 @@ class Audit:
         average = self.average + (mean - self.average) * (4 / (terms.astype(float) + 3))
         return replace(self, average=average, terms=terms)
 
-    def wait(self, challenger: Array, ledger: Ledger, size: Array) -> Self:
+    def wait(self, challenger: Array, ledger: Ledger, size: Array, period: int = _PERIOD) -> Self:
         """Count a generation of the search, and begin a contest if one is due."""
         is_last = ledger.left <= jnp.maximum(_LAST_SHARE * ledger.max_evals, 8) + size
-        begins = is_last | (self.waited >= _PERIOD - 3)
+        begins = is_last | (self.waited >= period - 3)
         stage = jnp.where(begins, _CONTEST, _SEARCH).astype(jnp.int32)
         waited = replace(self, stage=stage, waited=self.waited + 1)
         return replace(waited, is_last=is_last, challenger=challenger)
+
+
+class Audited:
+    """For a state that may have an `audit`, whose recommended point is then its answer."""
+
+    def answer(self: Any) -> tuple[PyTree, Score]:
+        return Swarm.answer(self) if self.audit is None else self.audit.answer(self.ledger)
+
+    def with_points(self: Any, convert: Callable[[PyTree], PyTree]) -> Any:
+        audit = self.audit and replace(self.audit, best_x=convert(self.audit.best_x))
+        return replace(Swarm.with_points(self, convert), audit=audit)
+
+    def with_more_budget(self: Any) -> Any:
+        """The last audit was not the last."""
+        return replace(self, audit=self.audit and self.audit.reopened())
 
 
 def deviation(f: Array, among: Array) -> Array:

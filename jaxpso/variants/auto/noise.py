@@ -18,7 +18,7 @@ from jaxpso.variants.auto.state import AutoState
 
 _GLOBAL_SHARE = 0.5  # of the budget
 _RADIUS = 0.05  # in box widths, of the CMA-ES that follows
-_WIDEN_BELOW, _AVERAGE_BELOW = 1.3, 3.0  # the spread of a generation's values, over the noise
+WIDEN_BELOW, _AVERAGE_BELOW = 1.3, 3.0  # the spread of a generation's values, over the noise
 
 
 def go_on(
@@ -35,7 +35,7 @@ def go_on(
     audit, fx, distribution = swarm.audit, swarm.fx, swarm.distribution
     spread = deviation(fx.f, fx.feasible)
     mostly_feasible = 2 * fx.feasible.sum() > evolution.sample_size(swarm)
-    widens = in_cma & audit.is_local & mostly_feasible & (spread < _WIDEN_BELOW * audit.noise)
+    widens = in_cma & audit.is_local & mostly_feasible & (spread < WIDEN_BELOW * audit.noise)
     distribution = replace(distribution, sigma=jnp.where(widens, 1.1, 1) * distribution.sigma)
 
     averages = (spread < _AVERAGE_BELOW * audit.noise) & (distribution.age > 1)

@@ -25,6 +25,7 @@ from jaxpso.variants.lshade import Population, Trials
 Batch = tuple[Array, Array]  # points, and which of them to evaluate
 
 _TURN = 2  # in evaluations for each coordinate
+_PATIENT_TURN = 5  # in turns
 _FEWEST_TURNS = 20  # in a budget, as far as the descent's gradients allow
 _POPULATION_BUDGET = 300  # for each coordinate; a population gains little in less
 _POPULATION_LIMIT = 10_000  # the largest D for which one is kept
@@ -50,6 +51,13 @@ class PortfolioState(Population):
     descent: sqp.Descent | None
     descent_best: Score  # the run's best when the descent's last generation ended
     descent_leads: Array  # it is at that point
+
+
+def first_sigma(problem: ProblemView, radius: float | None) -> float:
+    """Across a box, the best deviation falls with D. A `scale` is the user's own choice of it."""
+    if problem.scaled:
+        return AT_SCALE
+    return min(radius or WIDE, 8 / problem.dim**0.5)
 
 
 def stages(problem: ProblemView, descends: bool) -> list[Stage]:
@@ -104,7 +112,7 @@ class Portfolio:
             **Population.fields_for(swarm, len(swarm.x)),
             turns=Turns.first(ledger, self._eligible(ledger, descent)),
             sweep=Sweep.at(swarm.g),
-            strategy=LowRankGaussian.at(swarm.g, min(radius or 1, self._wide)),
+            strategy=LowRankGaussian.at(swarm.g, first_sigma(problem, radius)),
             strategy_best=ledger.fg.worst(),
             idle=jnp.int32(0),
             descent=descent,
@@ -116,7 +124,6 @@ class Portfolio:
         # Runs in different stages choose their points apart, and evaluate them together.
         problem, old, rows = self.problem, swarm.ledger, self._rows
         descends, sweeps, samples, mutates = self._whose_turn(swarm)
-        jumps = swarm.turns.method == Method.JUMPS
         batch = jnp.zeros((rows, problem.dim), old.g.dtype), jnp.zeros(rows, bool)
         derivatives, differentiate = parts.Derivatives.NONE, False
 
@@ -133,7 +140,8 @@ class Portfolio:
         if sweeps is not False:
             base = jnp.where(old.n_evals == swarm.turns.began, old.g, swarm.sweep.x)
             swarm = replace(swarm, sweep=replace(swarm.sweep, x=base))
-            batch = proposed(sweeps, lambda: swarm.sweep.propose(problem, rows, jumps))
+            visit = swarm.sweep.visit(problem, swarm.rng, rows, swarm.turns.method == Method.JUMPS)
+            batch = proposed(sweeps, lambda: swarm.sweep.propose(visit))
         if samples is not False:
             shape = self.sample_size + 1, problem.dim
             z = if_any(samples, lambda: self._normals(swarm), jnp.zeros(shape, old.g.dtype))
@@ -146,8 +154,8 @@ class Portfolio:
         swarm = replace(swarm, ledger=ledger)
         if descends is not False:
             swarm = when(descends, lambda s: self._learn_descent(s, old, found, stencil), swarm)
-        learn = functools.partial(Sweep.learn, problem=problem, fx=fx, jumps=jumps, g=old.g)
-        swarm = replace(swarm, sweep=when(sweeps, lambda s: learn(s, fg=old.fg), swarm.sweep))
+        sweep = when(sweeps, lambda s: s.learn(problem, visit, fx, old.g, old.fg), swarm.sweep)
+        swarm = replace(swarm, sweep=sweep)
         swarm = when(samples, lambda s: self._learn_strategy(s, z, fx), swarm)
         swarm = when(mutates, lambda s: s.selected(trials, fx, len(s.archive)), swarm)
         return self._pass_turn(swarm)
@@ -166,6 +174,7 @@ class Portfolio:
     @property
     def _rows(self) -> int:
         own: Any = {Stage.DESCENT: sqp.MOST_TRIALS, Stage.STRATEGY: self.sample_size + 1}
+        own[Stage.SWEEP] = (self.n - 1) | 1
         return min(own.get(self.stage, self.n), self.n)
 
     def _eligible(self, ledger: Ledger, descent: sqp.Descent | None) -> Array:
@@ -179,7 +188,10 @@ class Portfolio:
         ledger, turns, descent = swarm.ledger, swarm.turns, swarm.descent
         eligible, spent = self._eligible(ledger, descent), ledger.n_evals - turns.began
         length = jnp.minimum(_TURN * self.problem.dim, ledger.max_evals // _FEWEST_TURNS)
-        is_over = spent >= length
+        # Jumps gain seldom, so a short turn would often hide that they still do.
+        is_patient = (turns.method == Method.JUMPS) & turns.has_gained[Method.JUMPS]
+        is_patient &= ~(ledger.fg < turns.before)
+        is_over = spent >= jnp.where(is_patient, _PATIENT_TURN, 1) * length
         if descent is not None:
             # Autodiff makes it so much faster than the others that they get few turns.
             is_due = jnp.where(descent.sides == 0, spent >= ledger.left, descent.cursor == 1)
@@ -219,11 +231,6 @@ class Portfolio:
         descent = swarm.descent.learn(found, stencil, self.units, True, thorough=leads)
         return replace(swarm, descent=descent, descent_best=best, descent_leads=leads)
 
-    @property
-    def _wide(self) -> float:
-        """At a large D, the best deviation is far less than the distance to the optimum."""
-        return min(AT_SCALE if self.problem.scaled else WIDE, 8 / self.problem.dim**0.5)
-
     def _normals(self, swarm: PortfolioState) -> Array:
         """The first row stays at the mean, which is far better than the points around it."""
         z = swarm.rng.normal("z", (self.sample_size + 1, self.problem.dim))
@@ -246,7 +253,8 @@ class Portfolio:
             """Near the best point if another method has found that, or else anywhere."""
             is_beaten = swarm.ledger.fg < own[1]
             anywhere = problem.start_box.at(swarm.rng.uniform("start", (problem.dim,)))
-            start = select(is_beaten, (swarm.g, NARROW * self._wide), (anywhere, self._wide))
+            wide = first_sigma(problem, None)
+            start = select(is_beaten, (swarm.g, NARROW * wide), (anywhere, wide))
             return LowRankGaussian.at(*start), own[1].worst(), 0 * idle
 
         is_over = ~(strategy.sigma > 1e-13) | ~(best < worst) | (idle > _PATIENCE * problem.dim)

@@ -1,6 +1,5 @@
 """The state of `auto`. Stored results and checkpoints hold its fields by name."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -11,8 +10,8 @@ from jax import Array
 
 from jaxpso.local.levenberg import Restarts
 from jaxpso.local.sqp import Descent
-from jaxpso.parts import PyTree, Score, Swarm, state
-from jaxpso.variants.auto.audit import Audit
+from jaxpso.parts import Score, Swarm, state
+from jaxpso.variants.auto.audit import Audit, Audited
 from jaxpso.variants.cma_es import Gaussian
 from jaxpso.variants.auto.multistart import Multistart
 from jaxpso.variants.lshade import SuccessHistory
@@ -21,7 +20,7 @@ _FEWEST_MEMBERS = 4
 
 
 @state
-class AutoState(Swarm):
+class AutoState(Audited, Swarm):
     """p and fp belong to L-SHADE, best first, and v is each particle's last successful step."""
 
     distribution: Gaussian  # that of CMA-ES
@@ -37,9 +36,6 @@ class AutoState(Swarm):
     multistart: Multistart | None = None
     audit: Audit | None = None  # for a noisy problem, in place of the other two
 
-    def answer(self) -> tuple[PyTree, Score]:
-        return super().answer() if self.audit is None else self.audit.answer(self.ledger)
-
     def population(self, before: Self) -> tuple[Array, Score, Array]:
         """The best point, and the feasible points of a generation of the global search."""
         members = self.fx.feasible & (self.fx.f < jnp.inf)
@@ -54,11 +50,7 @@ class AutoState(Swarm):
     def known_points(self) -> list[tuple[Array, Score]]:
         return [(self.p, self.fp), (self.x, self.fx)]
 
-    def with_points(self, convert: Callable[[PyTree], PyTree]) -> Self:
-        audit = self.audit and replace(self.audit, best_x=convert(self.audit.best_x))
-        return replace(super().with_points(convert), audit=audit)
-
     def with_more_budget(self) -> Self:
-        """The L-SHADE phase may come again, and the last audit was not the last."""
+        """The L-SHADE phase may come again."""
         phase_end: Any = np.where(self.in_shade, self.phase_end, 0)
-        return replace(self, phase_end=phase_end, audit=self.audit and self.audit.reopened())
+        return replace(Audited.with_more_budget(self), phase_end=phase_end)

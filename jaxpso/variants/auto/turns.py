@@ -46,12 +46,17 @@ class Turns:
             lengths=counts,
         )
 
+    @property
+    def has_gained(self) -> Array:
+        """Whether each method did in its last turn."""
+        return (self.rates > 0) & (self.rates < jnp.inf)
+
     def following(self, ledger: Ledger, eligible: Array, least_shares: Any) -> Self:
         """End the present turn. The next is an overdue method's, or else the fastest one's."""
         length = jnp.maximum(ledger.n_evals - self.began, 1)
         gain = self.before.level(self.before) - ledger.fg.level(self.before)
         rate = jnp.where(ledger.fg < self.before, jnp.nan_to_num(gain) / length, 0)
-        remembered = jnp.where((rate > 0) & (self.rates < jnp.inf), _MEMORY * self.rates, 0)
+        remembered = jnp.where((rate > 0) & self.has_gained, _MEMORY * self.rates, 0)
         own = jnp.arange(len(Method)) == self.method
         rates = jnp.where(own, jnp.maximum(rate, remembered), self.rates)
         ended = jnp.where(own, ledger.n_evals, self.ended)

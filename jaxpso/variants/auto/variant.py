@@ -14,7 +14,7 @@ from jaxpso.local import levenberg, sqp
 from jaxpso.parts import Ledger, ProblemView, Swarm, Variant, if_any, options, select, when
 from jaxpso.parts import strategies
 from jaxpso.parts.kernels import lookup
-from jaxpso.variants.auto import noise, portfolio
+from jaxpso.variants.auto import noise, paired, portfolio
 from jaxpso.variants.auto.audit import Audit
 from jaxpso.variants.cma_es import Gaussian
 from jaxpso.variants.auto.evolution import NARROW, WIDE, Evolution
@@ -122,6 +122,8 @@ class Auto(Variant):
     def generation(self, swarm: Any, problem: ProblemView) -> Any:
         if isinstance(swarm, portfolio.PortfolioState):
             return self._portfolio(problem).generation(swarm)
+        if isinstance(swarm, paired.PairedState):
+            return paired.generation(swarm, problem)
         # Runs in different stages choose their points apart, and evaluate them together.
         descends, audits, samples, mutates = self._turns(swarm)
         is_fit = isinstance(swarm.descent, levenberg.Restarts)
@@ -253,6 +255,9 @@ class Auto(Variant):
 
     def _state(self, swarm: Swarm, problem: ProblemView, radius: float | None) -> Swarm:
         """`radius`, in box widths, keeps the first steps near a start that the user has given."""
+        if problem.dim > _LARGE and problem.noisy:
+            size = self.n_particles or strategies.usual_size(problem.dim) + 1
+            return paired.first_state(swarm, problem, size, radius)
         if problem.dim > _LARGE:
             return self._portfolio(problem).first_state(swarm, radius)
         fields: dict[str, Any] = {}
