@@ -11,6 +11,9 @@ from jaxpso.parts import Box, state
 from jaxpso.parts.kernels import inner, product
 from jaxpso.parts.strategies import WIDEST, Strategy, path, recombination, usual_size
 
+# A further one would learn 4^16 times more slowly than the first, and weigh 650 times less.
+_MOST_DIRECTIONS = 16
+
 
 @state
 class LowRankGaussian:
@@ -22,10 +25,11 @@ class LowRankGaussian:
 
     @classmethod
     def at(cls, mean: Array, sigma: Any) -> Self:
+        count = min(usual_size(len(mean)), _MOST_DIRECTIONS)
         return cls(
             mean=mean,
             sigma=jnp.asarray(sigma, mean.dtype),
-            directions=jnp.zeros((usual_size(len(mean)), len(mean)), mean.dtype),
+            directions=jnp.zeros((count, len(mean)), mean.dtype),
             sigma_path=jnp.zeros_like(mean),
             age=jnp.zeros((), jnp.int32),
         )
@@ -36,7 +40,7 @@ class LowRankGaussian:
         Those k passes come to y = prod(1 - a) (z + t M), where t solves a triangular system.
         """
         m, (k, dim) = self.directions, self.directions.shape
-        a = jnp.asarray(1 / (1.5 ** np.arange(k) * max(dim, 2 * k)), z.dtype)
+        a = jnp.asarray(1 / (1.5 ** np.arange(k) * max(dim, 2 * usual_size(dim))), z.dtype)
         a = jnp.where(jnp.arange(k) < self.age, a, 0)
         gain = a / (1 - a)
         t, power = inner(z, m) * gain, jnp.triu(inner(m, m), 1) * gain
@@ -66,8 +70,9 @@ class LMMAES(Strategy):
     """Limited-memory matrix adaptation: for a large D with coupled, badly scaled coordinates.
 
     Loshchilov, Glasmachers and Beyer (2019). It stretches a Gaussian along 4 + 3 ln D evolution
-    paths, each four times as long as the last. The paper's rates need D above twice the sample
-    size, and at a smaller D they are those of that limit. It does not restart.
+    paths, each four times as long as the last. We keep 16 at most, as no budget lets a later one
+    matter. The paper's rates need D above twice the sample size, and at a smaller D they are those
+    of that limit. It does not restart.
 
     Args:
         n_particles: The points in a generation. None is 4 + 3 ln D.

@@ -25,23 +25,25 @@ def bfgs(b, s, y):
 
 
 @jax.jit
-def update(hessian, s, y):
-    return hessian.updated(s, y, hessian.times(s), first=False)
+def update(hessian, s, y, reset=0.0):
+    return hessian.learnt(s, y, hessian.times(s), False, reset)
 
 
-@pytest.mark.parametrize("updates", [1, 4, curvature.MEMORY + 3])
+@pytest.mark.parametrize("updates", [1, 4, 33])
 @pytest.mark.parametrize("dim", [D, curvature.DENSE_LIMIT + 1])
 def test_the_curvature_is_that_of_the_bfgs_recursion(dim, updates):
     random = np.random.default_rng(0)
     true, hessian = positive_definite(random, dim), curvature.blank(jnp.zeros(dim))
-    hessian = hessian.reset(jnp.asarray(3.0))
+    forgotten = random.normal(size=dim)
+    for reset in (2.0, 0.0, 3.0):
+        hessian = update(hessian, forgotten, true @ forgotten, reset)
     pairs = [(s, true @ s) for s in random.normal(size=(updates, dim))]
     for s, y in pairs:
-        hessian = update(hessian, s, y)
+        hessian = update(update(hessian, s, y), s, -y)  # the second has no positive curvature
 
     b = 3 * np.eye(dim)
     if dim > curvature.DENSE_LIMIT:
-        b, pairs = y @ y / (s @ y) * np.eye(dim), pairs[-curvature.MEMORY :]
+        b, pairs = y @ y / (s @ y) * np.eye(dim), pairs[-30:]
     for s, y in pairs:
         b = bfgs(b, s, y)
     v, extra, free = random.normal(size=dim), random.uniform(size=dim), np.arange(dim) % 4 > 0
@@ -51,6 +53,9 @@ def test_the_curvature_is_that_of_the_bfgs_recursion(dim, updates):
     np.testing.assert_allclose(hessian.times(v), b @ v, rtol=1e-8)
     np.testing.assert_allclose(d[free], np.linalg.solve(whole, v[free]), rtol=1e-7)
     assert not d[~free].any()
+    for mask in (free, free | True):
+        d = np.asarray(hessian.solve(v, mask, 0 * extra, rows[:0], weights[:0]))
+        np.testing.assert_allclose(b[np.ix_(mask, mask)] @ d[mask], v[mask], rtol=1e-6)
 
 
 @jax.jit

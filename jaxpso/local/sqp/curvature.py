@@ -8,14 +8,12 @@ from dataclasses import replace
 from typing import Self
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxpso.parts import kernels, state
-from jaxpso.parts.kernels import product
+from jaxpso.parts import if_any, kernels, state
+from jaxpso.parts.kernels import inner, lookup, materialize, product
 
 DENSE_LIMIT = 128  # above this D, the memory is limited
-_MEMORY, _MEMORY_NUMBERS = (10, 30), 300_000  # in steps, and the most in numbers between those
 # The first step meets the stiffest direction, and BFGS is slow to correct a B that is too large.
 _SOFTER = 1e-4
 
@@ -28,18 +26,20 @@ class Dense:
     def diagonal(self) -> Array:
         return jnp.diagonal(self.matrix)
 
-    def reset(self, scale: Array) -> Self:
-        return replace(self, matrix=scale * jnp.eye(len(self.matrix), dtype=scale.dtype))
-
     def times(self, v: Array) -> Array:
         return (self.matrix * v).sum(axis=1)
 
-    def updated(self, s: Array, y: Array, bs: Array, first: Array) -> Self:
-        """The BFGS update for the step s, which changed the gradient by y. `bs` is B s."""
+    def learnt(self, s: Array, y: Array, bs: Array, first: Array, reset: Array) -> Self:
+        """After the step s, which changed the gradient by y. `bs` is B s.
+
+        That is the BFGS update if s.y > 0. A `reset` above 0 makes B that multiple of I instead.
+        """
         sy, sbs = (s * y).sum(), (s * bs).sum()
         scale = jnp.where(first, _SOFTER * sy / sbs, 1)
         rest = self.matrix - jnp.outer(bs, bs / sbs)
-        return replace(self, matrix=scale * rest + jnp.outer(y, y / sy))
+        updated = jnp.where(sy > 0, scale * rest + jnp.outer(y, y / sy), self.matrix)
+        unit = jnp.eye(len(s), dtype=s.dtype)
+        return replace(self, matrix=jnp.where(reset > 0, reset * unit, updated))
 
     def solve(self, b: Array, free: Array, extra: Array, rows: Array, weights: Array) -> Array:
         unit = jnp.eye(len(b), dtype=b.dtype)
@@ -52,49 +52,76 @@ class Dense:
 
 @state
 class Limited:
-    """L-BFGS in the compact form of Byrd, Nocedal and Schnabel: B / scale = I - U' M^-1 U."""
+    """L-BFGS in the compact form of Byrd, Nocedal and Schnabel: B / scale = I - U' M^-1 U.
+
+    U has the rows s and y / scale. An update overwrites two rows, and reads the others once.
+    """
 
     scale: Array
-    s: Array  # the last steps as unit vectors, oldest first; zero where there is none yet
-    y: Array
+    pairs: Array  # m steps as unit vectors, and then each one's y over its entry of `scales`
+    scales: Array
+    gram: Array  # pairs @ pairs.T
+    numbers: Array  # of the steps since the last reset, from 1; 0 where there is none
 
     @property
     def diagonal(self) -> Array:
-        return jnp.full(self.s.shape[1], self.scale)
-
-    def reset(self, scale: Array) -> Self:
-        return replace(self, scale=scale, s=jnp.zeros_like(self.s), y=jnp.zeros_like(self.y))
+        return jnp.full(self.pairs.shape[1], self.scale)
 
     def times(self, v: Array) -> Array:
-        u = self._u()
-        return self.scale * (v - product(kernels.solve(self._m(u), product(u, v)), u))
+        weights = kernels.solve(self._m(), self._u_times(v))
+        return self.scale * (v - product(weights * self._factors, self.pairs))
 
-    def updated(self, s: Array, y: Array, bs: Array, first: Array) -> Self:
-        length = jnp.linalg.norm(s)
+    def learnt(self, s: Array, y: Array, bs: Array, first: Array, reset: Array) -> Self:
+        length, m = jnp.linalg.norm(s), len(self.numbers)
         s, y = s / length, y / length
+        scale = (y * (y / (s * y).sum())).sum()
+        is_sound = (scale > 0) & (scale < jnp.inf) & (reset == 0)
+        place = lax.argmin(self.numbers, 0, jnp.int32)
+        rows = jnp.stack([place, place + m])
+        new = materialize(jnp.where(is_sound, jnp.stack([s, y / scale]), lookup(self.pairs, rows)))
+        pairs = self.pairs
+        for row, values in zip(rows, new, strict=True):
+            pairs = lax.dynamic_update_index_in_dim(pairs, values, row, 0)
+        products = jnp.stack([product(pairs, row) for row in new])
+        here = is_sound & (jnp.arange(m) == place)
+        numbers = jnp.where(here, self.numbers.max() + 1, self.numbers)
         return replace(
             self,
-            scale=(y * (y / (s * y).sum())).sum(),
-            s=jnp.concatenate([self.s[1:], s[None]]),
-            y=jnp.concatenate([self.y[1:], y[None]]),
+            scale=jnp.where(reset > 0, reset, jnp.where(is_sound, scale, self.scale)),
+            pairs=pairs,
+            scales=jnp.where(here, scale, self.scales),
+            gram=self.gram.at[rows].set(products).at[:, rows].set(products.T),
+            numbers=jnp.where(reset > 0, 0, numbers),
         )
 
     def solve(self, b: Array, free: Array, extra: Array, rows: Array, weights: Array) -> Array:
         """By the Woodbury identity."""
-        u = self._u()
-        inverse = jnp.where(free, 1 / (1 + extra / self.scale), 0)
-        v = jnp.concatenate([u, rows * jnp.sqrt(weights / self.scale)[:, None]])
-        middle = jnp.eye(len(v), dtype=b.dtype).at[: len(u), : len(u)].set(-self._m(u))
-        b = inverse * b / self.scale
-        inner = kernels.solve(middle + product(v * inverse, v.T), product(v, b))
-        return b - inverse * product(inner, v)
+        inverse = materialize(jnp.where(free, 1 / (1 + extra / self.scale), 0))
+        b, factors, m = inverse * b / self.scale, self._factors, self._m()
+        v = self.pairs
+        if len(rows):
+            v = jnp.concatenate([v, rows])
+            factors = jnp.concatenate([factors, jnp.sqrt(weights / self.scale)])
+            m = -jnp.eye(len(v), dtype=b.dtype).at[: len(m), : len(m)].set(-m)
+        is_weighted = bool(len(rows)) or (inverse != 1).any()
+        gram = if_any(is_weighted, lambda: inner(v * inverse, v), self.gram)
+        found = kernels.solve(factors * gram * factors[:, None] - m, factors * product(v, b))
+        return b - inverse * product(found * factors, v)
 
-    def _u(self) -> Array:
-        return jnp.concatenate([self.s, self.y / self.scale])
+    @property
+    def _factors(self) -> Array:
+        """They turn the rows of `pairs` into those of U."""
+        both = jnp.stack([jnp.ones_like(self.scales), self.scales / self.scale])
+        return jnp.where(self.numbers > 0, both, 0).ravel()
 
-    def _m(self, u: Array) -> Array:
-        ss, sy = jnp.split(product(self.s, u.T), 2, axis=1)
-        below, unused = jnp.tril(sy, -1), jnp.diag(jnp.diagonal(ss) == 0)
+    def _u_times(self, v: Array) -> Array:
+        return self._factors * product(self.pairs, v)
+
+    def _m(self) -> Array:
+        products = self._factors * self.gram * self._factors[:, None]
+        ss, sy = jnp.split(products[: len(self.numbers)], 2, axis=1)
+        below = jnp.where(self.numbers[:, None] > self.numbers, sy, 0)
+        unused = jnp.diag(self.numbers == 0)
         return jnp.block([[ss + unused, below], [below.T, unused - jnp.diag(jnp.diagonal(sy))]])
 
 
@@ -104,5 +131,16 @@ Curvature = Dense | Limited
 def blank(x: Array) -> Curvature:
     if (dim := len(x)) <= DENSE_LIMIT:
         return Dense(matrix=jnp.zeros((dim, dim), x.dtype))
-    pairs = jnp.zeros((np.clip(_MEMORY_NUMBERS // dim, *_MEMORY), dim), x.dtype)
-    return Limited(scale=jnp.zeros((), x.dtype), s=pairs, y=pairs)
+    m = memory(dim)
+    return Limited(
+        scale=jnp.zeros((), x.dtype),
+        pairs=jnp.zeros((2 * m, dim), x.dtype),
+        scales=jnp.zeros(m, x.dtype),
+        gram=jnp.zeros((2 * m, 2 * m), x.dtype),
+        numbers=jnp.zeros(m, jnp.int32),
+    )
+
+
+def memory(dim: int) -> int:
+    """The steps that L-BFGS keeps. More of them save evaluations, and cost time."""
+    return min(max(300_000 // dim, 10), 30)

@@ -296,10 +296,9 @@ class Descent:
             share = jnp.where(sy < 0.2 * sbs, 0.8 * sbs / (sbs - sy), 1)
             y = share * y + (1 - share) * bs
         s, y = materialize((s, y))
-        updated = self.hessian.updated(s, y, bs, first=(self.age == 1) & (not self.constrained))
         force = jnp.linalg.norm(self.slopes[0])
-        reset = self.hessian.reset(jnp.where(force > 0, force, 1) / self.reach)
-        return select(self.age == 0, reset, select((s * y).sum() > 0, updated, self.hessian))
+        reset = jnp.where(self.age == 0, jnp.where(force > 0, force, 1) / self.reach, 0)
+        return self.hessian.learnt(s, y, bs, (self.age == 1) & (not self.constrained), reset)
 
     def _aim(self, units: Units, due: Array) -> tuple[Self, Array]:
         """Update B and begin a line search. Also returns whether there is nothing to gain."""

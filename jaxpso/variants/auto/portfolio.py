@@ -144,7 +144,7 @@ class Portfolio:
             batch = proposed(sweeps, lambda: swarm.sweep.propose(visit))
         if samples is not False:
             shape = self.sample_size + 1, problem.dim
-            z = if_any(samples, lambda: self._normals(swarm), jnp.zeros(shape, old.g.dtype))
+            z = if_any(samples, lambda: swarm.rng.normal("z", shape), jnp.zeros(shape, old.g.dtype))
             batch = proposed(samples, lambda: self._sample(swarm, z))
         if mutates is not False:
             trials = if_any(mutates, lambda: self._trials(swarm), Trials(swarm.x, *[swarm.fx.f] * 2))
@@ -231,19 +231,15 @@ class Portfolio:
         descent = swarm.descent.learn(found, stencil, self.units, True, thorough=leads)
         return replace(swarm, descent=descent, descent_best=best, descent_leads=leads)
 
-    def _normals(self, swarm: PortfolioState) -> Array:
-        """The first row stays at the mean, which is far better than the points around it."""
-        z = swarm.rng.normal("z", (self.sample_size + 1, self.problem.dim))
-        return jnp.where(jnp.arange(len(z))[:, None] > 0, z, 0)
-
     def _sample(self, swarm: PortfolioState, z: Array) -> Batch:
-        x = points(swarm.strategy, swarm.strategy.shape(z), self.problem.box)
-        return x, jnp.ones(len(z), bool)
+        """The first row stays at the mean, which is far better than the points around it."""
+        y = jnp.where(jnp.arange(len(z))[:, None] > 0, swarm.strategy.shape(z), 0)
+        return points(swarm.strategy, y, self.problem.box), jnp.ones(len(z), bool)
 
     def _learn_strategy(self, swarm: Any, z: Array, fx: Score) -> PortfolioState:
         problem, fx = self.problem, fx[: len(z)]
-        rank = fx[1:].rank()
-        strategy = swarm.strategy.learn(z[1:], rank, problem.box)
+        rank = jnp.pad(fx[1:].rank(), (1, 0), constant_values=len(z) - 1)
+        strategy = swarm.strategy.learn(z, rank, problem.box)
         best, worst = fx[fx.argmin()], fx[fx.argmax()]
         improved = best < swarm.strategy_best
         idle = jnp.where(improved, 0, swarm.idle + 1)
