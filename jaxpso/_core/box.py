@@ -101,6 +101,7 @@ def region_around(layout: Layout, x0: PyTree, scale: PyTree, *walls: PyTree) -> 
         for rule, (values, holds) in checked.items():
             if (d := checks.first(~holds)) is not None:
                 raise ValueError(f"{rule}, got {values[d]} at coordinate {d}")
+        check_inside(centre, lower, upper)
     ends = (xp.clip(centre + side * radius, lower, upper) for side in (-1, 1))
     return list(map(layout.unravel, ends))
 
@@ -127,6 +128,17 @@ def layout_of(lower: PyTree, upper: PyTree, dim: int | None) -> Layout:
     if dim is not None and checks.whole("dim", dim) != layout.dim:
         raise ValueError(f"dim is {dim}, but lower and upper have {layout.dim} coordinates")
     return layout
+
+
+def check_inside(x0: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """A start may be outside by a rounding error, which this returns. The first swarm clips it."""
+    slack = checks.rounding_error(*(np.where(np.isinf(end), 0, end) for end in (lower, upper)))
+    if (d := checks.first(~((x0 >= lower - slack) & (x0 <= upper + slack)))) is not None:
+        value, low, high = (checks.exact(each[d]) for each in (x0, lower, upper))
+        raise ValueError(
+            f"x0 must lie in the box, but coordinate {d} is {value}, outside [{low}, {high}]"
+        )
+    return slack
 
 
 def check_integers(mask: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:

@@ -312,7 +312,7 @@ class Problem(ProblemView):
         if self.scaled and (d := checks.first(is_stuck)) is not None:
             raise ValueError(
                 f"the start region gives the unit of length, but at coordinate {d} it is the one "
-                f"number {checks.exact(flat['start_lower'][d])}; widen it, and keep x0 in the box"
+                f"number {checks.exact(flat['start_lower'][d])}; widen it"
             )
         check_integers(self.flat("integrality"), flat["lower"], flat["upper"])
 

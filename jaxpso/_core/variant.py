@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxpso._core import eager, float32, options
+from jaxpso._core.box import check_inside
 from jaxpso._core.swarm import Swarm, scatter
 from jaxpso._core.view import ProblemView
 from jaxpso._util import checks
@@ -222,17 +223,11 @@ def _stack(points: Any, layout: Layout) -> PyTree:
 
 
 def _check_inside(problem: ProblemView, rows: np.ndarray) -> None:
-    """The first swarm clips a start that is outside by a rounding error."""
     lower, upper = (problem.layout.ravel(end, np) for end in (problem.lower, problem.upper))
-    slack = checks.rounding_error(*(np.where(np.isinf(end), 0, end) for end in (lower, upper)))
     integer = np.zeros(problem.dim, bool)
     if problem.integrality is not None:
         integer = problem.layout.ravel(problem.integrality, np) != 0
     for row in rows:
-        if (d := checks.first(~((row >= lower - slack) & (row <= upper + slack)))) is not None:
-            value, low, high = (checks.exact(each[d]) for each in (row, lower, upper))
-            raise ValueError(
-                f"x0 must lie in the box, but coordinate {d} is {value}, outside [{low}, {high}]"
-            )
+        slack = check_inside(row, lower, upper)
         if (d := checks.first(integer & (np.abs(row - np.rint(row)) > slack))) is not None:
             raise ValueError(f"x0 must be whole at integer coordinate {d}, got {row[d]}")

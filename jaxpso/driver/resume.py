@@ -41,9 +41,12 @@ def from_result(result: Result, job: Job, traces: Traces, like: Run) -> Run:
     status, history = jax.device_get((result.status, minimising(result).history))
     idle = np.zeros_like(status)
     given = Run(state=result.state, history=_on_snapshots(history, job), status=status, idle=idle)
-    _check_swarms(given.state, like.state, job)
-    arrays = _named_arrays(given, job.problem)
-    _check_arrays(arrays, like)
+    _check_precision(given.state.x, like.state.x)
+    arrays, wanted = _named_arrays(given, job.problem), unfinished.of_runs(like)
+    if not migrations.are_superseded(arrays, wanted):
+        _check_swarms(given.state, like.state, job)
+    arrays = migrations.for_state(arrays, wanted)
+    _check_arrays(arrays, wanted)
     _check_box(arrays["state-ledger-g"], job.problem)
     space = None if result.coordinates is None else job.problem.space
     if change := space and space.change_from(result.coordinates, result.best_x):
@@ -101,13 +104,16 @@ def _named_arrays(given: Run, problem: Problem) -> dict[str, Any]:
     return {name: array for name, array in arrays.items() if array.size}
 
 
-def _check_swarms(given: Any, like: Any, job: Job) -> None:
-    was, now = given.x, like.x
+def _check_precision(was: Any, now: Any) -> None:
     if was.dtype != now.dtype:
         raise ValueError(
             f"the result to resume is in {was.dtype}, but JAX is set to {now.dtype}; "
             "set jax_enable_x64 as it was"
         )
+
+
+def _check_swarms(given: Any, like: Any, job: Job) -> None:
+    was, now = given.x, like.x
     if was.shape[1:] != now.shape[1:]:
         raise ValueError(
             f"the result to resume has particles x coordinates of {was.shape[1:]}, but "
@@ -117,8 +123,7 @@ def _check_swarms(given: Any, like: Any, job: Job) -> None:
         raise ValueError(f"the result to resume has a {kind}, which {job.variant.name} cannot use")
 
 
-def _check_arrays(arrays: dict[str, Any], like: Run) -> None:
-    wanted = unfinished.of_runs(like)
+def _check_arrays(arrays: dict[str, Any], wanted: dict[str, Any]) -> None:
     for name in sorted(wanted.keys() | arrays.keys() - migrations.DROPPED):
         shapes = [side[name].shape[1:] if name in side else None for side in (arrays, wanted)]
         if shapes[0] != shapes[1] and not (shapes[0] is None and migrations.is_added(name)):

@@ -50,7 +50,9 @@ class Sweep:
         dim, box = len(self.x), problem.box
         k, in_order = min((n - 1) // 2, dim), jumps | rng.every(_IN_ORDER)
         best = lax.top_k(self.promise.astype(jnp.float32), k)[1]
-        coordinates = jnp.where(in_order, (self.cursor + jnp.arange(k, dtype=jnp.int32)) % dim, best)
+        coordinates = jnp.where(
+            in_order, (self.cursor + jnp.arange(k, dtype=jnp.int32)) % dim, best
+        )
         here, size, lower, upper, width = (
             lookup(each, coordinates) for each in (self.x, self.steps, *box, box.width)
         )
@@ -83,7 +85,9 @@ class Sweep:
         x = origin.at[coordinates].set(jnp.where(gains, end, lookup(origin, coordinates)))
 
         a, b = ends - here
-        to_a, to_b, to_end = (each.level(base) - base.level(base) for each in (ahead, behind, score))
+        to_a, to_b, to_end = (
+            each.level(base) - base.level(base) for each in (ahead, behind, score)
+        )
         bend = (to_a / a - to_b / b) / (a - b)
         to_vertex = jnp.abs((a - to_a / a / bend) / 2 - jnp.where(gains, end - here, 0))
         has_vertex = (bend > 0) & jnp.isfinite(to_vertex)

@@ -16,5 +16,14 @@ from jaxpso.parts import bounds, exemplars, kernels, opposition, options, topolo
 
 __all__ = ["Box", "Coefficient", "Derivatives", "Evaluation", "Ledger", "ProblemView", "Rng"]
 __all__ += ["PyTree", "Score", "Swarm", "Traits", "Variant"]
-__all__ += ["if_any", "in_any_run", "repeat", "scatter", "scatter_leading", "select", "state", "when"]
+__all__ += [
+    "if_any",
+    "in_any_run",
+    "repeat",
+    "scatter",
+    "scatter_leading",
+    "select",
+    "state",
+    "when",
+]
 __all__ += ["bounds", "exemplars", "kernels", "opposition", "options", "topologies"]

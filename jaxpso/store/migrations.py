@@ -9,8 +9,11 @@ import numpy as np
 from jaxpso._core.variant import Variant
 from jaxpso.store.descriptions import describe
 from jaxpso.variants.auto import Auto
+from jaxpso.variants.auto.turns import Method
+from jaxpso.variants.auto.variant import LARGE
 
 _ADDED = re.compile(r"state-(.+-)?(descent|multistart|audit)-")  # by revision 2 of auto
+_KEPT = re.compile(r"(?!state-)|state-(ledger|rng|stall|audit)")  # by revision 6, at a large D
 # The fields of `AutoState` up to revision 2.
 _RENAMED = {"cloud": "distribution", "f_flight": "cma_best", "differing": "in_shade"}
 # What a problem was before it had these.
@@ -53,6 +56,35 @@ def of_arrays(arrays: dict[str, Any]) -> dict[str, Any]:
     return {"-".join(words[name]): array for name, array in arrays.items()}
 
 
+def are_superseded(arrays: dict[str, Any], wanted: dict[str, Any]) -> bool:
+    """Whether they are of `auto` above D = 128 up to revision 5, and it is to go on."""
+    was_auto = "state-phase_end" in arrays and arrays["state-x"].shape[-1] > LARGE
+    is_auto = bool(wanted.keys() & {"state-turns-method", "state-audit-stage"})
+    return was_auto and is_auto and arrays["state-x"].shape[-1] == wanted["state-x"].shape[-1]
+
+
+def for_state(arrays: dict[str, Any], wanted: dict[str, Any]) -> dict[str, Any]:
+    """Stored runs for today's state, whose arrays are like `wanted`.
+
+    Superseded ones keep their ledgers and audits. Their methods begin anew at the best point.
+    """
+    if not are_superseded(arrays, wanted):
+        return arrays
+    g, n_evals = arrays["state-ledger-g"], arrays["state-ledger-n_evals"]
+    deviations = arrays["state-distribution-sigma"][:, None] * arrays["state-distribution-factor"]
+    known = {"x": g[:, None], "sweep-x": g, "sweep-promise": np.inf, "turns-rates": np.inf}
+    known |= {"turns-method": Method.STRATEGY.value, "turns-began": n_evals}
+    known |= {"successes-weight": 0.5, "successes-rate": 0.5}
+    for holder in ("strategy", "distribution"):
+        known |= {f"{holder}-mean": g, f"{holder}-sigma": np.nan_to_num(deviations.mean(axis=1))}
+    found = {name: array for name, array in arrays.items() if _KEPT.match(name)}
+    for name, like in wanted.items():
+        if not _KEPT.match(name):
+            value = known.get(name.removeprefix("state-"), _blank(name))
+            found[name] = np.full((len(g), *like.shape[1:]), value, like.dtype)
+    return found
+
+
 def of_outline(tree: dict[str, Any]) -> dict[str, Any]:
     """The outline of a stored result, with today's names for the fields of its state."""
     state = tree["fields"]["state"] or {}
@@ -69,5 +101,8 @@ def added_array(name: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An array that revision 1 lacks. With these values no descent or audit has begun."""
     if not is_added(name):
         raise KeyError(name)
-    is_score = name.endswith(("-f", "-violation"))
-    return np.full(shape, np.inf if is_score else 0, dtype)
+    return np.full(shape, _blank(name), dtype)
+
+
+def _blank(name: str) -> float:
+    return np.inf if name.endswith(("-f", "-violation")) else 0

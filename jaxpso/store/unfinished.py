@@ -35,7 +35,7 @@ def of_runs(runs: Run) -> dict[str, Any]:
 
 
 def to_runs(arrays: dict[str, Any], like: Run) -> Run:
-    arrays = migrations.of_arrays(arrays)
+    arrays = migrations.for_state(migrations.of_arrays(arrays), of_runs(like))
 
     def read(name: str, leaf: Any) -> Any:
         shape = len(arrays["status"]), *leaf.shape[1:]

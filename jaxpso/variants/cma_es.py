@@ -149,7 +149,9 @@ class Gaussian:
             mean_path=mean_path,
             age=self.age + 1,
         )
-        return replace(learnt, sigma=learnt.sigma * jnp.minimum(1, WIDEST * box.span / learnt.reach))
+        return replace(
+            learnt, sigma=learnt.sigma * jnp.minimum(1, WIDEST * box.span / learnt.reach)
+        )
 
 
 def _squares(rows: Array) -> Array:

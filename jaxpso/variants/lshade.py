@@ -67,7 +67,9 @@ class SuccessHistory:
             mean = jnp.nan_to_num((share * drawn**2).sum() / (share * drawn).sum())
             return jnp.where(gain.max() > 0, jnp.append(history[1:], mean), history)
 
-        return replace(self, weight=pushed(self.weight, trials.weight), rate=pushed(self.rate, rate))
+        return replace(
+            self, weight=pushed(self.weight, trials.weight), rate=pushed(self.rate, rate)
+        )
 
 
 @state

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxpso.local.levenberg.model import LinearModel
 from jaxpso.local.sqp import Stencil, Units
-from jaxpso.parts import Box, Evaluation, select, state
+from jaxpso.parts import Evaluation, select, state
 from jaxpso.parts.kernels import materialize
 
 # Where the Jacobian comes from. The wide differences are for a function with few exact digits.

@@ -51,7 +51,7 @@ class Dense:
 
 
 @state
-class Limited:
+class LimitedMemory:
     """L-BFGS in the compact form of Byrd, Nocedal and Schnabel: B / scale = I - U' M^-1 U.
 
     U has the rows s and y / scale. An update overwrites two rows, and reads the others once.
@@ -125,14 +125,14 @@ class Limited:
         return jnp.block([[ss + unused, below], [below.T, unused - jnp.diag(jnp.diagonal(sy))]])
 
 
-Curvature = Dense | Limited
+Curvature = Dense | LimitedMemory
 
 
 def blank(x: Array) -> Curvature:
     if (dim := len(x)) <= DENSE_LIMIT:
         return Dense(matrix=jnp.zeros((dim, dim), x.dtype))
     m = memory(dim)
-    return Limited(
+    return LimitedMemory(
         scale=jnp.zeros((), x.dtype),
         pairs=jnp.zeros((2 * m, dim), x.dtype),
         scales=jnp.zeros(m, x.dtype),

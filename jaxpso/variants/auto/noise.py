@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxpso.parts import ProblemView, select
 from jaxpso.variants.auto.audit import deviation
-from jaxpso.variants.cma_es import Gaussian
 from jaxpso.variants.auto.evolution import Evolution
 from jaxpso.variants.auto.state import AutoState
+from jaxpso.variants.cma_es import Gaussian
 
 _GLOBAL_SHARE = 0.5  # of the budget
 _RADIUS = 0.05  # in box widths, of the CMA-ES that follows

@@ -1,21 +1,18 @@
 """`auto` at a large D: five methods take turns on one best point."""
 
 import enum
-import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpso import parts
 from jaxpso.local import sqp
 from jaxpso.local.coordinates import Sweep
-from jaxpso.parts import Ledger, ProblemView, PyTree, Score, Swarm, if_any, select, state, when
-from jaxpso.parts.strategies import AT_SCALE, points, usual_size
-from jaxpso.variants.auto.audit import Audit
+from jaxpso.parts import Ledger, ProblemView, Score, Swarm, if_any, select, state, when
+from jaxpso.parts.strategies import AT_SCALE, points
 from jaxpso.variants.auto.evolution import NARROW, WIDE
 from jaxpso.variants.auto.multistart import FAR, NEAR, scattered
 from jaxpso.variants.auto.turns import LEAST_SHARES, Method, Turns
@@ -147,7 +144,9 @@ class Portfolio:
             z = if_any(samples, lambda: swarm.rng.normal("z", shape), jnp.zeros(shape, old.g.dtype))
             batch = proposed(samples, lambda: self._sample(swarm, z))
         if mutates is not False:
-            trials = if_any(mutates, lambda: self._trials(swarm), Trials(swarm.x, *[swarm.fx.f] * 2))
+            trials = if_any(
+                mutates, lambda: self._trials(swarm), Trials(swarm.x, *[swarm.fx.f] * 2)
+            )
             batch = proposed(mutates, lambda: (trials.x, jnp.ones(rows, bool)))
 
         ledger, fx, found = old.evaluate_leading(problem, *batch, derivatives, differentiate)
@@ -269,4 +268,8 @@ class Portfolio:
 def _padded(batch: Batch, rows: int) -> Batch:
     x, wanted = batch
     missing = rows - len(x)
-    return batch if not missing else (jnp.pad(x, ((0, missing), (0, 0)), "edge"), jnp.pad(wanted, (0, missing)))
+    return (
+        batch
+        if not missing
+        else (jnp.pad(x, ((0, missing), (0, 0)), "edge"), jnp.pad(wanted, (0, missing)))
+    )

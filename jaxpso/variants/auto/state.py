@@ -12,8 +12,8 @@ from jaxpso.local.levenberg import Restarts
 from jaxpso.local.sqp import Descent
 from jaxpso.parts import Score, Swarm, state
 from jaxpso.variants.auto.audit import Audit, Audited
-from jaxpso.variants.cma_es import Gaussian
 from jaxpso.variants.auto.multistart import Multistart
+from jaxpso.variants.cma_es import Gaussian
 from jaxpso.variants.lshade import SuccessHistory
 
 _FEWEST_MEMBERS = 4

@@ -30,7 +30,9 @@ class Turns:
     method: Array
     began: Array  # the present turn, in evaluations
     before: Score  # the best score then
-    rates: Array  # by how much each method has lowered that for an evaluation; inf until it is tried
+    rates: (
+        Array  # by how much each method has lowered that for an evaluation; inf until it is tried
+    )
     ended: Array  # each one's last turn, in evaluations
     lengths: Array  # of those turns
 

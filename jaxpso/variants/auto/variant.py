@@ -11,20 +11,29 @@ from jax import Array
 
 from jaxpso import parts
 from jaxpso.local import levenberg, sqp
-from jaxpso.parts import Ledger, ProblemView, Swarm, Variant, if_any, options, select, when
-from jaxpso.parts import strategies
+from jaxpso.parts import (
+    Ledger,
+    ProblemView,
+    Swarm,
+    Variant,
+    if_any,
+    options,
+    select,
+    strategies,
+    when,
+)
 from jaxpso.parts.kernels import lookup
 from jaxpso.variants.auto import noise, paired, portfolio
 from jaxpso.variants.auto.audit import Audit
-from jaxpso.variants.cma_es import Gaussian
 from jaxpso.variants.auto.evolution import NARROW, WIDE, Evolution
 from jaxpso.variants.auto.multistart import FAR, FOR_FITS, NEAR, PERIOD, Allowance, Multistart
-from jaxpso.variants.lshade import SuccessHistory
 from jaxpso.variants.auto.state import AutoState
+from jaxpso.variants.cma_es import Gaussian
+from jaxpso.variants.lshade import SuccessHistory
 
 _FEWEST = 4  # points in the first swarm
 _FEW_COORDINATES = 64  # up to which a descent's steps may cost as much as a whole batch
-_LARGE = 128  # above this D, the portfolio takes over
+LARGE = 128  # above this D, the portfolio takes over
 _BATCH_NUMBERS = 2**23  # to which a batch is cut at a very large D
 _FEW_NUMBERS = 20_000  # in a batch that an accelerator computes faster than it could skip it
 
@@ -97,7 +106,7 @@ class Auto(Variant):
         if problem.noisy:
             return {0: self}
         kinds: list[Any] = [Stage.CMA, Stage.SHADE]
-        if problem.dim > _LARGE:
+        if problem.dim > LARGE:
             kinds = portfolio.stages(problem, self.gradient != "off")
         elif self.gradient != "off":
             is_wide = problem.dim > _FEW_COORDINATES and not levenberg.suits(problem)
@@ -255,10 +264,10 @@ class Auto(Variant):
 
     def _state(self, swarm: Swarm, problem: ProblemView, radius: float | None) -> Swarm:
         """`radius`, in box widths, keeps the first steps near a start that the user has given."""
-        if problem.dim > _LARGE and problem.noisy:
+        if problem.dim > LARGE and problem.noisy:
             size = self.n_particles or strategies.usual_size(problem.dim) + 1
             return paired.first_state(swarm, problem, size, radius)
-        if problem.dim > _LARGE:
+        if problem.dim > LARGE:
             return self._portfolio(problem).first_state(swarm, radius)
         fields: dict[str, Any] = {}
         if problem.noisy:
