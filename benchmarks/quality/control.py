@@ -29,7 +29,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "sep-CMA-ES": {"size": 32},
     "CR-FM-NES": {"size": 32},
 }
-GRIDS: dict[str, Any] = dict.fromkeys(SETTINGS, {"size": (16, 32, 128)})
+GRIDS: dict[str, Any] = {name: {"size": (16, 32, 128)} for name in SETTINGS}
 GRIDS["OpenES"] = {"size": (16, 32, 128), "deviation": (0.03, 0.1, 0.3), "rate": (0.01, 0.03, 0.1)}
 TUNING_SEEDS = 100, 101, 102
 

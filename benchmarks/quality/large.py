@@ -10,6 +10,7 @@ Run i has the problems of seed i. Errors are kept in --store, so a stopped compa
 
 import argparse
 import functools
+import importlib
 from pathlib import Path
 from typing import Any
 
@@ -29,23 +30,22 @@ PROBLEMS += [("rosenbrock", "none"), ("schwefel", "none")]
 WIDE_TARGETS = np.logspace(8, -8, 81)
 
 
-def diagonal_cma_es(edge: float, f: Objective, dim: int, budget: int, seed: int) -> None:
+def pycma(diagonal: bool, edge: float, f: Objective, dim: int, budget: int, seed: int) -> None:
     import cma
 
     start = np.random.default_rng(seed).uniform(-edge, edge, dim)
-    settings = {"CMA_diagonal": True, "seed": seed, "verbose": -9, "verb_log": 0}
+    settings = {"CMA_diagonal": diagonal, "seed": seed, "verbose": -9, "verb_log": 0}
     strategy = cma.CMAEvolutionStrategy(start, edge / 2, settings)
     while not strategy.stop():
         points = strategy.ask()
         strategy.tell(points, f(points).tolist())
 
 
-def lm_ma_es(edge: float, f: Objective, dim: int, budget: int, seed: int) -> None:
-    from pypop7.optimizers.es.lmmaes import LMMAES
-
+def pypop7(name: str, edge: float, f: Objective, dim: int, budget: int, seed: int) -> None:
+    kind = getattr(importlib.import_module(f"pypop7.optimizers.es.{name.lower()}"), name)
     problem = {"fitness_function": lambda x: f([x])[0], "ndim_problem": dim}
     problem |= {"lower_boundary": np.full(dim, -edge), "upper_boundary": np.full(dim, edge)}
-    LMMAES(problem, {"seed_rng": seed, "sigma": edge / 2, "verbose": 0}).optimize()
+    kind(problem, {"seed_rng": seed, "sigma": edge / 2, "verbose": 0}).optimize()
 
 
 def l_bfgs_b(edge: float, f: Objective, dim: int, budget: int, seed: int) -> None:
@@ -55,7 +55,11 @@ def l_bfgs_b(edge: float, f: Objective, dim: int, budget: int, seed: int) -> Non
     optimize.minimize(lambda x: f([x])[0], start, method="L-BFGS-B", bounds=box, options=settings)
 
 
-PEERS = {"L-BFGS-B": l_bfgs_b, "pycma diagonal": diagonal_cma_es, "pypop7 LM-MA-ES": lm_ma_es}
+PEERS = {
+    "L-BFGS-B": l_bfgs_b,
+    "pycma diagonal": functools.partial(pycma, True),
+    "pypop7 LM-MA-ES": functools.partial(pypop7, "LMMAES"),
+}
 
 
 def errors(name: str, dim: int, budget: int, seed: int, store: Path) -> np.ndarray:

@@ -50,7 +50,7 @@ class Box(NamedTuple):
 
 @jax.tree_util.register_pytree_node_class
 class ScaledBox(Box):
-    """Walls that may be far away. The start region stands in where a length or a place is needed."""
+    """Walls that may be far away. The start region gives its lengths and its random places."""
 
     start: Box
 

@@ -27,7 +27,7 @@ WHERE = "lower= and upper=, or space=, or x0= and scale="
 
 @jax.tree_util.register_pytree_node_class
 class Problem(ProblemView):
-    """A function to optimize, in a box or from a start. It is a PyTree, and `problem(x)` evaluates it.
+    """A function, and where to seek its optimum. It is a PyTree, and `problem(x)` evaluates it.
 
     Args:
         f: `f(x, *args)` takes one point and returns one real number.

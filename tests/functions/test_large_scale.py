@@ -43,7 +43,7 @@ def test_a_base_is_its_formula_about_a_moved_optimum(base):
     assert (large(base, "none", DIM, seed=1).x_opt != problem.x_opt).all()
 
 
-@pytest.mark.parametrize(("coupling", "partners"), zip(COUPLINGS, (1, 25, 45, DIM), strict=True))
+@pytest.mark.parametrize(("coupling", "partners"), [*zip(COUPLINGS, (1, 25, 45, DIM), strict=True)])
 def test_the_hessian_shows_the_coupling(coupling, partners):
     problem = large("powers", coupling, 100 if coupling in ("groups", "overlap") else DIM)
     hessian = np.asarray(jax.jit(jax.hessian(problem.__call__))(problem.x_opt + 0.5))

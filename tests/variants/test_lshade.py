@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxpso
 from jaxpso.parts import Score
 from jaxpso.variants.lshade import SuccessHistory, Trials
-from tests.helpers import BUDGET, LOWER, UPPER, bowl, close, first_state, steps
+from tests.helpers import BUDGET, LOWER, UPPER, bowl, first_state, steps
 
 N = 20
 
@@ -21,7 +22,7 @@ def test_a_generation_mutates_crosses_selects_and_shrinks():
         pool = np.concatenate([x, archive])
         counts = np.array([[max(2, round(0.11 * size))], [size - 1], [len(pool) - 2]])
         partners = draws.integers("partners", (3, N), counts)
-        weight, rate = np.array(state.successes.draw(draws._rng, N, True))[:, :size]
+        weight, rate = np.array(jax.device_put(state.successes).draw(draws._rng, N, True))[:, :size]
         lots, forced = draws.uniform("crossover", (N, 4)), draws.integers("forced", (N, 1), 4)
         trials = x.copy()
         for i, (e, a, b) in enumerate(partners.T[:size]):
@@ -35,14 +36,16 @@ def test_a_generation_mutates_crosses_selects_and_shrinks():
 
         gain = np.maximum(bowl(x) - bowl(trials), 0)
         members = np.where(gain[:, None] > 0, trials, x)
-        close(after.x[:size], members[np.argsort(bowl(members))])
+        # F is drawn in float32, which another program may round otherwise.
+        np.testing.assert_allclose(after.x[:size], members[np.argsort(bowl(members))], atol=1e-5)
         assert after.n_evals == state.n_evals + size
         assert after.n_archived == min(len(archive) + (gain > 0).sum(), round(2.6 * size))
         allowed = {row.tobytes() for row in [*archive, *x[gain > 0]]}
         assert {row.tobytes() for row in after.archive[: after.n_archived]} <= allowed
         if gain.any():
-            close(after.successes.weight[-1], (gain * weight**2).sum() / (gain * weight).sum())
-            close(after.successes.rate[-1], (gain * rate**2).sum() / (gain * rate).sum())
+            means = [(gain * each**2).sum() / (gain * each).sum() for each in (weight, rate)]
+            learnt = after.successes.weight[-1], after.successes.rate[-1]
+            np.testing.assert_allclose(learnt, means, rtol=1e-6)
     assert from_archive > 100 and size < N - 5
 
 

@@ -74,15 +74,15 @@ def test_lm_ma_es_follows_loshchilov_glasmachers_and_beyer():
 
 
 def test_each_strategy_learns_the_shape_that_it_is_for():
-    axes = 1e4 ** np.linspace(0, 1, DIM)
+    axes = 1e6 ** np.linspace(0, 1, DIM)
     scaled = jaxpso.Problem(lambda x: (axes * (x - CENTRE) ** 2).sum(), -5, 5, DIM, f_opt=0)
     turned = jaxpso.Problem(
-        lambda x: 1e6 * ((x - CENTRE) ** 2).sum() - (1e6 - 1) * (x - CENTRE).sum() ** 2 / DIM,
+        lambda x: 1e4 * ((x - CENTRE) ** 2).sum() - (1e4 - 1) * (x - CENTRE).sum() ** 2 / DIM,
         *(-5, 5, DIM),
         f_opt=0,
     )
     sep, lm = (
-        [median_error(name, each, 3, 30_000) for each in (scaled, turned)]
+        [median_error(name, each, 3, 100_000) for each in (scaled, turned)]
         for name in ("sep_cma_es", "lm_ma_es")
     )
     assert sep[0] < 1e-8 < lm[0]

@@ -19,13 +19,14 @@ from jaxpso.variants.lm_ma_es import LowRankGaussian
 
 _SETTLING = 0.5  # the share of the budget over which the mean's steps shrink to 0
 _WIDEST = 0.2  # of the box. Wider pairs would mostly feel the walls, and drift wider still
-_WIDENING = 1.02  # in a generation whose values differ by little more than the noise
+_WIDENING = 1.02  # in a generation whose pairs differ by little more than noise
 _PERIOD = 50  # generations from one audit to the next
 
 
 @state
 class PairedState(Audited, StrategyState):
     audit: Audit
+    lead_noise: Array  # the noise that a shared key leaves in a difference, from the last contest
 
     def population(self, before: Self) -> tuple[Array, Score, Array]:
         return self.x, self.fx, jnp.full(len(self.x), ~before.audit.due)
@@ -36,7 +37,7 @@ def first_state(swarm: Swarm, problem: ProblemView, size: int, radius: float | N
     audit, rows = Audit.first(problem, swarm.x, swarm.fx, swarm.g), slice(size - size % 2)
     distribution = LowRankGaussian.at(swarm.g, first_sigma(problem, radius))
     swarm = replace(swarm.without("v", "p", "fp"), x=swarm.x[rows], fx=swarm.fx[rows])
-    return swarm.extend(PairedState, distribution=distribution, audit=audit)
+    return swarm.extend(PairedState, distribution=distribution, audit=audit, lead_noise=audit.noise)
 
 
 def generation(swarm: PairedState, problem: ProblemView) -> PairedState:
@@ -46,13 +47,16 @@ def generation(swarm: PairedState, problem: ProblemView) -> PairedState:
     batch = sample, jnp.ones(n, bool)
     x, wanted = select(audit.due, audit.propose(n, jnp.int32(n), swarm.ledger.left), batch)
     ledger, fx, _ = swarm.ledger.evaluate_leading(problem, x, wanted, paired=~audit.estimates)
+    leads = fx.f[::2] - fx.f[1::2]
+    spread = deviation(leads, jnp.isfinite(leads))
+    lead_noise = jnp.where(audit.due & ~audit.estimates, spread, swarm.lead_noise)
 
     def learn(both: tuple[LowRankGaussian, Audit]) -> tuple[LowRankGaussian, Audit]:
         old, audit = both
         new = old.learn(_with_opposites(z), _ranks(fx, audit.noise), box)
         gain = jnp.minimum(1, (1 - swarm.progress) / _SETTLING)
         mean = box.clip(old.mean + gain * (new.mean - old.mean))
-        widens = deviation(fx.f, fx.feasible) < WIDEN_BELOW * audit.noise
+        widens = spread < WIDEN_BELOW * lead_noise
         widens &= (new.sigma < first_sigma(problem, None)) & fx.feasible.all()
         sigma = jnp.minimum(jnp.where(widens, _WIDENING, 1) * new.sigma, _WIDEST * box.span)
         # The mean of feasible points need not be feasible.
@@ -63,7 +67,8 @@ def generation(swarm: PairedState, problem: ProblemView) -> PairedState:
     searches = ~audit.due & (swarm.ledger.left > 0)
     audited = select(audit.due, audit.learn(problem, fx, trusted=jnp.ones((), bool)), audit)
     distribution, audit = when(searches, learn, (swarm.distribution, audited))
-    return replace(swarm, x=x, fx=fx, ledger=ledger, distribution=distribution, audit=audit)
+    swarm = replace(swarm, x=x, fx=fx, ledger=ledger, distribution=distribution)
+    return replace(swarm, audit=audit, lead_noise=lead_noise)
 
 
 def _ranks(fx: Score, noise: Array) -> Array:
