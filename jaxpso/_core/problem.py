@@ -279,8 +279,9 @@ class Problem(ProblemView):
                 ends = [self.flat("lower"), self.flat("upper")] if is_known else [-np.inf, np.inf]
                 walls = Static(ends)
             orders = self.order, order_of(own)
-            kinds: Any = bool(args), self.noisy, walls, self.residuals and role == "f"
-            form = Form(role, self.layout, self.space, *orders, *kinds, self.maximize)
+            is_fit = self.residuals and role == "f"
+            kinds = bool(args), self.noisy, walls, is_fit, self.maximize
+            form = Form(role, self.layout, self.space, *orders, *kinds)
             return UserFunction(form, fn, own, setting)
 
         found = tuple(

@@ -26,18 +26,27 @@ def box(func: Any, bounds: Any, integrality: Any, x0: Any) -> Problem:
         length = np.shape(x0)[-1:] if bounds.lb.size == 1 else ()
         shape = np.broadcast_shapes(bounds.lb.shape, length)
         lower, upper = (np.broadcast_to(end, shape) for end in (bounds.lb, bounds.ub))
-        return Problem(func, lower, upper, integrality=integrality)
+        return _finite(func, lower, upper, integrality)
     if isinstance(bounds, Mapping):
         raise TypeError("bounds must be a sequence; for a dict of dimensions, use run(space=...)")
     # Iterating over a table would give its columns.
     entries = np.asanyarray(bounds) if hasattr(bounds, "__array__") else bounds
     entries = list(entries) if np.iterable(entries) else []
     pairs = _pairs([each.ends if isinstance(each, Dimension) else each for each in entries], bounds)
-    plain = Problem(func, pairs[:, 0], pairs[:, 1], integrality=integrality)
+    plain = _finite(func, pairs[:, 0], pairs[:, 1], integrality)
     if not any(isinstance(each, Dimension) for each in entries):
         return plain
     whole = np.zeros(plain.dim) if plain.integrality is None else plain.integrality
     return Problem(func, space=Space(None, tuple(map(_dimension, entries, pairs, whole))))
+
+
+def _finite(func: Any, lower: np.ndarray, upper: np.ndarray, integrality: Any) -> Problem:
+    if (d := checks.first(np.isinf(lower) | np.isinf(upper))) is not None:
+        raise ValueError(
+            f"the bounds must be finite, but coordinate {d} has ({lower[d]}, {upper[d]}); to "
+            "search without a box, use jaxpso.run with x0= and scale="
+        )
+    return Problem(func, lower, upper, integrality=integrality)
 
 
 def _pairs(entries: list[Any], bounds: Any) -> np.ndarray:

@@ -72,7 +72,8 @@ def _seen(state: Any) -> Any:
 
 def _landscape(problem: Problem, resolution: int) -> tuple[np.ndarray, np.ndarray]:
     """A grid, and the share of it that lies lower than each point, which suits any scale of f."""
-    lower, upper = map(problem.search_box(np).at, np.arange(2.0))
+    box: Any = problem.search_box(np)
+    lower, upper = box.at(0.0), box.at(1.0)
     grid = np.array(np.meshgrid(*np.linspace(lower, upper, resolution).T))
     points = problem.rounded(grid.reshape(2, -1).T, np)
     keys = row_keys(as_threefry(checks.as_key(0)), len(points)) if problem.noisy else None

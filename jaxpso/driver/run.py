@@ -189,7 +189,8 @@ def check_keywords(taker: Any, keywords: dict[str, Any], needs_box: bool, also: 
             for each in (taker, also or taker)
             for a in list(inspect.signature(each).parameters)[2:-1]
         ]
-        raise TypeError(checks.unknown("keyword", name, dict.fromkeys([*own, *PROBLEM_KEYWORDS])))
+        known = list(dict.fromkeys([*own, *PROBLEM_KEYWORDS]))
+        raise TypeError(checks.unknown("keyword", name, known))
     is_placed = {"lower", "upper"} <= keywords.keys() or {"space", "scale"} & keywords.keys()
     if needs_box and not is_placed:
         raise TypeError(f"{taker.__name__} needs {WHERE}")

@@ -188,8 +188,8 @@ def _place(problem: Problem, x: Any, box: Any, xp: Any, dtype: Any) -> tuple[Pla
     )
     width = xp.where(is_whole, 0, box.width)
     unit, count = xp.where(width > 0, width, 1), (box.width > is_whole).sum(dtype=np.int32)
-    to_walls = (xp.minimum(gap, unit) / unit for gap in (x - box.lower, box.upper - x))
-    distances = xp.abs(x) / unit, *to_walls
+    below, above = (xp.minimum(gap, unit) / unit for gap in (x - box.lower, box.upper - x))
+    distances = xp.abs(x) / unit, below, above
     is_pinned = box.width <= is_whole
     return Place(*distances, width > 0, is_pinned, count, float(np.finfo(dtype).eps)), width
 

@@ -1,5 +1,6 @@
 """Checks that need a process of their own: four CPU devices, or one of two hosts."""
 
+import contextlib
 import re
 import shutil
 import sys
@@ -27,7 +28,9 @@ def assert_same(actual, expected):
     np.testing.assert_allclose(actual.best_x, expected.best_x, rtol=1e-7)
 
 
-def four_devices(folder):
+@contextlib.contextmanager
+def steps():
+    """The texts of the loops that are compiled meanwhile."""
     programs, build = [], Plan.__init__
 
     def spy(plan, *args):
@@ -35,6 +38,11 @@ def four_devices(folder):
         programs.append(plan._steps[0]._code.routine.steps[0][0].compiled.as_text())
 
     Plan.__init__ = spy
+    yield programs
+    Plan.__init__ = build
+
+
+def four_devices(folder, programs):
     by_runs, expected = jax.make_mesh((4,), ("runs",)), run()
     assert_same(run(mesh=by_runs, checkpoint=folder), expected)
     assert not re.search("all-reduce|all-gather|all-to-all|collective", programs[-1])
@@ -49,7 +57,6 @@ def four_devices(folder):
 
     shutil.rmtree(folder / "jaxpso-step-1")  # the finished runs; step 0 is the second generation
     assert_same(run(mesh=by_coordinates, checkpoint=folder), expected)
-    Plan.__init__ = build
 
 
 def other_variants():
@@ -63,6 +70,19 @@ def other_variants():
         np.testing.assert_array_equal(found.n_evals, expected.n_evals)
         np.testing.assert_allclose(found.history.best_f, expected.history.best_f, 1e-6, 1e-12)
         np.testing.assert_allclose(found.fun, (np.asarray(found.x) ** 2).sum(), 1e-12, 1e-300)
+
+
+def large_by_coordinates():
+    """No device holds a whole batch."""
+    mesh, dim = jax.make_mesh((1, 4), ("runs", "coordinates")), 10_004
+    problem = jaxpso.Problem(lambda x: ((x - 1) ** 2).sum(), -5, 5, dim)
+    for variant in jaxpso.lm_ma_es(), jaxpso.auto(gradient="off"), jaxpso.auto():
+        with steps() as programs:
+            found = jaxpso.run(variant, problem, 0, 1, max_evals=800, mesh=mesh)
+        expected = jaxpso.run(variant, problem, 0, 1, max_evals=800)
+        np.testing.assert_allclose(found.history.best_f, expected.history.best_f, 1e-6, 1e-12)
+        assert re.search(rf"f64\[(1,)?\d\d,{dim // 4}\]", programs[-1])
+        assert not re.search(rf"f64\[(1,)?\d\d,{dim}\]", programs[-1])
 
 
 def memory_of_a_mesh():
@@ -147,9 +167,11 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 4 if len(sys.argv) == 2 else 2)
     if len(sys.argv) == 2:
-        four_devices(Path(sys.argv[1], "mesh"))
+        with steps() as texts:
+            four_devices(Path(sys.argv[1], "mesh"), texts)
         committed_data(Path(sys.argv[1]))
         other_variants()
+        large_by_coordinates()
         under_set_mesh()
         memory_of_a_mesh()
     else:

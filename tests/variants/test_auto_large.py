@@ -10,7 +10,7 @@ from jaxpso import Problem
 from jaxpso._compile.internals import enable_x64
 from jaxpso.functions import large
 from jaxpso.parts import Ledger, Rng, Score
-from jaxpso.variants.auto.turns import LEAST_SHARES, Method, Turns
+from jaxpso.variants.auto.turns import Method, Turns
 
 DIM = 130
 CENTRE = np.random.default_rng(0).uniform(-4, 4, DIM)
@@ -64,7 +64,7 @@ def test_turns_go_to_the_fastest_method_but_starve_none():
         turns, f, n_evals = carry
         f, n_evals = f - jnp.array([1.0, 5.0, 0.0, 2.0, 9.0])[turns.method], n_evals + 100
         now = ledger.replace(fg=Score(f=f, violation=None), n_evals=n_evals)
-        return (turns.following(now, eligible, LEAST_SHARES), f, n_evals), turns.method
+        return (turns.following(now, eligible), f, n_evals), turns.method
 
     first = Turns.first(ledger.replace(fg=Score(f=jnp.zeros(()), violation=None)), eligible)
     methods = jax.lax.scan(turn, (first, jnp.zeros(()), jnp.int32(0)), length=1000)[1]
@@ -106,6 +106,14 @@ def test_python_is_called_once_for_each_evaluation_and_only_in_the_box():
     result = solve(Problem(jaxpso.from_python(f), -4.5, 4.5, DIM), 15)
     assert len(calls) == result.n_evals == 15 * DIM and max(calls) <= 4.5
     assert result.fun < 1e-8
+
+
+@pytest.mark.parametrize("least", [0.0, 7.0])
+def test_tol_ends_a_run_once_it_is_solved(least):
+    problem = Problem(lambda x, c: c + ((x - CENTRE) ** 2).sum(), -5, 5, DIM, args=least)
+    result = solve(problem, 1000, tol=1e-3)
+    assert result.status == jaxpso.Status.CONVERGED and result.n_evals < 300 * DIM
+    assert result.fun - least < 1e-8
 
 
 def test_a_constraint_is_met_at_its_optimum():

@@ -202,7 +202,8 @@ def test_program(name):
     program = list(on_a_gpu(traced.jaxpr.jaxpr))
     assert name not in TRIGGERED or any(e.primitive.name == "cond" for e in program)
     largest = max(getattr(out.aval, "size", 0) for e in program for out in e.outvars)
-    assert largest <= 5 * runs * REGISTRY[name]().swarm_size(dim) * dim
+    rows = dim if name == "cma_es" else 5 * REGISTRY[name]().swarm_size(dim)
+    assert largest <= runs * rows * dim
 
 
 @pytest.mark.parametrize("name", REGISTRY)

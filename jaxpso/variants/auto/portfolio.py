@@ -3,8 +3,9 @@
 import enum
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,10 +13,11 @@ from jaxpso import parts
 from jaxpso.local import sqp
 from jaxpso.local.coordinates import Sweep
 from jaxpso.parts import Ledger, ProblemView, Score, Swarm, if_any, select, state, when
+from jaxpso.parts.kernels import lookup
 from jaxpso.parts.strategies import AT_SCALE, points
 from jaxpso.variants.auto.evolution import NARROW, WIDE
 from jaxpso.variants.auto.multistart import FAR, NEAR, scattered
-from jaxpso.variants.auto.turns import LEAST_SHARES, Method, Turns
+from jaxpso.variants.auto.turns import Method, Turns
 from jaxpso.variants.lm_ma_es import LowRankGaussian
 from jaxpso.variants.lshade import Population, Trials
 
@@ -45,9 +47,17 @@ class PortfolioState(Population):
     strategy: LowRankGaussian
     strategy_best: Score  # since it last restarted
     idle: Array  # generations since that improved
+    extremes: Array  # the best and the worst point of its last sample
+    extreme_scores: Score
     descent: sqp.Descent | None
     descent_best: Score  # the run's best when the descent's last generation ended
     descent_leads: Array  # it is at that point
+
+    def population(self, before: Self) -> tuple[Array, Score, Array]:
+        """The best point and LM-MA-ES's extremes, unless a descent is under way."""
+        rows, best = (self.extremes, self.extreme_scores), (self.g, self.ledger.fg)
+        x, score = jax.tree.map(lambda two, one: jnp.concatenate([two, one[None]]), rows, best)
+        return x, score, jnp.full(3, True if self.descent is None else ~self.descent.active)
 
 
 def first_sigma(problem: ProblemView, radius: float | None) -> float:
@@ -91,11 +101,10 @@ class Portfolio:
         sample_size: int,
         derivatives: parts.Derivatives | None,
         stage: int | None,
-        least_shares: Any = LEAST_SHARES,
     ) -> None:
         self.problem, self.units = problem, sqp.Units.of(problem)
         self.n, self.sample_size = n, sample_size
-        self.derivatives, self.stage, self.least_shares = derivatives, stage, least_shares
+        self.derivatives, self.stage = derivatives, stage
 
     def first_state(self, swarm: Swarm, radius: float | None) -> PortfolioState:
         """`radius`, in box widths, keeps the first steps near a start that the user has given."""
@@ -112,6 +121,8 @@ class Portfolio:
             strategy=LowRankGaussian.at(swarm.g, first_sigma(problem, radius)),
             strategy_best=ledger.fg.worst(),
             idle=jnp.int32(0),
+            extremes=jnp.stack([swarm.g] * 2),
+            extreme_scores=swarm.fx[jnp.zeros(2, int)].worst(),
             descent=descent,
             descent_best=ledger.fg,
             descent_leads=jnp.ones((), bool),
@@ -155,7 +166,7 @@ class Portfolio:
             swarm = when(descends, lambda s: self._learn_descent(s, old, found, stencil), swarm)
         sweep = when(sweeps, lambda s: s.learn(problem, visit, fx, old.g, old.fg), swarm.sweep)
         swarm = replace(swarm, sweep=sweep)
-        swarm = when(samples, lambda s: self._learn_strategy(s, z, fx), swarm)
+        swarm = when(samples, lambda s: self._learn_strategy(s, z, batch[0], fx), swarm)
         swarm = when(mutates, lambda s: s.selected(trials, fx, len(s.archive)), swarm)
         return self._pass_turn(swarm)
 
@@ -197,7 +208,7 @@ class Portfolio:
             is_due &= (spent >= length // 2) | ~eligible[Method.DESCENT]
             is_over = jnp.where(turns.method == Method.DESCENT, is_due | ~descent.active, is_over)
         is_over &= ledger.left > 0
-        turns = select(is_over, turns.following(ledger, eligible, self.least_shares), turns)
+        turns = select(is_over, turns.following(ledger, eligible), turns)
         if descent is None:
             return replace(swarm, turns=turns)
         begins = (turns.method == Method.DESCENT) & ~descent.active
@@ -235,11 +246,13 @@ class Portfolio:
         y = jnp.where(jnp.arange(len(z))[:, None] > 0, swarm.strategy.shape(z), 0)
         return points(swarm.strategy, y, self.problem.box), jnp.ones(len(z), bool)
 
-    def _learn_strategy(self, swarm: Any, z: Array, fx: Score) -> PortfolioState:
+    def _learn_strategy(self, swarm: Any, z: Array, x: Array, fx: Score) -> PortfolioState:
         problem, fx = self.problem, fx[: len(z)]
         rank = jnp.pad(fx[1:].rank(), (1, 0), constant_values=len(z) - 1)
         strategy = swarm.strategy.learn(z, rank, problem.box)
-        best, worst = fx[fx.argmin()], fx[fx.argmax()]
+        ends = jnp.stack([fx.argmin(), fx.argmax()])
+        swarm = replace(swarm, extremes=lookup(x, ends), extreme_scores=fx[ends])
+        best, worst = fx[ends[0]], fx[ends[1]]
         improved = best < swarm.strategy_best
         idle = jnp.where(improved, 0, swarm.idle + 1)
         own = strategy, select(improved, best, swarm.strategy_best), idle
@@ -268,8 +281,6 @@ class Portfolio:
 def _padded(batch: Batch, rows: int) -> Batch:
     x, wanted = batch
     missing = rows - len(x)
-    return (
-        batch
-        if not missing
-        else (jnp.pad(x, ((0, missing), (0, 0)), "edge"), jnp.pad(wanted, (0, missing)))
-    )
+    if not missing:
+        return batch
+    return jnp.pad(x, ((0, missing), (0, 0)), "edge"), jnp.pad(wanted, (0, missing))

@@ -2,7 +2,7 @@
 
 import enum
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -30,9 +30,7 @@ class Turns:
     method: Array
     began: Array  # the present turn, in evaluations
     before: Score  # the best score then
-    rates: (
-        Array  # by how much each method has lowered that for an evaluation; inf until it is tried
-    )
+    rates: Array  # by how much each method lowers that for an evaluation; inf until it is tried
     ended: Array  # each one's last turn, in evaluations
     lengths: Array  # of those turns
 
@@ -53,7 +51,7 @@ class Turns:
         """Whether each method did in its last turn."""
         return (self.rates > 0) & (self.rates < jnp.inf)
 
-    def following(self, ledger: Ledger, eligible: Array, least_shares: Any) -> Self:
+    def following(self, ledger: Ledger, eligible: Array) -> Self:
         """End the present turn. The next is an overdue method's, or else the fastest one's."""
         length = jnp.maximum(ledger.n_evals - self.began, 1)
         gain = self.before.level(self.before) - ledger.fg.level(self.before)
@@ -64,12 +62,12 @@ class Turns:
         ended = jnp.where(own, ledger.n_evals, self.ended)
         lengths = jnp.where(own, length, self.lengths)
 
-        shares = jnp.asarray(least_shares, rates.dtype)
+        shares = jnp.asarray(LEAST_SHARES, rates.dtype)
         # A method that has just ended counts as having waited for half a turn.
         owed = jnp.where(eligible, shares * (ledger.n_evals - ended + length / 2), -1)
         overdue = (owed >= lengths) & (rates < jnp.inf)
         hopes = jnp.where(eligible, rates, 0)
         fastest = jnp.where(hopes.max() > 0, hopes.argmax(), owed.argmax())
         method = jnp.where(overdue.any(), jnp.where(overdue, owed, -1).argmax(), fastest)
-        turn = {"method": method.astype(jnp.int32), "began": ledger.n_evals, "before": ledger.fg}
-        return replace(self, rates=rates, ended=ended, lengths=lengths, **turn)
+        begun = replace(self, method=method.astype(jnp.int32), began=ledger.n_evals)
+        return replace(begun, before=ledger.fg, rates=rates, ended=ended, lengths=lengths)

@@ -53,6 +53,9 @@ class Auto(Variant):
     is sequential quadratic programming, and in a fit it is Levenberg-Marquardt. On a noisy problem
     it makes no descents, and returns a recommended point with an estimate of its mean value.
 
+    Above D = 128 it is a portfolio of L-BFGS, coordinate search, LM-MA-ES and L-SHADE, which gives
+    most of the budget to the one that is gaining fastest.
+
     It does not depend on the units of x, or on an offset or scale of f. Only a fit's starts depend
     on the origin. It may improve between releases.
 
@@ -71,7 +74,6 @@ class Auto(Variant):
     # The benchmarks' ablations override these.
     _evolution = Evolution()
     _allowance = Allowance()
-    _least_shares = portfolio.LEAST_SHARES
     _known_stage = None  # that of all runs, in the copies from `variants_by_stage`
 
     def swarm_size(self, dim: int) -> int:
@@ -300,8 +302,7 @@ class Auto(Variant):
         n = self.swarm_size(problem.dim)
         sample_size = n - 1 if self.n_particles else strategies.usual_size(problem.dim)
         derivatives = None if self.gradient == "off" else self._derivatives(problem)
-        settings = self._known_stage, self._least_shares
-        return portfolio.Portfolio(problem, n, sample_size, derivatives, *settings)
+        return portfolio.Portfolio(problem, n, sample_size, derivatives, self._known_stage)
 
     def _derivatives(self, problem: ProblemView) -> parts.Derivatives:
         if self.gradient == "autodiff" and problem.in_python:
