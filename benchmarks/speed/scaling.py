@@ -18,6 +18,7 @@ import jaxpso
 from benchmarks.harness import describe_machine
 
 GENERATIONS = 20
+TOO_LARGE = "cma_es", "cso", "lshade"  # for a few GB at D = 100,000, with their default sizes
 LARGEST = ["pso", "rlpso", "ncopso", "clpso"]
 
 
@@ -94,7 +95,8 @@ def main() -> None:
     print("| --- " * 6 + "|")
     if arguments.large:
         for name in jaxpso.variants.REGISTRY:
-            row(name, 100_000, 1, 3)
+            if name not in TOO_LARGE:
+                row(name, 100_000, 1, 3)
         for name in LARGEST:
             row(name, 1_000_000, 1, 3)
         return

@@ -169,7 +169,7 @@ def check_order(flat: dict[str, np.ndarray]) -> None:
         if not way and np.isinf(flat[name][d]):
             raise ValueError(
                 f"a search must start in a finite region, but coordinate {d} has the bound "
-                f"{flat[name][d]}; give x0= and scale=, or a finite {name}="
+                f"{flat[name][d]}; make it finite, or give x0= and scale=, or {name}="
             )
         raise ValueError(
             f"{name} must be finite and within +-{largest:.0e}"

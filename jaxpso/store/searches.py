@@ -37,11 +37,12 @@ def save(path: str | os.PathLike[str], job: Job, progress: dict[str, Any], array
     for name in _TREES:
         if getattr(problem, name) is not None:
             arrays[name] = problem.flat(name)
-    if problem.scale is not None:  # they follow from it
-        del arrays["start_lower"], arrays["start_upper"]
     arrays["key"] = np.asarray(jax.random.key_data(job.key))
     if job.x0 is not None:
         arrays["x0"] = job.x0
+    if problem.scale is not None:  # x0 is then one point, and the start box follows from the two
+        arrays["x0"] = problem.flat("x0")
+        del arrays["start_lower"], arrays["start_upper"]
     numbered = in_order(layout.unravel(np.arange(layout.dim, dtype=float)), problem.order)
     is_plain = fingerprint.is_plain(layout.structure)
     if problem.sigma is not None:

@@ -14,6 +14,7 @@ from jaxpso.parts.kernels import cholesky, lookup, materialize, product, solve_r
 from jaxpso.parts.strategies import WIDEST, Strategy, StrategyState, expected_length, points
 
 _PATIENCE = 60  # it is stuck after this x (1 + 2 D / size) generations without a gain
+_LARGEST = 20_000  # D, at which one matrix takes 1.6 GB in float32
 
 
 class _Rates(NamedTuple):
@@ -219,6 +220,11 @@ class CMAES(Strategy):
         return self.least_evals(dim) << self.doublings
 
     def prepare(self, swarm: Swarm, problem: ProblemView) -> CMAState:
+        if problem.dim > _LARGEST:
+            raise ValueError(
+                f"cma_es keeps D x D matrices, so it takes at most {_LARGEST:,} coordinates, got "
+                f"{problem.dim:,}; use lm_ma_es, sep_cma_es or auto"
+            )
         return swarm.without("v", "p", "fp").extend(
             CMAState,
             distribution=Gaussian.at(swarm.g, self.first_sigma(problem)),

@@ -25,7 +25,7 @@ def test_it_is_a_callable_pytree_whose_args_may_hold_strings():
     [
         ({"lower": [0, 3]}, "lower must not exceed upper, but at coordinate 1 lower is 3"),
         ({"lower": [0, np.nan]}, "lower must be finite.*nan at coordinate 1"),
-        ({"upper": np.inf}, "upper must be finite"),
+        ({"upper": np.inf}, "make it finite, or give x0= and scale="),
         ({"upper": [1, 1, 1]}, r"lower has shape \(2,\) but upper has shape \(3,\)"),
         ({"lower": 0, "upper": 1}, "dim is needed"),
         ({"dim": 3}, "dim is 3, but lower and upper have 2"),

@@ -85,6 +85,7 @@ def test_stored_work_goes_on_and_knows_its_scale(tmp_path):
     search.save(tmp_path / "search")
     points = jaxpso.Search.load(tmp_path / "search").ask()
     assert points == search.ask() and list(points[0]) == ["b", "a"]
+    assert np.shape(points[0]["a"]) == ()
 
 
 def test_derivatives_hold_with_and_without_a_wall():
@@ -145,3 +146,8 @@ def test_x0_may_be_the_parameters_of_a_network(library):
 def test_a_wrong_start_is_named(keywords, message):
     with pytest.raises((TypeError, ValueError), match=message):
         solve("pso", [0, 0, 0], **keywords)
+
+
+def test_minimize_says_where_to_go_with_an_infinite_bound():
+    with pytest.raises(ValueError, match=r"coordinate 1 has \(0.0, inf\).*jaxpso.run with x0="):
+        jaxpso.minimize(np.sum, [(0, 1), (0, np.inf)])

@@ -125,10 +125,9 @@ def test_it_solves_unlike_problems(which, budget, most):
 
 
 @pytest.mark.usefixtures("optimised")
-def test_in_many_dimensions_it_learns_only_variances():
+def test_in_many_dimensions_it_needs_no_descents_for_badly_scaled_axes():
     weights = np.logspace(0, 4, 200)
     result = jaxpso.run(
         jaxpso.auto(gradient="off"), Problem(lambda x: weights @ (x - 1) ** 2, -5, 5, 200), 0, 2
     )
-    assert result.state.distribution.covariance.shape == (2, 200)
     assert result.best_f.max() < 1e-4

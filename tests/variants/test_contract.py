@@ -152,7 +152,7 @@ def test_own_loop_in_one_dimension(name):
         task = Problem(terrain, -5.0, 5.0, 1, args=(0.0, hole, np.nan))
         state = variant.init(jax.random.key(0), task, max_evals=2000)
         # scan refuses a state whose shapes or dtypes change.
-        return jax.lax.scan(lambda s, _: (variant.step(s, task), s.best_f), state, length=400)
+        return jax.lax.scan(lambda s, _: (variant.step(s, task), s.best_f), state, length=500)
 
     def sweep(value):
         return jnp.array([value, value, value * 1.01 if isinstance(value, float) else value])

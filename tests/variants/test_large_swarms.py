@@ -1,6 +1,8 @@
 """CSO and LLSO, beside plain readings of their papers."""
 
+import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxpso
 from jaxpso.variants.llso import LEVELS, _exemplars
@@ -20,6 +22,27 @@ def test_cso_moves_each_loser_towards_its_winner_and_the_mean():
         close(after.x, x), close(after.v, v), close(after.fx.f, bowl(x))
         assert after.n_evals == state.n_evals + 5
         assert after.p is None
+
+
+@pytest.mark.parametrize(
+    ("height", "phi", "mean", "deviation"),
+    [
+        (0, 0.0, 0.312, 0.0537),
+        (0, 0.1, 0.0107, 0.00293),
+        (10, 0.0, 857, 26.8),
+        (10, 0.1, 561, 64.9),
+    ],
+)
+def test_cso_ends_where_that_of_evox_does(height, phi, mean, deviation):
+    """The figures are of 30 runs of EvoX 0.9.0, on a moved Sphere and Rastrigin."""
+
+    def f(x, height):
+        z = x - np.linspace(-3, 3, 100)
+        return (z**2 + height * (1 - jnp.cos(2 * np.pi * z))).sum()
+
+    problem = jaxpso.Problem(f, -5, 5, 100, args=float(height))
+    result = jaxpso.run(jaxpso.cso(phi=phi), problem, 0, 8, max_evals=20_000)
+    assert abs(result.best_f.mean() - mean) < 3 * deviation * (1 / 8 + 1 / 30) ** 0.5
 
 
 def test_cso_has_its_authors_sizes():

@@ -107,3 +107,8 @@ def test_a_strategy_starts_at_x0_with_the_scale_for_its_deviation(name):
     x = variant.step(state, problem).x
     np.testing.assert_allclose(x.std(axis=0), scale, rtol=0.15)
     assert (abs(x.mean(axis=0) - np.array([1, -40])) < 0.2 * scale).all()
+
+
+def test_a_full_covariance_is_refused_at_a_very_large_dimension():
+    with pytest.raises(ValueError, match=r"at most 20,000 coordinates.*use lm_ma_es"):
+        jaxpso.run("cma_es", jaxpso.functions.sphere(20_001), 0, 1)
