@@ -151,6 +151,8 @@ def check_integers(mask: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> No
             f"integrality marks coordinate {d}, but no whole number lies between its bounds "
             f"{checks.exact(lower[d])} and {checks.exact(upper[d])}"
         )
+    if (d := checks.first((mask == 1) & np.isinf(upper - lower))) is not None:
+        raise ValueError(f"integrality marks coordinate {d}, so give it finite bounds")
     exact = 2 ** jnp.finfo(jnp.result_type(float)).nmant
     if (d := checks.first((mask == 1) & (np.maximum(-lower, upper) > exact))) is not None:
         raise ValueError(

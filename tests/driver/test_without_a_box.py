@@ -132,6 +132,7 @@ def test_x0_may_be_the_parameters_of_a_network(library):
         ({"scale": np.inf}, "scale must be finite"),
         ({"scale": [1, 1]}, r"scale has shape \(2,\)"),
         ({"x0": [0, np.nan, 0]}, "x0 must be finite"),
+        ({"integrality": [0, 1, 0]}, "coordinate 1, so give it finite bounds"),
         ({"x0": 0.0}, "pass a vector"),
         ({"lower": 0.5}, "x0 must lie in the box"),
         ({"lower": 5}, "x0 must lie in the box"),

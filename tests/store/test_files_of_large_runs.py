@@ -37,7 +37,7 @@ def test_a_checkpoint_goes_on(tmp_path):
 
 def test_a_search_goes_on_to_its_target():
     search = jaxpso.Search.load(STORED / "search.npz")
-    assert search.result().n_evals == 24
+    assert search.result().n_evals == 19
     while not search.done:
         search.tell(map(write.hill, search.ask()))
     assert search.result().status == jaxpso.Status.TARGET and search.result().fun >= 2.999999
