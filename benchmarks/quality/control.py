@@ -30,7 +30,8 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "CR-FM-NES": {"size": 32},
 }
 GRIDS: dict[str, Any] = {name: {"size": (16, 32, 128)} for name in SETTINGS}
-GRIDS["OpenES"] = {"size": (16, 32, 128), "deviation": (0.03, 0.1, 0.3), "rate": (0.01, 0.03, 0.1)}
+GRIDS["OpenES"] = {"size": (8, 16, 32, 128), "deviation": (0.03, 0.1, 0.3, 1.0)}
+GRIDS["OpenES"]["rate"] = 0.01, 0.03, 0.1, 0.3
 TUNING_SEEDS = 100, 101, 102
 
 

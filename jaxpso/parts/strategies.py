@@ -1,6 +1,7 @@
 """What evolution strategies share: each draws x = m + sigma y about a mean, and learns from ranks.
 
-Their lengths are in box widths. A point beyond a wall is evaluated at its mirror image.
+Their lengths are in box widths. A point beyond a wall is evaluated at its mirror image, and they
+learn from the step to there. Otherwise a wide Gaussian may never shrink to fit the box.
 """
 
 import math
@@ -52,6 +53,14 @@ def points(distribution: Any, y: Array, box: Box) -> Array:
     return mirror(distribution.mean + distribution.sigma * box.width * y, box)
 
 
+def bends(distribution: Any, y: Array, box: Box) -> Array:
+    """What the walls add to the steps `y`."""
+    unit = distribution.sigma * box.width
+    aimed = distribution.mean + unit * y
+    is_outside = (aimed < box.lower) | (aimed > box.upper)
+    return jnp.where(is_outside, (mirror(aimed, box) - aimed) / unit, 0)
+
+
 @pytree_dataclass
 class StrategyState(Swarm):
     """x and fx are the last sample. There are no velocities and no personal bests."""
@@ -91,5 +100,5 @@ class Strategy(Variant):
         z = swarm.rng.normal("z", swarm.x.shape)
         y = swarm.distribution.shape(z)
         swarm = swarm.evaluate(problem, points(swarm.distribution, y, problem.box), inside=True)
-        learnt = swarm.distribution.learn(z, swarm.fx.rank(), problem.box)
+        learnt = swarm.distribution.learn(z, y, swarm.fx.rank(), problem.box)
         return replace(swarm, distribution=learnt)

@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso.parts import Box, ProblemView, Rng, Score, Swarm, if_any, options, select, state, when
-from jaxpso.parts.bounds import mirror
 from jaxpso.parts.kernels import cholesky, lookup, materialize, product, solve_rows
-from jaxpso.parts.strategies import WIDEST, Strategy, StrategyState, expected_length, points
+from jaxpso.parts.strategies import WIDEST, Strategy, StrategyState, bends, expected_length, points
 
 _PATIENCE = 60  # it is stuck after this x (1 + 2 D / size) generations without a gain
 _LARGEST = 20_000  # D, at which one matrix takes 1.6 GB in float32
@@ -100,19 +99,17 @@ class Gaussian:
 
     def _taken(self, z: Array, y: Array, rows: Array, box: Box) -> tuple[Array, Array]:
         """z and y with `rows` as the walls bent them, but not much longer than the Gaussian's."""
-        aimed = self.mean + self.sigma * box.width * y
-        is_outside = (aimed < box.lower) | (aimed > box.upper)
-        bent = rows & (is_outside.sum(axis=1, dtype=jnp.int32) > 0)
+        bend = bends(self, y, box)
+        bent = rows & ((bend != 0).sum(axis=1, dtype=jnp.int32) > 0)
 
-        def bend() -> tuple[Array, Array]:
-            unit = self.sigma * jnp.where(box.width > 0, box.width, 1)
-            taken = y + (mirror(aimed, box) - aimed) / unit
+        def as_taken() -> tuple[Array, Array]:
+            taken = y + bend
             white = solve_rows(self.factor, taken)
             limit = jnp.maximum(jnp.sqrt(_squares(z)), len(self.mean) ** 0.5 + 2)
             shrink = jnp.minimum(1, limit / jnp.sqrt(_squares(white)))[:, None]
             return select(bent, (shrink * white, shrink * taken), (z, y))
 
-        return if_any(bent.any(), bend, (z, y))
+        return if_any(bent.any(), as_taken, (z, y))
 
     def learn(
         self, z: Array, y: Array, rank: Array, count: Array, box: Box, refactors: Array | bool

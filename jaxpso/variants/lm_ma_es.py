@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso.parts import Box, state
+from jaxpso.parts import Box, if_any, state
 from jaxpso.parts.kernels import inner, product
-from jaxpso.parts.strategies import WIDEST, Strategy, path, recombination, usual_size
+from jaxpso.parts.strategies import WIDEST, Strategy, bends, path, recombination, usual_size
 
 # A further one would learn 4^16 times more slowly than the first, and weigh 650 times less.
 _MOST_DIRECTIONS = 16
@@ -35,25 +35,36 @@ class LowRankGaussian:
         )
 
     def shape(self, z: Array) -> Array:
-        """y = z, and then y <- (1 - a_j) y + a_j <M_j, y> M_j for each j in turn.
+        """y = z, and then y <- (1 - a_j) y + a_j <M_j, y> M_j for each j in turn."""
+        a, m = self._rates, self.directions
+        return jnp.prod(1 - a) * _stretched(z, m, a / (1 - a), jnp.triu(inner(m, m), 1))
 
-        Those k passes come to y = prod(1 - a) (z + t M), where t solves a triangular system.
-        """
-        m, (k, dim) = self.directions, self.directions.shape
-        a = jnp.asarray(1 / (1.5 ** np.arange(k) * max(dim, 2 * usual_size(dim))), z.dtype)
-        a = jnp.where(jnp.arange(k) < self.age, a, 0)
-        gain = a / (1 - a)
-        t, power = inner(z, m) * gain, jnp.triu(inner(m, m), 1) * gain
-        for _ in range((k - 1).bit_length()):  # 1 / (I - N) = (I + N) (I + N^2) (I + N^4) ...
-            t, power = t + product(t, power), product(power, power)
-        return jnp.prod(1 - a) * (z + product(t, m))
+    def unshape(self, y: Array) -> Array:
+        """The inverse of `shape`, which undoes each pass, from the last."""
+        a, m = self._rates, self.directions
+        overlaps = inner(m, m)
+        gain = -a / (1 - a + a * jnp.diagonal(overlaps))
+        return _stretched(y, m, gain, jnp.tril(overlaps, -1)) / jnp.prod(1 - a)
 
-    def learn(self, z: Array, rank: Array, box: Box) -> Self:
+    @property
+    def _rates(self) -> Array:
+        k, dim = self.directions.shape
+        a = 1 / (1.5 ** np.arange(k) * max(dim, 2 * usual_size(dim)))
+        return jnp.where(jnp.arange(k) < self.age, jnp.asarray(a, self.mean.dtype), 0)
+
+    def learn(self, z: Array, y: Array, rank: Array, box: Box) -> Self:
         (n, dim), k = z.shape, len(self.directions)
         weights, mass = recombination(rank, z.dtype)
         c_s = min(2 * n / dim, 1)
         b = jnp.asarray(c_s / 2 / 4.0 ** np.arange(k), z.dtype)
-        white = product(weights, z)
+        white, bend = product(weights, z), (weights[:, None] * bends(self, y, box)).sum(axis=0)
+
+        def as_taken() -> Array:
+            """A wall can turn a long step into a narrow direction, so its length is limited."""
+            taken = white + self.unshape(bend[None])[0]
+            return taken * jnp.minimum(1, jnp.linalg.norm(white) / jnp.linalg.norm(taken))
+
+        white = if_any(bend.any(), as_taken, white)
         sigma_path = path(self.sigma_path, c_s, mass, white)
         sigma = self.sigma * jnp.exp(jnp.minimum(c_s / 2 * ((sigma_path**2).mean() - 1), 1))
         return replace(
@@ -64,6 +75,17 @@ class LowRankGaussian:
             sigma_path=sigma_path,
             age=self.age + 1,
         )
+
+
+def _stretched(z: Array, m: Array, gain: Array, overlaps: Array) -> Array:
+    """z <- z + gain_j <M_j, z> M_j for each j, given <M_i, M_j> where i comes before j.
+
+    Those k passes come to z + t M, where t solves a triangular system.
+    """
+    t, power = inner(z, m) * gain, overlaps * gain
+    for _ in range((len(m) - 1).bit_length()):  # 1 / (I - N) = (I + N) (I + N^2) (I + N^4) ...
+        t, power = t + product(t, power), product(power, power)
+    return z + product(t, m)
 
 
 class LMMAES(Strategy):

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpso.parts import Box, state
 from jaxpso.parts.kernels import product
-from jaxpso.parts.strategies import WIDEST, Strategy, expected_length, path, recombination
+from jaxpso.parts.strategies import WIDEST, Strategy, bends, expected_length, path, recombination
 
 
 @state
@@ -34,7 +34,7 @@ class DiagonalGaussian:
     def shape(self, z: Array) -> Array:
         return z * jnp.sqrt(self.variances)
 
-    def learn(self, z: Array, rank: Array, box: Box) -> Self:
+    def learn(self, z: Array, y: Array, rank: Array, box: Box) -> Self:
         dim, (weights, mass) = len(self.mean), recombination(rank, z.dtype)
         c_s, c_c = (mass + 2) / (dim + mass + 3), 4 / (dim + 4)
         damping = 1 + c_s + 2 * max(0, ((mass - 1) / (dim + 1)) ** 0.5 - 1)
@@ -42,6 +42,7 @@ class DiagonalGaussian:
         c += (1 - 1 / mass) * min(1, (2 * mass - 1) / ((dim + 2) ** 2 + mass))
         c = min(c * (dim + 2) / 3, 1)
 
+        z += bends(self, y, box) / jnp.sqrt(self.variances)
         white = product(weights, z)
         step = self.shape(white)
         sigma_path = path(self.sigma_path, c_s, mass, white)

@@ -43,8 +43,8 @@ def first_state(swarm: Swarm, problem: ProblemView, size: int, radius: float | N
 def generation(swarm: PairedState, problem: ProblemView) -> PairedState:
     (n, dim), audit, box = swarm.x.shape, swarm.audit, problem.box
     z = swarm.rng.normal("z", (n // 2, dim))
-    sample = points(swarm.distribution, _with_opposites(swarm.distribution.shape(z)), box)
-    batch = sample, jnp.ones(n, bool)
+    y = _with_opposites(swarm.distribution.shape(z))
+    batch = points(swarm.distribution, y, box), jnp.ones(n, bool)
     x, wanted = select(audit.due, audit.propose(n, jnp.int32(n), swarm.ledger.left), batch)
     ledger, fx, _ = swarm.ledger.evaluate_leading(problem, x, wanted, paired=~audit.estimates)
     leads = fx.f[::2] - fx.f[1::2]
@@ -53,7 +53,7 @@ def generation(swarm: PairedState, problem: ProblemView) -> PairedState:
 
     def learn(both: tuple[LowRankGaussian, Audit]) -> tuple[LowRankGaussian, Audit]:
         old, audit = both
-        new = old.learn(_with_opposites(z), _ranks(fx, audit.noise), box)
+        new = old.learn(_with_opposites(z), y, _ranks(fx, audit.noise), box)
         gain = jnp.minimum(1, (1 - swarm.progress) / _SETTLING)
         mean = box.clip(old.mean + gain * (new.mean - old.mean))
         widens = spread < WIDEN_BELOW * lead_noise

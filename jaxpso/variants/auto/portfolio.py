@@ -151,9 +151,10 @@ class Portfolio:
             visit = swarm.sweep.visit(problem, swarm.rng, rows, swarm.turns.method == Method.JUMPS)
             batch = proposed(sweeps, lambda: swarm.sweep.propose(visit))
         if samples is not False:
-            shape = self.sample_size + 1, problem.dim
-            z = if_any(samples, lambda: swarm.rng.normal("z", shape), jnp.zeros(shape, old.g.dtype))
-            batch = proposed(samples, lambda: self._sample(swarm, z))
+            blank = jnp.zeros((self.sample_size + 1, problem.dim), old.g.dtype)
+            z, y = if_any(samples, lambda: self._sample(swarm), (blank, blank))
+            every = jnp.ones(len(y), bool)
+            batch = proposed(samples, lambda: (points(swarm.strategy, y, problem.box), every))
         if mutates is not False:
             trials = if_any(
                 mutates, lambda: self._trials(swarm), Trials(swarm.x, *[swarm.fx.f] * 2)
@@ -166,7 +167,7 @@ class Portfolio:
             swarm = when(descends, lambda s: self._learn_descent(s, old, found, stencil), swarm)
         sweep = when(sweeps, lambda s: s.learn(problem, visit, fx, old.g, old.fg), swarm.sweep)
         swarm = replace(swarm, sweep=sweep)
-        swarm = when(samples, lambda s: self._learn_strategy(s, z, batch[0], fx), swarm)
+        swarm = when(samples, lambda s: self._learn_strategy(s, z, y, fx), swarm)
         swarm = when(mutates, lambda s: s.selected(trials, fx, len(s.archive)), swarm)
         return self._pass_turn(swarm)
 
@@ -241,17 +242,18 @@ class Portfolio:
         descent = swarm.descent.learn(found, stencil, self.units, True, thorough=leads)
         return replace(swarm, descent=descent, descent_best=best, descent_leads=leads)
 
-    def _sample(self, swarm: PortfolioState, z: Array) -> Batch:
-        """The first row stays at the mean, which is far better than the points around it."""
-        y = jnp.where(jnp.arange(len(z))[:, None] > 0, swarm.strategy.shape(z), 0)
-        return points(swarm.strategy, y, self.problem.box), jnp.ones(len(z), bool)
+    def _sample(self, swarm: PortfolioState) -> tuple[Array, Array]:
+        """z and y. The first row stays at the mean, which is far better than those around it."""
+        z = swarm.rng.normal("z", (self.sample_size + 1, self.problem.dim))
+        return z, jnp.where(jnp.arange(len(z))[:, None] > 0, swarm.strategy.shape(z), 0)
 
-    def _learn_strategy(self, swarm: Any, z: Array, x: Array, fx: Score) -> PortfolioState:
+    def _learn_strategy(self, swarm: Any, z: Array, y: Array, fx: Score) -> PortfolioState:
         problem, fx = self.problem, fx[: len(z)]
         rank = jnp.pad(fx[1:].rank(), (1, 0), constant_values=len(z) - 1)
-        strategy = swarm.strategy.learn(z, rank, problem.box)
+        strategy = swarm.strategy.learn(z, y, rank, problem.box)
         ends = jnp.stack([fx.argmin(), fx.argmax()])
-        swarm = replace(swarm, extremes=lookup(x, ends), extreme_scores=fx[ends])
+        extremes = points(swarm.strategy, lookup(y, ends), problem.box)
+        swarm = replace(swarm, extremes=extremes, extreme_scores=fx[ends])
         best, worst = fx[ends[0]], fx[ends[1]]
         improved = best < swarm.strategy_best
         idle = jnp.where(improved, 0, swarm.idle + 1)
