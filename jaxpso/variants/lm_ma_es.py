@@ -94,7 +94,7 @@ class LMMAES(Strategy):
     Loshchilov, Glasmachers and Beyer (2019). It stretches a Gaussian along 4 + 3 ln D evolution
     paths, each four times as long as the last. We keep 16 at most, as no budget lets a later one
     matter. The paper's rates need D above twice the sample size, and at a smaller D they are those
-    of that limit. It does not restart.
+    of that limit. It does not restart, and a larger sample suits a problem with many minima.
 
     Args:
         n_particles: The points in a generation. None is 4 + 3 ln D.

@@ -89,6 +89,21 @@ def test_each_strategy_learns_the_shape_that_it_is_for():
     assert lm[1] < 1e-8 < sep[1]
 
 
+def test_unshape_undoes_shape():
+    *_, (state, draws, _) = steps(jaxpso.lm_ma_es(sigma=1e-6), 18, PROBLEM)
+    z = draws.normal("z", (SIZE, DIM))
+    y = state.distribution.shape(z)
+    assert abs(y - z).max() > 0.1
+    close(state.distribution.unshape(y), z)
+
+
+@pytest.mark.parametrize(("name", "condition"), [("sep_cma_es", 1e6), ("lm_ma_es", 1.0)])
+def test_a_wide_gaussian_shrinks_to_an_optimum_near_the_walls(name, condition):
+    axes, centre = condition ** np.linspace(0, 1, 200), 4.9 * (-1) ** np.arange(200)
+    problem = jaxpso.Problem(lambda x: (axes * (x - centre) ** 2).sum(), -5, 5, 200, f_opt=0)
+    assert median_error(name, problem, 3, 100_000) < 1e-4
+
+
 def test_cma_es_doubles_its_points_at_each_restart():
     problem = jaxpso.functions.shifted(jaxpso.functions.rastrigin(5), 0)
     result = jaxpso.run("cma_es", problem, 0, 4, max_evals=60_000, record=lambda s: s.size)

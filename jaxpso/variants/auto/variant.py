@@ -66,7 +66,7 @@ class Auto(Variant):
             "off" makes no descents.
     """
 
-    revision = 6  # raise it with any change of the algorithm, so that stored runs are not mixed
+    revision = 7  # raise it with any change of the algorithm, so that stored runs are not mixed
 
     n_particles: int = options.size(None, least=_FEWEST)
     gradient: str | None = options.choice(None, "autodiff", "finite", "off")
@@ -300,7 +300,8 @@ class Auto(Variant):
 
     def _portfolio(self, problem: ProblemView) -> portfolio.Portfolio:
         n = self.swarm_size(problem.dim)
-        sample_size = n - 1 if self.n_particles else strategies.usual_size(problem.dim)
+        # Twice the usual sample passes over more local minima. Smooth problems have the descents.
+        sample_size = min(self.n_particles or 2 * strategies.usual_size(problem.dim), n - 1)
         derivatives = None if self.gradient == "off" else self._derivatives(problem)
         return portfolio.Portfolio(problem, n, sample_size, derivatives, self._known_stage)
 
