@@ -25,7 +25,7 @@ SIZES, STEPS, SCALE = (5, 64, 72, 1), 100, 0.1
 HELD_OUT = 1000
 # The best of `--tune`, which uses other seeds than the comparison.
 SETTINGS: dict[str, dict[str, Any]] = {
-    "OpenES": {"size": 32, "deviation": 0.1, "rate": 0.03},
+    "OpenES": {"size": 8, "deviation": 0.1, "rate": 0.03},
     "sep-CMA-ES": {"size": 32},
     "CR-FM-NES": {"size": 32},
 }
@@ -120,7 +120,7 @@ def tune(budget: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--budget", type=int, default=20_000)
-    parser.add_argument("--runs", type=int, default=8)
+    parser.add_argument("--runs", type=int, default=32)
     parser.add_argument("--only", nargs="+", default=["auto", *SETTINGS])
     parser.add_argument("--tune", action="store_true")
     given = parser.parse_args()
