@@ -4,7 +4,8 @@ make accelerators
 make accelerators ARGS="--variants pso clpso --cells reference"
 
 Nothing is run, so nothing is timed. The programs are those of `run`, for Sphere in float32. The
-cells with `float64` in their names are as the command line runs them.
+cells with `float64` in their names are as the command line runs them. At a large D, `cma_es` is
+held to 2,000 coordinates, and `cso` and `lshade` to 200 members, so that they fit a device.
 """
 
 import argparse
@@ -61,6 +62,9 @@ CELLS = {
     "float64-cec": Cell(30, 30, False, "CEC 2013's F28 in float64", "cec2013_f28"),
 }
 DEVICES = {"tpu": "TPU v5e", "h100": "H100"}
+COMPILERS = {"tpu": "libtpu", "h100": "jax-cuda13-pjrt"}
+LARGEST_DIM = {"cma_es": 2000}
+SIZE_AT_LARGE_DIM = {"cso": 200, "lshade": 200}
 
 
 @functools.cache
@@ -94,7 +98,10 @@ def compile_loop(name: str, kind: str, cell: Cell) -> tuple[jax.stages.Compiled,
         key = _on(jax.sharding.make_single_device_sharding(device), jax.random.key(0))
         at_a_corner = jax.jit(lambda key: jaxpso.functions.rotated(problem, key)(problem.lower))
         at_a_corner.lower(key).compile()
-    job = Job.of(REGISTRY[name](), problem, 0, 100_000)
+    variant = REGISTRY[name]()
+    if cell.dim > 1000 and name in SIZE_AT_LARGE_DIM:
+        variant = REGISTRY[name](n_particles=SIZE_AT_LARGE_DIM[name])
+    job = Job.of(variant, problem, 0, 100_000)
     objective = trace_objective(problem).objective(job.variant.traits.gradients)
     job = seen_by_optimizer(job, objective)
     begin, advance = loop.begin, loop.advance
@@ -120,6 +127,7 @@ def _on(sharding: Any, leaf: Any) -> jax.ShapeDtypeStruct:
 
 
 def row(name: str, kind: str, cell: Cell, folder: Path | None) -> list[Any]:
+    cell = cell._replace(dim=min(cell.dim, LARGEST_DIM.get(name, cell.dim)))
     compiled, state = compile_loop(name, kind, cell)
     text, memory = compiled.as_text(), compiled.memory_analysis()
     if folder:
@@ -155,7 +163,8 @@ def main() -> None:
             failed.append(f"{name}, {DEVICES[kind]}, {cell.title}: {str(error).splitlines()[0]}")
             return [f"`{name}`", "failed"]
 
-    print(f"JAX {jax.__version__}, libtpu {metadata.version('libtpu')}")
+    compilers = (COMPILERS[kind] for kind in arguments.devices)
+    print(f"JAX {jax.__version__}", *(f"{c} {metadata.version(c)}" for c in compilers), sep=", ")
     header = ["Variant", "Kernels", "Copies", "Collectives", "Conditionals", "Loop tests"]
     header += ["MB touched", "Peak MB", "State MB"]
     for kind in arguments.devices:
