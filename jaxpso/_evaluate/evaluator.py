@@ -20,7 +20,7 @@ from jaxpso._compile.segments import Question
 from jaxpso._evaluate import jacobians
 from jaxpso._evaluate.calls import Batch, Caller
 from jaxpso._evaluate.evaluation import N_OUTPUTS, Derivatives, Request
-from jaxpso._evaluate.objective import LEADING_ROWS, Objective, request_of
+from jaxpso._evaluate.objective import Objective, leading_rows, request_of
 from jaxpso._evaluate.resolution import Resolution
 from jaxpso._evaluate.traced import Traces
 
@@ -194,8 +194,9 @@ def _shape(traces: Traces, requests: Sequence[Request]) -> tuple[int, ...]:
     if traces.solves_in_turn:  # whatever the runs, so that the program serves the fit's errors too
         return dim + 1, dim
     if traces.has_callback or math.prod(runs) * n * traces.work > _CALL_WORK:
-        fewest = min(LEADING_ROWS if each.leading else each.points.shape[-2] for each in requests)
-        n = min(n, max(fewest, LEADING_ROWS // math.prod(runs)))
+        rows = leading_rows(dim)
+        fewest = min(rows if each.leading else each.points.shape[-2] for each in requests)
+        n = min(n, max(fewest, rows // math.prod(runs)))
     return *runs, n, dim
 
 

@@ -19,7 +19,12 @@ from jaxpso._evaluate.resolution import Resolution
 from jaxpso._util import checks
 from jaxpso._util.control import if_any, in_any_run, select
 
-LEADING_ROWS = 8  # of a request that wants few, a CPU computes so many at a time
+_LEADING_ROWS, _LEADING_NUMBERS = 8, 2**17
+
+
+def leading_rows(dim: int) -> int:
+    """Of a request that wants few, a CPU computes so many at a time."""
+    return min(max(_LEADING_NUMBERS // dim, 1), _LEADING_ROWS)
 
 
 @jax.tree_util.register_dataclass
@@ -122,9 +127,9 @@ class Objective:
         if not request.leading or self.batched or self.f is None:
             return self.values(request.points, request.keys)
         up_to_last = functools.partial(self._up_to_last_wanted, request)
-        if size <= LEADING_ROWS:
+        if size <= (rows := leading_rows(request.points.shape[1])):
             return up_to_last(size)
-        in_steps = functools.partial(up_to_last, LEADING_ROWS)
+        in_steps = functools.partial(up_to_last, rows)
         return lax.platform_dependent(cpu=in_steps, default=lambda: up_to_last(size))
 
     def _up_to_last_wanted(self, request: Request, size: int) -> tuple[Any, Any]:

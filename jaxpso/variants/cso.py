@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxpso.parts import Coefficient, ProblemView, Swarm, Variant, options
 from jaxpso.parts.bounds import CONFINING, BoundRule
-from jaxpso.parts.kernels import lookup, materialize, product
+from jaxpso.parts.kernels import lookup, materialize
 
 # The authors' N and phi, from each D upwards.
 _SETTINGS = {5000: (1500, 0.2), 2000: (1000, 0.2), 1000: (500, 0.1), 500: (250, 0.05), 0: (100, 0)}
@@ -53,7 +53,7 @@ class CSO(Variant):
         a_wins = swarm.fx[a] < swarm.fx[b]
         winners, losers = materialize((jnp.where(a_wins, a, b), jnp.where(a_wins, b, a)))
 
-        x, mean = lookup(swarm.x, losers), product(jnp.full(n, 1 / n, swarm.x.dtype), swarm.x)
+        x, mean = lookup(swarm.x, losers), materialize(swarm.x.mean(axis=0))
         (r1, r2), r3 = rng.pair("r1 r2", x.shape), rng.uniform("r3", x.shape)
         phi = swarm.now(_settings(dim)[1] if self.phi is None else self.phi)
         v = r1 * lookup(swarm.v, losers) + r2 * (lookup(swarm.x, winners) - x)

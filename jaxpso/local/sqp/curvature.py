@@ -82,7 +82,7 @@ class LimitedMemory:
         pairs = self.pairs
         for row, values in zip(rows, new, strict=True):
             pairs = lax.dynamic_update_index_in_dim(pairs, values, row, 0)
-        products = jnp.stack([product(pairs, row) for row in new])
+        products = jnp.stack([_rows_times(pairs, row) for row in new])
         here = is_sound & (jnp.arange(m) == place)
         numbers = jnp.where(here, self.numbers.max() + 1, self.numbers)
         return replace(
@@ -105,7 +105,7 @@ class LimitedMemory:
             m = -jnp.eye(len(v), dtype=b.dtype).at[: len(m), : len(m)].set(-m)
         is_weighted = bool(len(rows)) or (inverse != 1).any()
         gram = if_any(is_weighted, lambda: inner(v * inverse, v), self.gram)
-        found = kernels.solve(factors * gram * factors[:, None] - m, factors * product(v, b))
+        found = kernels.solve(factors * gram * factors[:, None] - m, factors * _rows_times(v, b))
         return b - inverse * product(found * factors, v)
 
     @property
@@ -115,7 +115,7 @@ class LimitedMemory:
         return jnp.where(self.numbers > 0, both, 0).ravel()
 
     def _u_times(self, v: Array) -> Array:
-        return self._factors * product(self.pairs, v)
+        return self._factors * _rows_times(self.pairs, v)
 
     def _m(self) -> Array:
         products = self._factors * self.gram * self._factors[:, None]
@@ -123,6 +123,12 @@ class LimitedMemory:
         below = jnp.where(self.numbers[:, None] > self.numbers, sy, 0)
         unused = jnp.diag(self.numbers == 0)
         return jnp.block([[ss + unused, below], [below.T, unused - jnp.diag(jnp.diagonal(sy))]])
+
+
+def _rows_times(rows: Array, v: Array) -> Array:
+    """`rows @ v`, which XLA on a CPU computes several times as slowly for long rows."""
+    rows, v = materialize((rows, v))
+    return materialize((rows * v).sum(axis=1))
 
 
 Curvature = Dense | LimitedMemory
