@@ -13,6 +13,7 @@ from jaxpso.driver.run import run
 from jaxpso.driver.search import Search
 from jaxpso.fitting.fit import Fit
 from jaxpso.fitting.least_squares import least_squares
+from jaxpso.store.front import Front
 from jaxpso.store.optima import Optimum
 from jaxpso.store.result import Result, Status
 from jaxpso.variants.acpso import spectral_radius
@@ -26,7 +27,8 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 
-__all__ = ["Choice", "Fit", "Integer", "Optimum", "Problem", "Real", "Result", "Search", "Status"]
+__all__ = ["Choice", "Fit", "Front", "Integer", "Optimum", "Problem", "Real", "Result", "Search"]
+__all__ += ["Status"]
 __all__ += ["animate", "curve_fit", "from_python", "least_squares", "minimize", "polish", "run"]
 __all__ += ["functions", "local", "parts", "scipy_method", "spectral_radius", "variants"]
 __all__ += variants.REGISTRY

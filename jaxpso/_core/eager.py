@@ -32,7 +32,7 @@ def call(function: Callable[..., Any], variant: Any, problem: ProblemView, *rest
 
 def _apart(function: Callable[..., Any], variant: Any, problem: ProblemView, rest: Any) -> Any:
     """A function that makes the call, or None if the user's code cannot be compiled."""
-    outside = Outside(segments.pause, problem.constrained)
+    outside = Outside.of(problem, segments.pause)
     view = problem.view(outside, is_bare=names.of(variant) is not None)
     args = variant, view, *rest
     args = jax.device_put(args, checks.cpu()) if problem.in_python else args

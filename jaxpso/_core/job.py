@@ -43,11 +43,17 @@ class Job(NamedTuple):
     ) -> "Job":
         """From the user's arguments."""
         max_evals, x0 = check_start(variant, problem, max_evals, x0)
+        for name, stop in {"target": target, "tol": tol}.items():
+            if stop is not None and problem.n_objectives > 1:
+                raise ValueError(
+                    f"{name} is for one objective, as a front has no best point; stop by "
+                    "max_evals, max_seconds, patience or a callback"
+                )
         if not checks.is_traced(patience):
             patience = checks.MAX_COUNT if patience is None else checks.whole("patience", patience)
         target = np.nan if target is None else checks.real("target", target)
         float32.check_target(target)
-        target = -target if problem.maximize else target
+        target = -target if problem.signs[0] < 0 else target
         snapshots = np.linspace(0, 1, checks.whole("n_records", n_records, 2, 10**6))
         rest = target, patience, snapshots, freeze(record), Tolerance.of(tol)
         return cls(variant, problem, checks.as_key(key), max_evals, x0, *rest)

@@ -1,7 +1,7 @@
 """Counted evaluation: the only road to the objective.
 
 It keeps the budget, refuses points outside the box, rounds integers, hands out noise keys, scores
-the values and remembers the best point, so that no variant has to.
+the values and remembers the best point or the front, so that no variant has to.
 """
 
 from dataclasses import replace
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpso._core.archive import Archive
 from jaxpso._core.random import Rng
 from jaxpso._core.score import Score
 from jaxpso._core.view import ProblemView
@@ -35,11 +36,15 @@ class Ledger(Gated):
     is_open: Array  # false once the run has stopped, and while it sits out a branch
     noise: Array | None  # key data, for a noisy problem
     negated: Array | None = None  # present if the user maximises, and so sees the values -fg.f
+    archive: Archive | None = None  # with several objectives; g is then the best by the first
 
     @classmethod
     def open(cls, problem: ProblemView, rng: Rng, x: Array, max_evals: Array | int) -> "Ledger":
         """A ledger with nothing spent. Until a finite value is seen, its best point is `x`."""
         zero, inf = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, x.dtype)
+        archive = None
+        if problem.n_objectives > 1:
+            archive = Archive.empty(problem.front_size, x, problem.n_objectives)
         return cls(
             g=x,
             fg=Score(f=inf, violation=inf if problem.constrained else None),
@@ -50,13 +55,20 @@ class Ledger(Gated):
             max_evals=jnp.asarray(max_evals).astype(jnp.int32),
             is_open=jnp.ones((), bool),
             noise=rng.bits("noise", (2,)) if problem.noisy else None,
-            negated=jnp.ones((), bool) if problem.maximize else None,
+            negated=jnp.ones((), bool) if problem.signs[0] < 0 else None,
+            archive=archive,
         )
 
     @property
     def left(self) -> Array:
         """The evaluations that may still be spent."""
         return jnp.where(self.is_open, self.max_evals - self.n_evals, 0)
+
+    def has_gained_on(self, earlier: "Ledger") -> Array:
+        """Whether the best point is better, or the front has changed."""
+        if self.archive is None or earlier.archive is None:
+            return self.fg < earlier.fg
+        return (self.fg < earlier.fg) | (self.archive.f != earlier.archive.f).any()
 
     def gate(self, is_open: Array) -> "Ledger":
         return replace(self, is_open=self.is_open & is_open)
@@ -98,11 +110,12 @@ class Ledger(Gated):
     ) -> tuple["Ledger", Score, Evaluation]:
         """For a method that models the problem, and gives rows in the box, the wanted ones first.
 
-        Where `differentiate` holds, it pays one evaluation more for the derivatives at `x[0]`.
+        Where `differentiate` holds, it pays one evaluation for each objective's derivatives at
+        `x[0]`.
         Where `paired` holds, rows 2 i and 2 i + 1 of a noisy problem get the same key.
         """
         counted = materialize(where & _first(self.left, None, len(x)))
-        due = differentiate & (self.left > counted.sum(dtype=jnp.int32))
+        due = differentiate & (self.left >= counted.sum(dtype=jnp.int32) + problem.n_objectives)
         due = None if derivatives == Derivatives.NONE else due
         return self._request(problem, x, counted, due, derivatives, True, paired=paired)
 
@@ -137,14 +150,17 @@ class Ledger(Gated):
             keys = jnp.where(paired, keys[np.arange(len(x)) // 2 * 2], keys)
         request = Request(problem.rounded(x), counted, keys, *rest)
         found = problem.evaluate(request)
-        score = Score.of(found.f, found.violation, valid=counted)
+        score = Score.of_outputs(found.outputs, found.violation, valid=counted)
         row = score.argmin()
-        best = jax.tree.map(lambda leaf: lookup(leaf, row), (x, score))
+        best = jax.tree.map(lambda leaf: lookup(leaf, row), (x, replace(score, objectives=None)))
         g, fg = select(best[1] < self.fg, best, (self.g, self.fg))
         n_evals = self.n_evals + counted.sum(dtype=jnp.int32)
         ledger = replace(self, g=g, fg=fg, best_x=problem.decode(g), n_evals=n_evals)
+        if self.archive is not None:
+            archive = self.archive.offered(request.points, score.vector, score.is_sound)
+            ledger = replace(ledger, archive=archive)
         if found.differentiated is not None:
-            ledger = ledger.charge(found.differentiated.astype(jnp.int32))
+            ledger = ledger.charge(found.differentiated.astype(jnp.int32) * problem.n_objectives)
         outputs = jnp.where(counted[:, None], found.outputs, jnp.nan)
         return ledger, score, found._replace(outputs=outputs)
 

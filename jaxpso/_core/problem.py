@@ -2,7 +2,7 @@
 
 import inspect
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -23,6 +23,7 @@ from jaxpso._util.order import in_order, order_of
 from jaxpso._util.trees import Layout, PyTree, Static, as_arrays
 
 WHERE = "lower= and upper=, or space=, or x0= and scale="
+_FRONT_SIZE, _LARGEST_FRONT = 100, 10_000
 
 
 @jax.tree_util.register_pytree_node_class
@@ -30,7 +31,7 @@ class Problem(ProblemView):
     """A function, and where to seek its optimum. It is a PyTree, and `problem(x)` evaluates it.
 
     Args:
-        f: `f(x, *args)` takes one point and returns one real number.
+        f: `f(x, *args)` takes one point and returns one real number, or one for each objective.
         lower, upper: Scalars (with `dim`), arrays, or PyTrees, which give `x` their structure.
             Equal bounds pin a coordinate. An infinite one needs `scale` or a start box.
         dim: The number of coordinates, when both bounds are scalars.
@@ -52,7 +53,10 @@ class Problem(ProblemView):
         x0, scale: One point to start from, and how far from it to look at first: a number, or a
             PyTree like `x0`. Bounds are then optional. The start box is `x0` +- `scale`, and
             whatever is measured in box widths is measured in its widths.
-        maximize: Seek the largest value. Results and `target` are in the values of `f` itself.
+        maximize: Seek the largest value. Results and `target` are in the values of `f` itself. With
+            several objectives, one flag for all of them or a list of one for each.
+        n_objectives: `f` returns so many numbers, and the result has a `front` of their trade-offs.
+        front_size: The most points in the front of one run.
         noisy: `f` draws random numbers, and is called as `f(x, key, *args)`. A `from_python`
             function gets no key.
         batched: `f` takes points stacked on a first axis, and returns one value for each.
@@ -89,7 +93,9 @@ class Problem(ProblemView):
         start_upper: PyTree = None,
         x0: PyTree = None,
         scale: PyTree = None,
-        maximize: bool = False,
+        maximize: bool | Sequence[bool] = False,
+        n_objectives: int = 1,
+        front_size: int = _FRONT_SIZE,
         noisy: bool = False,
         batched: bool = False,
         eval_chunk: int | None = None,
@@ -141,7 +147,10 @@ class Problem(ProblemView):
         self.noisy = checks.boolean("noisy", noisy)
         args = args if isinstance(args, tuple) else (args,)
         self.residuals = checks.boolean("residuals", residuals)
-        self.maximize = checks.boolean("maximize", maximize)
+        self.n_objectives = checks.whole("n_objectives", n_objectives)
+        self.front_size = checks.whole("front_size", front_size, 2, _LARGEST_FRONT)
+        self.maximize = _directions(maximize, self.n_objectives)
+        self._check_objectives()
         if self.residuals and self.maximize:
             raise ValueError("a fit minimises its sum of squares, so maximize must be False")
         weighting = Weighting.of(sigma, loss, f_scale)
@@ -280,7 +289,7 @@ class Problem(ProblemView):
                 walls = Static(ends)
             orders = self.order, order_of(own)
             is_fit = self.residuals and role == "f"
-            kinds = bool(args), self.noisy, walls, is_fit, self.maximize
+            kinds = bool(args), self.noisy, walls, is_fit, self.maximize, self.n_objectives
             form = Form(role, self.layout, self.space, *orders, *kinds)
             return UserFunction(form, fn, own, setting)
 
@@ -289,7 +298,8 @@ class Problem(ProblemView):
             for role, fn in given.items()
             if fn is not None
         )
-        return Objective(function("f", f, [f], args, weighting), found, bool(batched), eval_chunk)
+        sizes = bool(batched), eval_chunk, self.n_objectives
+        return Objective(function("f", f, [f], args, weighting), found, *sizes)
 
     def _condition(self, role: str) -> Any:
         return {each.form.role: each.given[0] for each in self.objective.conditions}.get(role)
@@ -301,6 +311,20 @@ class Problem(ProblemView):
         if checks.boolean("cache", cache) and not is_possible:
             raise ValueError("cache needs a from_python f, and only whole or pinned coordinates")
         return bool(cache)
+
+    def _check_objectives(self) -> None:
+        if self.n_objectives == 1:
+            if self.front_size != _FRONT_SIZE:
+                raise TypeError("front_size is for several objectives, so it needs n_objectives")
+            return
+        refused = {
+            "residuals=True sums their squares to one value": self.residuals,
+            "noisy=True would fill the front with lucky draws; pass the key in args to fix the "
+            "noise, and average in f": self.noisy,
+            "f_opt is one value, and a front has none": self.f_opt is not None,
+        }
+        for reason in filter(refused.get, refused):
+            raise ValueError(f"n_objectives is {self.n_objectives}, but {reason}")
 
     def _check_bounds(self) -> None:
         if self.has_traced_bounds:
@@ -316,6 +340,16 @@ class Problem(ProblemView):
                 f"number {checks.exact(flat['start_lower'][d])}; widen it"
             )
         check_integers(self.flat("integrality"), flat["lower"], flat["upper"])
+
+
+def _directions(maximize: Any, count: int) -> bool | tuple[bool, ...]:
+    """One flag, unless the objectives differ."""
+    if count == 1 or np.ndim(maximize) != 1:
+        return checks.boolean("maximize", maximize)
+    flags = tuple(checks.boolean(f"maximize[{m}]", flag) for m, flag in enumerate(maximize))
+    if len(flags) != count:
+        raise ValueError(f"maximize has {len(flags)} flags, but n_objectives is {count}")
+    return flags if len(set(flags)) > 1 else flags[0]
 
 
 def _walls_for(x0: PyTree, lower: PyTree, upper: PyTree, dim: Any, *start: PyTree) -> list[PyTree]:

@@ -1,5 +1,6 @@
 """How points are compared: the one place that knows about NaN and constraints."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -18,11 +19,13 @@ class Score:
     """The merit of an array of points. `a < b` means that a is strictly better than b.
 
     The smaller constraint violation wins, and then the smaller value. A point that gave NaN or
-    +inf, or was not evaluated, holds +inf in both and so ranks worst.
+    +inf, or was not evaluated, holds +inf in both and so ranks worst. With several objectives, f is
+    the first, and `parts.pareto` compares by all.
     """
 
     f: Array
     violation: Array | None  # None when the problem has no constraints
+    objectives: Array | None = None  # on a last axis, if there are several
 
     @classmethod
     def of(cls, f: Array, violation: Array | None, valid: Array | bool) -> "Score":
@@ -30,6 +33,25 @@ class Score:
         if violation is not None:
             violation = jnp.where(valid & (violation < jnp.inf), violation, jnp.inf)
         return cls(f=jnp.where(valid, f, jnp.inf), violation=violation)
+
+    @classmethod
+    def of_outputs(cls, outputs: Array, violation: Array | None, valid: Array | bool) -> "Score":
+        """From a row for each point. Of several objectives, all must be finite."""
+        if outputs.shape[-1] == 1:
+            return cls.of(outputs[..., 0], violation, valid)
+        valid = valid & jnp.isfinite(outputs).all(axis=-1)
+        objectives = materialize(jnp.where(valid[..., None], outputs, jnp.inf))
+        return replace(cls.of(outputs[..., 0], violation, valid), objectives=objectives)
+
+    @property
+    def vector(self) -> Array:
+        """The objectives on a last axis, even if there is only one."""
+        return self.f[..., None] if self.objectives is None else self.objectives
+
+    @property
+    def is_sound(self) -> Array:
+        """Whether the points are feasible, and have values."""
+        return self.feasible & (self.f < jnp.inf)
 
     def __getitem__(self, index: Any) -> "Score":
         return jax.tree.map(lambda leaf: leaf[index], self)
@@ -64,7 +86,7 @@ class Score:
 
     def argmax(self) -> Array:
         """The index of the worst in a vector of scores; the last, among equals."""
-        backwards = jax.tree.map(lambda leaf: -jnp.flip(leaf), self)
+        backwards = jax.tree.map(lambda leaf: -jnp.flip(leaf, 0), self)
         return len(self.f) - 1 - backwards.argmin()
 
     def rank(self) -> Array:

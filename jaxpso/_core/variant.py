@@ -30,6 +30,7 @@ class Traits(NamedTuple):
             and its runs are seldom in the same stage.
         branching: Its runs take different branches in most generations.
         gradients: It may ask for derivatives.
+        several_objectives: It compares points by all objectives, and so can seek a front.
     """
 
     sequential: bool = False
@@ -37,6 +38,7 @@ class Traits(NamedTuple):
     staged: bool = False
     branching: bool = False
     gradients: bool = False
+    several_objectives: bool = False
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)
@@ -140,7 +142,7 @@ class Variant(_Options):
 
     @property
     def traits(self) -> Traits:
-        """They decide how a job is compiled and placed, and not what a generation computes."""
+        """They decide how a job is checked, compiled and placed, and not what it computes."""
         return Traits()
 
     def variants_by_stage(self, problem: ProblemView) -> dict[int, "Variant"]:
@@ -172,7 +174,7 @@ def start(variant: Variant, problem: ProblemView, key: Array, max_evals: Any, x0
 @full_precision()
 def _step(variant: Variant, problem: ProblemView, state: Any) -> Any:
     after = variant.generation(replace(state, rng=state.rng.next()), problem)
-    stall = jnp.where(after.ledger.fg < state.ledger.fg, 0, state.stall + 1)
+    stall = jnp.where(after.ledger.has_gained_on(state.ledger), 0, state.stall + 1)
     return replace(after, stall=stall)
 
 
@@ -182,6 +184,11 @@ def check_start(variant: Variant, problem: ProblemView, max_evals: Any, x0: PyTr
         raise TypeError(f"problem must be a jaxpso.Problem(f, lower, upper), got {problem!r}")
     if type(problem) is not ProblemView:  # which is of a problem that has been checked
         float32.check_problem(problem)
+    if problem.n_objectives > 1 and not variant.traits.several_objectives:
+        raise ValueError(
+            f"{variant.name} takes one objective, but n_objectives is {problem.n_objectives}; "
+            "use auto, nsga2, smpso or cmopso"
+        )
     x0 = getattr(problem, "x0", None) if x0 is None else x0
     n = variant.swarm_size(problem.dim)
     if n * problem.dim > (most := checks.MAX_COUNT):

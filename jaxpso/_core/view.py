@@ -15,7 +15,8 @@ from jaxpso._util import checks, precision
 from jaxpso._util.trees import Layout, PyTree, Static, as_arrays, in_float64
 
 BOUNDS = ("lower", "upper", "start_lower", "start_upper", "integrality")
-_KINDS = ("layout", "noisy", "constrained", "in_python", "residuals", "maximize", "scaled")
+_KINDS: tuple[str, ...] = ("layout", "noisy", "constrained", "in_python", "residuals", "maximize", "scaled")
+_KINDS += ("n_objectives", "front_size")
 _DETAILS = ("args", "space", "f_opt", "x_opt")
 
 
@@ -33,7 +34,9 @@ class ProblemView:
     constrained: bool
     in_python: bool  # some function comes from `from_python`, so there are no derivatives
     residuals: bool  # it is a fit, whose value is a sum of squares
-    maximize: bool  # the user does, so the values that a variant minimises are those of -f
+    maximize: bool | tuple[bool, ...]  # for all objectives or for each; a variant then sees -f
+    n_objectives: int
+    front_size: int
     scaled: bool  # lengths are in widths of the start region, as a bound may be infinite
     lower: PyTree
     upper: PyTree
@@ -46,6 +49,11 @@ class ProblemView:
     def dim(self) -> int:
         """The number of coordinates."""
         return self.layout.dim
+
+    @property
+    def signs(self) -> np.ndarray:
+        """-1 for each objective that the user maximises, and 1 for the others."""
+        return np.where(np.broadcast_to(self.maximize, self.n_objectives), -1, 1)
 
     @property
     def box(self) -> Box:
@@ -131,7 +139,8 @@ class ProblemView:
 
     def __call__(self, x: PyTree, key: Any = None) -> Array:
         keys = None if key is None else row_keys(as_threefry(checks.as_key(key)), 1)
-        return self.objective.at(self._flat(x), keys).f[0]
+        found = self.objective.at(self._flat(x), keys)
+        return found.f[0] if self.n_objectives == 1 else found.outputs[0]
 
     def replace(self, **changes: Any) -> "ProblemView":
         from jaxpso._core.problem import Problem
@@ -142,7 +151,8 @@ class ProblemView:
 
         given = {name: getattr(self, name) for name in BOUNDS}
         given["constraints"] = constraints if self.constrained else None
-        changed = Problem(self.f, **given, noisy=self.noisy).replace(**changes)
+        given |= {"noisy": self.noisy, "n_objectives": self.n_objectives}
+        changed = Problem(self.f, **given).replace(**changes)
         if not changes.keys() <= {*BOUNDS}:
             return changed
         view = self.view()

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from jaxpso._evaluate import conditions, residuals
-from jaxpso._evaluate.evaluation import N_OUTPUTS
 from jaxpso._evaluate.failure import Failure
 from jaxpso._evaluate.point import Call, Task
 from jaxpso._evaluate.processes import Processes
@@ -41,13 +40,13 @@ class Batch:
 
     @classmethod
     def of(
-        cls, points: np.ndarray, wanted: np.ndarray, constrained: bool, differences: Any = False
+        cls, points: np.ndarray, wanted: np.ndarray, constrained: bool, n_outputs: int, differences: Any = False
     ) -> "Batch":
         """`differences` says which runs take those of a fit's residuals."""
         points = points[wanted]
         n, dim = points.shape
         constraints = np.zeros((n, 1 + constrained * conditions.capacity(dim)))
-        batch = cls(wanted, points, np.full((n, N_OUTPUTS), np.nan), constraints, np.zeros(n, bool))
+        batch = cls(wanted, points, np.full((n, n_outputs), np.nan), constraints, np.zeros(n, bool))
         if np.any(differences):
             are_kept = np.broadcast_to(np.asarray(differences)[..., None], wanted.shape)[wanted]
             batch.residuals = dict.fromkeys(np.flatnonzero(are_kept).tolist())
@@ -71,7 +70,7 @@ class Batch:
 
     def take_outputs(self, rows: Any, outputs: Any) -> None:
         """Those of a fit are followed by its residuals."""
-        if not np.ndim(outputs) or outputs.shape[-1] == N_OUTPUTS:
+        if not np.ndim(outputs) or outputs.shape[-1] == self.outputs.shape[1]:
             self.outputs[rows] = outputs
             return
         if outputs.ndim == 1:
@@ -79,7 +78,7 @@ class Batch:
         else:
             for row, whole in zip(range(len(self.done))[rows], outputs, strict=True):
                 self._keep(row, whole)
-        self.outputs[rows] = outputs[..., :N_OUTPUTS]
+        self.outputs[rows] = outputs[..., :1]
 
     def factors(self) -> np.ndarray:
         """Each run's `residuals.factor`, which is 0 unless it has taken differences."""
@@ -97,14 +96,14 @@ class Batch:
     def _keep(self, row: int, outputs: np.ndarray) -> None:
         if not outputs[0] < np.inf:
             return
-        if self.n_residuals not in (None, count := len(outputs) - N_OUTPUTS):
+        if self.n_residuals not in (None, count := len(outputs) - 1):
             raise ValueError(
                 f"a fit needs the same residuals at every point, but got {self.n_residuals} and "
                 f"then {count}. Give NaN for those that cannot be computed"
             )
         self.n_residuals = count
         if row in self.residuals:
-            self.residuals[row] = outputs[N_OUTPUTS:]
+            self.residuals[row] = outputs[1:]
 
     def spread(self) -> list[np.ndarray]:
         """The outputs, and the constraints if there are any, in their places in the request."""

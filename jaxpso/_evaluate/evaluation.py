@@ -9,8 +9,6 @@ from jax import Array
 
 from jaxpso._evaluate import conditions
 
-N_OUTPUTS = 1  # the value of f. In what a fit's function gives, its residuals follow
-
 
 class Derivatives(enum.StrEnum):
     """Whether a request asks for Jacobians, and what follows if JAX cannot give them."""
@@ -23,7 +21,7 @@ class Derivatives(enum.StrEnum):
 class Evaluation(NamedTuple):
     """A row of numbers for each point of a request. The rows that were not wanted mean nothing."""
 
-    outputs: Array
+    outputs: Array  # the objectives, or a fit's sum of squares
     constraints: Array | None  # the violation, and then the values; see `conditions.summary`
     # At the first point, with a row for each column above:
     output_jacobian: Any = None  # of a request that linearises, `residuals.factor`
@@ -32,7 +30,7 @@ class Evaluation(NamedTuple):
 
     @property
     def f(self) -> Array:
-        """The value that is minimised."""
+        """The value that is minimised, or the first of several."""
         return self.outputs[..., 0]
 
     @property
@@ -66,7 +64,7 @@ class Request(NamedTuple):
             return cls(x[None], jnp.ones(1, bool), keys)
         return cls(x[None], jnp.zeros(1, bool), keys, differentiate, Derivatives.REQUIRED)
 
-    def shapes(self, constrained: bool) -> Evaluation:
+    def shapes(self, constrained: bool, n_outputs: int) -> Evaluation:
         """Those of its evaluation. The request may have axes for several runs in front."""
         *runs, n, dim = self.points.shape
         columns = 1 + conditions.capacity(dim)
@@ -74,11 +72,11 @@ class Request(NamedTuple):
         def floats(*shape: int, exists: bool = True) -> Any:
             return jax.ShapeDtypeStruct((*runs, *shape), self.points.dtype) if exists else None
 
-        values = floats(n, N_OUTPUTS), floats(n, columns, exists=constrained)
+        values = floats(n, n_outputs), floats(n, columns, exists=constrained)
         if self.differentiate is None:
             return Evaluation(*values)
         flag: Any = jax.ShapeDtypeStruct(tuple(runs), bool)
-        of_outputs = floats(dim + 1, dim + 1) if self.linearises else floats(N_OUTPUTS, dim)
+        of_outputs = floats(dim + 1, dim + 1) if self.linearises else floats(n_outputs, dim)
         return Evaluation(*values, of_outputs, floats(columns, dim, exists=constrained), flag)
 
 

@@ -19,7 +19,7 @@ from jaxpso._compile.program import Program, default_device
 from jaxpso._compile.segments import Question
 from jaxpso._evaluate import jacobians
 from jaxpso._evaluate.calls import Batch, Caller
-from jaxpso._evaluate.evaluation import N_OUTPUTS, Derivatives, Request
+from jaxpso._evaluate.evaluation import Derivatives, Request
 from jaxpso._evaluate.objective import Objective, leading_rows, request_of
 from jaxpso._evaluate.resolution import Resolution
 from jaxpso._evaluate.traced import Traces
@@ -37,6 +37,7 @@ class Evaluator:
         self._traces = traces
         self._in_python = bool(traces.source.in_python)
         self._constrained = bool(traces.source.conditions)
+        self._columns = self._constrained, traces.source.n_outputs
         self._needs_differences = traces.needs_differences
         self._known: dict[Any, Any] = {}
         self._shape: tuple[int, ...] | None = None  # of the points, in the program for values
@@ -73,16 +74,16 @@ class Evaluator:
         rows: Any = np.asarray(points, jnp.result_type(float)), np.ones(len(points), bool)
         request = Request(*rows)._replace(keys=keys)
         list(self.expect([request]))
-        batch = self.batch(request, Batch.of(*rows, self._constrained, keeps_residuals))  # type: ignore[call-arg]
+        batch = self.batch(request, Batch.of(*rows, *self._columns, keeps_residuals))  # type: ignore[call-arg]
         self.caller.evaluate(batch)
         return batch
 
     def blank(self, request: Request) -> Batch:
         points, wanted = np.asarray(request.points), np.asarray(request.wanted)
         if not request.linearises:
-            return Batch.of(points, wanted, self._constrained)
+            return Batch.of(points, wanted, *self._columns)
         on_host = request._replace(wanted=wanted, differentiate=np.asarray(request.differentiate))  # type: ignore[arg-type]
-        return Batch.of(points, wanted, self._constrained, on_host.takes_differences)
+        return Batch.of(points, wanted, *self._columns, on_host.takes_differences)
 
     def batch(self, request: Request, blank: Batch | None = None) -> Batch:
         """The wanted points, with what the JAX functions say of them."""
@@ -102,7 +103,7 @@ class Evaluator:
         if not request.linearises:
             return batch.spread() + self._derivatives(request)
         due = np.asarray(request.differentiate) & ~batch.wanted[..., 1:].any(axis=-1)
-        like = jax.tree.leaves(request.shapes(self._constrained)[2:])
+        like = jax.tree.leaves(request.shapes(*self._columns)[2:])
         found = [np.zeros(each.shape, each.dtype) for each in like]
         if self._tries_autodiff(request) and due.any():
             found = self._derivatives(request._replace(differentiate=due))
@@ -209,7 +210,7 @@ def _values(whole: bool, objective: Objective, points: Any, keys: Any) -> Any:
     if points.ndim == 2:
         outputs, constraints = objective.values(points, keys, whole)
         if whole and outputs is not None:
-            return outputs[:, :N_OUTPUTS], constraints, outputs
+            return outputs[:, :1], constraints, outputs
         return outputs, constraints
     if objective.batched or objective.eval_chunk:
         return jax.vmap(of_rows)(points, keys)

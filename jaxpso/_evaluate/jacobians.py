@@ -49,7 +49,7 @@ def prepared(objective: Any, request: Request) -> Callable[[], Any] | None:
 def jacobians(objective: Any, request: Request) -> tuple[Any, ...]:
     """The last three fields of an evaluation."""
     assert request.differentiate is not None
-    blank = jax.tree.map(jnp.zeros_like, request.shapes(bool(objective.conditions))[2:4])
+    blank = jax.tree.map(jnp.zeros_like, objective.shapes(request)[2:4])
     if (compute := prepared(objective, request)) is None:
         return *blank, jnp.zeros_like(request.differentiate)
     return *if_any(request.differentiate, lambda: compute()[:2], blank), request.differentiate
@@ -88,12 +88,19 @@ def changes(
     raise error
 
 
+def gradients(f: Callable[[Array], Array], x: Array, count: int) -> Array:
+    """A row for each of the first `count` outputs of f."""
+    if count == 1:  # which spares it vmap
+        return jax.grad(lambda x: f(x)[..., 0].sum())(x)[None]
+    return jax.jacrev(f)(x)
+
+
 def _of_value(objective: Any, x: Array, key: Array | None) -> tuple[Array, Array | None]:
     """f and the conditions apart, so that an infinite slope of one does not spoil the other."""
     if objective.batched:
-        of_outputs = jax.grad(lambda rows: objective.f(rows, key)[0, 0])(x[None])
+        of_outputs = gradients(lambda x: objective.outputs_at(x, key), x, objective.n_outputs)
     else:
-        of_outputs = objective.f.slopes(x, key)[None]
+        of_outputs = objective.f.slopes(x, key, objective.n_outputs)
     return of_outputs, _of_conditions(objective, x)
 
 

@@ -14,7 +14,7 @@ from jaxpso._compile.plain import call_host
 from jaxpso._compile.segments import Question
 from jaxpso._evaluate import conditions, jacobians, residuals
 from jaxpso._evaluate.calls import Batch, Caller
-from jaxpso._evaluate.evaluation import N_OUTPUTS, Derivatives, Evaluation, Request
+from jaxpso._evaluate.evaluation import Derivatives, Evaluation, Request
 from jaxpso._evaluate.resolution import Resolution
 from jaxpso._util import checks
 from jaxpso._util.control import if_any, in_any_run, select
@@ -36,6 +36,7 @@ class Objective:
     conditions: tuple[Any, ...]  # Python calls all of them or none
     batched: bool = dataclasses.field(metadata={"static": True})
     eval_chunk: int | None = dataclasses.field(metadata={"static": True})
+    n_outputs: int = dataclasses.field(metadata={"static": True})  # a fit's residuals follow them
 
     @property
     def functions(self) -> list[Any]:
@@ -52,6 +53,9 @@ class Objective:
         f = None if self.f.in_python else self.f
         kept = tuple(each for each in self.conditions if not each.in_python)
         return dataclasses.replace(self, f=f, conditions=kept)
+
+    def shapes(self, request: Request) -> Evaluation:
+        return request.shapes(bool(self.conditions), self.n_outputs)
 
     def answer(self, request: Request) -> Evaluation:
         own = self.in_jax()
@@ -75,7 +79,7 @@ class Objective:
         Only `whole` outputs have a fit's residuals.
         """
         outputs = constraints = None
-        kept = slice(None if whole else N_OUTPUTS)
+        kept = slice(None if whole else self.n_outputs)
         if self.conditions:
             constraints = self._map(lambda x: conditions.summary(self.entries(x), len(x)), points)
         if self.f is not None and self.batched:
@@ -95,14 +99,14 @@ class Objective:
     def _linearised(self, request: Request) -> Evaluation:
         """Autodiff gives the first row's values too, so the rows are computed only if wanted."""
         n = request.points.shape[1] + 1
-        blank = jax.tree.map(jnp.zeros_like, request.shapes(bool(self.conditions)))
+        blank = jax.tree.map(jnp.zeros_like, self.shapes(request))
 
         def from_rows() -> Evaluation:
             outputs, constraints = self.values(request.points, request.keys, whole=True)
-            rows = outputs[:n, N_OUTPUTS:], request.wanted[1:n]
+            rows = outputs[:n, 1:], request.wanted[1:n]
             factor = functools.partial(residuals.factor_of_differences, *rows)
             found = if_any(request.takes_differences, factor, blank.output_jacobian)
-            return Evaluation(outputs[:, :N_OUTPUTS], constraints, found, *blank[3:])
+            return Evaluation(outputs[:, :1], constraints, found, *blank[3:])
 
         if (compute := jacobians.prepared(self, request)) is None:
             return from_rows()
@@ -159,7 +163,7 @@ class Objective:
             whole = (chunks - 1) * size
             return a if n == len(a) else jnp.concatenate([a[:whole], a[whole - n :]])
 
-        start = jnp.int32(0), jax.tree.map(blank, request.shapes(bool(self.conditions))[:2])
+        start = jnp.int32(0), jax.tree.map(blank, self.shapes(request)[:2])
         _, found = lax.while_loop(lambda c: in_any_run(c[0] * size < end), next_chunk, start)
         return jax.tree.map(joined, found)
 
@@ -170,7 +174,7 @@ class Objective:
         traced = {i: leaf for i, leaf in enumerate(leaves) if checks.is_traced(leaf)}
         places = list(traced)
         leaves = [None if i in traced else leaf for i, leaf in enumerate(leaves)]
-        constrained = bool(self.conditions)
+        columns = bool(self.conditions), self.n_outputs
         resolution = Resolution(self.in_python)
 
         def evaluate(arrays: list[np.ndarray]) -> list[np.ndarray]:
@@ -181,7 +185,7 @@ class Objective:
             for run in np.ndindex(runs) if args else [()]:
                 given = {i: arg[run] for i, arg in zip(places, args, strict=True)}
                 functions = structure.unflatten(given.get(i, a) for i, a in enumerate(leaves))
-                batch = Batch.of(points[run], wanted[run], constrained, differences[run])
+                batch = Batch.of(points[run], wanted[run], *columns, differences[run])
                 Caller(functions).evaluate(batch)
                 resolution.look_at(batch)
                 parts = batch.spread() + ([batch.factors()] if has_residuals else [])
@@ -189,7 +193,7 @@ class Objective:
                     whole[run] = part
             return replies
 
-        shapes = request.shapes(constrained)
+        shapes = self.shapes(request)
         has_residuals = request.linearises and self.f.in_python
         like, structure_of_reply = jax.tree.flatten(shapes[: 2 + has_residuals])
         differences = request.takes_differences if has_residuals else jnp.zeros((), bool)
@@ -207,7 +211,12 @@ class Outside:
 
     pause: Callable[..., list[Array]]
     constrained: bool
-    rows: int = 0  # to which a smaller request is padded, so that the host need not reshape it
+    n_outputs: int
+    rows: int  # to which a smaller request is padded, so that the host need not reshape it
+
+    @classmethod
+    def of(cls, problem: Any, pause: Callable[..., list[Array]], rows: int = 0) -> "Outside":
+        return cls(pause, problem.constrained, problem.n_objectives, rows)
 
     def answer(self, request: Request) -> Evaluation:
         if (n := len(request.points)) < self.rows:
@@ -217,7 +226,7 @@ class Outside:
             found = self.answer(Request(points, wanted, keys, *request[3:]))
             outputs, constraints = jax.tree.map(lambda a: a[:n], found[:2])
             return found._replace(outputs=outputs, constraints=constraints)
-        like, structure = jax.tree.flatten(request.shapes(self.constrained))
+        like, structure = jax.tree.flatten(request.shapes(self.constrained, self.n_outputs))
         return jax.tree.unflatten(structure, self.pause(*question_of(request), like))
 
     def at(self, x: Array, keys: Array | None) -> Evaluation:

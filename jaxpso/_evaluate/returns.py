@@ -20,10 +20,25 @@ def scalar(subject: str, value: Any) -> Any:
     if (array := reals(subject, value)).size != 1:
         raise ValueError(
             f"{subject} a scalar, got shape {array.shape}. Sum it, or pass residuals=True for a "
-            "fit. If the function takes many points at once, pass batched=True, or vectorized=True "
-            "to from_python"
+            f"fit, or n_objectives={array.size} for their trade-offs. If the function takes many "
+            "points at once, pass batched=True, or vectorized=True to from_python"
         )
     return array.reshape(())
+
+
+def objectives(subject: str, value: Any, count: int) -> Any:
+    """A vector of `count` numbers, which may come in an array or a list. One NaN stands for all."""
+    if count == 1:
+        return scalar(subject, value)
+    wanted = f"{subject} {count} numbers, as n_objectives is {count}"
+    if isinstance(value, dict):  # JAX would sort its keys
+        raise TypeError(f"{wanted}, in a list or an array; got a dict of {list(value)}")
+    if isinstance(value, float) and np.isnan(value):
+        return np.full(count, value)
+    parts = [reals(subject, each) for each in (value if isinstance(value, list | tuple) else [value])]
+    if sum(part.size for part in parts) != count:
+        raise ValueError(f"{wanted}; got shape {' and '.join(str(a.shape) for a in parts) or (0,)}")
+    return (jnp if checks.is_traced(parts) else np).concatenate([part.ravel() for part in parts])
 
 
 def conditions(subject: str, value: Any) -> Any:

@@ -50,10 +50,10 @@ class Traced:
     def __call__(self, x: Array, key: Array | None = None) -> Array:
         return self.graph(*self.operands, *jax.tree.leaves((x, key)))[0]
 
-    def slopes(self, x: Array, key: Array | None) -> Array:
-        """The gradient of its output."""
+    def slopes(self, x: Array, key: Array | None, count: int) -> Array:
+        """The gradients of its first `count` outputs."""
         if self.gradient is None:
-            return jax.grad(lambda x: self(x, key)[0])(x)
+            return jacobians.gradients(lambda x: self(x, key), x, count)
         inputs = *self.gradient_constants, *self.operands, *jax.tree.leaves((x, key))
         return self.gradient(*inputs)[0]
 
@@ -88,7 +88,7 @@ class Traces(NamedTuple):
             traced = traced.without_numbers()
             if function is not source.f:
                 return _with_rules(traced, differentiated or linearised)
-            traced = _with_rules(traced, differentiated)
+            traced = _with_rules(traced, differentiated, source.n_outputs)
             return (
                 _named_after_jacobian(traced)
                 if linearised and not self.needs_differences
@@ -137,7 +137,8 @@ class Traces(NamedTuple):
         """Of the functions' operations and rules, without their data."""
         parts = []
         for function in self.functions:
-            ruled = _with_rules(function, differentiated)
+            is_f = function is self.functions[-1] and not self.source.f.in_python
+            ruled = _with_rules(function, differentiated, self.source.n_outputs if is_f else 1)
             parts.append(ruled.graph.fingerprint)
             if ruled.gradient is not None:
                 parts.append(with_data(ruled.gradient, ruled.gradient_constants))
@@ -253,14 +254,14 @@ def _explained(call: tuple[Any, ...], plain: bool) -> Trace:
         raise
 
 
-def _with_rules(function: Traced, differentiated: bool) -> Traced:
+def _with_rules(function: Traced, differentiated: bool, count: int = 1) -> Traced:
     """Custom rules are Python functions that a jaxpr does not show, until they are applied."""
     graph = function.graph
     n_after = len(graph.jaxpr.invars) - len(function.operands) - 1
     found = dataclasses.replace(function, graph=_with_batching_rules(graph, n_after))
     if not (differentiated and graph.has_derivative_rules):
         return found
-    if (slopes := graph.transformed(_gradient, n_after)) is None:
+    if (slopes := graph.transformed(_gradients, n_after, count)) is None:
         return found
     gradient = _with_batching_rules(slopes.graph, n_after)
     return dataclasses.replace(found, gradient=gradient, gradient_constants=slopes.constants)
@@ -282,10 +283,10 @@ def _with_batching_rules(graph: Graph, n_after: int) -> Graph:
     return Graph(graph.jaxpr, with_data(rows.graph, rows.constants)) if rows else graph
 
 
-def _gradient(graph: Graph, n_after: int, *inputs: Any) -> Any:
+def _gradients(graph: Graph, n_after: int, count: int, *inputs: Any) -> Any:
     """x is the input that has `n_after` others after it."""
     before, (x, *after) = inputs[: -1 - n_after], inputs[-1 - n_after :]
-    return jax.grad(lambda x: graph(*before, x, *after)[0][..., 0].sum())(x)
+    return jacobians.gradients(lambda x: graph(*before, x, *after)[0], x, count)
 
 
 def _changes(graph: Graph, n_after: int, *inputs: Any) -> Any:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._evaluate import conditions, returns
+from jaxpso._evaluate import conditions, jacobians, returns
 from jaxpso._evaluate.python_function import PythonFunction
 from jaxpso._util import checks
 from jaxpso._util.order import KeyOrder, in_order
@@ -31,7 +31,8 @@ class Form:
     # For a function that Python calls, the box in float64. float32 may round its walls outwards.
     walls: Static | None
     residuals: bool = False  # f returns those of a fit
-    maximize: bool = False  # so its values are negated
+    maximize: bool | tuple[bool, ...] = False  # so its values are negated, or some of them
+    n_objectives: int = 1
 
 
 @dataclasses.dataclass(eq=False)
@@ -92,16 +93,17 @@ class UserFunction:
                 )
             return jax.vmap(lambda row: self._read("f", row))(returned).astype(x.dtype)
         values = returns.reals("f must return", returned)
-        if values.size != len(x) or (len(x) > 1 and len(x) not in values.shape):
+        shape = (len(x),) if self.form.n_objectives == 1 else (len(x), self.form.n_objectives)
+        if [n for n in values.shape if n != 1] != [n for n in shape if n != 1]:
             raise ValueError(
-                f"f is batched, so for {len(x)} points it must return shape ({len(x)},), "
+                f"f is batched, so for {len(x)} points it must return shape {shape}, "
                 f"got {values.shape}"
             )
-        return self.minimised(jnp.asarray(values, x.dtype)).reshape(-1, 1)
+        return self.minimised(jnp.asarray(values, x.dtype).reshape(len(x), -1))
 
-    def slopes(self, x: Array, key: Array | None) -> Array:
-        """In JAX: the gradient of its output."""
-        return jax.grad(lambda x: self(x, key)[0])(x)
+    def slopes(self, x: Array, key: Array | None, count: int) -> Array:
+        """In JAX: the gradients of its first `count` outputs."""
+        return jacobians.gradients(lambda x: self(x, key), x, count)
 
     def at(self, x: np.ndarray) -> Any:
         """In Python: its value, a fit's outputs, or its vector of conditions, at one point."""
@@ -139,6 +141,8 @@ class UserFunction:
 
     def minimised(self, values: Any) -> Any:
         """Values of f as the optimizer gets them."""
+        if isinstance(self.form.maximize, tuple):
+            return values * np.where(self.form.maximize, -1, 1).astype(values.dtype)
         return -values if self.form.maximize else values
 
     def portable(self) -> "UserFunction":
@@ -153,7 +157,8 @@ class UserFunction:
         if self.form.residuals:
             return self.given[2].outputs(f"{name} must return", returned)
         if self.form.role == "f":
-            return self.minimised(returns.scalar(f"{name} must return", returned))
+            count = self.form.n_objectives
+            return self.minimised(returns.objectives(f"{name} must return", returned, count))
         values = returns.conditions(f"{name} must return", returned)
         if self.form.role == "constraints":
             return values

@@ -102,6 +102,7 @@ def to_result(runs: Run) -> Result:
         violation=violation,
         history=runs.history,
         state=state,
+        archive=state.ledger.archive,
     )
 
 

@@ -36,6 +36,7 @@ def make_plan(
         has_callback=traces.has_callback,
         is_fit=job.problem.residuals,
         jacobian=traces.n_residuals * dim,
+        front=job.problem.front_size * (job.problem.n_objectives > 1),
     )
     if mode == "apart" and isinstance(devices, DeviceMesh):
         raise ValueError('execution="apart" uses one device; set jax.default_device, or omit it')

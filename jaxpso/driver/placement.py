@@ -28,7 +28,7 @@ _TINY_NUMBERS = 1000  # particles x D on which even unoptimised code is faster t
 _BLOCK_NUMBERS = 10_000  # runs x particles x D that keep a block's swarm in a core's L2 cache
 _ALONE_NUMBERS = 500  # particles x D from which one run gives a kernel enough to do
 _SMALL_WORK = 4000  # an objective that touches fewer numbers has no long sums
-_JACOBIAN_NUMBERS = 2**22  # of a block's runs together
+_SCRATCH_NUMBERS = 2**22  # of a block's runs together
 _MANY_GENERATIONS = 200  # beside which a slow first one does not count
 _BYTES_PER_NUMBER = 16 * 8  # a generous bound on a program's memory, for each number of a swarm
 
@@ -47,6 +47,12 @@ class Sizes(NamedTuple):
     has_callback: bool = False
     is_fit: bool = False
     jacobian: int = 0  # the numbers in that of its residuals, where they are known
+    front: int = 0  # the points in a run's archive
+
+    @property
+    def scratch(self) -> int:
+        """The numbers in a run's Jacobian, or in its comparisons of all pairs for a front."""
+        return self.jacobian + (self.front and (self.front + self.particles) ** 2)
 
 
 class Hardware(NamedTuple):
@@ -99,8 +105,8 @@ def place(mode: str, traits: Traits, sizes: Sizes, hardware: Hardware) -> Placem
         found = _apart_on_cpu(sizes, hardware.cores)
     else:
         found = _fused_on_cpu(traits, sizes, hardware.cores)
-    if hardware.is_cpu and not sizes.in_python and found.size * sizes.jacobian > _JACOBIAN_NUMBERS:
-        largest = _JACOBIAN_NUMBERS // sizes.jacobian
+    if hardware.is_cpu and not sizes.in_python and found.size * sizes.scratch > _SCRATCH_NUMBERS:
+        largest = _SCRATCH_NUMBERS // sizes.scratch
         found = found._replace(size=block_size(sizes.runs, found.threads, largest))
     if mode == "apart":
         return _tuned_apart(found, traits, sizes)
@@ -170,7 +176,7 @@ def _fused_on_cpu(traits: Traits, sizes: Sizes, cores: int) -> Placement:
         by_stage=is_alone and traits.staged and _is_cheap(sizes),  # each stage has a copy of it
         # LLVM unrolls a loop of fewer than 24 passes, or a sum of at most 32 terms, before it
         # vectorises. Then a loop over particles fills the vectors better than one over coordinates.
-        by_columns=not traits.staged and n >= 24 and 1 < sizes.dim <= min(n - 1, 32),
+        by_columns=not (traits.staged or sizes.front) and n >= 24 and 1 < sizes.dim <= min(n - 1, 32),
     )
 
 

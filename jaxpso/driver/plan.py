@@ -66,7 +66,7 @@ class Plan:
             replay = Replay()
             pause = replay.pause
             self._program = functools.partial(PlainProgram, replay=replay)
-        objective: Any = Outside(pause, job.problem.constrained, placed.rows)
+        objective: Any = Outside.of(job.problem, pause, placed.rows)
         if not self.pauses:
             objective = traces.objective(differentiated=job.variant.traits.gradients)
         seen = seen_by_optimizer(job, objective)

@@ -102,7 +102,7 @@ class Repeats:
         runs = range(len(self._held))
         return {
             "repeats-points": np.array([np.frombuffer(key) for key in self._known]),
-            "repeats-f": np.array(outputs)[:, 0],
+            "repeats-f": np.array(outputs),
             "repeats-excess": np.array(constraints),
             "repeats-payers": np.array([[run in each for run in runs] for each in payers]),
         }
@@ -113,7 +113,7 @@ class Repeats:
         names = "points", "f", "excess", "payers"
         points, f, constraints, paid = (arrays[f"repeats-{name}"] for name in names)
         payers = (frozenset(np.flatnonzero(row).tolist()) for row in paid)
-        known = map(_Known, f[:, None], constraints, payers)
+        known = map(_Known, f.reshape(len(f), -1), constraints, payers)
         self._known = dict(zip(_keys(points), known, strict=True))
         self._held = paid.sum(axis=0)
 

@@ -22,8 +22,7 @@ def check_result(result: Any, job: Job, n_runs: int) -> None:
         raise TypeError(f"resume must be a Result, as from run or Result.load; got {result!r}")
     if result.state is None:
         raise ValueError("resume needs the result's state, which keep_state=False left out")
-    if (result.maximized is not None) != job.problem.maximize:
-        raise ValueError(f"the result to resume was made with maximize={not job.problem.maximize}")
+    _check_objectives(result, job.problem)
     if job.x0 is not None and job.problem.scale is None:
         raise ValueError("a resumed run has its swarm already, so leave x0 out")
     if (shape := np.shape(result.best_f)) != (n_runs,):
@@ -34,6 +33,20 @@ def check_result(result: Any, job: Job, n_runs: int) -> None:
             f"max_evals is the new total, so it must be at least the {spent:,} evaluations that "
             f"the result has spent; got {job.max_evals:,}"
         )
+
+
+def _check_objectives(result: Result, problem: Problem) -> None:
+    maximized, size = np.array([result.maximized is not None]), problem.front_size
+    if result.archive is not None:
+        maximized, size = np.asarray(result.archive.maximized)[0], result.archive.f.shape[1]
+    settings = {
+        "n_objectives": (len(maximized), problem.n_objectives),
+        "front_size": (size, problem.front_size),
+        "maximize": (maximized.squeeze().tolist(), (problem.signs < 0).squeeze().tolist()),
+    }
+    for name, (was, now) in settings.items():
+        if was != now:
+            raise ValueError(f"the result to resume was made with {name}={was}")
 
 
 def from_result(result: Result, job: Job, traces: Traces, like: Run) -> Run:
@@ -47,7 +60,8 @@ def from_result(result: Result, job: Job, traces: Traces, like: Run) -> Run:
         _check_swarms(given.state, like.state, job)
     arrays = migrations.for_state(arrays, wanted)
     _check_arrays(arrays, wanted)
-    _check_box(arrays["state-ledger-g"], job.problem)
+    bests = Bests.of(arrays)
+    _check_box(bests.x, job.problem)
     space = None if result.coordinates is None else job.problem.space
     if change := space and space.change_from(result.coordinates, result.best_x):
         raise ValueError(
@@ -55,7 +69,7 @@ def from_result(result: Result, job: Job, traces: Traces, like: Run) -> Run:
             "resume"
         )
     used_up = (status == Status.EXHAUSTED) & job.problem.cache
-    return reopened(unfinished.to_runs(_rechecked(arrays, job, traces), like), job, ~used_up)
+    return reopened(unfinished.to_runs(_rechecked(arrays, bests, job, traces), like), job, ~used_up)
 
 
 def from_checkpoint(arrays: Arrays, job: Job, like: Run) -> Run | None:
@@ -140,10 +154,10 @@ def _check_box(x: np.ndarray, problem: Problem) -> None:
         raise ValueError(f"the result to resume has a best point outside the box at coordinate {d}")
 
 
-def _rechecked(arrays: Arrays, job: Job, traces: Traces) -> Arrays:
+def _rechecked(arrays: Arrays, bests: Bests, job: Job, traces: Traces) -> Arrays:
     """The stored values are of no use for another problem, so the best are computed again."""
     problem = job.problem
-    if (found := recheck(problem, traces, Bests.of(arrays))).difference:
+    if (found := recheck(problem, traces, bests)).difference:
         raise ValueError(
             f"the result to resume is of another problem: {found.difference}. Pass x0=result.x in "
             "place of resume, or noisy=True if f varies"

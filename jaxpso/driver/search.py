@@ -1,6 +1,7 @@
 """`Search`: ask and tell, for a caller who evaluates the points."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -108,8 +109,8 @@ class Search:
         A call that is refused changes nothing, so it can be corrected and repeated.
 
         Args:
-            values: A number for each point, or with `residuals=True` its residuals. NaN marks a
-                point whose evaluation failed.
+            values: For each point a number, a row of its objectives, or with `residuals=True` its
+                residuals. NaN marks a point whose evaluation failed.
             constraints: A row for each point, which is feasible where all entries are <= 0.
             equalities: A row for each point, with entries that should be 0. Give each of these
                 two in every call or in none.
@@ -233,8 +234,9 @@ class Search:
     def _outputs(self, values: Any, n: int) -> np.ndarray:
         problem = self._job.problem
         if not problem.residuals:
-            told = np.array(_numbers("values", values, n, returns.scalar))
-            return problem.objective.f.minimised(told)[:, None]
+            read = functools.partial(returns.objectives, count=problem.n_objectives)
+            told = np.array(_numbers("values", values, n, read))
+            return problem.objective.f.minimised(told.reshape(n, -1))
         rows = _numbers("values", values, n, problem.weighting.outputs)
         lengths = {len(row) - 1 for row in rows if np.isfinite(row[0])}
         if len(lengths) > 1:

@@ -21,7 +21,7 @@ from jaxpso.driver.watch import Occasional, Watch
 from jaxpso.fitting import report, slopes
 from jaxpso.fitting.agreement import WITHOUT_WITNESSES, have_agreed
 from jaxpso.fitting.fit import Fit
-from jaxpso.fitting.parameters import Parameters
+from jaxpso._core.parameters import Parameters
 from jaxpso.fitting.uncertainty import Place, Uncertainty, estimate
 from jaxpso.local import levenberg
 from jaxpso.store.result import Result, Status

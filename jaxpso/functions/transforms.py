@@ -11,12 +11,14 @@ from jax.tree_util import Partial
 from jaxpso._core.box import Box
 from jaxpso._core.problem import Problem
 from jaxpso._util import checks
+from jaxpso.functions.fronts import KnownFront
 
 
 def shifted(problem: Problem, key: Any, *, least: float = -0.25, most: float = 0.25) -> Problem:
     """f(x - o), with each coordinate of o uniform from `least` to `most` box widths.
 
-    A known optimum stays inside the box, and `x_opt` moves with it.
+    A known optimum stays inside the box, and `x_opt` moves with it. In ZDT and DTLZ the front
+    stays, and the optimum of the coordinates of g goes into the middle half of the box.
     """
     _check_plain(problem, "shifted")
     box = problem.box
@@ -26,6 +28,8 @@ def shifted(problem: Problem, key: Any, *, least: float = -0.25, most: float = 0
         span = Box(*map(Box(box.lower - problem.x_opt, box.upper - problem.x_opt).clip, span))
     # Drawn in float32, so that both precisions get the same problem.
     share = jax.random.uniform(checks.as_key(key), (problem.dim,), jnp.float32)
+    if isinstance(problem.f, KnownFront):
+        return problem.replace(f=problem.f.shifted(box, share.astype(float)))
     offset = span.at(share.astype(float))
     x_opt = None if problem.x_opt is None else problem.x_opt + offset
     return problem.replace(f=Partial(_shifted, problem.f, offset), x_opt=x_opt)
@@ -37,12 +41,18 @@ def rotated(problem: Problem, key: Any, *, method: str = "uniform") -> Problem:
     c is the optimum, or the centre of the box if the optimum is not known. `method` is "uniform",
     over all rotations; "salomon", 2 D - 3 turns of up to 45 degrees in fixed planes; or "planes",
     the CLPSO authors' D turns in random planes, which leave about 13% of the coordinates alone.
+    In ZDT and DTLZ it turns the coordinates of g, so the front stays.
     """
     _check_plain(problem, "rotated")
     rotation = _ROTATIONS[checks.one_of("method", method, _ROTATIONS)]
-    matrix = rotation(checks.as_key(key), problem.dim) if problem.dim > 1 else jnp.eye(1)
+
+    def draw(dim: int) -> Array:
+        return rotation(checks.as_key(key), dim) if dim > 1 else jnp.eye(1)
+
+    if isinstance(problem.f, KnownFront):
+        return problem.replace(f=problem.f.rotated(draw))
     centre = problem.box.at(jnp.asarray(0.5)) if problem.x_opt is None else problem.x_opt
-    return problem.replace(f=Partial(_rotated, problem.f, matrix, centre))
+    return problem.replace(f=Partial(_rotated, problem.f, draw(problem.dim), centre))
 
 
 def _shifted(f: Callable[..., Array], offset: Array, x: Array, *rest: Any) -> Array:

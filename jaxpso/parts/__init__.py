@@ -1,5 +1,6 @@
 """The parts from which variants are assembled. The bundled variants use nothing else."""
 
+from jaxpso._core.archive import Archive
 from jaxpso._core.box import Box
 from jaxpso._core.ledger import Ledger
 from jaxpso._core.options import Coefficient
@@ -12,9 +13,9 @@ from jaxpso._evaluate.evaluation import Derivatives, Evaluation
 from jaxpso._util.control import if_any, in_any_run, repeat, select, when
 from jaxpso._util.trees import PyTree
 from jaxpso._util.trees import pytree_dataclass as state
-from jaxpso.parts import bounds, exemplars, kernels, opposition, options, topologies
+from jaxpso.parts import bounds, exemplars, genetic, kernels, opposition, options, pareto, topologies
 
-__all__ = ["Box", "Coefficient", "Derivatives", "Evaluation", "Ledger", "ProblemView", "Rng"]
+__all__ = ["Archive", "Box", "Coefficient", "Derivatives", "Evaluation", "Ledger", "ProblemView", "Rng"]
 __all__ += ["PyTree", "Score", "Swarm", "Traits", "Variant"]
 __all__ += [
     "if_any",
@@ -26,4 +27,4 @@ __all__ += [
     "state",
     "when",
 ]
-__all__ += ["bounds", "exemplars", "kernels", "opposition", "options", "topologies"]
+__all__ += ["bounds", "exemplars", "genetic", "kernels", "opposition", "options", "pareto", "topologies"]

@@ -43,7 +43,8 @@ def of_modes(problem: Problem) -> dict[str, Any]:
     """What else decides the numbers, beside the functions."""
     space = of_space(problem.space)
     found = {"space": space, "cache": problem.cache or None, "noisy": problem.noisy}
-    found |= {"maximize": problem.maximize, "scaled": problem.scaled}
+    found |= {"maximize": describe(problem.maximize), "scaled": problem.scaled}
+    found |= {"n_objectives": problem.n_objectives, "front_size": problem.front_size}
     if not problem.residuals:
         return found
     weighting = {name: describe(getattr(problem, name)) for name in ("sigma", "loss", "f_scale")}
@@ -69,7 +70,7 @@ def of_values(problem: Problem, traces: Traces) -> dict[str, Any]:
         keys = jnp.zeros((4, 2), jnp.uint32) if problem.batched else row_keys(key, 4)
     found = evaluate_points(traces, np.asarray(problem.rounded(problem.box.at(shares))), keys)
     violation = _measured(found.constraints[:, 0]) if problem.constrained else None
-    return {"f": _measured(found.f), "constraints": violation}
+    return {"f": _measured(found.outputs.ravel()), "constraints": violation}
 
 
 def of_space(space: Space | None) -> Any:

@@ -1,7 +1,8 @@
 """The evaluations of a generation that is not finished.
 
 A state exists only between generations. With its journal, it can be replayed to any point within
-one. The journal keeps the values, but of the earlier points only a checksum and each run's best.
+one. The journal keeps the values, but of the earlier points only a checksum and each run's best,
+or with several objectives its feasible ones.
 """
 
 import dataclasses
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxpso._core.archive import Archive
 from jaxpso._core.job import Job
 from jaxpso._core.score import Score
 from jaxpso._evaluate.calls import Batch
@@ -40,6 +42,7 @@ class Tally(NamedTuple):
     x: np.ndarray
     f: np.ndarray
     violation: np.ndarray
+    offers: np.ndarray = np.zeros(0)  # for the fronts, rows of a run's number, a point and its values
 
     @classmethod
     def empty(cls, batch: Batch) -> "Tally":
@@ -53,9 +56,12 @@ class Tally(NamedTuple):
         rows = np.flatnonzero(batch.done)
         run = np.nonzero(np.atleast_2d(batch.wanted))[0][rows]
         with np.errstate(over="ignore"):
-            f = batch.f[rows].astype(self.f.dtype)
+            outputs = batch.outputs[rows].astype(self.f.dtype)
             violation = batch.constraints[rows, 0].astype(self.f.dtype)
-        # As in Score.of.
+        # As in Score.of_outputs.
+        f, is_front = outputs[:, 0], outputs.shape[1] > 1
+        if is_front:
+            f = np.where(np.isfinite(outputs).all(axis=1), f, np.inf)
         violation = np.where((f < np.inf) & (violation < np.inf), violation, np.inf)
         f = np.where(f < np.inf, f, np.inf)
         order = np.lexsort((f, violation, run))
@@ -65,7 +71,10 @@ class Tally(NamedTuple):
         np.add.at(tally.n_evals, run, 1)
         tally.x[run[best]] = batch.points[rows[best]]
         tally.f[run[best]], tally.violation[run[best]] = f[best], violation[best]
-        return tally
+        if not is_front:
+            return tally
+        offers = np.column_stack([run, batch.points[rows], outputs])[violation == 0]
+        return tally._replace(offers=np.vstack([self.offers.reshape(-1, offers.shape[1]), offers]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,8 +138,25 @@ def credited(runs: Any, tally: Tally | None, job: Job) -> Run:
         fg=Score(f=f, violation=None if violation is None else best(tally.violation, violation)),
         best_x=jax.tree.map(best, job.problem.layout.unravel(tally.x), ledger.best_x),
         n_evals=n_evals,
+        archive=_offered(ledger.archive, tally.offers),
     )
     return replace(runs, state=replace(runs.state, ledger=ledger), history=history)
+
+
+def _offered(archives: Any, offers: np.ndarray) -> Any:
+    """Each run's archive with its offers. Those are padded, so that few sizes are compiled."""
+    if not len(offers):
+        return archives
+    owners = offers[:, 0].astype(int)
+    counts = np.bincount(owners, minlength=len(archives.x))
+    wanted = np.arange(1 << int(counts.max()).bit_length()) < counts[:, None]
+    rows = np.zeros((*wanted.shape, offers.shape[1] - 1), archives.x.dtype)
+    rows[wanted] = offers[np.argsort(owners, kind="stable"), 1:]
+    x, f = np.split(rows, [archives.x.shape[-1]], axis=-1)
+    return jax.device_get(_offered_to_each(archives, x, f, wanted))
+
+
+_offered_to_each = jax.jit(jax.vmap(Archive.offered))
 
 
 def _better(f: Any, violation: Any, old_f: Any, old_violation: Any) -> np.ndarray:

@@ -17,7 +17,8 @@ _KEPT = re.compile(r"(?!state-)|state-(ledger|rng|stall|audit)")  # by revision 
 # The fields of `AutoState` up to revision 2.
 _RENAMED = {"cloud": "distribution", "f_flight": "cma_best", "differing": "in_shade"}
 # What a problem was before it had these.
-LATER_MODES = {"residuals": None, "maximize": False, "scaled": False}
+LATER_MODES: dict[str, Any] = {"residuals": None, "maximize": False, "scaled": False}
+LATER_MODES |= {"n_objectives": 1, "front_size": 100}
 DROPPED = {"state-descent-gain"}  # by revision 3
 
 

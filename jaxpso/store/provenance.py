@@ -165,7 +165,7 @@ class Provenance:
         def two_generations(variant: Variant, view: Any, key: Any, max_evals: Any) -> Any:
             return variant.step(start(variant, view, key, max_evals, None), view)
 
-        view = self._problem.view(Outside(segments.pause, self._problem.constrained))
+        view = self._problem.view(Outside.of(self._problem, segments.pause))
         key = jax.eval_shape(jax.random.key, 0)
         found = trace(two_generations, self._variant, view, key, np.int32(0))
         data = fingerprint.of([*found.constants, *jax.tree.leaves(self._variant)])

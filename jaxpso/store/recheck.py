@@ -9,30 +9,41 @@ from jaxpso._evaluate.traced import Traces
 from jaxpso._util.files import Arrays
 
 _F, _VIOLATION = "state-ledger-fg-f", "state-ledger-fg-violation"
+_FRONTS = "state-ledger-archive-f"
+_PROBES = 3  # the points of `_changes`
 _ROUNDINGS = 32  # by which two programs for one function may differ
 
 
 class Bests(NamedTuple):
-    """The best point of each stored run, its numbers, and the run's first value."""
+    """The best point of each stored run, its numbers, and the run's first value.
+
+    With several objectives they are the points of the fronts, and f has a row for each.
+    """
 
     x: np.ndarray
     f: np.ndarray
     violation: np.ndarray | None
     first_f: np.ndarray
+    fronts: np.ndarray | None = None  # the mask of those points in the runs' archives
 
     @classmethod
     def of(cls, arrays: Arrays) -> "Bests":
         first_f = arrays["history-best_f"][:, 0]
+        if _FRONTS in arrays and (live := arrays[_FRONTS][..., 0] < np.inf).any():
+            x, f = arrays["state-ledger-archive-x"][live], arrays[_FRONTS][live]
+            return cls(x, f, None, np.zeros(len(x)), live)
         return cls(arrays["state-ledger-g"], arrays[_F], arrays.get(_VIOLATION), first_f)
 
 
 class Recheck(NamedTuple):
     difference: str | None  # if it is another problem
-    numbers: np.ndarray  # each run's f and violation: the stored ones, unless they are outdated
+    numbers: np.ndarray | None  # each run's f and violation as they are now; None for fronts
     calls: np.ndarray  # that were made for each run
 
     def applied(self, arrays: Arrays) -> Arrays:
         """Stored runs with these numbers."""
+        if self.numbers is None:
+            return arrays
         f, violation = self.numbers.T.astype(arrays[_F].dtype)
         curve = arrays["history-best_f"]
         feasible_f = np.where(violation == 0, f, np.inf)
@@ -46,6 +57,8 @@ def recheck(problem: Any, traces: Traces, bests: Bests) -> Recheck:
 
     A Python function may be slow, so its best run speaks for all if it gives the very same numbers.
     """
+    if bests.fronts is not None:
+        return _recheck_fronts(problem, traces, bests, bests.fronts)
     violation = np.zeros_like(bests.f) if bests.violation is None else bests.violation
     stored = np.stack([bests.f, violation], axis=1).astype(float)
     calls = np.zeros(len(stored), np.int32)
@@ -54,42 +67,81 @@ def recheck(problem: Any, traces: Traces, bests: Bests) -> Recheck:
     if problem.noisy or not len(runs):
         return Recheck(None, stored, calls)
 
-    def evaluate(runs: np.ndarray, x: np.ndarray) -> np.ndarray:
-        calls[runs] += 1
-        found = evaluate_points(traces, problem.rounded(x, np))
-        with np.errstate(over="ignore"):
-            numbers = np.stack([found.f, found.constraints[:, 0]], axis=1).astype(bests.f.dtype)
-        return np.where(np.isnan(numbers), np.inf, numbers).astype(float)
-
     runs, others = (runs[:1], runs[1:]) if problem.in_python else (runs, runs[:0])
     x, old = bests.x[runs], stored[runs]
-    if ((new := evaluate(runs, x)) == old).all():
+    calls[runs] += 1
+    if ((new := _numbers(problem, traces, x, 1)) == old).all():
         return Recheck(None, stored, calls)
 
-    # Points a few roundings away show how exact the function is, and one further away its scale.
-    eps, lower, upper = float(np.finfo(x.dtype).eps), problem.flat("lower"), problem.flat("upper")
-    region = problem.flat_box(*problem.start_bounds, np) if problem.scaled else (lower, upper)
-    shake = 4 * eps * np.cos(np.arange(x.shape[1])) * x
-    places = x + shake, x - shake, 0.99 * x + 0.006 * region[0] + 0.004 * region[1]
-    *beside, nearby = (evaluate(runs, np.clip(each, lower, upper)) for each in places)
-    with np.errstate(invalid="ignore"):
-        change = np.where(new == old, 0, np.abs(new - old))
-        blur = 4 * _finite(np.array(beside) - new).max(axis=0)
-    scale = _finite(old) + np.stack([16 * _finite(nearby[:, 0]), np.ones(len(runs))], axis=1)
+    calls[runs] += _PROBES
+    change, blur, scale = _changes(problem, traces, x, old, new)
+    eps = float(np.finfo(x.dtype).eps)
     largest = eps**0.6 * (scale + _finite(bests.first_f[runs])[:, None] * [1, 0])
     differs = change > np.minimum(_ROUNDINGS * eps * scale + blur, largest)
     if differs.any(axis=1).all():
-        kind = int(differs[0].argmax())
-        sign = -1 if problem.maximize and not kind else 1
-        was, now = (bests.f.dtype.type(sign * side[0, kind]) for side in (old, new))
-        name = ("f", "the violation")[kind]
-        return Recheck(f"{name} at its best point was {was!s}, and is now {now!s}", stored, calls)
+        difference = _in_words(problem, "its best point", differs[0], old[0], new[0], x.dtype)
+        return Recheck(difference, stored, calls)
 
     is_rounding = change <= np.minimum(_ROUNDINGS * eps * _finite(old) + blur, largest)
     stored[runs] = np.where(is_rounding & (not problem.in_python), old, new)
     if len(others):
-        stored[others] = evaluate(others, bests.x[others])
+        calls[others] += 1
+        stored[others] = _numbers(problem, traces, bests.x[others], 1)
     return Recheck(None, stored, calls)
+
+
+def _recheck_fronts(problem: Any, traces: Traces, bests: Bests, live: np.ndarray) -> Recheck:
+    """Every point must agree. For a Python function, the ends and a middle point speak for all."""
+    rows = np.arange(len(bests.x))
+    if problem.in_python:
+        rows = np.unique([*bests.f.argmin(axis=0), bests.f[:, 0].argsort()[len(rows) // 2]])
+    x, old = bests.x[rows], np.column_stack([bests.f[rows], np.zeros(len(rows))])
+    calls = np.bincount(np.nonzero(live)[0][rows], minlength=len(live)).astype(np.int32)
+    if ((new := _numbers(problem, traces, x, problem.n_objectives)) == old).all():
+        return Recheck(None, None, calls)
+    change, blur, scale = _changes(problem, traces, x, old, new)
+    # An objective near 0 may be a difference of numbers as large as its others.
+    scale = np.maximum(scale, np.median(scale, axis=0))
+    differs, difference = change > _ROUNDINGS * np.finfo(x.dtype).eps * scale + blur, None
+    if differs.any():
+        row = differs.any(axis=1).argmax()
+        found = differs[row], old[row], new[row]
+        difference = _in_words(problem, "a point of its front", *found, x.dtype)
+    return Recheck(difference, None, (1 + _PROBES) * calls)
+
+
+def _numbers(problem: Any, traces: Traces, x: np.ndarray, count: int) -> np.ndarray:
+    """For each point, its first `count` objectives and then its violation."""
+    found = evaluate_points(traces, problem.rounded(x, np))
+    with np.errstate(over="ignore"):
+        numbers = np.hstack([found.outputs[:, :count], found.constraints[:, :1]]).astype(x.dtype)
+    return np.where(np.isnan(numbers), np.inf, numbers).astype(float)
+
+
+def _changes(
+    problem: Any, traces: Traces, x: np.ndarray, old: np.ndarray, new: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """With how exact the function is a few roundings away, and its scale a little further away."""
+    eps, lower, upper = float(np.finfo(x.dtype).eps), problem.flat("lower"), problem.flat("upper")
+    region = problem.flat_box(*problem.start_bounds, np) if problem.scaled else (lower, upper)
+    shake = 4 * eps * np.cos(np.arange(x.shape[1])) * x
+    places = x + shake, x - shake, 0.99 * x + 0.006 * region[0] + 0.004 * region[1]
+    probes = (np.clip(each, lower, upper).astype(x.dtype) for each in places)
+    *beside, nearby = (_numbers(problem, traces, each, old.shape[1] - 1) for each in probes)
+    with np.errstate(invalid="ignore"):
+        change = np.where(new == old, 0, np.abs(new - old))
+        blur = 4 * _finite(np.array(beside) - new).max(axis=0)
+    scale = _finite(old) + np.column_stack([16 * _finite(nearby[:, :-1]), np.ones(len(x))])
+    return change, blur, scale
+
+
+def _in_words(problem: Any, place: str, differs: Any, old: Any, new: Any, dtype: Any) -> str:
+    column = int(differs.argmax())
+    name, sign = "the violation", 1
+    if column < len(old) - 1:
+        name, sign = f"f{column + 1}" if problem.n_objectives > 1 else "f", problem.signs[column]
+    was, now = (dtype.type(sign * side[column]) for side in (old, new))
+    return f"{name} at {place} was {was!s}, and is now {now!s}"
 
 
 def _finite(numbers: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ from jaxpso._util.files import read_archive, write_archive
 from jaxpso._util.order import KeyOrder, in_order, order_of
 from jaxpso._util.trees import DATACLASSES, Layout, PyTree, as_arrays, in_float64, pytree_dataclass
 from jaxpso.store import migrations, outlines
+from jaxpso.store.front import Archives, Front, as_python
 from jaxpso.store.optima import Optimum, grouped
 
 FORMAT = 4
@@ -64,7 +65,10 @@ class Run:
 
 @pytree_dataclass
 class Result:
-    """The outcome of `run`. Each field has one entry per run; `x` and `fun` are the best of all."""
+    """The outcome of `run`. Each field has one entry per run; `x` and `fun` are the best of all.
+
+    With several objectives, read `front`. `best_x`, `best_f` and `history` then follow the first.
+    """
 
     best_x: PyTree
     best_f: Array
@@ -78,6 +82,7 @@ class Result:
     _order: KeyOrder | None = None  # of the keys in best_x, so that it outlasts JAX's sorting
     widths: Any = None  # of the box, in one column if all are equal; 0 for whole numbers
     maximized: Any = None  # True for each run, or None if they minimised
+    archive: Any = None  # with several objectives, the runs' `Archives`
 
     def __post_init__(self) -> None:
         if isinstance(self._order, KeyOrder):
@@ -96,10 +101,27 @@ class Result:
     @property
     def best_run(self) -> Any:
         """The index of the run that found `x`."""
+        self._refuse_front()
         f = minimising(self).best_f
         if isinstance(f, np.ndarray):  # JAX might round it to float32
             return np.lexsort((f, np.where(f == np.inf, np.inf, self.violation)))[..., 0]
         return _best_run(f, self.violation)
+
+    @property
+    def front(self) -> Front:
+        """The trade-offs of all runs together, so it may hold more than `front_size` points."""
+        archives = self._archives()
+        if not len(front := Front.of(archives, range(len(archives.f)), self._order)):
+            why = f"was feasible; the least violation is {np.min(self.violation):.3g}"
+            why = why if np.isfinite(self.best_f).any() else "had finite values for all objectives"
+            checks.warn(f"the front is empty, as no point {why}")
+        return front
+
+    @property
+    def fronts(self) -> list[Front]:
+        """The front of each run."""
+        archives = self._archives()
+        return [Front.of(archives, [run], self._order) for run in range(len(archives.f))]
 
     def optima(self, tolerance: float = 1e-3) -> list[Optimum]:
         """The distinct points at which the runs have ended, best first, as `Optimum` objects.
@@ -110,11 +132,8 @@ class Result:
             tolerance: Two ends are the same if no coordinate differs by more box widths than this.
                 A result from a file of format 1 or 2 has no box, so the size of its points serves.
         """
-        if checks.is_traced(self) or np.ndim(self.best_f) != 1:
-            raise TypeError(
-                "optima is for one finished result; after vmap, take one out with "
-                "jax.tree.map(lambda a: a[i], result)"
-            )
+        self._refuse_front()
+        self._require_one("optima")
         x = self.flat_points()
         widths = np.maximum(np.abs(x).max(axis=0), 1) if self.widths is None else self.widths[0]
         reach = checks.real("tolerance", tolerance, 0) * np.asarray(widths)
@@ -140,7 +159,10 @@ class Result:
 
         The scale is logarithmic unless a value is negative. If the runs maximised, it draws the
         values themselves, or their shortfall from `f_opt`. `style` goes to Matplotlib's `plot`.
+        With several objectives it is `front.plot`.
         """
+        if self.archive is not None:
+            return self.front.plot(ax, **style)
         if ax is None:
             ax = checks.import_extra("matplotlib.pyplot", "study").subplots()[1]
         both = self.history.evals, self.history.best_f
@@ -177,8 +199,9 @@ class Result:
         result = outlines.rebuild(tree, found[1], DATACLASSES | states)
         result = replace(result, _order=order_of(result.best_x))
         if like is not None:
-            best_x = _shaped_like(like, result.best_x, result.best_f.ndim)
-            result = replace(result, best_x=best_x, _order=order_of(like))
+            axes = np.ndim(result.best_f)
+            result = _with_points(result, lambda x, more: _shaped_like(like, x, axes + more))
+            result = replace(result, _order=order_of(like))
         if space is None:
             return result
         if result.coordinates is None:
@@ -187,11 +210,31 @@ class Result:
         space.check_holds(result.coordinates, path)
         if change := space.change_from(result.coordinates, result.best_x):
             raise ValueError(f"{path} was made with another space: {change}")
-        return _in_values(replace(result, best_x=result.coordinates), space)
+        return _in_values(result, space)
+
+    def _refuse_front(self) -> None:
+        if self.archive is not None:
+            raise ValueError(
+                "with several objectives no one point is best: read result.front, whose x and f "
+                "hold the trade-offs, or pick one with result.front.compromise()"
+            )
+
+    def _require_one(self, name: str) -> None:
+        if checks.is_traced(self) or np.ndim(self.best_f) != 1:
+            raise TypeError(
+                f"{name} is for one finished result; after vmap, take one out with "
+                "jax.tree.map(lambda a: a[i], result)"
+            )
+
+    def _archives(self) -> Archives:
+        if self.archive is None:
+            raise ValueError("a front needs n_objectives above 1; read result.x and result.fun")
+        self._require_one("a front, unlike result.archive,")
+        return jax.device_get(self.archive)
 
     def _point(self, of_run: Callable[[Any], Any]) -> PyTree:
         x = jax.tree.map(of_run, self.best_x)
-        x = x if self.coordinates is None else jax.tree.map(_as_python, x)
+        x = x if self.coordinates is None else jax.tree.map(as_python, x)
         return in_order(x, self._order)
 
     def _of_best_run(self, values: Any) -> Any:
@@ -205,24 +248,38 @@ class Result:
     def __repr__(self) -> str:
         if checks.is_traced(self) or not isinstance(self.best_f, jax.Array | np.ndarray):
             return f"Result(best_f={self.best_f!r})"
-        f, evals = np.asarray(self.best_f, float), np.asarray(self.n_evals)
-        spent = sorted({int(evals.min()), int(evals.max())})
+        f = np.asarray(self.best_f, float)
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         reasons = [f"{n} {Status(k).name.lower()}" for k, n in zip(codes, counts, strict=True)]
+        lines = [
+            f"Result of {' x '.join(map(str, f.shape))} {'run' if f.size == 1 else 'runs'}",
+            *(self._lines_on_values(f) if self.archive is None else self._lines_on_fronts()),
+            f"  n_evals      {_from_to(self.n_evals)}",
+            f"  status       {', '.join(reasons)}",
+        ]
+        if infeasible := np.count_nonzero(self.violation):
+            lines.append(f"  infeasible   {infeasible} of {f.size}")
+        return "\n".join(lines)
+
+    def _lines_on_values(self, f: np.ndarray) -> list[str]:
         with np.errstate(invalid="ignore", over="ignore"):
             best, worst = self.fun.min(), f"max {f.max():.6g}"
             if self.maximized is not None:
                 best, worst = self.fun.max(), f"min {f.min():.6g}"
-            lines = [
-                f"Result of {' x '.join(map(str, f.shape))} {'run' if f.size == 1 else 'runs'}",
-                f"  fun          {float(best):.6g}",
-                f"  best_f       median {np.median(f):.6g}, mean {f.mean():.6g}, {worst}",
-                f"  n_evals      {' to '.join(f'{n:,}' for n in spent)}",
-                f"  status       {', '.join(reasons)}",
-            ]
-        if infeasible := np.count_nonzero(self.violation):
-            lines.append(f"  infeasible   {infeasible} of {f.size}")
-        return "\n".join(lines)
+            spread = f"median {np.median(f):.6g}, mean {f.mean():.6g}, {worst}"
+        return [f"  fun          {float(best):.6g}", f"  best_f       {spread}"]
+
+    def _lines_on_fronts(self) -> list[str]:
+        f = np.asarray(self.archive.f)
+        is_live = ~np.isnan(f[..., 0])
+        lines = [f"  fronts       {_from_to(is_live.sum(axis=-1))} points"]
+        for m, values in enumerate(f[is_live].T if is_live.any() else (), 1):
+            lines.append(f"  f{m:<12}{values.min():.6g} to {values.max():.6g}")
+        return lines
+
+
+def _from_to(counts: Any) -> str:
+    return " to ".join(f"{n:,}" for n in sorted({int(np.min(counts)), int(np.max(counts))}))
 
 
 def minimising(result: Result) -> Result:
@@ -238,17 +295,39 @@ def _negated(result: Result, maximized: Any) -> Result:
 def for_user(result: Result, problem: Problem) -> Result:
     """A result of the optimizer, with its points and values as the user has stated them."""
     result = replace(result, widths=_widths(problem, result.best_f))
-    if problem.maximize:
+    if result.archive is not None:
+        result = replace(result, archive=_as_stated(result.archive, problem))
+    if problem.signs[0] < 0:
         result = _negated(result, np.ones(len(result.best_f), bool))
     if problem.space is not None:
         return _in_values(result, problem.space)
-    best_x = result.best_x
-    if not in_float64() and not checks.is_traced((best_x, problem.lower, problem.upper)):
+    if not in_float64() and not checks.is_traced((result.best_x, problem.lower, problem.upper)):
         lower, upper = problem.flat("lower"), problem.flat("upper")
+
+        def inside(x: PyTree, _: int) -> PyTree:
+            flat = problem.layout.ravel(jax.device_get(x), np).astype(float)
+            return problem.layout.unravel(np.clip(flat, lower, upper))
+
         if precision.is_between_floats(lower, upper).any():  # as with equal bounds of 0.1
-            flat = problem.layout.ravel(jax.device_get(best_x), np).astype(float)
-            best_x = problem.layout.unravel(np.clip(flat, lower, upper))
-    return replace(result, best_x=best_x, _order=problem.order)
+            result = _with_points(result, inside)
+    return replace(result, _order=problem.order)
+
+
+def _as_stated(archive: Any, problem: Problem) -> Archives:
+    """From the ledgers' archives."""
+    xp = jnp if checks.is_traced(archive) else np
+    x, f = xp.asarray(archive.x), xp.asarray(archive.f)
+    return Archives(
+        x=problem.layout.unravel(x),
+        f=xp.where(f < np.inf, f * problem.signs.astype(f.dtype), np.nan),
+        maximized=xp.tile(problem.signs < 0, (len(f), 1)),
+    )
+
+
+def _with_points(result: Result, convert: Callable[[PyTree, int], PyTree]) -> Result:
+    """`convert` gets the points, and the number of their axes after those of the runs."""
+    archive = result.archive and replace(result.archive, x=convert(result.archive.x, 1))
+    return replace(result, best_x=convert(result.best_x, 0), archive=archive)
 
 
 def _widths(problem: Problem, best_f: Any) -> Any:
@@ -263,9 +342,15 @@ def _widths(problem: Problem, best_f: Any) -> Any:
 
 
 def _in_values(result: Result, space: Space) -> Result:
-    x = result.best_x
-    values = space.in_jax(x) if checks.is_traced(x) else space.in_python(x)
-    return replace(result, best_x=values, coordinates=x, _order=space.order)
+    """From the coordinates, which a result of the optimizer has in place of its points."""
+
+    def both(holder: Any, name: str) -> Any:
+        x = getattr(holder, name if holder.coordinates is None else "coordinates")
+        values = space.in_jax(x) if checks.is_traced(x) else space.in_python(x)
+        return replace(holder, coordinates=x, **{name: values})
+
+    archive = result.archive and both(result.archive, "x")
+    return replace(both(result, "best_x"), archive=archive, _order=space.order)
 
 
 def _of_run(values: Any, run: Any, xp: Any = jnp) -> Any:
@@ -285,7 +370,3 @@ def _shaped_like(like: PyTree, points: PyTree, axes: int) -> PyTree:
     if (shapes := tuple(leaf.shape[axes:] for leaf in leaves)) != layout.shapes:
         raise ValueError(f"like has {layout}, but the result's points have shapes {list(shapes)}")
     return layout.structure.unflatten(leaves)
-
-
-def _as_python(value: Any) -> Any:
-    return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value

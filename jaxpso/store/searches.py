@@ -55,6 +55,8 @@ def save(path: str | os.PathLike[str], job: Job, progress: dict[str, Any], array
             "max_evals": job.max_evals,
             "target": None if math.isnan(job.target) else problem.objective.f.minimised(job.target),
             "maximize": problem.maximize,
+            "n_objectives": problem.n_objectives,
+            "front_size": problem.front_size,
             "patience": job.patience,
             "n_records": len(job.snapshots),
             "equality_tolerance": problem.equality_tolerance,

@@ -37,7 +37,7 @@ def differentiable(
     value = trace(_value, problem, like, plain=True)
     if obstacle := _obstacle(problem):
         # The result must depend on the refusal, or it would be dropped as dead code.
-        outputs = {"best_x": result.best_x, "best_f": result.best_f}
+        outputs = {"best_x": result.best_x, "best_f": result.best_f, "archive": result.archive}
         return replace(result, **_refuse_through(obstacle, (value.constants, problem), outputs))
     conditions = trace(_conditions, problem, like, plain=True) if problem.constrained else None
     equalities = range(0)
@@ -73,6 +73,8 @@ def _conditions(problem: Problem, x: Array) -> list[Array]:
 
 
 def _obstacle(problem: Problem) -> str | None:
+    if problem.n_objectives > 1:
+        return "several objectives; bound all but one by constraints, or minimise a weighted sum"
     if problem.in_python:
         return "a problem with a from_python function"
     if problem.constrained and problem.dim > kkt.DENSE_LIMIT:

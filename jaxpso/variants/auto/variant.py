@@ -23,7 +23,7 @@ from jaxpso.parts import (
     when,
 )
 from jaxpso.parts.kernels import lookup
-from jaxpso.variants.auto import noise, paired, portfolio
+from jaxpso.variants.auto import fronts, noise, paired, portfolio
 from jaxpso.variants.auto.audit import Audit
 from jaxpso.variants.auto.evolution import NARROW, WIDE, Evolution
 from jaxpso.variants.auto.multistart import FAR, FOR_FITS, NEAR, PERIOD, Allowance, Multistart
@@ -88,7 +88,8 @@ class Auto(Variant):
 
     @property
     def traits(self) -> parts.Traits:
-        return parts.Traits(staged=True, gradients=self.gradient in (None, "autodiff"))
+        gradients = self.gradient in (None, "autodiff")
+        return parts.Traits(staged=True, gradients=gradients, several_objectives=True)
 
     def first_state(
         self, problem: ProblemView, key: Array, max_evals: Any, x0: Array | None
@@ -105,7 +106,7 @@ class Auto(Variant):
         return self._state(swarm, problem, None)
 
     def variants_by_stage(self, problem: ProblemView) -> dict[int, Variant]:
-        if problem.noisy:
+        if problem.noisy or problem.n_objectives > 1:
             return {0: self}
         kinds: list[Any] = [Stage.CMA, Stage.SHADE]
         if problem.dim > LARGE:
@@ -121,7 +122,7 @@ class Auto(Variant):
     def next_stage_of(self, swarm: Any) -> Any:
         if isinstance(swarm, portfolio.PortfolioState):
             return portfolio.next_stage_of(swarm)
-        if swarm.audit is not None:
+        if isinstance(swarm, fronts.FrontState) or swarm.audit is not None:
             return 0
         stage = Stage.CMA.value + swarm.in_shade
         if (descent := swarm.descent) is None:
@@ -133,6 +134,8 @@ class Auto(Variant):
     def generation(self, swarm: Any, problem: ProblemView) -> Any:
         if isinstance(swarm, portfolio.PortfolioState):
             return self._portfolio(problem).generation(swarm)
+        if isinstance(swarm, fronts.FrontState):
+            return self._front_search(problem).generation(swarm)
         if isinstance(swarm, paired.PairedState):
             return paired.generation(swarm, problem)
         # Runs in different stages choose their points apart, and evaluate them together.
@@ -266,6 +269,8 @@ class Auto(Variant):
 
     def _state(self, swarm: Swarm, problem: ProblemView, radius: float | None) -> Swarm:
         """`radius`, in box widths, keeps the first steps near a start that the user has given."""
+        if problem.n_objectives > 1:
+            return self._front_search(problem).first_state(swarm, problem.dim <= LARGE)
         if problem.dim > LARGE and problem.noisy:
             size = self.n_particles or strategies.usual_size(problem.dim) + 1
             return paired.first_state(swarm, problem, size, radius)
@@ -297,6 +302,9 @@ class Auto(Variant):
             phase_end=zero,
             **fields,
         )
+
+    def _front_search(self, problem: ProblemView) -> fronts.FrontSearch:
+        return fronts.FrontSearch(problem, None if self.gradient == "off" else self._derivatives(problem))
 
     def _portfolio(self, problem: ProblemView) -> portfolio.Portfolio:
         n = self.swarm_size(problem.dim)

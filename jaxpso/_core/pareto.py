@@ -1,0 +1,242 @@
+"""Comparing points by several objectives: domination, ranks, and thinning a front.
+
+`f` has a row of objectives for each point, all minimised. A mask `live` says which rows count.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpso._core.score import Score
+from jaxpso._util.control import in_any_run
+from jaxpso._util.kernels import inverse, lookup, lookup_by_column, materialize
+
+# What each live point is worth to its front, and rows of the points whose loss would change that.
+Worth = Callable[[Array], tuple[Array, Array]]
+
+REFERENCE = 1.1  # of hypervolumes, where the objectives run from 0 to 1
+
+
+def count(mask: Array, axis: int | None = None) -> Array:
+    """XLA on a CPU vectorises a count, but not `any`."""
+    return materialize(mask.sum(axis=axis, dtype=jnp.int32))
+
+
+def covers(a: Array, b: Array) -> Array:
+    """Whether the rows of `a` are nowhere worse than those of `b`."""
+    columns = (a[..., m] <= b[..., m] for m in range(a.shape[-1]))
+    return functools.reduce(operator.and_, columns)
+
+
+def dominates(a: Score, b: Score) -> Array:
+    """By Deb's rule: the smaller violation wins, and among feasible points the objectives."""
+    better = covers(a.vector, b.vector) & ~covers(b.vector, a.vector)
+    if a.violation is None or b.violation is None:
+        return better
+    return jnp.where(a.feasible & b.feasible, better, a.violation < b.violation)
+
+
+def ranks(score: Score, enough: Array | int | None = None) -> Array:
+    """0 for the points that none dominates, 1 for those that only they dominate, and so on.
+
+    Once `enough` points have a rank, all the others get the number of points.
+    """
+    n = len(score.f)
+    beats = materialize(dominates(score[None, :], score[:, None]))
+
+    def next_rank(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rank, number = carry
+        is_next = (rank == n) & (count(beats & (rank == n), axis=1) == 0) & is_short(rank)
+        return jnp.where(is_next, number, rank), number + 1
+
+    def is_short(rank: Array) -> Array:
+        return count(rank < n) < (n if enough is None else enough)
+
+    start = jnp.full(n, n, jnp.int32), jnp.int32(0)
+    return lax.while_loop(lambda carry: in_any_run(is_short(carry[0])), next_rank, start)[0]
+
+
+def extent(f: Array, live: Array) -> tuple[Array, Array]:
+    """The least value of each objective, and the range of its values."""
+    least = f.min(axis=0, where=live[:, None], initial=jnp.inf)
+    most = f.max(axis=0, where=live[:, None], initial=-jnp.inf)
+    return materialize((jnp.where(live.any(), least, 0), jnp.where(live.any(), most - least, 0)))
+
+
+def normalised(f: Array, live: Array, among: Array | None = None) -> Array:
+    """From 0 to 1 among the live points, or `among` others. Those that are not live get 0."""
+    # Halves, so that the range does not overflow.
+    least, span = extent(f / 2, live if among is None else among)
+    shares = (f / 2 - least) / span
+    return materialize(jnp.where(live[:, None] & jnp.isfinite(shares), shares, 0))
+
+
+def places(values: Array, rank: Array | None = None) -> Array:
+    """Each one's place in rising order, by `rank` first. Ties go to the lower index."""
+    index = jnp.arange(len(values), dtype=jnp.int32)
+    own = values[:, None]
+    ahead = jnp.where(index < index[:, None], values <= own, values < own)
+    if rank is not None:
+        ahead = jnp.where(rank == rank[:, None], ahead, rank < rank[:, None])
+    return count(ahead, axis=1)
+
+
+def nth(mask: Array, n: Array) -> Array:
+    """The rows where `mask` holds for the n-th time, from 0; the last row if it does not."""
+    so_far = materialize(jnp.cumsum(mask, dtype=jnp.int32))
+    return jnp.minimum(count(so_far <= n[..., None], axis=-1), len(mask) - 1)
+
+
+def cut(rank: Array) -> tuple[Array, Array]:
+    """Given `ranks` for enough points: those before the last rank, and those in it."""
+    last = jnp.where(rank < len(rank), rank, 0).max()
+    return rank < last, rank == last
+
+
+def crowding(f: Array, rank: Array) -> Array:
+    """Deb's distance between a point's neighbours in its rank, summed over the objectives."""
+    n, total = len(f), jnp.zeros_like(f[:, 0])
+    before, peers = count(rank < rank[:, None], axis=1), count(rank == rank[:, None], axis=1)
+    ends = before, before + peers - 1
+    for column in f.T:
+        place = places(column, rank)
+        ordered = materialize(lookup(column, inverse(place)))
+        least, most = (lookup(ordered, end) for end in ends)
+        gap = lookup(ordered, jnp.minimum(place + 1, n - 1)) - lookup(ordered, jnp.maximum(place - 1, 0))
+        share = jnp.where(most > least, gap / (most - least), 0)
+        total += jnp.where((place == ends[0]) | (place == ends[1]), jnp.inf, share)
+    return materialize(jnp.where(total >= 0, total, 0))
+
+
+class Neighbours:
+    """The points in the order of each objective."""
+
+    def __init__(self, f: Array) -> None:
+        self.f = f.T
+        self.places = materialize(jnp.stack([places(column) for column in self.f]))
+        self.orders = materialize(jnp.stack([inverse(each) for each in self.places]))
+
+    def among(self, live: Array) -> tuple[Array, Array]:
+        """For each objective, each point's live neighbours below and above; itself if it has none."""
+        n = len(live)
+        number, is_live = jnp.arange(n, dtype=jnp.int32), lookup(live, self.orders)
+        below = lax.cummax(jnp.where(is_live, number, -1), axis=1)
+        above = lax.cummin(jnp.where(is_live, number, n), axis=1, reverse=True)
+        below = jnp.pad(below[:, :-1], ((0, 0), (1, 0)), constant_values=-1)
+        above = jnp.pad(above[:, 1:], ((0, 0), (0, 1)), constant_values=n)
+        found = jnp.where(below < 0, number, below), jnp.where(above == n, number, above)
+        return materialize(tuple(_at(_at(self.orders, each), self.places) for each in found))
+
+
+def _at(rows: Array, index: Array) -> Array:
+    return lookup_by_column(rows.T, index.T).T
+
+
+def by_crowding(f: Array) -> Worth:
+    """The `crowding` distance, as points go."""
+    order, own = Neighbours(f), jnp.arange(len(f))
+
+    def worth(live: Array) -> tuple[Array, Array]:
+        below, above = order.among(live)
+        gaps = _at(order.f, above) - _at(order.f, below)
+        gaps = jnp.where((below == own) | (above == own), jnp.inf, gaps)
+        return gaps.sum(axis=0), jnp.concatenate([below, above])
+
+    return worth
+
+
+def by_volume(f: Array) -> Worth:
+    """The hypervolume that only the point dominates. Beyond three objectives, a stand-in."""
+    return {2: _by_area, 3: _by_volume}.get(f.shape[1], _by_shifted_distance)(f)
+
+
+def _by_area(f: Array) -> Worth:
+    """The two ends always stay, so no reference point is needed."""
+    order, own = Neighbours(f[:, :1]), jnp.arange(len(f))
+
+    def worth(live: Array) -> tuple[Array, Array]:
+        (left,), (right,) = order.among(live)
+        area = (lookup(f[:, 0], right) - f[:, 0]) * (lookup(f[:, 1], left) - f[:, 1])
+        return jnp.where((left == own) | (right == own), jnp.inf, area), jnp.stack([left, right])
+
+    return worth
+
+
+def _by_volume(f: Array) -> Worth:
+    """On a grid over f1 and f2, a cell's lowest point has the volume up to the second lowest."""
+    order, n, distances = Neighbours(f), len(f), shifted_distances(f)
+    ends = jnp.pad(_at(order.f, order.orders), ((0, 0), (0, 1)), constant_values=REFERENCE)
+    heights, widths, _ = materialize(jnp.diff(ends, axis=1))
+    by_row = order.orders[0]
+
+    def worth(live: Array) -> tuple[Array, Array]:
+        def next_row(carry: tuple[Array, Array], point: tuple[Array, Array]) -> tuple:
+            lowest, second = carry
+            level = jnp.where(jnp.arange(n, dtype=jnp.int32) >= point[0], point[1], n)
+            carry = jnp.minimum(lowest, level), jnp.clip(level, lowest, second)
+            return carry, carry
+
+        levels = jnp.where(live, order.places[2], n)
+        points = lookup(order.places[1], by_row), lookup(levels, by_row)
+        lowest, second = lax.scan(next_row, (jnp.full(n, n, jnp.int32),) * 2, points)[1]
+        volumes = heights[:, None] * widths * (lookup(ends[2], second) - lookup(ends[2], lowest))
+        by_level = jnp.zeros(n + 1, f.dtype).at[lowest].add(volumes, mode="promise_in_bounds")
+        return lookup(by_level, order.places[2]), _nearest(distances, live)[1]
+
+    return worth
+
+
+def _by_shifted_distance(f: Array) -> Worth:
+    """Li, Yang and Liu's density estimate, which is low for a point that is all but dominated."""
+    return functools.partial(_nearest, shifted_distances(f))
+
+
+def by_distance(f: Array) -> Worth:
+    """SPEA2's: the distance to the nearest point, and among equals that to the second nearest."""
+    squares = _to_others(sum((column - column[:, None]) ** 2 for column in f.T))
+
+    def worth(live: Array) -> tuple[Array, Array]:
+        first, nearest = _nearest(squares, live)
+        second, _ = _nearest(squares, live & (jnp.arange(len(f)) != nearest.T))
+        # Only two points that are each other's nearest tie, and only that pair's order matters.
+        is_mutual = lookup(nearest[0], nearest[0]) == jnp.arange(len(f))
+        is_spared = ~is_mutual | (second > lookup(second, nearest[0]))
+        return first * (1 + is_spared * 4 * jnp.finfo(f.dtype).eps), nearest
+
+    return worth
+
+
+def _to_others(pairs: Any) -> Array:
+    return materialize(jnp.where(jnp.eye(len(pairs), dtype=bool), jnp.inf, pairs))
+
+
+def shifted_distances(f: Array) -> Array:
+    """Row i has the squared lengths by which the other points fall short of dominating point i."""
+    return _to_others(sum(jnp.maximum(column - column[:, None], 0) ** 2 for column in f.T))
+
+
+def _nearest(distances: Array, live: Array) -> tuple[Array, Array]:
+    distances = jnp.where(live, distances, jnp.inf)
+    return distances.min(axis=1), lax.argmin(distances, 1, jnp.int32)[None]
+
+
+def thinned(f: Array, live: Array, size: Array | int, measure: Callable[[Array], Worth]) -> Array:
+    """Which `size` points are left once the one that is worth least has gone again and again.
+
+    A loss only raises what the neighbours are worth. So of the points that are next to go, all
+    that are worth less than their neighbours can go in one round. `f` is normalised.
+    """
+    worth = measure(f)
+
+    def next_round(live: Array) -> Array:
+        values, neighbours = worth(live)
+        values = jnp.nan_to_num(values, nan=0)
+        place = places(materialize(jnp.where(live, values, jnp.inf)))
+        is_least = (lookup(place, neighbours) >= place).all(axis=0)
+        return live & ~(is_least & (place < count(live) - size))
+
+    return lax.while_loop(lambda live: in_any_run(count(live) > size), next_round, live)

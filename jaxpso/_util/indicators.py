@@ -1,0 +1,73 @@
+"""Measures of a set of points with several objectives, all minimised. Each point is a row."""
+
+import math
+
+import numpy as np
+
+EXACT_UP_TO = 4  # objectives. The time for an exact hypervolume grows exponentially with them
+_DIRECTIONS = 2**16
+_CHUNK = 2**22  # pairs that are compared at once
+
+
+def nondominated(f: np.ndarray) -> np.ndarray:
+    """The indices of the rows that no other dominates, in rising order of the first objective.
+
+    Of equal rows, only the first is taken.
+    """
+    left = np.lexsort(f.T[::-1])
+    if f.shape[1] == 2:
+        return left[f[left, 1] < np.minimum.accumulate(np.r_[np.inf, f[left, 1]])[:-1]]
+    kept = []
+    while len(left):
+        kept.append(left[0])
+        left = left[(f[left] < f[left[0]]).any(axis=1)]
+    return np.array(kept, int)
+
+
+def hypervolume(f: np.ndarray, reference: np.ndarray) -> float:
+    """The volume that the points dominate below `reference`. Beyond `EXACT_UP_TO`, an estimate."""
+    sides = (reference - f)[(f < reference).all(axis=1)]
+    if not len(sides):
+        return 0.0
+    units = sides.max(axis=0)
+    measure = _union if f.shape[1] <= EXACT_UP_TO else _estimated_union
+    return float(measure(sides / units) * units.prod())
+
+
+def _union(sides: np.ndarray) -> float:
+    """The volume of boxes that share the origin as a corner."""
+    sides = sides[nondominated(-sides)]
+    if sides.shape[1] == 2:
+        return sides[:, 0] @ np.diff(sides[:, 1], prepend=0)
+    # Each box adds what its base has outside the bases of the longer ones.
+    bases = sides[:, 1:]
+    added = [base.prod() - _union(np.minimum(bases[:i], base)) for i, base in enumerate(bases)]
+    return sides[:, 0] @ np.array(added)
+
+
+def _estimated_union(sides: np.ndarray) -> float:
+    """From its length in fixed directions, which are spread evenly (Deng and Zhang, 2019)."""
+    from scipy import stats
+
+    m = sides.shape[1]
+    directions = stats.halfnorm.ppf(stats.qmc.Sobol(m, seed=0).random(_DIRECTIONS))
+    steps = np.linalg.norm(directions, axis=1) / np.maximum(directions.T, 1e-300)
+    lengths = np.zeros(_DIRECTIONS)
+    for box in sides:
+        lengths = np.maximum(lengths, (box[:, None] * steps).min(axis=0))
+    return (lengths**m).mean() * math.pi ** (m / 2) / math.gamma(m / 2 + 1) / 2**m
+
+
+def igd_plus(f: np.ndarray, targets: np.ndarray) -> float:
+    """The mean over the targets of the distance by which the nearest point falls short of each."""
+    if not len(f):
+        return math.inf
+    parts = np.array_split(targets, math.ceil(len(targets) * f.size / _CHUNK))
+    squares = [(np.maximum(f - z[:, None], 0) ** 2).sum(axis=2).min(axis=1) for z in parts]
+    return float(np.sqrt(np.concatenate(squares)).mean())
+
+
+def shares(f: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """`f` in units in which each objective runs from 0 to 1 `among` some points."""
+    span = np.ptp(among, axis=0)
+    return (f - among.min(axis=0)) / np.where(span > 0, span, 1)

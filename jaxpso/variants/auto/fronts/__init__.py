@@ -1,0 +1,5 @@
+"""`auto` with several objectives."""
+
+from jaxpso.variants.auto.fronts.schedule import FrontSearch, FrontState
+
+__all__ = ["FrontSearch", "FrontState"]
