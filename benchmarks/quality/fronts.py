@@ -42,8 +42,12 @@ def of_cec(numbers: tuple[int, ...], seed: int, turned: bool = True) -> jaxpso.P
     parts = []
     for number, (turning, moving) in zip(numbers, keys, strict=True):
         part = functions.cec2013(number, 10)
-        parts.append(shifted(rotated(part, turning) if turned else part, moving, least=-0.4, most=0.4))
-    return jaxpso.Problem(lambda x: [part(x) for part in parts], -100, 100, 10, n_objectives=len(parts))
+        parts.append(
+            shifted(rotated(part, turning) if turned else part, moving, least=-0.4, most=0.4)
+        )
+    return jaxpso.Problem(
+        lambda x: [part(x) for part in parts], -100, 100, 10, n_objectives=len(parts)
+    )
 
 
 def problems(seed: int) -> Iterator[tuple[str, jaxpso.Problem]]:
@@ -78,10 +82,11 @@ def by_pymoo(kind: str, problem: jaxpso.Problem, budget: int, runs: int) -> dict
     class Peers(Problem):
         def _evaluate(self, x: np.ndarray, out: dict[str, Any]) -> None:
             f, g = (np.array(each)[: len(x)] for each in evaluate(np.resize(x, (SIZE, x.shape[1]))))
-            out["F"], out["G"] = f, g if g.size else None
+            g = g.reshape(len(x), count)
+            out["F"], out["G"] = f, g if count else None
             seen.append(np.where((g <= 0).all(axis=1, keepdims=True), f, np.inf))
 
-    m, count = problem.n_objectives, len(limits(problem.upper))
+    m, count = problem.n_objectives, np.size(limits(problem.upper))
     theirs = Peers(problem.dim, m, count, xl=problem.lower, xu=problem.upper)
     found: dict[str, list[Any]] = {"population": [], "archive": []}
     for run in range(runs):
@@ -102,14 +107,20 @@ def by_us(name: str, problem: jaxpso.Problem, budget: int, runs: int) -> dict[st
     variant = jaxpso.auto(gradient="finite") if name == "auto" else name
     result = jaxpso.run(variant, problem, 0, runs, max_evals=budget, execution="apart")
     last = jax.device_get(result.state.fx)
-    population = [f[sound].tolist() for f, sound in zip(last.objectives, last.is_sound, strict=True)]
+    population = [
+        f[sound].tolist() for f, sound in zip(last.objectives, last.is_sound, strict=True)
+    ]
     return {"population": population, "archive": [each.f.tolist() for each in result.fronts]}
 
 
 def fronts(name: str, title: str, problem: jaxpso.Problem, given: Any) -> list[np.ndarray]:
     """Each run's."""
     stem, _, kept = name.partition(", ")
-    solve = functools.partial(by_pymoo, PEERS[stem]) if stem in PEERS else functools.partial(by_us, stem)
+    solve = (
+        functools.partial(by_pymoo, PEERS[stem])
+        if stem in PEERS
+        else functools.partial(by_us, stem)
+    )
     label = f"{stem} {jaxpso.auto.revision}" if stem == "auto" else stem
     path = given.store / f"fronts {label} {title} {given.seed} {given.budget} {given.runs}.json"
     if not path.exists():
@@ -149,7 +160,9 @@ def main() -> None:
 
     def rows() -> Iterator[list[str]]:
         for title, problem in problems(given.seed):
-            volumes, distances = measured(problem, [fronts(n, title, problem, given) for n in given.only])
+            volumes, distances = measured(
+                problem, [fronts(n, title, problem, given) for n in given.only]
+            )
             medians.append(np.median([volumes, -distances], axis=2))
             p = stats.mannwhitneyu(volumes[0], volumes[-1]).pvalue
             yield [title, *(f"{each:.4f}" for each in medians[-1][0]), *[f"{p:.2g}"] * given.level]

@@ -32,7 +32,11 @@ class Archive:
         return self.f[..., 0] < jnp.inf
 
     def offered(
-        self, x: Array, f: Array, wanted: Array, measure: Callable[..., pareto.Worth] = pareto.by_volume
+        self,
+        x: Array,
+        f: Array,
+        wanted: Array,
+        measure: Callable[..., pareto.Worth] = pareto.by_volume,
     ) -> Self:
         """With the `wanted` rows, and then without those that are dominated or worth least."""
         size, number = len(self.f), jnp.arange(len(f), dtype=jnp.int32)
@@ -49,7 +53,9 @@ class Archive:
         vacancy = materialize(jnp.cumsum(~stays, dtype=jnp.int32)) - 1
         source = pareto.nth(enters, vacancy)
         left = self.x, jnp.where(stays[:, None], self.f, jnp.inf)
-        x, f = select(~stays & (vacancy < count(enters)), (lookup(x, source), lookup(f, source)), left)
+        x, f = select(
+            ~stays & (vacancy < count(enters)), (lookup(x, source), lookup(f, source)), left
+        )
         return type(self)(x=x, f=f)
 
     def drawn(self, rng: Rng, name: str, shape: tuple[int, ...]) -> Array:

@@ -9,16 +9,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpso._core.score import Score
 from jaxpso._util.control import in_any_run
+from jaxpso._util.indicators import REFERENCE
 from jaxpso._util.kernels import inverse, lookup, lookup_by_column, materialize
 
 # What each live point is worth to its front, and rows of the points whose loss would change that.
 Worth = Callable[[Array], tuple[Array, Array]]
-
-REFERENCE = 1.1  # of hypervolumes, where the objectives run from 0 to 1
 
 
 def count(mask: Array, axis: int | None = None) -> Array:
@@ -106,7 +106,9 @@ def crowding(f: Array, rank: Array) -> Array:
         place = places(column, rank)
         ordered = materialize(lookup(column, inverse(place)))
         least, most = (lookup(ordered, end) for end in ends)
-        gap = lookup(ordered, jnp.minimum(place + 1, n - 1)) - lookup(ordered, jnp.maximum(place - 1, 0))
+        gap = lookup(ordered, jnp.minimum(place + 1, n - 1)) - lookup(
+            ordered, jnp.maximum(place - 1, 0)
+        )
         share = jnp.where(most > least, gap / (most - least), 0)
         total += jnp.where((place == ends[0]) | (place == ends[1]), jnp.inf, share)
     return materialize(jnp.where(total >= 0, total, 0))
@@ -168,50 +170,65 @@ def _by_area(f: Array) -> Worth:
 
 def _by_volume(f: Array) -> Worth:
     """On a grid over f1 and f2, a cell's lowest point has the volume up to the second lowest."""
-    order, n, distances = Neighbours(f), len(f), shifted_distances(f)
+    order, distances = Neighbours(f[:, :2]), shifted_distances(f)
     ends = jnp.pad(_at(order.f, order.orders), ((0, 0), (0, 1)), constant_values=REFERENCE)
-    heights, widths, _ = materialize(jnp.diff(ends, axis=1))
-    by_row = order.orders[0]
+    heights, widths = materialize(jnp.diff(ends, axis=1))
+    by_row, top = order.orders[0], jnp.full_like(widths, REFERENCE)
+    columns = materialize(lookup(order.places[1], by_row))
+
+    def add_point(carry: tuple[Array, Array], point: tuple[Array, Array]) -> tuple[Any, Any]:
+        lowest, second = carry
+        level = jnp.where(jnp.arange(len(f), dtype=jnp.int32) >= point[0], point[1], REFERENCE)
+        carry = jnp.minimum(lowest, level), jnp.clip(level, lowest, second)
+        return carry, (level < lowest, carry[1] - carry[0])
+
+    def collect(later: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        """A point has the cells that it has taken until a later row's point takes them."""
+        height, is_taken, depths = row
+        areas = later + height * depths
+        return jnp.where(is_taken, 0, areas), jnp.where(is_taken, areas * widths, 0).sum()
 
     def worth(live: Array) -> tuple[Array, Array]:
-        def next_row(carry: tuple[Array, Array], point: tuple[Array, Array]) -> tuple:
-            lowest, second = carry
-            level = jnp.where(jnp.arange(n, dtype=jnp.int32) >= point[0], point[1], n)
-            carry = jnp.minimum(lowest, level), jnp.clip(level, lowest, second)
-            return carry, carry
-
-        levels = jnp.where(live, order.places[2], n)
-        points = lookup(order.places[1], by_row), lookup(levels, by_row)
-        lowest, second = lax.scan(next_row, (jnp.full(n, n, jnp.int32),) * 2, points)[1]
-        volumes = heights[:, None] * widths * (lookup(ends[2], second) - lookup(ends[2], lowest))
-        by_level = jnp.zeros(n + 1, f.dtype).at[lowest].add(volumes, mode="promise_in_bounds")
-        return lookup(by_level, order.places[2]), _nearest(distances, live)[1]
+        levels = materialize(lookup(jnp.where(live, f[:, 2], REFERENCE), by_row))
+        rows = lax.scan(add_point, (top, top), (columns, levels))[1]
+        volumes = lax.scan(collect, 0 * top, (heights, *rows), reverse=True)[1]
+        return lookup(volumes, order.places[0]), nearest(distances, live)[1][None]
 
     return worth
 
 
 def _by_shifted_distance(f: Array) -> Worth:
     """Li, Yang and Liu's density estimate, which is low for a point that is all but dominated."""
-    return functools.partial(_nearest, shifted_distances(f))
+    distances = shifted_distances(f)
+
+    def worth(live: Array) -> tuple[Array, Array]:
+        distance, neighbour = nearest(distances, live)
+        return distance, neighbour[None]
+
+    return worth
 
 
 def by_distance(f: Array) -> Worth:
     """SPEA2's: the distance to the nearest point, and among equals that to the second nearest."""
-    squares = _to_others(sum((column - column[:, None]) ** 2 for column in f.T))
+    squares, own = (
+        _to_others(sum((column - column[:, None]) ** 2 for column in f.T)),
+        jnp.arange(len(f)),
+    )
 
     def worth(live: Array) -> tuple[Array, Array]:
-        first, nearest = _nearest(squares, live)
-        second, _ = _nearest(squares, live & (jnp.arange(len(f)) != nearest.T))
-        # Only two points that are each other's nearest tie, and only that pair's order matters.
-        is_mutual = lookup(nearest[0], nearest[0]) == jnp.arange(len(f))
-        is_spared = ~is_mutual | (second > lookup(second, nearest[0]))
-        return first * (1 + is_spared * 4 * jnp.finfo(f.dtype).eps), nearest
+        first, neighbour = nearest(squares, live)
+        second, _ = nearest(squares, live & (own != neighbour[:, None]))
+        # Two points that are each other's nearest tie. Any other is worth more than its nearest.
+        is_spared = (lookup(neighbour, neighbour) != own) | (second > lookup(second, neighbour))
+        return first * (1 + is_spared * 4 * jnp.finfo(first.dtype).eps), neighbour[None]
 
     return worth
 
 
 def _to_others(pairs: Any) -> Array:
-    return materialize(jnp.where(jnp.eye(len(pairs), dtype=bool), jnp.inf, pairs))
+    return materialize(
+        jnp.where(jnp.eye(len(pairs), dtype=bool), jnp.inf, pairs.astype(jnp.float32))
+    )
 
 
 def shifted_distances(f: Array) -> Array:
@@ -219,9 +236,17 @@ def shifted_distances(f: Array) -> Array:
     return _to_others(sum(jnp.maximum(column - column[:, None], 0) ** 2 for column in f.T))
 
 
-def _nearest(distances: Array, live: Array) -> tuple[Array, Array]:
-    distances = jnp.where(live, distances, jnp.inf)
-    return distances.min(axis=1), lax.argmin(distances, 1, jnp.int32)[None]
+def nearest(distances: Array, among: Array | bool = True) -> tuple[Array, Array]:
+    """The least of each row of numbers that are at least 0, in float32, and its place.
+
+    Such floats are in the order of their bits, and XLA on a CPU vectorises only integers' minima.
+    """
+    bits = lax.bitcast_convert_type(jnp.abs(distances).astype(jnp.float32), jnp.int32)
+    bits = jnp.where(among, bits, np.float32(np.inf).view(np.int32))
+    least = materialize(bits.min(axis=-1, keepdims=True))
+    n = distances.shape[-1]
+    place = materialize(jnp.where(bits == least, jnp.arange(n, dtype=jnp.int32), n).min(axis=-1))
+    return lax.bitcast_convert_type(least[..., 0], jnp.float32), place
 
 
 def thinned(f: Array, live: Array, size: Array | int, measure: Callable[[Array], Worth]) -> Array:

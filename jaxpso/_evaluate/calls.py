@@ -40,7 +40,12 @@ class Batch:
 
     @classmethod
     def of(
-        cls, points: np.ndarray, wanted: np.ndarray, constrained: bool, n_outputs: int, differences: Any = False
+        cls,
+        points: np.ndarray,
+        wanted: np.ndarray,
+        constrained: bool,
+        n_outputs: int,
+        differences: Any = False,
     ) -> "Batch":
         """`differences` says which runs take those of a fit's residuals."""
         points = points[wanted]

@@ -35,7 +35,9 @@ class Resolution:
         if self._has_warned or batch.points.dtype != np.float32 or not len(batch.points):
             return
         least = np.fmin.reduce(batch.outputs)
-        for returned in self._functions[-1].minimised(least)[(least < -1) & precision.is_out_of_range(least)]:
+        for returned in self._functions[-1].minimised(least)[
+            (least < -1) & precision.is_out_of_range(least)
+        ]:
             self._warn(f"f has returned {returned}, which float32 cannot hold")
         if not self._samples:
             return

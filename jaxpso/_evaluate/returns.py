@@ -35,7 +35,9 @@ def objectives(subject: str, value: Any, count: int) -> Any:
         raise TypeError(f"{wanted}, in a list or an array; got a dict of {list(value)}")
     if isinstance(value, float) and np.isnan(value):
         return np.full(count, value)
-    parts = [reals(subject, each) for each in (value if isinstance(value, list | tuple) else [value])]
+    parts = [
+        reals(subject, each) for each in (value if isinstance(value, list | tuple) else [value])
+    ]
     if sum(part.size for part in parts) != count:
         raise ValueError(f"{wanted}; got shape {' and '.join(str(a.shape) for a in parts) or (0,)}")
     return (jnp if checks.is_traced(parts) else np).concatenate([part.ravel() for part in parts])

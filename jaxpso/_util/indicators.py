@@ -1,9 +1,11 @@
 """Measures of a set of points with several objectives, all minimised. Each point is a row."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+REFERENCE = 1.1  # of hypervolumes, where the objectives run from 0 to 1
 EXACT_UP_TO = 4  # objectives. The time for an exact hypervolume grows exponentially with them
 _DIRECTIONS = 2**16
 _CHUNK = 2**22  # pairs that are compared at once
@@ -40,9 +42,11 @@ def _union(sides: np.ndarray) -> float:
     if sides.shape[1] == 2:
         return sides[:, 0] @ np.diff(sides[:, 1], prepend=0)
     # Each box adds what its base has outside the bases of the longer ones.
-    bases = sides[:, 1:]
-    added = [base.prod() - _union(np.minimum(bases[:i], base)) for i, base in enumerate(bases)]
-    return sides[:, 0] @ np.array(added)
+    total, bases = 0.0, sides[:0, 1:]
+    for length, base in zip(sides[:, 0], sides[:, 1:], strict=True):
+        total += length * (base.prod() - _union(np.minimum(bases, base)))
+        bases = np.vstack([bases[(bases > base).any(axis=1)], base])
+    return total
 
 
 def _estimated_union(sides: np.ndarray) -> float:
@@ -65,6 +69,27 @@ def igd_plus(f: np.ndarray, targets: np.ndarray) -> float:
     parts = np.array_split(targets, math.ceil(len(targets) * f.size / _CHUNK))
     squares = [(np.maximum(f - z[:, None], 0) ** 2).sum(axis=2).min(axis=1) for z in parts]
     return float(np.sqrt(np.concatenate(squares)).mean())
+
+
+def compared(fronts: Sequence[np.ndarray], best: np.ndarray | None) -> dict[str, np.ndarray]:
+    """Each front's hypervolume, its gap to that of the `best` front, and its IGD+.
+
+    The best front runs from 0 to 1. If it is not known, all the others together stand for it.
+    """
+    if best is None:
+        best = np.vstack(fronts)
+        best = best[nondominated(best)]
+    corner = np.full(best.shape[1], REFERENCE)
+    whole = hypervolume(shares(best, best), corner) if len(best) else 0
+
+    def measures(f: np.ndarray) -> tuple[float, float, float]:
+        if not len(f):
+            return 0, math.inf, math.inf
+        volume = hypervolume(shares(f, best), corner)
+        return volume, whole - volume, igd_plus(shares(f, best), shares(best, best))
+
+    columns = np.array(list(map(measures, fronts)), float).T
+    return dict(zip(("hypervolume", "gap", "igd_plus"), columns, strict=True))
 
 
 def shares(f: np.ndarray, among: np.ndarray) -> np.ndarray:

@@ -41,7 +41,9 @@ def animate(
     if not isinstance(problem, Problem) or problem.dim != 2:
         raise ValueError(f"animate needs a Problem with two coordinates, got {problem!r}")
     if problem.n_objectives > 1:
-        raise ValueError("animate draws the landscape of one objective; use result.plot() for a front")
+        raise ValueError(
+            "animate draws the landscape of one objective; use result.plot() for a front"
+        )
     figures = checks.import_extra("matplotlib.figure", "study")
     films = checks.import_extra("matplotlib.animation", "study")
     variant, frames = resolve(variant), checks.whole("frames", frames, 2)

@@ -21,6 +21,7 @@ _STAGED_COMPILES_LONGER = 5
 _LOCAL_SEARCH_BATCH = 5  # a line search asks for single points
 _CALLS_WORK = 400_000  # the numbers that a core could touch during a generation's calls from Python
 _OPTIMIZER_WORK = 30  # the numbers that an optimizer touches for each coordinate of a point
+_PASSES = 10  # over the pairs of a front, in a generation
 
 _RUNS_OF_A_VMAP = 4  # a staged generation under vmap takes about as long as so many without
 _FEW_RUNS = 16
@@ -50,9 +51,9 @@ class Sizes(NamedTuple):
     front: int = 0  # the points in a run's archive
 
     @property
-    def scratch(self) -> int:
-        """The numbers in a run's Jacobian, or in its comparisons of all pairs for a front."""
-        return self.jacobian + (self.front and (self.front + self.particles) ** 2)
+    def pairs(self) -> int:
+        """Those that are compared when a batch is offered to it."""
+        return self.front and (self.front + self.particles) ** 2
 
 
 class Hardware(NamedTuple):
@@ -105,8 +106,9 @@ def place(mode: str, traits: Traits, sizes: Sizes, hardware: Hardware) -> Placem
         found = _apart_on_cpu(sizes, hardware.cores)
     else:
         found = _fused_on_cpu(traits, sizes, hardware.cores)
-    if hardware.is_cpu and not sizes.in_python and found.size * sizes.scratch > _SCRATCH_NUMBERS:
-        largest = _SCRATCH_NUMBERS // sizes.scratch
+    scratch = sizes.jacobian + sizes.pairs
+    if hardware.is_cpu and not sizes.in_python and found.size * scratch > _SCRATCH_NUMBERS:
+        largest = _SCRATCH_NUMBERS // scratch
         found = found._replace(size=block_size(sizes.runs, found.threads, largest))
     if mode == "apart":
         return _tuned_apart(found, traits, sizes)
@@ -118,7 +120,7 @@ def _tuned_apart(blocks: Placement, traits: Traits, sizes: Sizes) -> Placement:
     """A few runs of a staged variant do without vmap, which takes seconds longer to compile."""
     extra_batches = (sizes.runs - _RUNS_OF_A_VMAP) * sizes.max_evals / sizes.particles
     are_few = sizes.runs <= _FEW_RUNS and extra_batches <= _MAX_BATCHES / 2
-    numbers = sizes.particles * sizes.dim
+    numbers = sizes.particles * sizes.dim + sizes.pairs
     blocks = blocks._replace(tuning=Tuning.QUICK)
     if blocks.size > 1 and not (traits.staged and are_few):
         is_tiny = sizes.is_fit and not sizes.constrained and blocks.size * numbers <= _TINY_NUMBERS
@@ -146,7 +148,7 @@ def _is_cheap(sizes: Sizes) -> bool:
 
 def _apart_on_cpu(sizes: Sizes, cores: int) -> Placement:
     """Threads cannot share the calls from Python, so only much work gets several."""
-    work = sizes.particles * (sizes.work + _OPTIMIZER_WORK * sizes.dim)
+    work = sizes.particles * (sizes.work + _OPTIMIZER_WORK * sizes.dim) + _PASSES * sizes.pairs
     # Padding is next to free here, and lets similar numbers of runs share their programs.
     if (rounded := 1 << (sizes.runs - 1).bit_length()) * work < _CALLS_WORK:
         return Placement(rounded, rows=sizes.particles)
@@ -176,7 +178,9 @@ def _fused_on_cpu(traits: Traits, sizes: Sizes, cores: int) -> Placement:
         by_stage=is_alone and traits.staged and _is_cheap(sizes),  # each stage has a copy of it
         # LLVM unrolls a loop of fewer than 24 passes, or a sum of at most 32 terms, before it
         # vectorises. Then a loop over particles fills the vectors better than one over coordinates.
-        by_columns=not (traits.staged or sizes.front) and n >= 24 and 1 < sizes.dim <= min(n - 1, 32),
+        by_columns=not (traits.staged or sizes.front)
+        and n >= 24
+        and 1 < sizes.dim <= min(n - 1, 32),
     )
 
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpso._core.parameters import Parameters
 from jaxpso._util import checks
 from jaxpso._util.trees import PyTree, pytree_dataclass
 from jaxpso.fitting import report
 from jaxpso.fitting.agreement import are_tied
-from jaxpso._core.parameters import Parameters
 from jaxpso.store.optima import Optimum, grouped
 from jaxpso.store.result import Result
 

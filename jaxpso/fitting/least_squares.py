@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._compile import meshes
+from jaxpso._core.parameters import Parameters
 from jaxpso._core.problem import Problem
 from jaxpso._evaluate.traced import trace_objective
 from jaxpso._util import checks
@@ -21,7 +22,6 @@ from jaxpso.driver.watch import Occasional, Watch
 from jaxpso.fitting import report, slopes
 from jaxpso.fitting.agreement import WITHOUT_WITNESSES, have_agreed
 from jaxpso.fitting.fit import Fit
-from jaxpso._core.parameters import Parameters
 from jaxpso.fitting.uncertainty import Place, Uncertainty, estimate
 from jaxpso.local import levenberg
 from jaxpso.store.result import Result, Status

@@ -6,7 +6,7 @@ import jax
 
 from jaxpso._core.problem import Problem
 from jaxpso._util import checks
-from jaxpso.functions import transforms
+from jaxpso.functions import designs, fronts, transforms
 from jaxpso.functions.cec import cec2013
 from jaxpso.functions.classic import CLASSIC, Factory
 from jaxpso.functions.composition import cf1
@@ -26,14 +26,48 @@ def _radar_report(dim: int) -> Problem:
     return radar(dim, "report")
 
 
+def _numbered(suite: Any, number: int) -> Factory:
+    def build(dim: int, **keywords: Any) -> Problem:
+        return suite(number, dim, **keywords)
+
+    build.__doc__ = f"{suite.__name__.upper()}{number}, with {'two' if suite is fronts.zdt else 'three'} objectives."
+    return build
+
+
+def _design(make: Any) -> Factory:
+    def build(dim: int) -> Problem:
+        if (problem := make()).dim != dim:
+            raise ValueError(f"{make.__name__} has {problem.dim} coordinates, but dim is {dim}")
+        return problem
+
+    build.__doc__ = make.__doc__
+    return build
+
+
+ZDT = {f"zdt{number}": _numbered(fronts.zdt, number) for number in fronts.ZDT}
+DTLZ = {f"dtlz{number}": _numbered(fronts.dtlz, number) for number in fronts.DTLZ}
+DESIGNS = {
+    each.__name__: each
+    for each in (designs.welded_beam, designs.two_bar_truss, designs.car_side_impact)
+}
 CEC2013 = {f"cec2013_f{number}": _cec(number) for number in range(1, 29)}
 CATALOG: dict[str, Factory] = CLASSIC | {"cf1": cf1, "radar": radar, "radar_report": _radar_report}
-CATALOG |= CEC2013
+CATALOG |= CEC2013 | ZDT | DTLZ | {name: _design(make) for name, make in DESIGNS.items()}
 SUITES = {"classic": list(CLASSIC), "cec2013": list(CEC2013)}
+SUITES |= {"zdt": list(ZDT), "dtlz": list(DTLZ), "designs": list(DESIGNS)}
 
 
-def by_name(name: str, dim: int) -> Problem:
-    return CATALOG[checks.one_of("function", name, CATALOG)](dim)
+def by_name(name: str, dim: int, **keywords: Any) -> Problem:
+    """`keywords` are those of `Problem`."""
+    name = checks.one_of("function", name, CATALOG)
+    sizes = {key: keywords[key] for key in keywords.keys() & {"n_objectives"} if name in DTLZ}
+    problem = CATALOG[name](dim, **sizes)
+    return problem.replace(**keywords) if keywords else problem
+
+
+def own_dim(name: str) -> int | None:
+    """That of a function which has only one."""
+    return DESIGNS[name]().dim if name in DESIGNS else None
 
 
 def transformed(problem: Problem, seed: int, shifted: Any, rotated: Any) -> Problem:

@@ -12,7 +12,9 @@ _TRUSS_STRESS = 1e5  # the most, in kPa
 
 def welded_beam() -> Problem:
     """A welded beam's cost against its deflection: 4 coordinates, 4 constraints (Deb and Sundar, 2006)."""
-    return Problem(_beam, [0.125, 0.1, 0.1, 0.125], [5, 10, 10, 5], constraints=_beam_limits, n_objectives=2)
+    return Problem(
+        _beam, [0.125, 0.1, 0.1, 0.125], [5, 10, 10, 5], constraints=_beam_limits, n_objectives=2
+    )
 
 
 def _beam(x: Array) -> Array:
@@ -29,7 +31,9 @@ def _beam_limits(x: Array) -> Array:
     shear = jnp.sqrt(direct**2 + torsional**2 + direct * torsional * seam / radius)
     bending = 6 * _LOAD * _OVERHANG / (width * height**2)
     buckling = 64746.022 * (1 - 0.0282346 * height) * height * width**3
-    return jnp.stack([shear / 13600 - 1, bending / 30000 - 1, (weld - width) / 4.875, 1 - buckling / _LOAD])
+    return jnp.stack(
+        [shear / 13600 - 1, bending / 30000 - 1, (weld - width) / 4.875, 1 - buckling / _LOAD]
+    )
 
 
 def two_bar_truss() -> Problem:
@@ -40,7 +44,9 @@ def two_bar_truss() -> Problem:
 def _truss(x: Array) -> Array:
     areas, depth = x[:2], x[2]
     lengths = jnp.hypot(np.array([4.0, 1.0]), depth)
-    return jnp.stack([(areas * lengths).sum(), (np.array([20, 80]) * lengths / (depth * areas)).max()])
+    return jnp.stack(
+        [(areas * lengths).sum(), (np.array([20, 80]) * lengths / (depth * areas)).max()]
+    )
 
 
 def _truss_limit(x: Array) -> Array:

@@ -19,7 +19,7 @@ from jaxpso.functions._kernels import cos_turns, root, sin, total
 
 ZDT = (1, 2, 3, 4, 6)
 DTLZ = (1, 2, 3, 4, 5, 6, 7)
-_FRONT_POINTS = 5000
+_FRONT_POINTS = 3000
 
 
 @jax.tree_util.register_dataclass
@@ -49,14 +49,18 @@ class KnownFront:
 
     def rotated(self, draw: Callable[[int], Array]) -> "KnownFront":
         matrix = draw(len(self.optimum))
-        return dataclasses.replace(self, rotation=matrix if self.rotation is None else self.rotation @ matrix)
+        return dataclasses.replace(
+            self, rotation=matrix if self.rotation is None else self.rotation @ matrix
+        )
 
     def points(self) -> np.ndarray:
         """The objectives of some thousands of points of the true front."""
         m = self.n_objectives
         places = np.random.default_rng(0).uniform(size=(_FRONT_POINTS, m - 1))
         # Half of the points are on edges or corners, if there are any.
-        places = np.where(np.arange(_FRONT_POINTS)[:, None] % 2, places, np.clip(2 * places - 0.5, 0, 1))
+        places = np.where(
+            np.arange(_FRONT_POINTS)[:, None] % 2, places, np.clip(2 * places - 0.5, 0, 1)
+        )
         places = np.linspace(0, 1, _FRONT_POINTS)[:, None] if m == 2 else places
         objectives = _PARTS["dtlz2" if self.name == "dtlz4" else self.name][1]
         f = np.asarray(jax.vmap(objectives, (0, None))(jnp.asarray(places), 0.0), float)
@@ -74,7 +78,9 @@ def zdt(number: int, dim: int | None = None) -> Problem:
     lower, upper = np.zeros(dim), np.ones(dim)
     if number == 4:
         lower[1:], upper[1:] = -5, 5
-    return Problem(KnownFront(np.zeros(dim - 1), None, f"zdt{number}", 2), lower, upper, n_objectives=2)
+    return Problem(
+        KnownFront(np.zeros(dim - 1), None, f"zdt{number}", 2), lower, upper, n_objectives=2
+    )
 
 
 def dtlz(number: int, dim: int | None = None, n_objectives: int = 3) -> Problem:
@@ -91,9 +97,13 @@ def dtlz(number: int, dim: int | None = None, n_objectives: int = 3) -> Problem:
 
 def true_front(problem: Problem) -> np.ndarray:
     """The objectives of some thousands of points on the front of a ZDT or DTLZ problem."""
-    if not isinstance(f := getattr(problem, "f", None), KnownFront):
+    if not isinstance(problem, Problem) or (points := known_front(problem)) is None:
         raise ValueError(f"only the fronts of zdt and dtlz problems are known, got {problem!r}")
-    return f.points()
+    return points
+
+
+def known_front(problem: Problem) -> np.ndarray | None:
+    return problem.f.points() if isinstance(problem.f, KnownFront) else None
 
 
 def _one_of(number: Any, known: tuple[int, ...]) -> int:
@@ -118,7 +128,9 @@ def _squares(y: Array) -> Array:
     return (y**2).sum()
 
 
-def _zdt(shape: Callable[[Array, Array], Array], first: Callable[[Array], Array] = lambda x: x) -> Any:
+def _zdt(
+    shape: Callable[[Array, Array], Array], first: Callable[[Array], Array] = lambda x: x
+) -> Any:
     """`shape` gives h from f1 / (1 + g) and f1."""
 
     def objectives(place: Array, g: Array) -> Array:
@@ -162,7 +174,9 @@ def _curve(place: Array, g: Array) -> Array:
 
 
 def _pieces(place: Array, g: Array) -> Array:
-    return jnp.append(place, (2 + g) * (len(place) + 1) - (place * (1 + sin(3 * np.pi * place))).sum())
+    return jnp.append(
+        place, (2 + g) * (len(place) + 1) - (place * (1 + sin(3 * np.pi * place))).sum()
+    )
 
 
 # For each: g from the offsets, and the objectives from the place and g.

@@ -13,9 +13,27 @@ from jaxpso._evaluate.evaluation import Derivatives, Evaluation
 from jaxpso._util.control import if_any, in_any_run, repeat, select, when
 from jaxpso._util.trees import PyTree
 from jaxpso._util.trees import pytree_dataclass as state
-from jaxpso.parts import bounds, exemplars, genetic, kernels, opposition, options, pareto, topologies
+from jaxpso.parts import (
+    bounds,
+    exemplars,
+    genetic,
+    kernels,
+    opposition,
+    options,
+    pareto,
+    topologies,
+)
 
-__all__ = ["Archive", "Box", "Coefficient", "Derivatives", "Evaluation", "Ledger", "ProblemView", "Rng"]
+__all__ = [
+    "Archive",
+    "Box",
+    "Coefficient",
+    "Derivatives",
+    "Evaluation",
+    "Ledger",
+    "ProblemView",
+    "Rng",
+]
 __all__ += ["PyTree", "Score", "Swarm", "Traits", "Variant"]
 __all__ += [
     "if_any",
@@ -27,4 +45,13 @@ __all__ += [
     "state",
     "when",
 ]
-__all__ += ["bounds", "exemplars", "genetic", "kernels", "opposition", "options", "pareto", "topologies"]
+__all__ += [
+    "bounds",
+    "exemplars",
+    "genetic",
+    "kernels",
+    "opposition",
+    "options",
+    "pareto",
+    "topologies",
+]

@@ -41,7 +41,9 @@ class Hyperplane:
     @classmethod
     def unknown(cls, like: Array) -> Self:
         m = like.shape[1]
-        return cls(ideal=jnp.full(m, jnp.inf, like.dtype), extremes=jnp.full((m, m), jnp.inf, like.dtype))
+        return cls(
+            ideal=jnp.full(m, jnp.inf, like.dtype), extremes=jnp.full((m, m), jnp.inf, like.dtype)
+        )
 
     def learnt(self, f: Array, sound: Array, leading: Array) -> Self:
         """`leading` marks the first rank."""
@@ -68,9 +70,8 @@ def niched(rng: Rng, f: Array, safe: Array, tied: Array, size: int) -> Array:
     rays = directions(f.shape[1], size)
     rays = (rays / np.linalg.norm(rays, axis=1, keepdims=True)).astype(f.dtype)
     along = sum(column[:, None] * ray for column, ray in zip(f.T, rays.T, strict=True))
-    niche = materialize(lax.argmax(along, 1, jnp.int32))
-    ray = lookup(jnp.asarray(rays), niche)
-    distance = materialize(((f - (f * ray).sum(axis=1, keepdims=True) * ray) ** 2).sum(axis=1))
+    offsets = (column[:, None] - along * ray for column, ray in zip(f.T, rays.T, strict=True))
+    distance, niche = pareto.nearest(materialize(sum(offset**2 for offset in offsets)))
 
     together = niche == niche[:, None]
     is_first = pareto.count(together & (safe | (tied & (distance < distance[:, None]))), 1) == 0

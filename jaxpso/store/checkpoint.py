@@ -191,7 +191,7 @@ def _bests(arrays: Arrays) -> Bests | None:
     tally = unfinished.to_journal(arrays).total()
     if tally and len(tally.offers):
         _, x, f = np.split(tally.offers.astype(tally.x.dtype), [1, 1 + tally.x.shape[1]], axis=1)
-        return Bests(x, f, None, f[:, 0], np.ones((1, len(x)), bool))
+        return Bests.of_fronts(x[None], f[None])
     return tally and Bests(tally.x, tally.f, tally.violation, tally.f)
 
 

@@ -135,7 +135,7 @@ class Front:
 
         `names` is as in `table`, and `style` goes to Matplotlib's `plot`.
         """
-        return tradeoffs.draw(ax, self.f, list(self._objectives(names)), **style)
+        return tradeoffs.draw(ax, self.f, list(self._objectives(names)), self.f, **style)
 
     def __repr__(self) -> str:
         if not len(self):
@@ -154,14 +154,18 @@ class Front:
         is_shaped = values is not None and values.ndim == axes and values.shape[-1] == m
         if not (is_shaped and values.size and np.isfinite(values).all()):
             form = "rows of " * (axes - 1)
-            raise ValueError(f"{name} must be {form}{m} finite numbers, one for each objective; got {given!r}")
+            raise ValueError(
+                f"{name} must be {form}{m} finite numbers, one for each objective; got {given!r}"
+            )
         return values
 
     def _objectives(self, names: Sequence[str] | None) -> dict[str, np.ndarray]:
         m = len(self.maximized)
         names = [f"f{i + 1}" for i in range(m)] if names is None else names
         if isinstance(names, str) or len(names) != m or len(set(names)) != m:
-            raise ValueError(f"names must be {m} different ones, one for each objective; got {names!r}")
+            raise ValueError(
+                f"names must be {m} different ones, one for each objective; got {names!r}"
+            )
         return dict(zip(names, self.f.T, strict=True))
 
     def _parameters(self) -> dict[str, np.ndarray]:
@@ -170,7 +174,9 @@ class Front:
         layout = Layout(structure, tuple(leaf.shape[1:] for leaf in leaves))
         columns = [leaf[:, *at] for leaf in leaves for at in np.ndindex(leaf.shape[1:])]
         parameters = Parameters(layout, None, order_of(self.x))
-        return {n: columns[d] for n, d in zip(parameters.names, parameters.coordinates, strict=True)}
+        return {
+            n: columns[d] for n, d in zip(parameters.names, parameters.coordinates, strict=True)
+        }
 
 
 def _rows(points: PyTree, index: Any) -> PyTree:

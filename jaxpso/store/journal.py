@@ -42,7 +42,9 @@ class Tally(NamedTuple):
     x: np.ndarray
     f: np.ndarray
     violation: np.ndarray
-    offers: np.ndarray = np.zeros(0)  # for the fronts, rows of a run's number, a point and its values
+    offers: np.ndarray = np.zeros(
+        0
+    )  # for the fronts, rows of a run's number, a point and its values
 
     @classmethod
     def empty(cls, batch: Batch) -> "Tally":

@@ -9,7 +9,7 @@ import numpy as np
 from jaxpso._core.variant import Variant
 from jaxpso.store.descriptions import describe
 from jaxpso.variants.auto import Auto
-from jaxpso.variants.auto.turns import Method
+from jaxpso.variants.auto.portfolio import Method
 from jaxpso.variants.auto.variant import LARGE
 
 _ADDED = re.compile(r"state-(.+-)?(descent|multistart|audit)-")  # by revision 2 of auto

@@ -29,10 +29,16 @@ class Bests(NamedTuple):
     @classmethod
     def of(cls, arrays: Arrays) -> "Bests":
         first_f = arrays["history-best_f"][:, 0]
-        if _FRONTS in arrays and (live := arrays[_FRONTS][..., 0] < np.inf).any():
-            x, f = arrays["state-ledger-archive-x"][live], arrays[_FRONTS][live]
-            return cls(x, f, None, np.zeros(len(x)), live)
-        return cls(arrays["state-ledger-g"], arrays[_F], arrays.get(_VIOLATION), first_f)
+        bests = cls(arrays["state-ledger-g"], arrays[_F], arrays.get(_VIOLATION), first_f)
+        if _FRONTS not in arrays:
+            return bests
+        return cls.of_fronts(arrays["state-ledger-archive-x"], arrays[_FRONTS]) or bests
+
+    @classmethod
+    def of_fronts(cls, x: np.ndarray, f: np.ndarray) -> "Bests | None":
+        """From each run's archive. None if all are empty."""
+        live = np.isfinite(f[..., 0])
+        return cls(x[live], f[live], None, f[live, 0], live) if live.any() else None
 
 
 class Recheck(NamedTuple):

@@ -28,7 +28,7 @@ class Function:
 
     def build(self, dim: int, seed: int) -> Problem:
         if ":" not in self.name:
-            problem = catalog.by_name(self.name, dim).replace(**self.keywords)
+            problem = catalog.by_name(self.name, dim, **self.keywords)
         elif isinstance(found := self._imported, Problem):
             problem = found.replace(**self.keywords)
         elif {"lower", "upper"} <= self.keywords.keys():

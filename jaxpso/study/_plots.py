@@ -13,6 +13,7 @@ from matplotlib import colormaps, font_manager, rc_context
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from jaxpso._util import tradeoffs
 from jaxpso._util.curves import draw_curves
 from jaxpso.study._formats import Picture
 from jaxpso.study._store import Stored
@@ -76,8 +77,8 @@ def _font_with(mark: str) -> str | None:
     return None
 
 
-def convergence(name: str, caption: str, cells: list[Stored], floor: float) -> Iterator[Picture]:
-    """A panel for each case: the median and its quartiles, drawn no lower than `floor`."""
+def _by_case(name: str, caption: str, cells: list[Stored], panel: Any) -> Iterator[Picture]:
+    """`panel(ax, cells, styles)` draws a case, and returns a line for each variant."""
     cases, styles = list(dict.fromkeys((c.function, c.dim) for c in cells)), _styles(cells)
     for page, first in enumerate(range(0, len(cases), _PANELS), start=1):
         shown, lines = cases[first : first + _PANELS], dict[str, Any]()
@@ -85,10 +86,31 @@ def convergence(name: str, caption: str, cells: list[Stored], floor: float) -> I
         down, height = math.ceil(len(shown) / across), 3 if len(styles) <= _MOST_BANDS else 4.5
         figure = Figure((max(4 * across, 7), height * down), layout="constrained")
         for place, (function, dim) in enumerate(shown, start=1):
-            ax = figure.add_subplot(down, across, place, title=f"{_plain(function)}, D = {dim}")
             here = [cell for cell in cells if (cell.function, cell.dim) == (function, dim)]
-            lines |= _panel(ax, here, styles, floor)
+            is_solid = here[0].arrays.get("front_f", np.zeros(0)).shape[-1] == 3
+            ax = figure.add_subplot(down, across, place, projection="3d" if is_solid else None)
+            ax.set_title(f"{_plain(function)}, D = {dim}")
+            lines |= panel(ax, here, styles)
         yield _picture(f"{name}_{page}", caption, figure, lines)
+
+
+def convergence(name: str, caption: str, cells: list[Stored], floor: float) -> Iterator[Picture]:
+    """A panel for each case: the median and its quartiles, drawn no lower than `floor`."""
+    return _by_case(name, caption, cells, functools.partial(_panel, floor=floor))
+
+
+def fronts(cells: list[Stored]) -> Iterator[Picture]:
+    def panel(ax: Any, cells: list[Stored], styles: dict[str, Any]) -> dict[str, Any]:
+        shown = {c.variant: c.fronts[np.argsort(c.errors)[len(c.errors) // 2]] for c in cells}
+        among, lines = np.vstack(list(shown.values())), {}
+        names = [f"f{m + 1}" for m in range(among.shape[1])]
+        for variant, f in shown.items():
+            lines[variant] = tradeoffs.draw(
+                ax, f, names, among, color=styles[variant]["color"]
+            ).lines[-1]
+        return lines
+
+    return _by_case("fronts", "The front of each variant's median run.", cells, panel)
 
 
 def _panel(ax: Any, cells: list[Stored], styles: dict[str, Any], floor: float) -> dict[str, Any]:

@@ -53,7 +53,8 @@ class Programs:
                     contextlib.suppress(ValueError, OSError),
                     internals.enable_x64(cell.precision == "float64"),
                 ):
-                    if not (problem := function.build(cell.dim, cell.seed)).noisy:
+                    problem = function.build(cell.dim, cell.seed)
+                    if not problem.noisy and problem.n_objectives == 1:
                         found[label] = problem.f, problem.args
         return self._branches[kind]
 

@@ -1,5 +1,6 @@
 """A study's report: what it says, in what order."""
 
+import functools
 import itertools
 import math
 import os
@@ -11,6 +12,7 @@ import pandas as pd
 
 from jaxpso._util import checks
 from jaxpso._util.files import local_path
+from jaxpso._util.indicators import REFERENCE
 from jaxpso.study import _formats, _plots, _statistics, _store
 from jaxpso.study._formats import Block, Heading, Picture, Table, Text, number
 from jaxpso.study._statistics import ALPHA, CASE, TESTS, wide
@@ -43,8 +45,7 @@ def report(
     cells, missing = _store.read(folder)
     if not cells:
         raise ValueError(f"{folder} has no finished cell yet; {missing[0]}")
-    runs = _store.runs_table(cells)
-    labels = list(runs["variant"].unique())
+    labels = list(dict.fromkeys(cell.variant for cell in cells))
     if reference is not None and reference not in labels:
         alike = [label for label in labels if label.lower() == reference.lower()]
         if len(alike) != 1:
@@ -52,17 +53,46 @@ def report(
         reference = alike[0]
 
     reference = reference or labels[0]
-    noun = _noun(cells)
-    tests = _statistics.compare(runs, reference, test, holm, zero)
+    compare = functools.partial(_comparison, reference=reference, test=test, holm=holm, zero=zero)
     blocks: list[Block] = [origin(cells), *absences(missing)]
-    blocks += _values(runs, tests, reference, cells)
-    if len(labels) > 1:
+    if plain := [cell for cell in cells if not cell.indicators]:
+        note = ""
+        if unknown := _without_optimum(plain):
+            note = (
+                f" No optimum is known for {', '.join(unknown)}, so those figures are values of f."
+            )
+        blocks += compare(_store.runs_table(plain), _noun(plain), note)
+        blocks += [Heading("Convergence"), *curves(plain, "convergence", floor=1e-16)]
+        blocks += [Heading("Distribution"), _ecdf(plain)]
+    if with_fronts := [cell for cell in cells if cell.indicators]:
+        blocks += _fronts(with_fronts, compare)
+    return _formats.write(folder, f"Study {folder.resolve().name}", blocks + _settings(cells))
+
+
+def _comparison(
+    runs: pd.DataFrame, noun: str, note: str, *, reference: str, test: str, holm: bool, zero: float
+) -> list[Block]:
+    """By the column "error", which `noun` names."""
+    tests = _statistics.compare(runs, reference, test, holm, zero)
+    blocks = _values(runs, tests, reference, noun, note)
+    if runs["variant"].nunique() > 1:
         means = _statistics.floored(wide(_statistics.summary(runs), "mean"), zero)
         blocks += _tests(runs, means, tests, reference, test, holm, zero, noun)
         blocks += _ranks(means.dropna(), noun)
-    blocks += [Heading("Convergence"), *curves(cells, "convergence", floor=1e-16)]
-    blocks += [Heading("Distribution"), _ecdf(cells), *_settings(cells)]
-    return _formats.write(folder, f"Study {folder.resolve().name}", blocks)
+    return blocks
+
+
+def _fronts(cells: list[Stored], compare: Any) -> list[Block]:
+    note = f" The true front runs from 0 to 1, and the reference point is at {REFERENCE}."
+    if unknown := dict.fromkeys(c.function for c in cells if "true_front" not in c.arrays):
+        note += f" For {', '.join(unknown)}, the best points of all runs stand for it."
+    runs, blocks = _store.runs_table(cells), []
+    measures = {"hypervolume": ("hypervolume gap", "error"), "igd_plus": ("IGD+", "igd_plus")}
+    for stem, (noun, column) in measures.items():
+        for block in compare(runs.assign(error=runs[column]), noun, note):
+            name = getattr(block, "name", None)
+            blocks.append(block._replace(name=f"{stem}_{name}") if name else block)
+    return [*blocks, Heading("Fronts"), *_plots.fronts(cells)]
 
 
 def origin(cells: list[Stored]) -> Text:
@@ -138,10 +168,9 @@ def _noun(cells: list[Stored]) -> str:
 
 
 def _values(
-    runs: pd.DataFrame, tests: pd.DataFrame, reference: str, cells: list[Stored]
+    runs: pd.DataFrame, tests: pd.DataFrame, reference: str, noun: str, note: str
 ) -> list[Block]:
-    table = _statistics.summary(runs)
-    noun = _noun(cells)
+    table, title = _statistics.summary(runs), noun[0].upper() + noun[1:]
     failed = runs.assign(failed=runs["error"] == np.inf).groupby([*CASE, "variant"], sort=False)
     means = _distinct(table, "mean", tests, reference)
     spread = [
@@ -152,14 +181,12 @@ def _values(
     def is_best(name: str) -> pd.Series:
         return (table[name] == table.groupby(CASE)[name].transform("min")) & (table[name] < np.inf)
 
-    note = "The lowest of each case is in bold, whether or not its lead is significant."
-    if unknown := _without_optimum(cells):
-        note += f" No optimum is known for {', '.join(unknown)}, so those figures are values of f."
+    note = f"The lowest of each case is in bold, whether or not its lead is significant.{note}"
     return [
-        Heading(f"{noun.capitalize()}: mean ± standard deviation"),
+        Heading(f"{title}: mean ± standard deviation"),
         Text(note),
         *_with_data(across(table, spread, is_best("mean")), "summary", table),
-        Heading(f"{noun.capitalize()}: median"),
+        Heading(f"{title}: median"),
         *across(table, _distinct(table, "median", tests, reference), is_best("median")),
     ]
 

@@ -24,6 +24,7 @@ from jaxpso._util.files import Arrays
 from jaxpso._util.folders import Folder
 from jaxpso._util.progress import tqdm
 from jaxpso.driver.run import run as run_cell
+from jaxpso.functions.fronts import known_front
 from jaxpso.store import migrations
 from jaxpso.store.provenance import Provenance, Verdict, doubt_message
 from jaxpso.store.recheck import Bests
@@ -106,7 +107,8 @@ class _Study:
         names = list(map(str, self.cells))
         reasons = {name: self.failures.get(name, _store.NOT_RUN) for name in names}
         missing = [f"{name}: {reasons[name]}" for name in names if name not in self.stored]
-        return Outcome([self.stored[name] for name in names if name in self.stored], missing)
+        finished = [self.stored[name] for name in names if name in self.stored]
+        return Outcome(_store.with_indicators(finished), missing)
 
     def write_summary(self) -> None:
         """A folder that is up to date is left alone, as it may be read-only."""
@@ -229,6 +231,8 @@ def _compare(cell: Cell, problem: Problem, about: dict[str, Any], arrays: Arrays
     if ":" in cell.function.name and problem.space is None:
         first_f = arrays["curve"][:, 0]
         bests = Bests(arrays["best_x"], arrays["best_f"], arrays["violation"], first_f)
+        if "front_f" in arrays:
+            bests = Bests.of_fronts(arrays["front_x"], arrays["front_f"]) or bests
     settings = settings | modes | {"problem": box}
     return Provenance(cell.variant, problem).compare(settings, about.get("identity"), bests)
 
@@ -271,10 +275,19 @@ def _reader(field: str) -> Any:
 def _arrays(result: Result, problem: Problem) -> dict[str, Any]:
     names = ("best_f", "n_evals", "n_gradients", "status", "violation")
     arrays = {name: getattr(result, name) for name in names}
-    if problem.space is None:
-        arrays["best_x"] = problem.layout.ravel(result.best_x, np)
-    else:
-        arrays["best_x"] = problem.space.as_numbers(result.coordinates)
+
+    def as_numbers(x: Any, coordinates: Any) -> np.ndarray:
+        if problem.space is None:
+            return problem.layout.ravel(x, np)
+        return problem.space.as_numbers(coordinates.reshape(-1, problem.dim)).reshape(
+            coordinates.shape
+        )
+
+    arrays["best_x"] = as_numbers(result.best_x, result.coordinates)
+    if (archive := result.archive) is not None:
+        arrays |= {"front_x": as_numbers(archive.x, archive.coordinates), "front_f": archive.f}
+        if (known := known_front(problem)) is not None:
+            arrays["true_front"] = known
     arrays["evals"], arrays["curve"] = result.history.evals, result.history.best_f
     if result.history.recorded is not None:
         arrays["recorded"] = result.history.recorded

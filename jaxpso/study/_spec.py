@@ -17,7 +17,7 @@ from jaxpso._compile import internals
 from jaxpso._core.view import BOUNDS
 from jaxpso._util import checks, memory
 from jaxpso._util.files import local_path
-from jaxpso.functions.catalog import CATALOG, SUITES
+from jaxpso.functions.catalog import CATALOG, SUITES, own_dim
 from jaxpso.parts import Variant
 from jaxpso.study import _modules, _toml
 from jaxpso.study._cells import Cell, Function
@@ -25,7 +25,7 @@ from jaxpso.variants import REGISTRY
 
 _DEFAULTS = {"dims": 30, "runs": 30, "max_evals": 100_000, "seed": 0, "precision": "float64"}
 _SPEC_KEYS = ("variants", "functions", *_DEFAULTS)
-_PROBLEM_KEYS = (*BOUNDS, "f_opt", "x_opt", "version")
+_PROBLEM_KEYS = (*BOUNDS, "f_opt", "x_opt", "version", "n_objectives", "front_size")
 _FUNCTION_KEYS = ("name", "label", "shifted", "rotated", "python", "max_evals", *_PROBLEM_KEYS)
 _MAX_CELLS = 100_000
 _MAX_NUMBERS = 1e15  # coordinates updated in one cell: months on a CPU
@@ -90,10 +90,10 @@ def _cells(given: Mapping[str, Any], folder: str) -> list[Cell]:
     runs, budget = _count("runs", spec["runs"]), _count("max_evals", spec["max_evals"])
     seed = _count("seed", spec["seed"], 0, 2**32 - 1)
     precision = checks.one_of("precision", spec["precision"], ["float64", "float32"])
+    cases = {(name, own_dim(f.name) or dim): (f, own) for dim in dims for name, f, own in functions}
     cells = [
         Cell(label, name, variant, function, dim, runs, own or budget, seed, precision, **more)
-        for dim in dims
-        for name, function, own in functions
+        for (name, dim), (function, own) in cases.items()
         for label, variant, more in variants
     ]
     for cell in cells:
@@ -101,7 +101,9 @@ def _cells(given: Mapping[str, Any], folder: str) -> list[Cell]:
     with internals.enable_x64(precision == "float64"):
         for _, function, _ in functions:
             if ":" in function.name or function.keywords:
-                function.build(dims[0], seed)  # so that a mistake shows before anything runs
+                function.build(
+                    own_dim(function.name) or dims[0], seed
+                )  # so that a mistake shows before anything runs
     return cells
 
 

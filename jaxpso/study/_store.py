@@ -4,7 +4,9 @@
 its settings, so a change of settings makes a new file and leaves the old one.
 """
 
+import collections
 import dataclasses
+import itertools
 import json
 import os
 from pathlib import Path
@@ -13,12 +15,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpso._util import indicators
 from jaxpso._util.files import check_version, local_path, read_archive, write_archive, write_text
 from jaxpso.study._cells import Cell
 from jaxpso.study._formats import csv_text, write_table
 
 FORMAT = 1
+_FRONT_FORMAT = (
+    2  # of a cell with fronts, whose `best_f` an earlier release would take for its result
+)
 COLUMNS = ["variant", "function", "dim", "run", "best_f", "error", "n_evals"]
+_FRONT_COLUMNS = ["hypervolume", "igd_plus"]
 NOT_RUN = "not run yet"
 _OVERWRITTEN = ("runs.csv", "report.md", "report.tex", "report.html")
 
@@ -32,6 +39,13 @@ class Stored:
     dim: int
     about: dict[str, Any]  # settings, identity, f_opt, versions, device and seconds
     arrays: dict[str, np.ndarray]
+    # Of its fronts, beside those of the other cells of its case:
+    indicators: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    @property
+    def fronts(self) -> list[np.ndarray]:
+        """Each run's objectives; none for a single objective."""
+        return [f[~np.isnan(f[:, 0])].astype(float) for f in self.arrays.get("front_f", ())]
 
     @property
     def has_optimum(self) -> bool:
@@ -39,7 +53,12 @@ class Stored:
 
     @property
     def errors(self) -> np.ndarray:
-        """best_f - f_opt, or best_f where no optimum is known. An infeasible run has +inf."""
+        """best_f - f_opt, or best_f where no optimum is known. An infeasible run has +inf.
+
+        For fronts it is the gap in hypervolume.
+        """
+        if self.indicators:
+            return self.indicators["gap"]
         error = self.arrays["best_f"].astype(float) - (self.about["f_opt"] or 0.0)
         return np.where(self.arrays["violation"] == 0, error, np.inf)
 
@@ -50,6 +69,24 @@ class Stored:
 
 def of_cell(cell: Cell, about: dict[str, Any], arrays: dict[str, Any]) -> Stored:
     return Stored(cell.variant_label, cell.function_label, cell.dim, about, arrays)
+
+
+def with_indicators(cells: list[Stored]) -> list[Stored]:
+    cases: dict[Any, list[int]] = collections.defaultdict(list)
+    for i, cell in enumerate(cells):
+        if "front_f" in cell.arrays:
+            cases[cell.function, cell.dim].append(i)
+    cells = cells.copy()
+    for members in cases.values():
+        fronts = [cells[i].fronts for i in members]
+        found = indicators.compared(
+            list(itertools.chain(*fronts)), cells[members[0]].arrays.get("true_front")
+        )
+        ends = itertools.pairwise(np.cumsum([0, *map(len, fronts)]))
+        for i, (start, end) in zip(members, ends, strict=True):
+            own = {name: values[start:end] for name, values in found.items()}
+            cells[i] = dataclasses.replace(cells[i], indicators=own)
+    return cells
 
 
 def write_plan(folder: Path, cells: list[Cell], failures: dict[str, str]) -> None:
@@ -99,13 +136,14 @@ def read_plan(folder: Path) -> list[dict[str, Any]]:
 
 
 def write_cell(folder: Path, file_name: str, cell: Stored) -> None:
-    write_archive(folder / "cells" / file_name, {"format": FORMAT} | cell.about, cell.arrays)
+    version = _FRONT_FORMAT if "front_f" in cell.arrays else FORMAT
+    write_archive(folder / "cells" / file_name, {"format": version} | cell.about, cell.arrays)
 
 
 def read_cell(folder: Path, file_name: str) -> tuple[dict[str, Any], dict[str, Any]] | None:
     """None if the file is missing or damaged."""
     path = folder / "cells" / Path(file_name).name
-    return read_archive(path, FORMAT) if path.exists() else None
+    return read_archive(path, _FRONT_FORMAT) if path.exists() else None
 
 
 def set_aside(folder: Path, file_name: str) -> None:
@@ -124,16 +162,19 @@ def read(folder: Path) -> tuple[list[Stored], list[str]]:
             finished.append(Stored(*names, *found))
         else:
             missing.append("{} on {}, D = {}: ".format(*names) + (entry["failure"] or NOT_RUN))
-    return finished, missing
+    return with_indicators(finished), missing
 
 
 def runs_table(cells: list[Stored]) -> pd.DataFrame:
     rows = []
     for cell in cells:
         best_f, n_evals = (cell.arrays[name].tolist() for name in ("best_f", "n_evals"))
-        runs = zip(best_f, cell.errors, n_evals, strict=True)
+        blank = np.full(len(best_f), np.nan)
+        more = (cell.indicators.get(name, blank) for name in _FRONT_COLUMNS)
+        runs = zip(blank if cell.indicators else best_f, cell.errors, n_evals, *more, strict=True)
         rows += [(cell.variant, cell.function, cell.dim, i, *run) for i, run in enumerate(runs)]
-    return pd.DataFrame(rows, columns=COLUMNS)
+    table = pd.DataFrame(rows, columns=COLUMNS + _FRONT_COLUMNS)
+    return table if any(cell.indicators for cell in cells) else table[COLUMNS].copy()
 
 
 def write_runs(folder: Path, table: pd.DataFrame) -> None:

@@ -58,7 +58,9 @@ class Polished(Variant):
 
     @property
     def traits(self) -> Traits:
-        return self.variant.traits._replace(local_search=True, gradients=True, several_objectives=False)
+        return self.variant.traits._replace(
+            local_search=True, gradients=True, several_objectives=False
+        )
 
     def swarm_size(self, dim: int) -> int:
         return self.variant.swarm_size(dim)

@@ -5,7 +5,18 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso.parts import Archive, Coefficient, ProblemView, Swarm, Traits, Variant, options, pareto, select, state
+from jaxpso.parts import (
+    Archive,
+    Coefficient,
+    ProblemView,
+    Swarm,
+    Traits,
+    Variant,
+    options,
+    pareto,
+    select,
+    state,
+)
 from jaxpso.parts.genetic import polynomial_mutation
 from jaxpso.parts.kernels import lookup, materialize
 
@@ -67,7 +78,9 @@ class SMPSO(Variant):
         v = materialize(jnp.clip(chi * (swarm.now(self.w) * swarm.v + pulls), -limit, limit))
         x = box.clip(swarm.x + v)
         v = jnp.where(x == swarm.x + v, v, -v)
-        x = x.at[::_MUTATED].set(polynomial_mutation(rng, x[::_MUTATED], box, self.mutation_index, 1 / dim))
+        x = x.at[::_MUTATED].set(
+            polynomial_mutation(rng, x[::_MUTATED], box, self.mutation_index, 1 / dim)
+        )
 
         swarm = replace(swarm, v=v).evaluate(problem, x, inside=True)
         stays = pareto.dominates(swarm.fp, swarm.fx)

@@ -10,7 +10,8 @@ from jaxpso import Problem
 from jaxpso._compile.internals import enable_x64
 from jaxpso.functions import large
 from jaxpso.parts import Ledger, Rng, Score
-from jaxpso.variants.auto.turns import Method, Turns
+from jaxpso.variants.auto.portfolio import Method
+from jaxpso.variants.auto.turns import Turns
 
 DIM = 130
 CENTRE = np.random.default_rng(0).uniform(-4, 4, DIM)

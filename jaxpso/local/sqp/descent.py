@@ -17,7 +17,7 @@ from jaxpso.local.sqp import curvature, subproblem
 from jaxpso.local.sqp.bracket import Bracket
 from jaxpso.local.sqp.stencil import Stencil
 from jaxpso.local.sqp.units import Units
-from jaxpso.parts import Evaluation, select, state, when
+from jaxpso.parts import Derivatives, Evaluation, select, state, when
 from jaxpso.parts.kernels import materialize
 
 # Where the slopes come from. A descent that is stuck moves on to the next. The wide differences are
@@ -30,6 +30,10 @@ _MAX_BATCHES = 8  # of one line search
 _CREEP = 100  # a step cut by more than this factor, to fewer rounding errors of x, has failed
 _PLAIN_CHANGE = 1e5  # in rounding errors of f
 _MAX_MARGIN = 1e4  # in rounding errors of x
+
+
+def first_method(derivatives: Derivatives | None) -> int:
+    return FORWARD if derivatives == Derivatives.NONE else AUTODIFF
 
 
 @state
@@ -96,6 +100,11 @@ class Descent:
     def begin(self, x: Array) -> Self:
         penalties = jnp.zeros_like(self.penalties) if self.constrained else self.penalties
         return replace(self, x=x, penalties=penalties, iterations=jnp.int32(0))
+
+    def with_known_curvature(self) -> Self:
+        """A descent that has begun, and keeps the B of the last one."""
+        line = Bracket.start(self.line.slope, self.line.trial)
+        return replace(self, age=jnp.int32(2), direction=jnp.zeros_like(self.x), line=line)
 
     def moved(self, x: Array, units: Units) -> Self:
         """Going on from another point. B learns from that step as from one of its own."""

@@ -17,12 +17,12 @@ from jaxpso.parts.kernels import lookup
 from jaxpso.parts.strategies import AT_SCALE, points
 from jaxpso.variants.auto.evolution import NARROW, WIDE
 from jaxpso.variants.auto.multistart import FAR, NEAR, scattered
-from jaxpso.variants.auto.turns import Method, Turns
+from jaxpso.variants.auto.turns import Batch, Turns, padded
 from jaxpso.variants.lm_ma_es import LowRankGaussian
 from jaxpso.variants.lshade import Population, Trials
 
-Batch = tuple[Array, Array]  # points, and which of them to evaluate
-
+# Of the evaluations, for each `Method`. A global search shows no gain until it has caught up.
+_LEAST_SHARES = 0.03, 0.03, 0.15, 0.03, 0.05
 _TURN = 2  # in evaluations for each coordinate
 _PATIENT_TURN = 5  # in turns
 _FEWEST_TURNS = 20  # in a budget, as far as the descent's gradients allow
@@ -30,6 +30,16 @@ _POPULATION_BUDGET = 300  # for each coordinate; a population gains little in le
 _POPULATION_LIMIT = 10_000  # the largest D for which one is kept
 _ELITE = 0.11
 _PATIENCE = 2  # LM-MA-ES restarts after this x D generations without a gain
+
+
+class Method(enum.IntEnum):
+    """In the order of their first turns."""
+
+    DESCENT = 0
+    COORDINATES = 1
+    STRATEGY = 2
+    JUMPS = 3
+    POPULATION = 4
 
 
 class Stage(enum.IntEnum):
@@ -116,7 +126,7 @@ class Portfolio:
             descent = descent.planned(radius or FAR, self._slopes).begin(swarm.g)
         return PortfolioState(
             **Population.fields_for(swarm, len(swarm.x)),
-            turns=Turns.first(ledger, self._eligible(ledger, descent)),
+            turns=Turns.first(ledger, ledger.fg, self._eligible(ledger, descent)),
             sweep=Sweep.at(swarm.g),
             strategy=LowRankGaussian.at(swarm.g, first_sigma(problem, radius)),
             strategy_best=ledger.fg.worst(),
@@ -136,7 +146,7 @@ class Portfolio:
         derivatives, differentiate = parts.Derivatives.NONE, False
 
         def proposed(turn: Any, propose: Callable[[], Batch]) -> Batch:
-            return when(turn, lambda _: _padded(propose(), rows), batch)
+            return when(turn, lambda _: padded(propose(), rows), batch)
 
         if descends is not False:
             swarm = when(descends, self._place_descent, swarm)
@@ -209,7 +219,10 @@ class Portfolio:
             is_due &= (spent >= length // 2) | ~eligible[Method.DESCENT]
             is_over = jnp.where(turns.method == Method.DESCENT, is_due | ~descent.active, is_over)
         is_over &= ledger.left > 0
-        turns = select(is_over, turns.following(ledger, eligible), turns)
+        gain = turns.before.level(turns.before) - ledger.fg.level(turns.before)
+        turns = select(
+            is_over, turns.after(ledger, ledger.fg, gain, eligible, _LEAST_SHARES), turns
+        )
         if descent is None:
             return replace(swarm, turns=turns)
         begins = (turns.method == Method.DESCENT) & ~descent.active
@@ -220,7 +233,7 @@ class Portfolio:
 
     @property
     def _slopes(self) -> int:
-        return sqp.FORWARD if self.derivatives == parts.Derivatives.NONE else sqp.AUTODIFF
+        return sqp.first_method(self.derivatives)
 
     def _place_descent(self, swarm: Any) -> PortfolioState:
         """Begin a descent that was planned, or take it to a better point of another method's."""
@@ -278,11 +291,3 @@ class Portfolio:
         x = select(swarm.fx.f < jnp.inf, trials.x, anywhere)
         joins = (jnp.arange(len(x)) == len(x) - 1) & (swarm.ledger.fg < swarm.fx[0])
         return trials._replace(x=select(joins, swarm.g[None], x))
-
-
-def _padded(batch: Batch, rows: int) -> Batch:
-    x, wanted = batch
-    missing = rows - len(x)
-    if not missing:
-        return batch
-    return jnp.pad(x, ((0, missing), (0, 0)), "edge"), jnp.pad(wanted, (0, missing))

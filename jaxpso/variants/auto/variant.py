@@ -270,7 +270,8 @@ class Auto(Variant):
     def _state(self, swarm: Swarm, problem: ProblemView, radius: float | None) -> Swarm:
         """`radius`, in box widths, keeps the first steps near a start that the user has given."""
         if problem.n_objectives > 1:
-            return self._front_search(problem).first_state(swarm, problem.dim <= LARGE)
+            n = self.n_particles or fronts.BATCH
+            return self._front_search(problem).first_state(swarm, n, problem.dim <= LARGE)
         if problem.dim > LARGE and problem.noisy:
             size = self.n_particles or strategies.usual_size(problem.dim) + 1
             return paired.first_state(swarm, problem, size, radius)
@@ -304,7 +305,9 @@ class Auto(Variant):
         )
 
     def _front_search(self, problem: ProblemView) -> fronts.FrontSearch:
-        return fronts.FrontSearch(problem, None if self.gradient == "off" else self._derivatives(problem))
+        return fronts.FrontSearch(
+            problem, None if self.gradient == "off" else self._derivatives(problem)
+        )
 
     def _portfolio(self, problem: ProblemView) -> portfolio.Portfolio:
         n = self.swarm_size(problem.dim)
@@ -324,4 +327,4 @@ class Auto(Variant):
         return parts.Derivatives.REQUIRED if self.gradient else parts.Derivatives.IF_POSSIBLE
 
     def _slopes(self, problem: ProblemView) -> int:
-        return sqp.FORWARD if self._derivatives(problem) == parts.Derivatives.NONE else sqp.AUTODIFF
+        return sqp.first_method(self._derivatives(problem))

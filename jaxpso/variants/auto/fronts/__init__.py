@@ -1,5 +1,5 @@
 """`auto` with several objectives."""
 
-from jaxpso.variants.auto.fronts.schedule import FrontSearch, FrontState
+from jaxpso.variants.auto.fronts.schedule import BATCH, FrontSearch, FrontState
 
-__all__ = ["FrontSearch", "FrontState"]
+__all__ = ["BATCH", "FrontSearch", "FrontState"]

@@ -8,12 +8,11 @@ from jax import Array, lax
 
 from jaxpso.parts import Archive, Evaluation, Rng, Score, state
 from jaxpso.parts.kernels import lookup
-from jaxpso.variants.auto.fronts.frame import Frame
+from jaxpso.variants.auto.fronts.frame import Frame, neighbours
 
-import os
-T = lambda n, d: float(os.environ.get(n, d))
-_SLIGHT = T("SLIGHT", 1e-4)  # the weight of the other objectives at an end, so that none is needlessly bad
-_SHARPNESS = T("SHARP", 20.0)
+_SLIGHT = 1e-4  # the weight of the other objectives at an end, so that none is needlessly bad
+_SHARPNESS = 20
+_CANDIDATES = 16  # for a gap
 
 
 @state
@@ -32,14 +31,18 @@ class Aim:
     @classmethod
     def of_sum(cls, origin: Array, unit: Array, end: Array) -> Self:
         """At the objective with the number `end`, or at all alike if that is negative."""
-        weights = jnp.where((jnp.arange(len(unit)) == end) | (end < 0), 1, _SLIGHT).astype(unit.dtype)
+        weights = jnp.where((jnp.arange(len(unit)) == end) | (end < 0), 1, _SLIGHT).astype(
+            unit.dtype
+        )
         return cls(origin=origin, unit=unit, weights=weights / weights.sum(), sharpness=0 * unit[0])
 
     @classmethod
     def beyond(cls, origin: Array, unit: Array) -> Self:
         """At the part of the front that lies ahead of `origin` in all objectives alike."""
         weights = jnp.full_like(unit, 1 / len(unit))
-        return cls(origin=origin, unit=unit, weights=weights, sharpness=jnp.full_like(unit[0], _SHARPNESS))
+        return cls(
+            origin=origin, unit=unit, weights=weights, sharpness=jnp.full_like(unit[0], _SHARPNESS)
+        )
 
     def value(self, f: Array) -> Array:
         s, k = (f - self.origin) / self.unit, jnp.where(self.sharpness > 0, self.sharpness, 1)
@@ -55,29 +58,21 @@ class Aim:
         is_finite = jnp.isfinite(found.outputs).all(axis=1)
         values = jnp.where(is_finite, self.value(found.outputs), jnp.nan)
         if (jacobian := found.output_jacobian) is not None:
-            jacobian = (jax.grad(self.value)(found.outputs[0])[:, None] * jacobian).sum(axis=0)[None]
+            jacobian = (jax.grad(self.value)(found.outputs[0])[:, None] * jacobian).sum(axis=0)[
+                None
+            ]
         return found._replace(outputs=values[:, None], output_jacobian=jacobian)
-
-    def best(self, archive: Archive, otherwise: Array) -> Array:
-        values = jnp.where(archive.live, self.value(archive.f), jnp.inf)
-        return jnp.where(archive.live.any(), lookup(archive.x, lax.argmin(values, 0, jnp.int32)), otherwise)
 
 
 def in_a_gap(archive: Archive, frame: Frame, rng: Rng) -> tuple[Aim, Array]:
     """An aim between two points, mostly far from all others, and the point between them."""
     f = jnp.where(frame.proper[:, None], frame.shares(archive.f), jnp.inf)
-    a = archive.drawn(rng, "gap", (int(T("CANDS", 16)),))
+    a = archive.drawn(rng, "gap", (_CANDIDATES,))
     b = neighbours(f, a, rng, "across")
     middles = (lookup(f, a) + lookup(f, b)) / 2
     room = jnp.maximum(f - middles[:, None], 0).max(axis=2).min(axis=1)
     best = lax.argmax(jnp.where(room < jnp.inf, room, -1), 0, jnp.int32)
     ends = jnp.stack([lookup(a, best), lookup(b, best)])
-    return Aim.beyond(lookup(archive.f, ends).mean(axis=0), frame.unit), lookup(archive.x, ends).mean(axis=0)
-
-
-def neighbours(f: Array, rows: Array, rng: Rng, name: str) -> Array:
-    """For each of the rows, another that is likely to be near it, or itself if there is none."""
-    distances = sum(jnp.abs(column - lookup(column, rows)[:, None]) for column in f.T)
-    lots = distances * rng.uniform(name, (len(rows), len(f))) ** T("NOISE", 1)
-    lots = jnp.where((lots > 0) & (lots < jnp.inf), lots, jnp.inf)
-    return jnp.where(lots.min(axis=1) < jnp.inf, lax.argmin(lots, 1, jnp.int32), rows)
+    return Aim.beyond(lookup(archive.f, ends).mean(axis=0), frame.unit), lookup(
+        archive.x, ends
+    ).mean(axis=0)

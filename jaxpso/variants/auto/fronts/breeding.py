@@ -1,30 +1,75 @@
-"""Children of the archive's points, by the moves that have lately gained most."""
+"""Children of the archive's points, mostly by the moves that have lately gained most."""
 
-import enum
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxpso.parts import Archive, Ledger, ProblemView, Rng, pareto, state
+from jaxpso.parts import Archive, ProblemView, Rng, pareto, state
 from jaxpso.parts.genetic import polynomial_mutation, simulated_binary
 from jaxpso.parts.kernels import lookup, materialize
-from jaxpso.variants.auto.fronts.aims import T, neighbours
-from jaxpso.variants.auto.fronts.frame import Frame
+from jaxpso.variants.auto.fronts.aimed import Start
+from jaxpso.variants.auto.fronts.frame import Frame, distances, neighbours
 
-_LEAST_SHARE = T("LS", 0.05)
-_MEMORY = T("MEM", 0.9)
-_AT_ENDS = T("ENDS", 0.1)
-_INDEX = 15.0
+_MEMORY = 0.9  # for each batch
+_LARGEST_GAIN = 0.1  # of one child, so that a lucky one does not decide
+_AT_ENDS = 0.1  # of the parents
 
 
-class Move(enum.IntEnum):
-    LINE = 0  # towards neighbours, or away from them
-    CROSSOVER = 1
-    GAUSSIAN = 2
-    COORDINATE = 3
-    DIFFERENCE = 4
+class _Family(NamedTuple):
+    """A row for each child."""
+
+    x: Array  # its parent
+    near: Array  # two points near that on the front
+    far: Array  # any two points
+    u: Array  # two uniform numbers
+    z: Array  # normal numbers
+    shaped: Array  # those with the covariance that CMA-ES has learnt
+    is_chosen: Array  # a mask of one coordinate
+
+
+def _along_the_front(family: _Family, problem: ProblemView, rng: Rng) -> Array:
+    """Towards a neighbour, or away from it."""
+    x, (a, b), _, u, *_ = family
+    aside = (problem.n_objectives > 2) * (u[1] - 0.5) * (b - x)
+    return x + (1.5 * u[0] - 0.5) * (a - x) + aside
+
+
+def _crossover(family: _Family, problem: ProblemView, rng: Rng) -> Array:
+    x, near, far, u, *_ = family
+    child, _ = simulated_binary(rng, x, jnp.where(u[0] < 0.5, near[0], far[0]), problem.box, 15)
+    return polynomial_mutation(rng, child, problem.box, 20, (u[1] < 0.5) / problem.dim)
+
+
+def _difference(family: _Family, problem: ProblemView, rng: Rng) -> Array:
+    x, near, far, u, *_ = family
+    return x + (0.2 + 0.8 * u[0]) * jnp.where(u[1] < 0.5, near[0] - near[1], far[0] - far[1])
+
+
+def _gaussian(family: _Family, problem: ProblemView, rng: Rng) -> Array:
+    """From a hundredth of the distance to a neighbour up to that distance."""
+    x, steps, width = family.x, family.shaped, problem.box.width
+    apart = _longest(jnp.where(width > 0, (family.near[0] - x) / width, 0))
+    length = jnp.where(apart > 0, apart, 0.1) * 0.01 ** family.u[0]
+    return x + length / _longest(steps) * steps * width
+
+
+def _one_coordinate(family: _Family, problem: ProblemView, rng: Rng) -> Array:
+    """Half of the steps are long, and often end on a wall. The others span three decades."""
+    x, u = family.x, family.u
+    length = 0.5 * jnp.where(u[1] < 0.5, 1, 0.001 ** u[0]) * problem.box.width
+    return jnp.where(family.is_chosen, x + length * family.z, x)
+
+
+def _longest(steps: Array) -> Array:
+    return jnp.abs(steps).max(axis=1, keepdims=True)
+
+
+# With their least shares. The last seldom gains, but it finds the parts of a front that are missing.
+_MOVES = {_along_the_front: 0.05, _crossover: 0.05, _difference: 0.05, _gaussian: 0.05}
+_MOVES[_one_coordinate] = 0.2
 
 
 @state
@@ -34,65 +79,53 @@ class Breeding:
 
     @classmethod
     def first(cls, dtype: Any) -> Self:
-        return cls(gains=jnp.zeros(len(Move), dtype), counts=jnp.ones(len(Move), dtype))
+        return cls(gains=jnp.zeros(len(_MOVES), dtype), counts=jnp.ones(len(_MOVES), dtype))
 
     def moves(self, rng: Rng, n: int) -> Array:
-        rates = self.gains / self.counts
-        earned = jnp.where(rates.sum() > 0, rates / rates.sum(), 1 / len(Move))
-        edges = jnp.cumsum(_LEAST_SHARE + (1 - len(Move) * _LEAST_SHARE) * earned)[:-1]
+        """The number of each child's move."""
+        rates, least = self.gains / self.counts, np.array([*_MOVES.values()], self.gains.dtype)
+        earned = jnp.where(rates.sum() > 0, rates / rates.sum(), 1 / len(_MOVES))
+        edges = jnp.cumsum(least + (1 - least.sum()) * earned)[:-1]
         return pareto.count(edges < rng.uniform("moves", (n, 1)), axis=1)
 
     def learnt(self, moves: Array, f: Array, before: Archive, after: Archive, frame: Frame) -> Self:
-        """A child that has entered the archive gains the margin by which it beat its points."""
-        has_entered = pareto.count(pareto.covers(f[:, None], after.f[None]) & after.live, axis=1) > 0
+        """A child that has entered the archive gains the margin by which no point dominated it."""
+        has_entered = pareto.count(pareto.covers(f[:, None], after.f) & after.live, axis=1) > 0
         margins = (frame.shares(before.f) - frame.shares(f)[:, None]).max(axis=2).min(axis=1)
-        gains = jnp.where(has_entered & (margins > 0), jnp.minimum(margins, T("CAP", 0.1)), 0)
-        own = moves == jnp.arange(len(Move))[:, None]
+        gains = jnp.where(has_entered & (margins > 0), jnp.minimum(margins, _LARGEST_GAIN), 0)
+        own = moves == jnp.arange(len(_MOVES))[:, None]
         gains, counts = (own * gains).sum(axis=1), own.sum(axis=1, dtype=gains.dtype)
-        return replace(self, gains=_MEMORY * self.gains + gains, counts=_MEMORY * self.counts + counts)
+        return replace(
+            self, gains=_MEMORY * self.gains + gains, counts=_MEMORY * self.counts + counts
+        )
 
 
-def children(problem: ProblemView, ledger: Any, frame: Frame, rng: Rng, moves: Array, shape: Any) -> Array:
-    """`shape` turns standard normal rows into steps that suit the problem."""
-    archive, box, n, dim = ledger.archive, problem.box, len(moves), problem.dim
-    f = frame.shares(archive.f)
-    rows = _parents(archive, frame, rng, n)
+def children(problem: ProblemView, start: Start, moves: Array, shape: Any) -> Array:
+    """`shape`, unless it is None, turns standard normal rows into steps that suit the problem."""
+    (ledger, frame, rng), archive, n = start, start.archive, len(moves)
+    rows, f = _parents(archive, frame, rng, n), frame.shares(archive.f)
+    near = jnp.stack([neighbours(f, rows, rng, name) for name in ("near", "also near")])
     members = jnp.where(archive.live.any(), archive.x, ledger.g)
-    near, other = neighbours(f, rows, rng, "near"), neighbours(f, rows, rng, "other")
-    far = archive.drawn(rng, "far", (2, n))
-    x, a, b, (c, d) = materialize(tuple(lookup(members, each) for each in (rows, near, other, far)))
-    u = rng.uniform("lengths", (5, n, 1))
+    x, near, far = materialize(
+        tuple(lookup(members, each) for each in (rows, near, archive.drawn(rng, "far", (2, n))))
+    )
+    z, u = rng.normal("children", x.shape), rng.uniform("lengths", (3, n, 1))
+    is_chosen = jnp.arange(problem.dim) == rng.integers("coordinate", (n, 1), problem.dim)
+    family = _Family(x, near, far, u[:2], z, z if shape is None else shape(z), is_chosen)
 
-    line = x + (1.5 * u[0] - 0.5) * (a - x) + (problem.n_objectives > 2) * (u[1] - 0.5) * (b - x)
-    crossed = simulated_binary(rng, x, jnp.where(u[0] < 0.5, a, c), box, _INDEX)[0]
-    crossed = polynomial_mutation(rng, crossed, box, 20.0, (u[1] < T("PM", 0.5)) / dim)
-
-    apart = jnp.abs(jnp.where(box.width > 0, (a - x) / box.width, 0)).max(axis=1, keepdims=True)
-    z = rng.normal("children", x.shape)
-    steps = shape(z)
-    steps /= jnp.abs(steps).max(axis=1, keepdims=True)
-    gaussian = x + jnp.where(apart > 0, apart, 0.1) * T("GLO", 1e-2) ** u[0] * steps * box.width
-
-    is_chosen = jnp.arange(dim) == rng.integers("coordinate", (n, 1), dim)
-    length = jnp.where(u[1] < 0.5, 0.3, T("CLO", 1e-3) ** u[0] * 0.3) * box.width
-    coordinate = jnp.where(is_chosen, x + length * z, x)
-
-    difference = x + (0.2 + 0.8 * u[0]) * jnp.where(u[1] < 0.5, a - b, c - d)
-    found = lax.select_n(jnp.broadcast_to(moves[:, None], x.shape), line, crossed, gaussian, coordinate, difference)
-    found = box.clip(found)
-    # A child that would repeat its parent takes a long step in one coordinate.
+    by_move = (move(family, problem, rng) for move in _MOVES)
+    found = problem.box.clip(lax.select_n(jnp.broadcast_to(moves[:, None], x.shape), *by_move))
+    # A child that would repeat its parent draws one coordinate anew.
     is_new = pareto.count(problem.rounded(found) != x, axis=1) > 0
-    anew = jnp.where(is_chosen, problem.start_box.at(u[2]), x)
-    return jnp.where(is_new[:, None], found, anew)
+    return jnp.where(is_new[:, None], found, jnp.where(is_chosen, problem.start_box.at(u[2]), x))
 
 
 def _parents(archive: Archive, frame: Frame, rng: Rng, n: int) -> Array:
-    """The lonelier of two points, or now and then an end of the front."""
-    f = jnp.where(frame.proper[:, None], frame.shares(archive.f), jnp.inf)
+    """Of two points the one that is further from all others, or now and then an end of the front."""
     rivals = archive.drawn(rng, "parents", (2, n))
-    distances = sum(jnp.abs(column - lookup(column, rivals)[..., None]) for column in f.T)
-    room = distances.min(axis=2, where=distances > 0, initial=jnp.inf)
+    apart = distances(jnp.where(frame.proper[:, None], frame.shares(archive.f), jnp.inf), rivals)
+    room = pareto.nearest(apart, apart > 0)[0]
     room = jnp.where(room < jnp.inf, room, 0)
-    ends = lookup(lax.argmin(jnp.where(archive.live[:, None], archive.f, jnp.inf), 0, jnp.int32), rng.integers("end", (n,), f.shape[1]))
     winners = jnp.where(room[1] > room[0], rivals[1], rivals[0])
+    ends = lookup(lax.argmin(archive.f, 0, jnp.int32), rng.integers("end", (n,), len(frame.unit)))
     return materialize(jnp.where(rng.uniform("at ends", (n,)) < _AT_ENDS, ends, winners))

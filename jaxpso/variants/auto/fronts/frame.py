@@ -1,13 +1,14 @@
 """The objectives in the units of the front so far, in which their own units and offsets vanish."""
 
+import functools
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso.parts import Archive, Score, pareto
-from jaxpso.parts.kernels import materialize
+from jaxpso.parts import Archive, Rng, Score, pareto
+from jaxpso.parts.kernels import lookup, materialize
 
 _STEEPEST = 1e4  # trade-off. A point that gains less for its loss does not widen the ranges
 _DIRECTIONS = 1024
@@ -50,7 +51,24 @@ class Frame(NamedTuple):
 
         def volumes(f: Array) -> Array:
             sides = jnp.maximum(pareto.REFERENCE - self.shares(f), 0)
-            return (sides[:, :, None] * steps).min(axis=1).max(axis=0) ** m
+            return (
+                functools.reduce(
+                    jnp.minimum, (a[:, None] * b for a, b in zip(sides.T, steps, strict=True))
+                ).max(axis=0)
+                ** m
+            )
 
         now = volumes(after)
         return (now - volumes(before)).sum() / now.sum()
+
+
+def distances(f: Array, rows: Array) -> Array:
+    """From each of the rows of `f` to all of them, on a new last axis."""
+    return sum(jnp.abs(column - lookup(column, rows)[..., None]) for column in f.T)  # type: ignore[return-value]
+
+
+def neighbours(f: Array, rows: Array, rng: Rng, name: str) -> Array:
+    """For each of the rows, another that is likely to be near it, or itself if there is none."""
+    lots = distances(f, rows) * rng.uniform(name, (len(rows), len(f)))
+    least, nearest = pareto.nearest(lots, lots > 0)
+    return jnp.where(least < jnp.inf, nearest, rows)
