@@ -130,7 +130,7 @@ def fronts(name: str, title: str, problem: jaxpso.Problem, given: Any) -> list[n
 
 
 def measured(problem: jaxpso.Problem, found: list[list[np.ndarray]]) -> np.ndarray:
-    """The hypervolume and IGD+ by optimizer and run. All runs together stand for an unknown front."""
+    """The hypervolume and IGD+ by optimizer and run. All runs stand for an unknown front."""
     if isinstance(problem.f, KnownFront):
         best = functions.true_front(problem)
     else:

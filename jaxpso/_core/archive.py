@@ -16,7 +16,7 @@ from jaxpso._util.trees import pytree_dataclass
 
 @pytree_dataclass
 class Archive:
-    """None of its points dominates or equals another. A point keeps its row for as long as it stays."""
+    """None of its points dominates or equals another. A point keeps its row while it stays."""
 
     x: Array
     f: Array  # +inf in an empty row

@@ -123,7 +123,7 @@ class Neighbours:
         self.orders = materialize(jnp.stack([inverse(each) for each in self.places]))
 
     def among(self, live: Array) -> tuple[Array, Array]:
-        """For each objective, each point's live neighbours below and above; itself if it has none."""
+        """By objective, each point's live neighbours below and above; itself if it has none."""
         n = len(live)
         number, is_live = jnp.arange(n, dtype=jnp.int32), lookup(live, self.orders)
         below = lax.cummax(jnp.where(is_live, number, -1), axis=1)
@@ -153,7 +153,27 @@ def by_crowding(f: Array) -> Worth:
 
 def by_volume(f: Array) -> Worth:
     """The hypervolume that only the point dominates. Beyond three objectives, a stand-in."""
-    return {2: _by_area, 3: _by_volume}.get(f.shape[1], _by_shifted_distance)(f)
+    if f.shape[1] == 2:
+        return _by_area(f)
+    inner = _by_volume(f) if f.shape[1] == 3 else _by_shifted_distance(f)
+    sums = materialize((corners(f.shape[1]).astype(f.dtype)[:, None] * f).sum(axis=2))
+
+    def worth(live: Array) -> tuple[Array, Array]:
+        """The corners stay. They dominate little, and the front would shrink with each loss."""
+        values, neighbours = inner(live)
+        is_corner = count(nearest(sums, live)[1] == jnp.arange(len(f))[:, None], axis=1) > 0
+        return jnp.where(is_corner, jnp.inf, values), neighbours
+
+    return worth
+
+
+def corners(m: int, slight: float = 1e-3) -> np.ndarray:
+    """Rows of weights: for each objective alone, and from three up, for all but each.
+
+    The others keep a `slight` one, so that they are not needlessly bad.
+    """
+    alone = np.eye(m, dtype=bool)
+    return np.where(alone if m < 3 else np.vstack([alone, ~alone]), 1, slight)
 
 
 def _by_area(f: Array) -> Worth:

@@ -73,7 +73,7 @@ class Polisher:
         if self._evals <= 0 or self._clock.seconds_left <= 0 or not np.isfinite(x).all():
             raise _Spent
         x = np.clip(x, self._lower, self._upper)
-        batch = Batch.of(x[None], np.ones(1, bool), bool(self._function.constraints))
+        batch = Batch.of(x[None], np.ones(1, bool), bool(self._function.constraints), 1)
         self._caller.evaluate(batch)
         self._evals -= 1
         report.nfev += 1 - (self._function.n_spared - spared)

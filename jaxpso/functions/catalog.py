@@ -30,7 +30,8 @@ def _numbered(suite: Any, number: int) -> Factory:
     def build(dim: int, **keywords: Any) -> Problem:
         return suite(number, dim, **keywords)
 
-    build.__doc__ = f"{suite.__name__.upper()}{number}, with {'two' if suite is fronts.zdt else 'three'} objectives."
+    count = "two" if suite is fronts.zdt else "three"
+    build.__doc__ = f"{suite.__name__.upper()}{number}, with {count} objectives."
     return build
 
 

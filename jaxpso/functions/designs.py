@@ -1,4 +1,4 @@
-"""Engineering designs with several objectives and constraints. Each has its own number of coordinates."""
+"""Engineering designs with several objectives and constraints."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ _TRUSS_STRESS = 1e5  # the most, in kPa
 
 
 def welded_beam() -> Problem:
-    """A welded beam's cost against its deflection: 4 coordinates, 4 constraints (Deb and Sundar, 2006)."""
+    """A beam's cost against its deflection: 4 coordinates, 4 constraints (Deb and Sundar, 2006)."""
     return Problem(
         _beam, [0.125, 0.1, 0.1, 0.125], [5, 10, 10, 5], constraints=_beam_limits, n_objectives=2
     )
@@ -54,7 +54,7 @@ def _truss_limit(x: Array) -> Array:
 
 
 def car_side_impact() -> Problem:
-    """A car's weight against two effects of a crash: 7 coordinates, 10 constraints (Jain and Deb, 2014)."""
+    """Weight against two effects of a crash: 7 coordinates, 10 constraints (Jain and Deb, 2014)."""
     lower, upper = [0.5, 0.45, 0.5, 0.5, 0.875, 0.4, 0.4], [1.5, 1.35, 1.5, 1.5, 2.625, 1.2, 1.2]
     return Problem(_car, lower, upper, constraints=_car_limits, n_objectives=3)
 

@@ -87,7 +87,8 @@ def dtlz(number: int, dim: int | None = None, n_objectives: int = 3) -> Problem:
     """DTLZ1 to 7, for any number of objectives (Deb, Thiele, Laumanns and Zitzler, 2005).
 
     The front is a plane (1), a sphere (2 to 4), a curve (5, 6) or in pieces (7). DTLZ1 and 3 have
-    many local fronts, and 4 and 6 are biased. By default g has 10 coordinates, 5 in DTLZ1 and 20 in 7.
+    many local fronts, and 4 and 6 are biased. By default g has 10 coordinates, but 5 in DTLZ1
+    and 20 in DTLZ7.
     """
     number, m = _one_of(number, DTLZ), checks.whole("n_objectives", n_objectives, 2)
     dim = m - 1 + {1: 5, 7: 20}.get(number, 10) if dim is None else checks.whole("dim", dim, m)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import jax
+import numpy as np
 
 from jaxpso._core.job import Job
 from jaxpso._util import checks

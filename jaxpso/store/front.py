@@ -113,7 +113,7 @@ class Front:
         """The mean distance by which the front falls short of each target. Less is better.
 
         Args:
-            targets: Rows of objectives, such as those of the true front. Distances are in their units.
+            targets: Rows of objectives, as of the true front. Distances are in their units.
         """
         targets = self._minimised(self._per_objective("targets", targets, axes=2))
         return indicators.igd_plus(self._minimised(self.f), targets)
@@ -131,9 +131,9 @@ class Front:
         return pandas.DataFrame(parameters | objectives)
 
     def plot(self, ax: Any = None, *, names: Sequence[str] | None = None, **style: Any) -> Any:
-        """Draw two or three objectives as points, or more as parallel coordinates. Returns the axes.
+        """Draw two or three objectives as points, or more as parallel coordinates.
 
-        `names` is as in `table`, and `style` goes to Matplotlib's `plot`.
+        `names` is as in `table`, and `style` goes to Matplotlib's `plot`. It returns the axes.
         """
         return tradeoffs.draw(ax, self.f, list(self._objectives(names)), self.f, **style)
 
@@ -150,7 +150,8 @@ class Front:
         return np.where(self.maximized, -1.0, 1.0) * f
 
     def _per_objective(self, name: str, given: Any, axes: int = 1) -> np.ndarray:
-        values, m = checks.as_reals(given), len(self.maximized)
+        values: Any = checks.as_reals(given)
+        m = len(self.maximized)
         is_shaped = values is not None and values.ndim == axes and values.shape[-1] == m
         if not (is_shaped and values.size and np.isfinite(values).all()):
             form = "rows of " * (axes - 1)

@@ -89,7 +89,7 @@ class NSGA2(Variant):
 def _winners(rng: Rng, fx: Score, crowding: Array | None, count: int) -> Array:
     """Of `count` tournaments, in which each member takes part twice."""
     n = len(fx.f)
-    a, b = (jnp.resize(pareto.places(lots), count) for lots in rng.uniform("rivals", (2, n)))
+    a, b = (jnp.resize(pareto.places(lots), (count,)) for lots in rng.uniform("rivals", (2, n)))
     if crowding is None:
         return materialize(jnp.where(_violation(fx[b]) < _violation(fx[a]), b, a))
     is_sparser = lookup(crowding, b) > lookup(crowding, a)

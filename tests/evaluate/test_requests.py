@@ -25,7 +25,7 @@ def inside(problem, x, count, derivatives=Derivatives.NONE):
 
 
 def outside(problem, x, count, derivatives=Derivatives.NONE):
-    paused = Outside(segments.pause, problem.constrained)
+    paused = Outside.of(problem, segments.pause)
     program = Program(lambda *given: paused.answer(request(*given, derivatives)), x, count)
     evaluator = Evaluator(trace_objective(problem))
     list(evaluator.expect(list(map(request_of, program.questions))))

@@ -197,7 +197,7 @@ def test_batched_and_vectorized_functions_and_containers():
 
 def test_only_the_residuals_of_differences_are_kept():
     wanted = np.ones((2, 4), bool)
-    batch = Batch.of(np.zeros((2, 4, 3)), wanted, False, differences=np.array([False, True]))
+    batch = Batch.of(np.zeros((2, 4, 3)), wanted, False, 1, differences=np.array([False, True]))
     batch.record(slice(None), np.ones((8, 1000)), 0)
     assert batch.outputs.shape == (8, 1)
     assert list(batch.residuals) == [4, 5, 6, 7]

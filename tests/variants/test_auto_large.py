@@ -65,9 +65,10 @@ def test_turns_go_to_the_fastest_method_but_starve_none():
         turns, f, n_evals = carry
         f, n_evals = f - jnp.array([1.0, 5.0, 0.0, 2.0, 9.0])[turns.method], n_evals + 100
         now = ledger.replace(fg=Score(f=f, violation=None), n_evals=n_evals)
-        return (turns.following(now, eligible), f, n_evals), turns.method
+        following = turns.after(now, now.fg, turns.before.f - f, eligible, _LEAST_SHARES)
+        return (following, f, n_evals), turns.method
 
-    first = Turns.first(ledger.replace(fg=Score(f=jnp.zeros(()), violation=None)), eligible)
+    first = Turns.first(ledger, Score(f=jnp.zeros(()), violation=None), eligible)
     methods = jax.lax.scan(turn, (first, jnp.zeros(()), jnp.int32(0)), length=1000)[1]
     assert list(methods[:5]) == [0, 1, 2, 3, Method.COORDINATES]
     shares = np.bincount(methods, minlength=5) / 1000

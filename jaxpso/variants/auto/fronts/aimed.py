@@ -66,7 +66,8 @@ class Descents:
     def begun(self, start: Start, spread: Array, slopes: int) -> Self:
         """The opening measures the objectives by their `spread`, as there is no front yet."""
         _, frame, rng = start
-        end = jnp.where(self.opens, self.count - 1, rng.integers("which end", (), len(spread)))
+        any_end = rng.integers("which end", (), len(pareto.corners(len(spread))))
+        end = jnp.where(self.opens, self.count - 1, any_end)
         of_sum = Aim.of_sum(frame.ideal, jnp.where(self.opens, spread, frame.unit), end)
         is_sum = (
             self.opens | (rng.uniform("at an end") < _AT_ENDS) | (pareto.count(frame.proper) < 2)
@@ -119,7 +120,7 @@ class Attempts:
 
     def begun(self, start: Start) -> Self:
         ideal, unit, _ = start.frame
-        end = self.count % (len(unit) + 1) - 1
+        end = self.count % (len(pareto.corners(len(unit))) + 1) - 1
         aim = select(end < 0, Aim.beyond(ideal, unit), Aim.of_sum(ideal, unit, end))
         begun = self._with(self._attempt.restarted(start.best(aim), _WIDE))
         return replace(begun, aim=aim, count=self.count + 1, active=jnp.ones((), bool))

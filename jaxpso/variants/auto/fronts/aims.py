@@ -4,13 +4,14 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxpso.parts import Archive, Evaluation, Rng, Score, state
+from jaxpso.parts import Archive, Evaluation, Rng, Score, pareto, state
 from jaxpso.parts.kernels import lookup
 from jaxpso.variants.auto.fronts.frame import Frame, neighbours
 
-_SLIGHT = 1e-4  # the weight of the other objectives at an end, so that none is needlessly bad
+_SLIGHT = 1e-4  # the weight of the other objectives at an end
 _SHARPNESS = 20
 _CANDIDATES = 16  # for a gap
 
@@ -30,10 +31,9 @@ class Aim:
 
     @classmethod
     def of_sum(cls, origin: Array, unit: Array, end: Array) -> Self:
-        """At the objective with the number `end`, or at all alike if that is negative."""
-        weights = jnp.where((jnp.arange(len(unit)) == end) | (end < 0), 1, _SLIGHT).astype(
-            unit.dtype
-        )
+        """At the row `end` of `pareto.corners`, or at all objectives alike for -1."""
+        rows = np.vstack([np.ones(len(unit)), pareto.corners(len(unit), _SLIGHT)])
+        weights = lookup(jnp.asarray(rows, unit.dtype), end + 1)
         return cls(origin=origin, unit=unit, weights=weights / weights.sum(), sharpness=0 * unit[0])
 
     @classmethod

@@ -67,7 +67,7 @@ def _longest(steps: Array) -> Array:
     return jnp.abs(steps).max(axis=1, keepdims=True)
 
 
-# With their least shares. The last seldom gains, but it finds the parts of a front that are missing.
+# With their least shares. The last seldom gains, but it finds missing parts of a front.
 _MOVES = {_along_the_front: 0.05, _crossover: 0.05, _difference: 0.05, _gaussian: 0.05}
 _MOVES[_one_coordinate] = 0.2
 
@@ -121,7 +121,7 @@ def children(problem: ProblemView, start: Start, moves: Array, shape: Any) -> Ar
 
 
 def _parents(archive: Archive, frame: Frame, rng: Rng, n: int) -> Array:
-    """Of two points the one that is further from all others, or now and then an end of the front."""
+    """Of two points the one further from all others, or now and then an end of the front."""
     rivals = archive.drawn(rng, "parents", (2, n))
     apart = distances(jnp.where(frame.proper[:, None], frame.shares(archive.f), jnp.inf), rivals)
     room = pareto.nearest(apart, apart > 0)[0]
