@@ -47,6 +47,9 @@ def ranks(score: Score, enough: Array | int | None = None) -> Array:
     """
     n = len(score.f)
     beats = materialize(dominates(score[None, :], score[:, None]))
+    enough = n if enough is None else enough
+    if score.objectives is None:  # the number of better points will do, and needs no loop
+        return jnp.where((ahead := count(beats, axis=1)) < enough, ahead, n)
 
     def next_rank(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rank, number = carry
@@ -54,7 +57,7 @@ def ranks(score: Score, enough: Array | int | None = None) -> Array:
         return jnp.where(is_next, number, rank), number + 1
 
     def is_short(rank: Array) -> Array:
-        return count(rank < n) < (n if enough is None else enough)
+        return count(rank < n) < enough
 
     start = jnp.full(n, n, jnp.int32), jnp.int32(0)
     return lax.while_loop(lambda carry: in_any_run(is_short(carry[0])), next_rank, start)[0]
@@ -69,9 +72,9 @@ def extent(f: Array, live: Array) -> tuple[Array, Array]:
 
 def normalised(f: Array, live: Array, among: Array | None = None) -> Array:
     """From 0 to 1 among the live points, or `among` others. Those that are not live get 0."""
-    # Halves, so that the range does not overflow.
-    least, span = extent(f / 2, live if among is None else among)
-    shares = (f / 2 - least) / span
+    f = materialize(f / 16)  # so that the range and its reciprocal stay within the floats
+    least, span = extent(f, live if among is None else among)
+    shares = (f - least) / span
     return materialize(jnp.where(live[:, None] & jnp.isfinite(shares), shares, 0))
 
 
@@ -237,10 +240,11 @@ def by_distance(f: Array) -> Worth:
 
     def worth(live: Array) -> tuple[Array, Array]:
         first, neighbour = nearest(squares, live)
-        second, _ = nearest(squares, live & (own != neighbour[:, None]))
+        second, other = nearest(squares, live & (own != neighbour[:, None]))
         # Two points that are each other's nearest tie. Any other is worth more than its nearest.
         is_spared = (lookup(neighbour, neighbour) != own) | (second > lookup(second, neighbour))
-        return first * (1 + is_spared * 4 * jnp.finfo(first.dtype).eps), neighbour[None]
+        deciding = jnp.stack([neighbour, other, lookup(other, neighbour)])
+        return first * (1 + is_spared * 4 * jnp.finfo(first.dtype).eps), deciding
 
     return worth
 

@@ -23,7 +23,7 @@ _FRONT_POINTS = 3000
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class KnownFront:
     """The objectives of one of these problems. g is 0 where its coordinates are at `optimum`."""
 

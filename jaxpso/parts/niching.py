@@ -36,28 +36,30 @@ class Hyperplane:
     """What normalises the objectives."""
 
     ideal: Array  # the least values so far
+    worst: Array  # the largest
     extremes: Array  # for each axis, the point nearest to it
 
     @classmethod
     def unknown(cls, like: Array) -> Self:
-        m = like.shape[1]
-        return cls(
-            ideal=jnp.full(m, jnp.inf, like.dtype), extremes=jnp.full((m, m), jnp.inf, like.dtype)
-        )
+        inf = jnp.full(like.shape[1], jnp.inf, like.dtype)
+        return cls(ideal=inf, worst=-inf, extremes=jnp.tile(inf, (len(inf), 1)))
 
     def learnt(self, f: Array, sound: Array, leading: Array) -> Self:
         """`leading` marks the first rank."""
         ideal = jnp.minimum(self.ideal, f.min(axis=0, where=sound[:, None], initial=jnp.inf))
+        worst = jnp.maximum(self.worst, f.max(axis=0, where=sound[:, None], initial=-jnp.inf))
         known = jnp.concatenate([self.extremes, jnp.where((leading & sound)[:, None], f, jnp.inf)])
         weights = np.where(np.eye(len(ideal)), 1, _OFF_AXIS).astype(f.dtype)
         lengths = ((known - ideal) * weights[:, None]).max(axis=2)
-        return type(self)(ideal=ideal, extremes=lookup(known, lax.argmin(lengths, 1, jnp.int32)))
+        extremes = lookup(known, lax.argmin(lengths, 1, jnp.int32))
+        return type(self)(ideal=ideal, worst=worst, extremes=extremes)
 
     def normalised(self, f: Array, leading: Array) -> Array:
-        """By the plane's intercepts, or else by the first rank's largest values."""
+        """By the plane's intercepts, up to the worst values, or else by the first rank's largest."""
         intercepts = 1 / solve(self.extremes - self.ideal, jnp.ones_like(self.ideal))
         largest = f.max(axis=0, where=leading[:, None], initial=-jnp.inf) - self.ideal
-        units = jnp.where(((intercepts > 0) & (intercepts < jnp.inf)).all(), intercepts, largest)
+        is_sound = ((intercepts > 0) & (intercepts < jnp.inf)).all()
+        units = jnp.where(is_sound, jnp.minimum(intercepts, self.worst - self.ideal), largest)
         return jnp.nan_to_num((f - self.ideal) / jnp.where(units > 0, units, 1), posinf=0, neginf=0)
 
 

@@ -43,6 +43,7 @@ class FrontState(Swarm):
     """x and fx are the last batch. The front is the ledger's archive."""
 
     turns: Turns
+    paid: Array  # the evaluations before the last generation
     spread: Array  # of the objectives in the first swarm
     breeding: Breeding
     sweeps: Sweeps
@@ -68,6 +69,7 @@ class FrontSearch:
             .extend(
                 FrontState,
                 turns=Turns.first(ledger, _front(ledger), self._eligible(ledger, has_strategy)),
+                paid=jnp.int32(-1),
                 spread=unit,
                 breeding=Breeding.first(unit.dtype),
                 sweeps=Sweeps.first(ledger, aim),
@@ -81,8 +83,11 @@ class FrontSearch:
         problem, old, rng, (n, dim) = self.problem, swarm.ledger, swarm.rng, swarm.x.shape
         frame, spent = Frame.of(old.archive, swarm.spread), old.n_evals - swarm.turns.began
         start, derivatives, differentiate = Start(old, frame, rng), parts.Derivatives.NONE, False
+        # Repeats on a discrete space cost nothing, so a method that is stuck would keep its turn.
+        is_stuck = (old.n_evals == swarm.paid) & (swarm.turns.method != Method.DESCENT)
+        method = jnp.where(is_stuck, Method.BREEDING.value, swarm.turns.method)
         descends, breeds, sweeps, samples = (
-            (swarm.turns.method == m) & (old.left > 0) for m in Method
+            (method == m) & (old.left > 0) for m in Method
         )
         descents, attempts = swarm.descents, swarm.attempts
 
@@ -133,7 +138,7 @@ class FrontSearch:
             )
             is_over = jnp.where(descends, ~descents.descent.active, is_over)
         swarm = replace(swarm, x=x, fx=fx, ledger=ledger, breeding=breeding, sweeps=sweep)
-        swarm = replace(swarm, descents=descents, attempts=attempts)
+        swarm = replace(swarm, descents=descents, attempts=attempts, paid=old.n_evals)
         turns = when(is_over & (ledger.left > 0), lambda _: self._next_turn(swarm), swarm.turns)
         return replace(swarm, turns=turns)
 
