@@ -158,6 +158,7 @@ def by_volume(f: Array) -> Worth:
     """The hypervolume that only the point dominates. Beyond three objectives, a stand-in."""
     if f.shape[1] == 2:
         return _by_area(f)
+    f = materialize(f.astype(jnp.float32))  # ample for this choice, and twice as fast
     inner = _by_volume(f) if f.shape[1] == 3 else _by_shifted_distance(f)
     sums = materialize((corners(f.shape[1]).astype(f.dtype)[:, None] * f).sum(axis=2))
 

@@ -186,12 +186,18 @@ def scatter(
 
 
 def scatter_leading(
-    problem: ProblemView, key: Array, n: int, count: Any, max_evals: Any, x0: Array | None
+    problem: ProblemView,
+    key: Array,
+    n: int,
+    count: Any,
+    max_evals: Any,
+    x0: Array | None,
+    beside_x0: Any = 0,
 ) -> Swarm:
-    """A swarm at rest. Only `x0` is evaluated, or else its first `count` particles."""
+    """A swarm at rest. It evaluates its first `count` particles, or `x0` and `beside_x0` more."""
 
     def evaluate(ledger: Ledger, x: Array) -> Any:
-        wanted = jnp.arange(n) < (count if x0 is None else len(x0))
+        wanted = jnp.arange(n) < (count if x0 is None else len(x0) + beside_x0)
         return ledger.evaluate_leading(problem, x, wanted)[:2]
 
     return scatter(problem, key, n, max_evals, 0.0, x0, evaluate)

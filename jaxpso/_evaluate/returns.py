@@ -27,14 +27,14 @@ def scalar(subject: str, value: Any) -> Any:
 
 
 def objectives(subject: str, value: Any, count: int) -> Any:
-    """A vector of `count` numbers, which may come in an array or a list. One NaN stands for all."""
+    """A vector of `count` numbers, which may come in an array or a list. One NaN marks a failure."""
     if count == 1:
         return scalar(subject, value)
     wanted = f"{subject} {count} numbers, as n_objectives is {count}"
     if isinstance(value, dict):  # JAX would sort its keys
         raise TypeError(f"{wanted}, in a list or an array; got a dict of {list(value)}")
-    if isinstance(value, float) and np.isnan(value):
-        return np.full(count, value)
+    if isinstance(value, float | np.floating) and not np.isfinite(value):
+        return np.full(count, np.nan)
     parts = [
         reals(subject, each) for each in (value if isinstance(value, list | tuple) else [value])
     ]

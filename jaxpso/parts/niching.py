@@ -69,7 +69,7 @@ def niched(rng: Rng, f: Array, safe: Array, tied: Array, size: int) -> Array:
     The direction with the fewest points always takes the next: its nearest if it has none, and
     else any. So a point's turn is the number of those before it at its direction.
     """
-    rays = directions(f.shape[1], size)
+    f, rays = materialize(f.astype(jnp.float32)), directions(f.shape[1], size)
     rays = (rays / np.linalg.norm(rays, axis=1, keepdims=True)).astype(f.dtype)
     along = sum(column[:, None] * ray for column, ray in zip(f.T, rays.T, strict=True))
     offsets = (column[:, None] - along * ray for column, ray in zip(f.T, rays.T, strict=True))

@@ -66,7 +66,9 @@ def test_rules_of_a_run(name, tmp_path):
         with pytest.warns(UserWarning, match=f"front is empty.*{reason}"):
             assert len(result.front) == 0
 
-    solved(callback=lambda so_far: so_far.n_evals.max() > 300 and len(so_far.front) > 0).save(tmp_path / "a")
+    solved(callback=lambda so_far: so_far.n_evals.max() > 300 and len(so_far.front) > 0).save(
+        tmp_path / "a"
+    )
     resumed = solved(resume=jaxpso.Result.load(tmp_path / "a"))
     np.testing.assert_array_equal(resumed.front.f, first.front.f)
 
@@ -117,7 +119,9 @@ def test_every_evaluation_is_offered_even_when_one_fails(variant):
         solve(jaxpso.from_python(f), variant, runs=1, front_size=150)
     front = caught.value.result.front
     assert_true(front)
-    np.testing.assert_array_equal(front.f, np.unique(moocore.filter_dominated(np.array(seen)), axis=0))
+    np.testing.assert_array_equal(
+        front.f, np.unique(moocore.filter_dominated(np.array(seen)), axis=0)
+    )
 
 
 def test_each_objective_may_be_maximised():
@@ -164,7 +168,9 @@ def test_a_discrete_space_is_used_up_without_repeats():
         return p[0] + p[1], (3 - p[0]) ** 2 + (4 - p[1]) ** 2
 
     space = [Integer(0, 3), Integer(0, 4)]
-    result = jaxpso.run("auto", jaxpso.from_python(f), 0, 1, max_evals=500, space=space, n_objectives=2)
+    result = jaxpso.run(
+        "auto", jaxpso.from_python(f), 0, 1, max_evals=500, space=space, n_objectives=2
+    )
     assert len(calls) == len(set(calls))
     assert result.status[0] == Status.EXHAUSTED
     assert result.front.f[:, 1].tolist() == [25, 18, 13, 8, 5, 2, 1, 0]
@@ -207,12 +213,16 @@ def test_a_checkpoint_repeats_no_call(tmp_path):
             raise KeyboardInterrupt
         return in_numpy(x)
 
-    again = functools.partial(solve, jaxpso.from_python(f), runs=1, checkpoint=tmp_path, version="1")
+    again = functools.partial(
+        solve, jaxpso.from_python(f), runs=1, checkpoint=tmp_path, version="1"
+    )
     with pytest.warns(UserWarning, match="interrupted"):
         again()
     with pytest.raises(ValueError, match="front_size was 100"):
         again(front_size=50)
-    np.testing.assert_array_equal(again().front.f, solve(jaxpso.from_python(in_numpy), runs=1).front.f)
+    np.testing.assert_array_equal(
+        again().front.f, solve(jaxpso.from_python(in_numpy), runs=1).front.f
+    )
     assert len(calls) == 201
 
 
@@ -275,7 +285,10 @@ def test_a_result_points_to_its_front():
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"variant": "pso"}, f"pso takes one objective.*use {', '.join(FITTING[:-1])} or {FITTING[-1]}$"),
+        (
+            {"variant": "pso"},
+            f"pso takes one objective.*use {', '.join(FITTING[:-1])} or {FITTING[-1]}$",
+        ),
         ({"variant": jaxpso.polish("nsga2", optax.adam(0.1))}, "polish takes one objective"),
         ({"n_objectives": 1}, "residuals=True.*n_objectives=2"),
         ({"n_objectives": 3}, r"must return 3 numbers.*got shape \(2,\)"),
@@ -299,7 +312,9 @@ def test_wrong_calls_fail_before_compiling(keywords, message):
 
 
 def test_a_problem_keeps_its_objectives():
-    problem = Problem(pair, -1, 2, 2, n_objectives=2, front_size=7, maximize=np.array([True, False]))
+    problem = Problem(
+        pair, -1, 2, 2, n_objectives=2, front_size=7, maximize=np.array([True, False])
+    )
     changed = problem.replace(upper=3)
     assert (changed.n_objectives, changed.front_size, changed.maximize) == (2, 7, (True, False))
     assert changed(np.ones(2)).tolist() == [2, 0]

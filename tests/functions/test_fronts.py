@@ -17,7 +17,9 @@ def sample(problem):
 @pytest.mark.parametrize("name", [*catalog.ZDT, *catalog.DTLZ, *catalog.DESIGNS])
 def test_values_are_pymoos(name):
     sizes = {"n_obj": 4} if name in catalog.DTLZ else {}
-    ours = catalog.by_name(name, catalog.own_dim(name) or 9, **({"n_objectives": 4} if sizes else {}))
+    ours = catalog.by_name(
+        name, catalog.own_dim(name) or 9, **({"n_objectives": 4} if sizes else {})
+    )
     sizes |= {} if name in catalog.DESIGNS else {"n_var": 9}
     theirs, x = get_problem(THEIRS.get(name, name), **sizes), sample(ours)
     np.testing.assert_array_equal([ours.lower, ours.upper], theirs.bounds())

@@ -14,15 +14,24 @@ SPEC["functions"] = ["zdt1", "welded_beam", "sphere"]
 def test_a_study_compares_by_hypervolume_and_igd_plus(tmp_path):
     table = jaxpso.study.run(SPEC, tmp_path)
     pd.testing.assert_frame_equal(table, jaxpso.study.load(tmp_path))
-    assert table.groupby("function")["dim"].max().to_dict() == {"sphere": 3, "welded_beam": 4, "zdt1": 3}
+    assert table.groupby("function")["dim"].max().to_dict() == {
+        "sphere": 3,
+        "welded_beam": 4,
+        "zdt1": 3,
+    }
     assert (table["best_f"].isna() == table["hypervolume"].notna()).all()
 
     variants = jaxpso.nsga2(n_particles=20), jaxpso.smpso(n_particles=20)
     for name, problem in {"zdt1": zdt(1, 3), "welded_beam": welded_beam()}.items():
         fronts = [f.f for v in variants for f in jaxpso.run(v, problem, 0, 4, max_evals=300).fronts]
-        best = true_front(problem) if name == "zdt1" else moocore.filter_dominated(np.vstack(fronts))
+        best = (
+            true_front(problem) if name == "zdt1" else moocore.filter_dominated(np.vstack(fronts))
+        )
         best, *fronts = ((f - best.min(axis=0)) / np.ptp(best, axis=0) for f in (best, *fronts))
-        volumes, rows = [moocore.hypervolume(f, ref=1.1) for f in fronts], table[table["function"] == name]
+        volumes, rows = (
+            [moocore.hypervolume(f, ref=1.1) for f in fronts],
+            table[table["function"] == name],
+        )
         np.testing.assert_allclose(rows["hypervolume"], volumes)
         np.testing.assert_allclose(rows["error"] + volumes, moocore.hypervolume(best, ref=1.1))
         np.testing.assert_allclose(rows["igd_plus"], [moocore.igd_plus(f, best) for f in fronts])

@@ -21,10 +21,10 @@ def any_zdt(x, which, optimum, scale, offset):
     return scale * jax.lax.switch(which, parts, x) + offset
 
 
-def solved(which, scale=(1.0, 1.0), offset=(0.0, 0.0), budget=5000):
+def solved(which, scale=(1.0, 1.0), offset=(0.0, 0.0), budget=5000, x0=None):
     args = which, np.linspace(0.3, 0.7, 5), np.array(scale), np.array(offset)
     problem = jaxpso.Problem(any_zdt, 0, 1, 6, args=args, n_objectives=2, front_size=30)
-    result = jaxpso.run(FINITE, problem, 0, 3, max_evals=budget)
+    result = jaxpso.run(FINITE, problem, 0, 3, max_evals=budget, x0=x0)
     return [(front.f - offset) / scale for front in result.fronts]
 
 
@@ -35,8 +35,9 @@ def test_it_finds_the_whole_front(which):
 
 
 def test_units_and_offsets_of_the_objectives_do_not_matter():
-    for a, b in zip(solved(0, budget=900), solved(0, scale=(2.0**-30, 2.0**40), budget=900), strict=True):
-        np.testing.assert_array_equal(a, b)
+    for x0 in (None, np.full(6, 0.2)):
+        plain, scaled = (solved(0, s, budget=900, x0=x0) for s in ((1.0, 1.0), (2.0**-30, 2.0**40)))
+        np.testing.assert_array_equal(np.vstack(plain), np.vstack(scaled))
     far = solved(0, scale=(1e-3, 1e6), offset=(50.0, -1e9))
     assert np.median([moocore.igd_plus(f, true_front(ZDT[0])) for f in far]) < 0.012
 
@@ -47,7 +48,9 @@ def test_gradients_reach_a_coupled_front_on_a_small_budget():
     matrix = np.logspace(0, 1, 20)[:, None] * turn
     ends = np.random.default_rng(1).uniform(-2, 2, (2, 20))
     matrix /= np.linalg.norm(matrix @ (ends[0] - ends[1]))
-    problem = jaxpso.Problem(lambda x: (((x - ends) @ matrix.T) ** 2).sum(axis=1), -5, 5, 20, n_objectives=2)
+    problem = jaxpso.Problem(
+        lambda x: (((x - ends) @ matrix.T) ** 2).sum(axis=1), -5, 5, 20, n_objectives=2
+    )
     result = jaxpso.run("auto", problem, 0, 1, max_evals=1200)
     assert result.n_gradients[0] > 50
     assert result.n_gradients[0] % 2 == 0

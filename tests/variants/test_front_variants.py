@@ -1,6 +1,5 @@
 """NSGA-II, SMPSO and CMOPSO, against their equations and other people's results."""
 
-
 import jax
 import moocore
 import numpy as np
@@ -91,7 +90,9 @@ def test_nsga2_is_level_with_pymoos(problem):
     task = Theirs(8, m, xl=0, xu=1)
     theirs = [minimize(task, peer, ("n_eval", 1400), seed=i).pop.get("F") for i in range(12)]
     ours = jaxpso.run(jaxpso.nsga2(n_particles=28), problem, 0, 12, max_evals=1400).state.fx
-    ours, theirs = ([moocore.hypervolume(f, ref=1.1) for f in each] for each in (ours.objectives, theirs))
+    ours, theirs = (
+        [moocore.hypervolume(f, ref=1.1) for f in each] for each in (ours.objectives, theirs)
+    )
     assert stats.mannwhitneyu(ours, theirs).pvalue > 0.01
 
 

@@ -56,11 +56,15 @@ class Auto(Variant):
     Above D = 128 it is a portfolio of L-BFGS, coordinate search, LM-MA-ES and L-SHADE, which gives
     most of the budget to the one that is gaining fastest.
 
+    With several objectives, descents, coordinate search and CMA-ES work on scalarisations of them,
+    and take turns with children of the front's points.
+
     It does not depend on the units of x, or on an offset or scale of f. Only a fit's starts depend
     on the origin. It may improve between releases.
 
     Args:
-        n_particles: The most points in a generation. None is 16 + 6 D, up to 80.
+        n_particles: The most points in a generation. None is 16 + 6 D, up to 80, or up to 32
+            with several objectives.
         gradient: None uses autodiff where that works, and finite differences elsewhere. "autodiff"
             is an error if JAX cannot differentiate the problem, "finite" never asks it to, and
             "off" makes no descents.
@@ -97,7 +101,8 @@ class Auto(Variant):
         """A small budget is better spent on a descent than on a whole random swarm."""
         n = self.swarm_size(problem.dim)
         count = jnp.clip(max_evals // 50, _FEWEST, n)
-        swarm = parts.scatter_leading(problem, key, n, count, max_evals, x0)
+        beside_x0 = count if problem.n_objectives > 1 else 0  # they show the objectives' scales
+        swarm = parts.scatter_leading(problem, key, n, count, max_evals, x0, beside_x0)
         if x0 is None:
             return self.prepare(swarm, problem)
         return self._state(swarm, problem, strategies.AT_SCALE if problem.scaled else NARROW)

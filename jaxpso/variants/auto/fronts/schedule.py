@@ -86,9 +86,7 @@ class FrontSearch:
         # Repeats on a discrete space cost nothing, so a method that is stuck would keep its turn.
         is_stuck = (old.n_evals == swarm.paid) & (swarm.turns.method != Method.DESCENT)
         method = jnp.where(is_stuck, Method.BREEDING.value, swarm.turns.method)
-        descends, breeds, sweeps, samples = (
-            (method == m) & (old.left > 0) for m in Method
-        )
+        descends, breeds, sweeps, samples = ((method == m) & (old.left > 0) for m in Method)
         descents, attempts = swarm.descents, swarm.attempts
 
         moves = swarm.breeding.moves(rng, n)
