@@ -52,12 +52,14 @@ class Cell(NamedTuple):
     title: str
     function: str = ""  # from the catalog, in float64
     rotated: bool = False
+    n_objectives: int = 1  # more are those of DTLZ2
 
 
 CELLS = {
     "reference": Cell(30, 30, False, "30 runs"),
     "large": Cell(100_000, 4, False, "4 runs"),
     "mesh": Cell(100_000, 4, True, "4 runs on a 2 x 2 mesh of runs and coordinates"),
+    "front": Cell(12, 30, False, "30 runs on DTLZ2 with three objectives", n_objectives=3),
     "float64": Cell(30, 30, False, "Rotated Rastrigin in float64", "rastrigin", rotated=True),
     "float64-cec": Cell(30, 30, False, "CEC 2013's F28 in float64", "cec2013_f28"),
 }
@@ -92,6 +94,8 @@ def compile_loop(name: str, kind: str, cell: Cell) -> tuple[jax.stages.Compiled,
     """The loop and the bytes of its state. The first swarm's must compile too."""
     jax.config.update("jax_enable_x64", bool(cell.function))
     problem, device = jaxpso.Problem(sphere, -5.12, 5.12, cell.dim), devices(kind, 1)[0]
+    if cell.n_objectives > 1:
+        problem = jaxpso.functions.dtlz(2, cell.dim, cell.n_objectives)
     if cell.function:
         problem = transformed(by_name(cell.function, cell.dim), 0, False, cell.rotated)
     if cell.rotated:  # the rotation is drawn on the device too
@@ -171,7 +175,9 @@ def main() -> None:
         for cell in map(CELLS.get, arguments.cells):
             cell = cell._replace(dim=arguments.dim or cell.dim)
             print(f"\n{DEVICES[kind]}, {cell.title} at D = {cell.dim:,}")
-            print_table(header, (attempt(name, kind, cell) for name in arguments.variants))
+            fitting = (n for n in arguments.variants if REGISTRY[n]().traits.several_objectives)
+            names = fitting if cell.n_objectives > 1 else arguments.variants
+            print_table(header, (attempt(name, kind, cell) for name in names))
     sys.exit("\n".join(failed) or 0)
 
 

@@ -1,4 +1,4 @@
-"""Every variant with the optimum at the centre of the box, and with it moved.
+"""Every variant for one objective, with the optimum at the centre of the box, and with it moved.
 
 python -m benchmarks.quality.centre_bias
 """
@@ -10,6 +10,7 @@ import jaxpso
 from jaxpso import functions
 
 DIM, RUNS = 30, 10
+FOR_FRONTS = "nsga2", "smpso", "cmopso"
 BASES = (functions.sphere(DIM), functions.rastrigin(DIM))
 
 
@@ -29,6 +30,8 @@ def main() -> None:
         "| Variant | Sphere | Sphere, moved | Rastrigin | Rastrigin, moved |\n" + "| --- " * 5 + "|"
     )
     for name in jaxpso.variants.REGISTRY:
+        if name in FOR_FRONTS:
+            continue
         medians = (np.median(jaxpso.run(name, problem, 0, RUNS).best_f) for problem in problems)
         cells = ("0" if median < 1e-20 else f"{median:.2g}" for median in medians)
         print(f"| `{name}` |", " | ".join(cells), "|", flush=True)

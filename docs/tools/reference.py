@@ -95,18 +95,20 @@ def of_item(name: str, item: Any, level: int = 2, members: str = "") -> str:
 
 
 WITHOUT_SIGNATURE = {"Result", "Status", "Variant", "Swarm", "Ledger", "Rng", "Score"}
-WITHOUT_SIGNATURE |= {"ProblemView", "Derivatives", "Fit", "Optimum"}
+WITHOUT_SIGNATURE |= {"ProblemView", "Derivatives", "Fit", "Front", "Optimum", "Archive"}
 MEMBERS = {
     "Problem": "replace",
     "Fit": "x fun stderr correlation names optima alternatives as_point plot",
-    "Result": "x fun best_run optima plot save load",
+    "Result": "x fun best_run front fronts optima plot save load",
+    "Front": "point table compromise hypervolume igd_plus plot",
+    "Archive": "empty offered drawn",
     "Search": "done ask tell result save load",
     "Variant": "init step generation prepare swarm_size traits check",
     "Swarm": "g progress now velocity move visit remember offer extend",
     "Ledger": "left evaluate evaluate_one evaluate_leading differentiate",
     "ProblemView": "dim box start_box integer",
     "Rng": "uniform signed pair normal integers fold every",
-    "Score": "argmin argsort rank",
+    "Score": "vector argmin argsort rank",
 }
 
 
@@ -131,8 +133,17 @@ def pages() -> dict[str, str]:
     top = public(jaxpso)
     top = {name: top[name] for name in sorted(top, key=lambda name: name != "run")}
     pieces = public(parts)
-    for name in ("options", "bounds", "topologies", "exemplars", "opposition", "kernels"):
+    for name in (
+        "options",
+        "bounds",
+        "topologies",
+        "exemplars",
+        "opposition",
+        "genetic",
+        "kernels",
+    ):
         pieces |= public(getattr(parts, name), f"{name}.")
+    pieces |= {f"pareto.{n}": getattr(parts.pareto, n) for n in ("crowding", "dominates", "ranks")}
     return {
         "variants.md": "\n\n".join([NOTE, "# The variants", VARIANTS.strip(), *variants]) + "\n",
         "jaxpso.md": page("jaxpso", "These names are attributes of `jaxpso`.", top),

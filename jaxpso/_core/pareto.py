@@ -43,7 +43,8 @@ def dominates(a: Score, b: Score) -> Array:
 def ranks(score: Score, enough: Array | int | None = None) -> Array:
     """0 for the points that none dominates, 1 for those that only they dominate, and so on.
 
-    Once `enough` points have a rank, all the others get the number of points.
+    Once `enough` points have a rank, all the others get the number of points. With one objective
+    a rank is the number of better points.
     """
     n = len(score.f)
     beats = materialize(dominates(score[None, :], score[:, None]))

@@ -124,7 +124,8 @@ def _tuned_apart(blocks: Placement, traits: Traits, sizes: Sizes) -> Placement:
     blocks = blocks._replace(tuning=Tuning.QUICK)
     if blocks.size > 1 and not (traits.staged and are_few):
         is_tiny = sizes.is_fit and not sizes.constrained and blocks.size * numbers <= _TINY_NUMBERS
-        if sizes.front and not traits.staged:  # its few large kernels repay a full optimisation
+        # A front's few large kernels repay a full optimisation. JAX 0.10 fails at their loops.
+        if sizes.front and not traits.staged and jax.__version_info__ >= (0, 11):
             return blocks._replace(tuning=Tuning.ARITHMETIC)
         return blocks._replace(tuning=Tuning.HASTY) if is_tiny else blocks
     is_tiny = numbers <= _TINY_NUMBERS and not sizes.constrained

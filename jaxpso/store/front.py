@@ -128,7 +128,8 @@ class Front:
         parameters, objectives = self._parameters(), self._objectives(names)
         for name in parameters.keys() & objectives.keys():
             raise ValueError(f"a parameter is called {name!r} too; give other names=")
-        return pandas.DataFrame(parameters | objectives)
+        table = pandas.DataFrame(parameters | objectives)
+        return table.astype(dict.fromkeys(table.select_dtypes("float32"), float))
 
     def plot(self, ax: Any = None, *, names: Sequence[str] | None = None, **style: Any) -> Any:
         """Draw two or three objectives as points, or more as parallel coordinates.

@@ -44,6 +44,7 @@ def test_list(command):
         ("run pso sphere -o c1", "NAME=VALUE"),
         ("run pso sphere -o inertai=1", "did you mean 'inertia'"),
         ("run pso", "function"),
+        ("run pso zdt1", "use auto, nsga2"),
         ("rn", "run"),
     ],
 )
@@ -62,3 +63,10 @@ def test_a_terminal_gets_a_progress_bar():
     os.close(terminal)
     assert b"eval/s" in os.read(screen, 4096)
     os.close(screen)
+
+
+def test_a_design_has_its_own_dim_and_a_gap_in_hypervolume(command):
+    small = "--runs", "1", "--max-evals", "60", "-o", "n_particles=20"
+    report = json.loads(command("run", "nsga2", "two_bar_truss", *small, "--json").out)
+    assert (report["dim"], report["errors"]) == (3, [0])
+    assert report["measure"] == "hypervolume gap to all runs together"
