@@ -289,8 +289,8 @@ class Problem(ProblemView):
                 walls = Static(ends)
             orders = self.order, order_of(own)
             is_fit = self.residuals and role == "f"
-            kinds = bool(args), self.noisy, walls, is_fit, self.maximize
-            form = Form(role, self.layout, self.space, *orders, *kinds, self.n_objectives)
+            kinds: Any = bool(args), self.noisy, walls, is_fit, self.maximize, self.n_objectives
+            form = Form(role, self.layout, self.space, *orders, *kinds)
             return UserFunction(form, fn, own, setting)
 
         found = tuple(

@@ -27,7 +27,7 @@ def scalar(subject: str, value: Any) -> Any:
 
 
 def objectives(subject: str, value: Any, count: int) -> Any:
-    """A vector of `count` numbers, which may come in an array or a list. One NaN marks a failure."""
+    """A vector of `count` numbers, from an array or a list. One NaN marks a failure."""
     if count == 1:
         return scalar(subject, value)
     wanted = f"{subject} {count} numbers, as n_objectives is {count}"

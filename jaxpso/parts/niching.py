@@ -55,7 +55,7 @@ class Hyperplane:
         return type(self)(ideal=ideal, worst=worst, extremes=extremes)
 
     def normalised(self, f: Array, leading: Array) -> Array:
-        """By the plane's intercepts, up to the worst values, or else by the first rank's largest."""
+        """By the plane's intercepts up to the worst values, or by the first rank's largest."""
         intercepts = 1 / solve(self.extremes - self.ideal, jnp.ones_like(self.ideal))
         largest = f.max(axis=0, where=leading[:, None], initial=-jnp.inf) - self.ideal
         is_sound = ((intercepts > 0) & (intercepts < jnp.inf)).all()

@@ -10,7 +10,7 @@ from jaxpso import Problem
 from jaxpso._compile.internals import enable_x64
 from jaxpso.functions import large
 from jaxpso.parts import Ledger, Rng, Score
-from jaxpso.variants.auto.portfolio import Method
+from jaxpso.variants.auto.portfolio import _LEAST_SHARES, Method
 from jaxpso.variants.auto.turns import Turns
 
 DIM = 130

@@ -40,9 +40,8 @@ class Aim:
     def beyond(cls, origin: Array, unit: Array) -> Self:
         """At the part of the front that lies ahead of `origin` in all objectives alike."""
         weights = jnp.full_like(unit, 1 / len(unit))
-        return cls(
-            origin=origin, unit=unit, weights=weights, sharpness=jnp.full_like(unit[0], _SHARPNESS)
-        )
+        sharpness = jnp.full_like(unit[0], _SHARPNESS)
+        return cls(origin=origin, unit=unit, weights=weights, sharpness=sharpness)
 
     def value(self, f: Array) -> Array:
         s, k = (f - self.origin) / self.unit, jnp.where(self.sharpness > 0, self.sharpness, 1)
@@ -58,9 +57,8 @@ class Aim:
         is_finite = jnp.isfinite(found.outputs).all(axis=1)
         values = jnp.where(is_finite, self.value(found.outputs), jnp.nan)
         if (jacobian := found.output_jacobian) is not None:
-            jacobian = (jax.grad(self.value)(found.outputs[0])[:, None] * jacobian).sum(axis=0)[
-                None
-            ]
+            slopes = jax.grad(self.value)(found.outputs[0])
+            jacobian = (slopes[:, None] * jacobian).sum(axis=0, keepdims=True)
         return found._replace(outputs=values[:, None], output_jacobian=jacobian)
 
 
@@ -73,6 +71,5 @@ def in_a_gap(archive: Archive, frame: Frame, rng: Rng) -> tuple[Aim, Array]:
     room = jnp.maximum(f - middles[:, None], 0).max(axis=2).min(axis=1)
     best = lax.argmax(jnp.where(room < jnp.inf, room, -1), 0, jnp.int32)
     ends = jnp.stack([lookup(a, best), lookup(b, best)])
-    return Aim.beyond(lookup(archive.f, ends).mean(axis=0), frame.unit), lookup(
-        archive.x, ends
-    ).mean(axis=0)
+    origin, x = (lookup(each, ends).mean(axis=0) for each in (archive.f, archive.x))
+    return Aim.beyond(origin, frame.unit), x

@@ -51,12 +51,8 @@ class Frame(NamedTuple):
 
         def volumes(f: Array) -> Array:
             sides = jnp.maximum(pareto.REFERENCE - self.shares(f), 0)
-            return (
-                functools.reduce(
-                    jnp.minimum, (a[:, None] * b for a, b in zip(sides.T, steps, strict=True))
-                ).max(axis=0)
-                ** m
-            )
+            limits = (side[:, None] * step for side, step in zip(sides.T, steps, strict=True))
+            return functools.reduce(jnp.minimum, limits).max(axis=0) ** m
 
         now = volumes(after)
         return (now - volumes(before)).sum() / now.sum()

@@ -63,52 +63,43 @@ class FrontSearch:
         aim = Aim.beyond(0 * unit, unit)  # a stand-in, until each method begins
         if self.derivatives is not None:
             descents = Descents.first(swarm.g, aim, self.problem.constrained)
-        return (
-            replace(swarm, x=swarm.x[:n], fx=swarm.fx[:n])
-            .without("v", "p", "fp")
-            .extend(
-                FrontState,
-                turns=Turns.first(ledger, _front(ledger), self._eligible(ledger, has_strategy)),
-                paid=jnp.int32(-1),
-                spread=unit,
-                breeding=Breeding.first(unit.dtype),
-                sweeps=Sweeps.first(ledger, aim),
-                descents=descents,
-                attempts=Attempts.first(ledger, aim) if has_strategy else None,
-            )
+        swarm = replace(swarm, x=swarm.x[:n], fx=swarm.fx[:n]).without("v", "p", "fp")
+        return swarm.extend(
+            FrontState,
+            turns=Turns.first(ledger, _front(ledger), self._eligible(ledger, has_strategy)),
+            paid=jnp.int32(-1),
+            spread=unit,
+            breeding=Breeding.first(unit.dtype),
+            sweeps=Sweeps.first(ledger, aim),
+            descents=descents,
+            attempts=Attempts.first(ledger, aim) if has_strategy else None,
         )
 
     def generation(self, swarm: Any) -> FrontState:
         # Runs in different turns choose their points apart, and evaluate them together.
         problem, old, rng, (n, dim) = self.problem, swarm.ledger, swarm.rng, swarm.x.shape
-        frame, spent = Frame.of(old.archive, swarm.spread), old.n_evals - swarm.turns.began
-        start, derivatives, differentiate = Start(old, frame, rng), parts.Derivatives.NONE, False
-        # Repeats on a discrete space cost nothing, so a method that is stuck would keep its turn.
-        is_stuck = (old.n_evals == swarm.paid) & (swarm.turns.method != Method.DESCENT)
-        method = jnp.where(is_stuck, Method.BREEDING.value, swarm.turns.method)
-        descends, breeds, sweeps, samples = ((method == m) & (old.left > 0) for m in Method)
+        units, start = self.units, Start(old, Frame.of(old.archive, swarm.spread), rng)
+        descends, breeds, sweeps, samples = _whose_turn(swarm)
         descents, attempts = swarm.descents, swarm.attempts
 
         moves = swarm.breeding.moves(rng, n)
         shape = None if attempts is None else attempts.distribution.shape
-        batch = (
-            if_any(breeds, lambda: children(problem, start, moves, shape), swarm.x),
-            jnp.full(n, breeds),
-        )
-        sweep = when(sweeps & (spent == 0), lambda s: s.begun(start), swarm.sweeps)
+        x = if_any(breeds, lambda: children(problem, start, moves, shape), swarm.x)
+        batch = x, jnp.full(n, breeds)
+
+        is_new = old.n_evals == swarm.turns.began
+        sweep = when(sweeps & is_new, lambda s: s.begun(start), swarm.sweeps)
         visit = sweep.sweep.visit(problem, rng, n, jumps=~rng.every(_REFINES))
         batch = when(sweeps, lambda _: padded(sweep.sweep.propose(visit), n), batch)
-        if self.derivatives is not None:
-            begins, slopes = descends & ~descents.descent.active, sqp.first_method(self.derivatives)
+
+        derivatives, differentiate = self.derivatives or parts.Derivatives.NONE, False
+        if descents is not None:
+            begins, slopes = descends & ~descents.descent.active, sqp.first_method(derivatives)
             descents = when(begins, lambda d: d.begun(start, swarm.spread, slopes), descents)
-            stencil = descents.descent.stencil(self.units)
-            batch = when(
-                descends, lambda _: descents.descent.propose(stencil, self.units, n), batch
-            )
-            derivatives, differentiate = (
-                self.derivatives,
-                descends & descents.descent.differentiates,
-            )
+            stencil = descents.descent.stencil(units)
+            batch = when(descends, lambda _: descents.descent.propose(stencil, units, n), batch)
+            differentiate = descends & descents.descent.differentiates
+
         if attempts is not None:
             attempts = when(samples & ~attempts.active, lambda a: a.begun(start), attempts)
             size = jnp.clip(old.max_evals // (_GENERATIONS * dim), min(usual_size(dim), n), n)
@@ -119,22 +110,20 @@ class FrontSearch:
 
         x, wanted = batch
         ledger, fx, found = old.evaluate_leading(problem, x, wanted, derivatives, differentiate)
-        spent = ledger.n_evals - swarm.turns.began
-        archives = old.archive, ledger.archive
-        breeding = when(
-            breeds, lambda b: b.learnt(moves, fx.vector, *archives, frame), swarm.breeding
-        )
+
+        outcome = fx.vector, old.archive, ledger.archive, start.frame
+        breeding = when(breeds, lambda b: b.learnt(moves, *outcome), swarm.breeding)
         sweep = when(sweeps, lambda s: s.learnt(problem, visit, x, fx), sweep)
         if attempts is not None:
             attempts = when(samples, lambda a: a.learnt(z, y, fx, size, problem, rng), attempts)
+        spent = ledger.n_evals - swarm.turns.began
         length = jnp.where(sweeps, _SWEEP_TURN * dim, _TURN * n)
         is_over = spent >= jnp.minimum(length, ledger.max_evals // _FEWEST_TURNS)
         if descents is not None:
             share = spent / ledger.max_evals
-            descents = when(
-                descends, lambda d: d.learnt(found, stencil, self.units, share), descents
-            )
+            descents = when(descends, lambda d: d.learnt(found, stencil, units, share), descents)
             is_over = jnp.where(descends, ~descents.descent.active, is_over)
+
         swarm = replace(swarm, x=x, fx=fx, ledger=ledger, breeding=breeding, sweeps=sweep)
         swarm = replace(swarm, descents=descents, attempts=attempts, paid=old.n_evals)
         turns = when(is_over & (ledger.left > 0), lambda _: self._next_turn(swarm), swarm.turns)
@@ -149,15 +138,21 @@ class FrontSearch:
 
     def _next_turn(self, swarm: Any) -> Turns:
         ledger, turns = swarm.ledger, swarm.turns
-        gain = Frame.of(ledger.archive, swarm.spread).gain(
-            turns.before.objectives, ledger.archive.f
-        )
+        frame = Frame.of(ledger.archive, swarm.spread)
+        gain = frame.gain(turns.before.objectives, ledger.archive.f)
         eligible = self._eligible(ledger, swarm.attempts is not None)
         if swarm.descents is not None:
             is_descent = jnp.arange(len(Method)) == Method.DESCENT
             eligible &= is_descent | ~(eligible[Method.DESCENT] & swarm.descents.opens)
         hopes = (jnp.arange(len(Method)) == Method.STRATEGY) * _HOPE / ledger.max_evals
         return turns.after(ledger, _front(ledger), gain, eligible, _LEAST_SHARES, hopes)
+
+
+def _whose_turn(swarm: FrontState) -> list[Array]:
+    """Repeats on a discrete space are free, so a method that is stuck gives way to breeding."""
+    is_stuck = (swarm.n_evals == swarm.paid) & (swarm.turns.method != Method.DESCENT)
+    method = jnp.where(is_stuck, Method.BREEDING.value, swarm.turns.method)
+    return [(method == each) & (swarm.ledger.left > 0) for each in Method]
 
 
 def _front(ledger: Any) -> Score:
