@@ -2,7 +2,7 @@
 
 pip install ".[bench,cec]"
 python -m benchmarks.quality.fronts
-python -m benchmarks.quality.fronts --only "nsga2, population" smpso cmopso NSGA-III --level
+python -m benchmarks.quality.fronts --only "nsga2, population" NSGA-III --level
 
 A cell is the median hypervolume, where the best known front runs from 0 to 1 and the reference is
 at 1.1. Fronts are kept in --store, so a stopped comparison resumes.
@@ -146,7 +146,7 @@ def measured(problem: jaxpso.Problem, found: list[list[np.ndarray]]) -> np.ndarr
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", default=["auto", *RIVALS])
+    parser.add_argument("--only", nargs="+", default=["auto", "smpso", "cmopso", *RIVALS])
     parser.add_argument("--level", action="store_true", help="test the first against the last")
     parser.add_argument("--budget", type=int, default=10_000)
     parser.add_argument("--runs", type=int, default=11)

@@ -1,5 +1,6 @@
 """Measures of a set of points with several objectives, all minimised. Each point is a row."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -51,15 +52,19 @@ def _union(sides: np.ndarray) -> float:
 
 def _estimated_union(sides: np.ndarray) -> float:
     """From its length in fixed directions, which are spread evenly (Deng and Zhang, 2019)."""
+    m, lengths = sides.shape[1], np.zeros(_DIRECTIONS, np.float32)
+    for box in sides.astype(np.float32):
+        lengths = np.maximum(lengths, (box[:, None] * _reciprocals(m)).min(axis=0))
+    return (lengths.astype(float) ** m).mean() * math.pi ** (m / 2) / math.gamma(m / 2 + 1) / 2**m
+
+
+@functools.lru_cache(1)
+def _reciprocals(m: int) -> np.ndarray:
+    """Of the entries of unit vectors, with a column for each."""
     from scipy import stats
 
-    m = sides.shape[1]
-    directions = stats.halfnorm.ppf(stats.qmc.Sobol(m, seed=0).random(_DIRECTIONS))
-    steps = np.linalg.norm(directions, axis=1) / np.maximum(directions.T, 1e-300)
-    lengths = np.zeros(_DIRECTIONS)
-    for box in sides:
-        lengths = np.maximum(lengths, (box[:, None] * steps).min(axis=0))
-    return (lengths**m).mean() * math.pi ** (m / 2) / math.gamma(m / 2 + 1) / 2**m
+    directions = stats.halfnorm.ppf(stats.qmc.Sobol(m, seed=0).random(_DIRECTIONS)).T + 1e-30
+    return np.ascontiguousarray(np.linalg.norm(directions, axis=0) / directions, np.float32)
 
 
 def igd_plus(f: np.ndarray, targets: np.ndarray) -> float:

@@ -105,9 +105,8 @@ def fronts(cells: list[Stored]) -> Iterator[Picture]:
         among, lines = np.vstack(list(shown.values())), {}
         names = [f"f{m + 1}" for m in range(among.shape[1])]
         for variant, f in shown.items():
-            lines[variant] = tradeoffs.draw(
-                ax, f, names, among, color=styles[variant]["color"]
-            ).lines[-1]
+            tradeoffs.draw(ax, f, names, among, color=styles[variant]["color"])
+            lines[variant] = ax.lines[-1]
         return lines
 
     return _by_case("fronts", "The front of each variant's median run.", cells, panel)

@@ -1,5 +1,3 @@
-import functools
-
 import jax
 import jax.numpy as jnp
 import moocore
@@ -73,7 +71,11 @@ def test_many_objectives_reach_the_sphere_and_all_its_corners(m):
     assert f.max(axis=0).min() > 0.95
 
 
-def test_a_large_dim_keeps_no_matrix():
-    init = functools.partial(jaxpso.auto().init, problem=zdt(1, 5000))
-    sizes = [leaf.size for leaf in jax.tree.leaves(jax.eval_shape(init, jax.random.key(0)))]
-    assert max(sizes) == 100 * 5000
+def test_at_a_large_dim_gradients_serve_a_budget_below_one_difference():
+    def pair(x):
+        return (x**2).mean(), ((x - 1) ** 2).mean()
+
+    keywords = {"lower": -1, "upper": 2, "dim": 1000, "n_objectives": 2, "front_size": 30}
+    result = jaxpso.run("auto", pair, 0, 1, max_evals=900, **keywords)
+    assert result.front.hypervolume([1.1, 1.1]) > 1.02  # of 1.043
+    assert max(leaf.size for leaf in jax.tree.leaves(result.state)) < 100 * 1000

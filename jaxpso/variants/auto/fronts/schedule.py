@@ -34,6 +34,7 @@ _LEAST_SHARES = 0.05, 0.1, 0.05, 0.25
 _HOPE, _LAST_PART = 0.5, 0.3
 _TURN, _SWEEP_TURN = 4, 30  # in batches, and in evaluations for each coordinate
 _FEWEST_TURNS = 20
+_FEWEST_GRADIENTS = 4  # that the budget must cover, for a descent to begin
 _REFINES = 4  # one batch of a sweep in so many has short steps
 _GENERATIONS = 80  # for each coordinate, that CMA-ES would have in the whole budget
 
@@ -66,7 +67,9 @@ class FrontSearch:
         swarm = replace(swarm, x=swarm.x[:n], fx=swarm.fx[:n]).without("v", "p", "fp")
         return swarm.extend(
             FrontState,
-            turns=Turns.first(ledger, _front(ledger), self._eligible(ledger, has_strategy)),
+            turns=Turns.first(
+                ledger, _front(ledger), self._eligible(ledger, descents, has_strategy)
+            ),
             paid=jnp.int32(-1),
             spread=unit,
             breeding=Breeding.first(unit.dtype),
@@ -129,18 +132,22 @@ class FrontSearch:
         turns = when(is_over & (ledger.left > 0), lambda _: self._next_turn(swarm), swarm.turns)
         return replace(swarm, turns=turns)
 
-    def _eligible(self, ledger: Ledger, has_strategy: bool) -> Array:
-        may_descend = self.units.movable & (ledger.left > 4 * self.problem.dim)
+    def _eligible(self, ledger: Ledger, descents: Descents | None, has_strategy: bool) -> Array:
+        may_descend: Any = False
+        if descents is not None:
+            by_autodiff = (self.derivatives != parts.Derivatives.NONE) & (
+                descents.descent.sides == 0
+            )
+            price = jnp.where(by_autodiff, self.problem.n_objectives, self.problem.dim)
+            may_descend = self.units.movable & (ledger.left > _FEWEST_GRADIENTS * price)
         is_early = ledger.n_evals < (1 - _LAST_PART) * ledger.max_evals
-        return jnp.array(
-            [(self.derivatives is not None) & may_descend, True, is_early, has_strategy & is_early]
-        )
+        return jnp.array([may_descend, True, is_early, has_strategy & is_early])
 
     def _next_turn(self, swarm: Any) -> Turns:
         ledger, turns = swarm.ledger, swarm.turns
         frame = Frame.of(ledger.archive, swarm.spread)
         gain = frame.gain(turns.before.objectives, ledger.archive.f)
-        eligible = self._eligible(ledger, swarm.attempts is not None)
+        eligible = self._eligible(ledger, swarm.descents, swarm.attempts is not None)
         if swarm.descents is not None:
             is_descent = jnp.arange(len(Method)) == Method.DESCENT
             eligible &= is_descent | ~(eligible[Method.DESCENT] & swarm.descents.opens)
