@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso.parts import Box, if_any, state
+from jaxpso.parts import Box, state, when
 from jaxpso.parts.kernels import inner, product
 from jaxpso.parts.strategies import WIDEST, Strategy, bends, path, recombination, usual_size
 
@@ -59,12 +59,12 @@ class LowRankGaussian:
         b = jnp.asarray(c_s / 2 / 4.0 ** np.arange(k), z.dtype)
         white, bend = product(weights, z), (weights[:, None] * bends(self, y, box)).sum(axis=0)
 
-        def as_taken() -> Array:
+        def as_taken(white: Array) -> Array:
             """A wall can turn a long step into a narrow direction, so its length is limited."""
             taken = white + self.unshape(bend[None])[0]
             return taken * jnp.minimum(1, jnp.linalg.norm(white) / jnp.linalg.norm(taken))
 
-        white = if_any(bend.any(), as_taken, white)
+        white = when(bend.any(), as_taken, white)
         sigma_path = path(self.sigma_path, c_s, mass, white)
         sigma = self.sigma * jnp.exp(jnp.minimum(c_s / 2 * ((sigma_path**2).mean() - 1), 1))
         return replace(

@@ -10,7 +10,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso.parts import if_any, kernels, state
+from jaxpso.parts import kernels, state, when
 from jaxpso.parts.kernels import inner, lookup, materialize, product
 
 DENSE_LIMIT = 128  # above this D, the memory is limited
@@ -104,7 +104,7 @@ class LimitedMemory:
             factors = jnp.concatenate([factors, jnp.sqrt(weights / self.scale)])
             m = -jnp.eye(len(v), dtype=b.dtype).at[: len(m), : len(m)].set(-m)
         is_weighted = bool(len(rows)) or (inverse != 1).any()
-        gram = if_any(is_weighted, lambda: inner(v * inverse, v), self.gram)
+        gram = when(is_weighted, lambda _: inner(v * inverse, v), self.gram)
         found = kernels.solve(factors * gram * factors[:, None] - m, factors * _rows_times(v, b))
         return b - inverse * product(found * factors, v)
 
