@@ -26,7 +26,7 @@ quick: .venv/dev.stamp
 oldest: .venv-oldest/stamp
 	.venv-oldest/bin/pytest -n auto --dist worksteal -W ignore::DeprecationWarning \
 		$(QUICK) tests/util "tests/test_docs.py::test_examples[README.md]" \
-		"tests/test_docs.py::test_examples[fitting.md]"
+		"tests/test_docs.py::test_examples[fitting.md]" "tests/test_docs.py::test_examples[fronts.md]"
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

@@ -41,8 +41,8 @@ class SMPSO(Variant):
     At a wall a coordinate stops, and its v changes sign. Every sixth particle mutates. x replaces p
     unless p dominates it.
 
-    A step of the full speed from a wall lands exactly on the centre. That solves ZDT4 and DTLZ1,
-    whose optima lie there; with those moved, it fails. Check a result in a box with another centre.
+    A step of the full speed from a wall lands exactly on the centre. That solves ZDT4, whose
+    optimum lies there; with that moved, it fails. Check a result in a box with another centre.
 
     Args:
         n_particles: The size of the swarm, and the most leaders.
