@@ -6,7 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core import pareto
+from jaxpso._core import pareto, thinning
 from jaxpso._core.pareto import count, covers
 from jaxpso._core.random import Rng
 from jaxpso._util.control import select
@@ -36,7 +36,7 @@ class Archive:
         x: Array,
         f: Array,
         wanted: Array,
-        measure: Callable[..., pareto.Worth] = pareto.by_volume,
+        measure: Callable[..., thinning.Worth] = thinning.by_volume,
     ) -> Self:
         """With the `wanted` rows, and then without those that are dominated or worth least."""
         size, number = len(self.f), jnp.arange(len(f), dtype=jnp.int32)
@@ -47,7 +47,7 @@ class Archive:
         stays = self.live & (count(covers(f[None], self.f[:, None]) & enters, axis=1) == 0)
         live = materialize(jnp.concatenate([stays, enters]))
         both = pareto.normalised(jnp.concatenate([self.f, f]), live)
-        stays, enters = jnp.split(pareto.thinned(both, live, size, measure), [size])
+        stays, enters = jnp.split(thinning.thinned(both, live, size, measure), [size])
 
         # The i-th point to enter takes the i-th free row.
         vacancy = materialize(jnp.cumsum(~stays, dtype=jnp.int32)) - 1

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._util.kernels import inverse, materialize
+from jaxpso._util.kernels import inverse, materialize, places
 from jaxpso._util.trees import pytree_dataclass
 
 # Up to this size, comparing all pairs is faster than XLA's sort.
@@ -93,10 +93,7 @@ class Score:
         """Each point's place in a vector of scores, 0 for the best. Ties go to the lower index."""
         if len(self.f) > ALL_PAIRS_LIMIT:
             return jnp.argsort(self.argsort()).astype(jnp.int32)
-        index = jnp.arange(len(self.f), dtype=jnp.int32)
-        own, rival = self[:, None], self[None, :]
-        ahead = jnp.where(index < index[:, None], ~(own < rival), rival < own)
-        return materialize(ahead.sum(axis=1, dtype=jnp.int32))
+        return places(self.f, self.violation)
 
     def argsort(self) -> Array:
         """The indices of a vector of scores, from the best to the worst."""

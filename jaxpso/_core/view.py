@@ -15,16 +15,8 @@ from jaxpso._util import checks, precision
 from jaxpso._util.trees import Layout, PyTree, Static, as_arrays, in_float64
 
 BOUNDS = ("lower", "upper", "start_lower", "start_upper", "integrality")
-_KINDS: tuple[str, ...] = (
-    "layout",
-    "noisy",
-    "constrained",
-    "in_python",
-    "residuals",
-    "maximize",
-    "scaled",
-)
-_KINDS += ("n_objectives", "front_size")
+_KINDS: tuple[str, ...] = ("layout", "noisy", "constrained", "in_python", "residuals", "scaled")
+_KINDS += ("maximize", "n_objectives", "front_size")
 _DETAILS = ("args", "space", "f_opt", "x_opt")
 
 

@@ -75,6 +75,16 @@ def lookup_by_column(table: Array, index: Array) -> Array:
     return lax.platform_dependent(tpu=lambda: _compared(table[:, None], index), default=gathered)
 
 
+def places(values: Array, rank: Array | None = None) -> Array:
+    """Each one's place in rising order, by `rank` first. Ties go to the lower index."""
+    index = jnp.arange(len(values), dtype=jnp.int32)
+    own = values[:, None]
+    ahead = jnp.where(index < index[:, None], values <= own, values < own)
+    if rank is not None:
+        ahead = jnp.where(rank == rank[:, None], ahead, rank < rank[:, None])
+    return materialize(ahead.sum(axis=1, dtype=jnp.int32))
+
+
 def inverse(permutation: Array) -> Array:
     """The place of each of the numbers 0 .. n - 1 in `permutation`."""
     number = jnp.arange(len(permutation), dtype=permutation.dtype)

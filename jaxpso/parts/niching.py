@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxpso._core import pareto
 from jaxpso._core.random import Rng
-from jaxpso._util.kernels import lookup, materialize, solve
+from jaxpso._util.kernels import lookup, materialize, places, solve
 from jaxpso._util.trees import pytree_dataclass
 
 _OFF_AXIS = 1e6  # the weight of the other objectives, in the search for an axis's extreme point
@@ -78,7 +78,7 @@ def niched(rng: Rng, f: Array, safe: Array, tied: Array, size: int) -> Array:
     together = niche == niche[:, None]
     is_first = pareto.count(together & (safe | (tied & (distance < distance[:, None]))), 1) == 0
     lots = jnp.where(safe | is_first, -1.0 - safe, rng.uniform("queue", tied.shape))
-    queue = pareto.places(materialize(jnp.where(safe | tied, lots, 1)))
+    queue = places(materialize(jnp.where(safe | tied, lots, 1)))
     turn = pareto.count(together & (queue < queue[:, None]), axis=1)
     turn = jnp.where(tied, turn + rng.uniform("turn", tied.shape), jnp.where(safe, -1, jnp.inf))
-    return tied & (pareto.places(materialize(turn)) < size)
+    return tied & (places(materialize(turn)) < size)

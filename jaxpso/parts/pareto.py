@@ -1,3 +1,4 @@
-"""Domination, ranks and crowding, for variants that take several objectives."""
+"""Domination, ranks, crowding and thinning, for variants that take several objectives."""
 
 from jaxpso._core.pareto import *  # noqa: F403
+from jaxpso._core.thinning import *  # noqa: F403

@@ -42,9 +42,8 @@ class Tally(NamedTuple):
     x: np.ndarray
     f: np.ndarray
     violation: np.ndarray
-    offers: np.ndarray = np.zeros(
-        0
-    )  # for the fronts, rows of a run's number, a point and its values
+    # For the fronts, rows of a run's number, a point and its values:
+    offers: np.ndarray = np.zeros(0)
 
     @classmethod
     def empty(cls, batch: Batch) -> "Tally":

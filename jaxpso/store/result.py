@@ -20,7 +20,7 @@ from jaxpso._util.curves import draw_curves
 from jaxpso._util.files import read_archive, write_archive
 from jaxpso._util.order import KeyOrder, in_order, order_of
 from jaxpso._util.trees import DATACLASSES, Layout, PyTree, as_arrays, in_float64, pytree_dataclass
-from jaxpso.store import migrations, outlines
+from jaxpso.store import migrations, outlines, printing
 from jaxpso.store.front import Archives, Front, as_python
 from jaxpso.store.optima import Optimum, grouped
 
@@ -248,38 +248,7 @@ class Result:
     def __repr__(self) -> str:
         if checks.is_traced(self) or not isinstance(self.best_f, jax.Array | np.ndarray):
             return f"Result(best_f={self.best_f!r})"
-        f = np.asarray(self.best_f, float)
-        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-        reasons = [f"{n} {Status(k).name.lower()}" for k, n in zip(codes, counts, strict=True)]
-        lines = [
-            f"Result of {' x '.join(map(str, f.shape))} {'run' if f.size == 1 else 'runs'}",
-            *(self._lines_on_values(f) if self.archive is None else self._lines_on_fronts()),
-            f"  n_evals      {_from_to(self.n_evals)}",
-            f"  status       {', '.join(reasons)}",
-        ]
-        if infeasible := np.count_nonzero(self.violation):
-            lines.append(f"  infeasible   {infeasible} of {f.size}")
-        return "\n".join(lines)
-
-    def _lines_on_values(self, f: np.ndarray) -> list[str]:
-        with np.errstate(invalid="ignore", over="ignore"):
-            best, worst = self.fun.min(), f"max {f.max():.6g}"
-            if self.maximized is not None:
-                best, worst = self.fun.max(), f"min {f.min():.6g}"
-            spread = f"median {np.median(f):.6g}, mean {f.mean():.6g}, {worst}"
-        return [f"  fun          {float(best):.6g}", f"  best_f       {spread}"]
-
-    def _lines_on_fronts(self) -> list[str]:
-        f = np.asarray(self.archive.f)
-        is_live = ~np.isnan(f[..., 0])
-        lines = [f"  fronts       {_from_to(is_live.sum(axis=-1))} points"]
-        for m, values in enumerate(f[is_live].T if is_live.any() else (), 1):
-            lines.append(f"  f{m:<12}{values.min():.6g} to {values.max():.6g}")
-        return lines
-
-
-def _from_to(counts: Any) -> str:
-    return " to ".join(f"{n:,}" for n in sorted({int(np.min(counts)), int(np.max(counts))}))
+        return printing.as_text(self, Status)
 
 
 def minimising(result: Result) -> Result:

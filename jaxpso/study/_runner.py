@@ -61,12 +61,13 @@ def run_cells(cells: list[Cell], path: Any, progress: bool, mesh: Any = None) ->
         try:
             study.run(progress, mesh)
         finally:
-            study.write_summary()
+            outcome = study.outcome()
+            study.write_summary(outcome.finished)
     if folder.is_shared:
         internals.multihost().sync_global_devices("jaxpso study")
     for cell, reason in study.failures.items():
         warnings.warn(f"{cell} failed: {reason}", stacklevel=3)
-    return study.outcome()
+    return outcome
 
 
 class _Study:
@@ -110,9 +111,9 @@ class _Study:
         finished = [self.stored[name] for name in names if name in self.stored]
         return Outcome(_store.with_indicators(finished), missing)
 
-    def write_summary(self) -> None:
+    def write_summary(self, finished: list[Stored]) -> None:
         """A folder that is up to date is left alone, as it may be read-only."""
-        path, table = self.folder.path, _store.runs_table(self.outcome().finished)
+        path, table = self.folder.path, _store.runs_table(finished)
         if self._outdated or not _store.has_summary(path, self.cells, table):
             self._is_tidy = False
             if self.folder.write(self._tidy):

@@ -101,9 +101,8 @@ def _cells(given: Mapping[str, Any], folder: str) -> list[Cell]:
     with internals.enable_x64(precision == "float64"):
         for _, function, _ in functions:
             if ":" in function.name or function.keywords:
-                function.build(
-                    own_dim(function.name) or dims[0], seed
-                )  # so that a mistake shows before anything runs
+                # So that a mistake shows before anything runs.
+                function.build(own_dim(function.name) or dims[0], seed)
     return cells
 
 

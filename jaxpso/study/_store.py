@@ -21,9 +21,8 @@ from jaxpso.study._cells import Cell
 from jaxpso.study._formats import csv_text, write_table
 
 FORMAT = 1
-_FRONT_FORMAT = (
-    2  # of a cell with fronts, whose `best_f` an earlier release would take for its result
-)
+# Of a cell with fronts, whose `best_f` an earlier release would take for its result:
+_FRONT_FORMAT = 2
 COLUMNS = ["variant", "function", "dim", "run", "best_f", "error", "n_evals"]
 _FRONT_COLUMNS = ["hypervolume", "igd_plus"]
 NOT_RUN = "not run yet"

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpso.parts import ProblemView, Rng, Score, Swarm, Traits, Variant, options, pareto
 from jaxpso.parts.genetic import polynomial_mutation
-from jaxpso.parts.kernels import inverse, lookup, materialize
+from jaxpso.parts.kernels import inverse, lookup, materialize, places
 
 
 class CMOPSO(Variant):
@@ -67,7 +67,7 @@ class CMOPSO(Variant):
         f, n = fx.vector, len(fx.f)
         size = jnp.minimum(self.elite, n).astype(jnp.int32)
         rank = pareto.ranks(fx, size)
-        by_merit = inverse(pareto.places(-pareto.crowding(f, rank), rank))
+        by_merit = inverse(places(-pareto.crowding(f, rank), rank))
         first = rng.integers("first", (n,), size)
         second = (first + 1 + rng.integers("second", (n,), size - 1)) % size
         rivals = materialize(lookup(by_merit, jnp.stack([first, second])))

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpso.parts import ProblemView, Rng, Score, Swarm, Traits, Variant, options, pareto, state
 from jaxpso.parts.genetic import polynomial_mutation, simulated_binary
-from jaxpso.parts.kernels import lookup, materialize
+from jaxpso.parts.kernels import lookup, materialize, places
 from jaxpso.parts.niching import Hyperplane, niched
 
 
@@ -73,12 +73,12 @@ class NSGA2(Variant):
 
         x, fx = jax.tree.map(lambda *both: jnp.concatenate(both), (swarm.x, swarm.fx), (x, fx))
         rank = pareto.ranks(fx, n)
-        safe, tied = pareto.cut(rank)
         crowding = plane = None
         if swarm.plane is None:
             crowding = pareto.crowding(fx.vector, rank)
-            is_kept = pareto.places(-crowding, rank) < n
+            is_kept = places(-crowding, rank) < n
         else:
+            safe, tied = pareto.cut(rank)
             plane = swarm.plane.learnt(fx.vector, fx.is_sound, rank == 0)
             is_kept = safe | niched(rng, plane.normalised(fx.vector, rank == 0), safe, tied, n)
         rows = pareto.nth(is_kept, jnp.arange(n))
@@ -89,7 +89,7 @@ class NSGA2(Variant):
 def _winners(rng: Rng, fx: Score, crowding: Array | None, count: int) -> Array:
     """Of `count` tournaments, in which each member takes part twice."""
     n = len(fx.f)
-    a, b = (jnp.resize(pareto.places(lots), (count,)) for lots in rng.uniform("rivals", (2, n)))
+    a, b = (jnp.resize(places(lots), (count,)) for lots in rng.uniform("rivals", (2, n)))
     if crowding is None:
         return materialize(jnp.where(_violation(fx[b]) < _violation(fx[a]), b, a))
     is_sparser = lookup(crowding, b) > lookup(crowding, a)

@@ -38,7 +38,7 @@ class AutoState(Audited, Swarm):
 
     def population(self, before: Self) -> tuple[Array, Score, Array]:
         """The best point, and the feasible points of a generation of the global search."""
-        members = self.fx.feasible & (self.fx.f < jnp.inf)
+        members = self.fx.is_sound
         members &= members.sum() >= min(_FEWEST_MEMBERS, len(self.x))
         if before.descent is not None:
             members &= ~before.descent.active

@@ -1,0 +1,43 @@
+"""A result as text."""
+
+import enum
+from typing import Any
+
+import numpy as np
+
+
+def as_text(result: Any, statuses: type[enum.IntEnum]) -> str:
+    f = np.asarray(result.best_f, float)
+    codes, counts = np.unique(np.asarray(result.status), return_counts=True)
+    reasons = [f"{n} {statuses(k).name.lower()}" for k, n in zip(codes, counts, strict=True)]
+    lines = [
+        f"Result of {' x '.join(map(str, f.shape))} {'run' if f.size == 1 else 'runs'}",
+        *(_lines_on_values(result, f) if result.archive is None else _lines_on_fronts(result)),
+        f"  n_evals      {_from_to(result.n_evals)}",
+        f"  status       {', '.join(reasons)}",
+    ]
+    if infeasible := np.count_nonzero(result.violation):
+        lines.append(f"  infeasible   {infeasible} of {f.size}")
+    return "\n".join(lines)
+
+
+def _lines_on_values(result: Any, f: np.ndarray) -> list[str]:
+    with np.errstate(invalid="ignore", over="ignore"):
+        best, worst = result.fun.min(), f"max {f.max():.6g}"
+        if result.maximized is not None:
+            best, worst = result.fun.max(), f"min {f.min():.6g}"
+        spread = f"median {np.median(f):.6g}, mean {f.mean():.6g}, {worst}"
+    return [f"  fun          {float(best):.6g}", f"  best_f       {spread}"]
+
+
+def _lines_on_fronts(result: Any) -> list[str]:
+    f = np.asarray(result.archive.f)
+    is_live = ~np.isnan(f[..., 0])
+    lines = [f"  fronts       {_from_to(is_live.sum(axis=-1))} points"]
+    for m, values in enumerate(f[is_live].T if is_live.any() else (), 1):
+        lines.append(f"  f{m:<12}{values.min():.6g} to {values.max():.6g}")
+    return lines
+
+
+def _from_to(counts: Any) -> str:
+    return " to ".join(f"{n:,}" for n in sorted({int(np.min(counts)), int(np.max(counts))}))
