@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxpso._core.problem import Problem
 from jaxpso._evaluate.calls import Batch
+from jaxpso.store import unfinished
 from jaxpso.store.result import Run, Status
 
 MAX_BYTES = 2**27  # beyond this, the oldest points are forgotten
@@ -102,7 +103,7 @@ class Repeats:
         runs = range(len(self._held))
         return {
             "repeats-points": np.array([np.frombuffer(key) for key in self._known]),
-            "repeats-f": np.array(outputs),
+            "repeats-f": unfinished.as_stored(np.array(outputs)),
             "repeats-excess": np.array(constraints),
             "repeats-payers": np.array([[run in each for run in runs] for each in payers]),
         }
@@ -113,7 +114,7 @@ class Repeats:
         names = "points", "f", "excess", "payers"
         points, f, constraints, paid = (arrays[f"repeats-{name}"] for name in names)
         payers = (frozenset(np.flatnonzero(row).tolist()) for row in paid)
-        known = map(_Known, f.reshape(len(f), -1), constraints, payers)
+        known = map(_Known, unfinished.as_rows(f), constraints, payers)
         self._known = dict(zip(_keys(points), known, strict=True))
         self._held = paid.sum(axis=0)
 

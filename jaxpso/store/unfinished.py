@@ -11,8 +11,8 @@ from jaxpso.store import migrations
 from jaxpso.store.journal import Answer, Journal, Tally
 from jaxpso.store.result import Run
 
-# In a file, the outputs are called f, and a summary of the constraints excess. Before there were
-# several objectives, f was a vector.
+# In a file, the outputs are called f, and a summary of the constraints excess. f is a vector
+# unless there are several objectives.
 _BATCH = ("wanted", "points", "f", "excess", "done")
 
 
@@ -51,14 +51,20 @@ def to_runs(arrays: dict[str, Any], like: Run) -> Run:
 def of_journal(journal: Journal) -> dict[str, Any]:
     arrays: dict[str, Any] = {}
     if (batch := journal.current) is not None:
-        columns = batch.wanted, batch.points, batch.outputs, batch.constraints, batch.done
+        columns = (
+            batch.wanted,
+            batch.points,
+            as_stored(batch.outputs),
+            batch.constraints,
+            batch.done,
+        )
         arrays |= {f"current-{name}": array for name, array in zip(_BATCH, columns, strict=True)}
     if journal.tally is not None:
         arrays |= {f"tally-{name}": array for name, array in journal.tally._asdict().items()}
         checksums, values, summaries, _ = zip(*journal.earlier, strict=True)
         arrays["earlier-checksum"] = np.array(checksums, np.uint32)
         arrays["earlier-count"] = np.array(list(map(len, values)))
-        arrays["earlier-f"] = np.concatenate(values)
+        arrays["earlier-f"] = as_stored(np.concatenate(values))
         arrays["earlier-excess"] = np.concatenate(summaries)
     for number, answer in enumerate(journal.answers()):
         for row, residuals in answer.residuals.items():
@@ -70,7 +76,7 @@ def to_journal(arrays: Mapping[str, Any]) -> Journal:
     if "current-f" not in arrays:
         return Journal()
     current = Batch(*(arrays[f"current-{name}"] for name in _BATCH))
-    current.outputs = _as_rows(current.outputs)
+    current.outputs = as_rows(current.outputs)
     residuals: list[dict[int, Any]] = [{} for _ in range(1 + len(arrays.get("earlier-count", ())))]
     for name in arrays:
         if name.startswith("residuals-"):
@@ -81,7 +87,7 @@ def to_journal(arrays: Mapping[str, Any]) -> Journal:
     if "tally-f" not in arrays:
         return Journal(current=current)
     ends = np.cumsum(arrays["earlier-count"])[:-1]
-    values = np.split(_as_rows(arrays["earlier-f"]), ends)
+    values = np.split(as_rows(arrays["earlier-f"]), ends)
     summaries = np.split(arrays["earlier-excess"], ends)
     checksums = arrays["earlier-checksum"].tolist()
     earlier = tuple(map(Answer, checksums, values, summaries, residuals))
@@ -89,5 +95,9 @@ def to_journal(arrays: Mapping[str, Any]) -> Journal:
     return Journal(earlier, Tally(**tally), current)
 
 
-def _as_rows(f: np.ndarray) -> np.ndarray:
+def as_stored(outputs: np.ndarray) -> np.ndarray:
+    return outputs[:, 0] if outputs.shape[1] == 1 else outputs
+
+
+def as_rows(f: np.ndarray) -> np.ndarray:
     return f if f.ndim == 2 else f[:, None]
