@@ -130,13 +130,13 @@ def layout_of(lower: PyTree, upper: PyTree, dim: int | None) -> Layout:
     return layout
 
 
-def check_inside(x0: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def check_inside(x0: np.ndarray, lower: np.ndarray, upper: np.ndarray, name: str = "x0") -> np.ndarray:
     """A start may be outside by a rounding error, which this returns. The first swarm clips it."""
     slack = checks.rounding_error(*(np.where(np.isinf(end), 0, end) for end in (lower, upper)))
     if (d := checks.first(~((x0 >= lower - slack) & (x0 <= upper + slack)))) is not None:
         value, low, high = (checks.exact(each[d]) for each in (x0, lower, upper))
         raise ValueError(
-            f"x0 must lie in the box, but coordinate {d} is {value}, outside [{low}, {high}]"
+            f"{name} must lie in the box, but coordinate {d} is {value}, outside [{low}, {high}]"
         )
     return slack
 

@@ -87,6 +87,10 @@ class Swarm:
         """A batch of NumPy states, without what only suits the end of a run."""
         return self
 
+    def after_extra_points(self, spent: Any, has_gained: Any) -> Self:
+        """A batch of NumPy states, whose ledgers have just learnt of points that were not theirs."""
+        return self
+
     def now(self, coefficient: Coefficient) -> Array:
         """The present value of a constant or a schedule."""
         if isinstance(coefficient, tuple):

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxpso._core import eager, float32, options
 from jaxpso._core.box import check_inside
+from jaxpso._core.seen import Seen
 from jaxpso._core.swarm import Swarm, scatter
 from jaxpso._core.view import ProblemView
 from jaxpso._util import checks
@@ -157,6 +158,13 @@ class Variant(_Options):
         """The stage of a run's next generation. The swarm's arrays may be NumPy's."""
         return 0
 
+    def extra_points(self, seen: Seen, count: int, rng: np.random.Generator) -> np.ndarray:
+        """On the host: up to `count` flat points, for workers that would wait for the generation.
+
+        Only for a variant whose runs evaluate one batch in a generation.
+        """
+        return np.zeros((0, seen.problem.dim))
+
     def resized(self, n_particles: int) -> "Variant":
         """A copy with so many particles."""
         return replace(self, n_particles=n_particles)
@@ -200,41 +208,42 @@ def check_start(variant: Variant, problem: ProblemView, max_evals: Any, x0: PyTr
                 f"max_evals is {max_evals}, but the first swarm alone takes {least} evaluations; "
                 "raise max_evals or lower n_particles"
             )
-    if x0 is not None and (space := getattr(problem, "space", None)) is not None:
-        x0 = space.coordinates("x0", x0)
-    return max_evals, None if x0 is None else _start_points(problem, x0, n)
+    if x0 is not None and len(x0 := flat_points(problem, x0, "x0")) > n:
+        raise ValueError(f"x0 has {len(x0)} points, but n_particles is only {n}")
+    return max_evals, x0
 
 
-def _start_points(problem: ProblemView, x0: PyTree, n_particles: int) -> Any:
-    layout, x0 = problem.layout, as_arrays("x0", x0)
-    if isinstance(x0, list | tuple) and jax.tree.structure(x0) != layout.structure:
-        return _start_points(problem, _stack(x0, layout), n_particles)
-    given = Layout.of(x0)
+def flat_points(problem: ProblemView, points: PyTree, name: str) -> Any:
+    """Rows of coordinates in the box, from one point of the user's or from several."""
+    if (space := getattr(problem, "space", None)) is not None:
+        points = space.coordinates(name, points)
+    layout, points = problem.layout, as_arrays(name, points)
+    if isinstance(points, list | tuple) and jax.tree.structure(points) != layout.structure:
+        points = _stack(points, layout, name)
+    given = Layout.of(points)
     leading = given.shapes[0][:1] if given != layout and given.shapes else ()
     if given != Layout(layout.structure, tuple(leading + shape for shape in layout.shapes)):
-        raise ValueError(f"x0 has {given}; give one point of {layout}, or several stacked")
-    concrete = not checks.is_traced(x0)
-    rows = layout.ravel(x0, np if concrete else jnp).reshape(-1, layout.dim)
-    if len(rows) > n_particles:
-        raise ValueError(f"x0 has {len(rows)} points, but n_particles is only {n_particles}")
+        raise ValueError(f"{name} has {given}; give one point of {layout}, or several stacked")
+    concrete = not checks.is_traced(points)
+    rows = layout.ravel(points, np if concrete else jnp).reshape(-1, layout.dim)
     if concrete and not checks.is_traced((problem.lower, problem.upper, problem.integrality)):
-        _check_inside(problem, rows)
+        _check_inside(problem, rows, name)
     return rows
 
 
-def _stack(points: Any, layout: Layout) -> PyTree:
+def _stack(points: Any, layout: Layout, name: str) -> PyTree:
     if not points or any(Layout.of(point) != layout for point in points):
-        raise ValueError(f"x0 has {Layout.of(points)}, but each point must have {layout}")
+        raise ValueError(f"{name} has {Layout.of(points)}, but each point must have {layout}")
     xp = jnp if checks.is_traced(points) else np
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *points)
 
 
-def _check_inside(problem: ProblemView, rows: np.ndarray) -> None:
+def _check_inside(problem: ProblemView, rows: np.ndarray, name: str) -> None:
     lower, upper = (problem.layout.ravel(end, np) for end in (problem.lower, problem.upper))
     integer = np.zeros(problem.dim, bool)
     if problem.integrality is not None:
         integer = problem.layout.ravel(problem.integrality, np) != 0
     for row in rows:
-        slack = check_inside(row, lower, upper)
+        slack = check_inside(row, lower, upper, name)
         if (d := checks.first(integer & (np.abs(row - np.rint(row)) > slack))) is not None:
-            raise ValueError(f"x0 must be whole at integer coordinate {d}, got {row[d]}")
+            raise ValueError(f"{name} must be whole at integer coordinate {d}, got {row[d]}")

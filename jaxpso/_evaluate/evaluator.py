@@ -18,7 +18,8 @@ from jaxpso._compile.plain import PlainProgram
 from jaxpso._compile.program import Program, default_device
 from jaxpso._compile.segments import Question
 from jaxpso._evaluate import jacobians
-from jaxpso._evaluate.calls import Batch, Caller
+from jaxpso._evaluate.batch import Batch
+from jaxpso._evaluate.calls import Caller
 from jaxpso._evaluate.evaluation import Derivatives, Request
 from jaxpso._evaluate.objective import Objective, leading_rows, request_of
 from jaxpso._evaluate.resolution import Resolution
@@ -71,12 +72,16 @@ class Evaluator:
 
     def at(self, points: Any, keys: Any = None, keeps_residuals: bool = False) -> Batch:
         """Evaluate some points at once, outside any run and its budget."""
+        batch = self.batch_at(points, keys, keeps_residuals)
+        self.caller.evaluate(batch)
+        return batch
+
+    def batch_at(self, points: Any, keys: Any = None, keeps_residuals: bool = False) -> Batch:
+        """As `batch`, for points that no request has."""
         rows: Any = np.asarray(points, jnp.result_type(float)), np.ones(len(points), bool)
         request = Request(*rows)._replace(keys=keys)
         list(self.expect([request]))
-        batch = self.batch(request, Batch.of(*rows, *self._columns, keeps_residuals))  # type: ignore[call-arg]
-        self.caller.evaluate(batch)
-        return batch
+        return self.batch(request, Batch.of(*rows, *self._columns, keeps_residuals))  # type: ignore[call-arg]
 
     def blank(self, request: Request) -> Batch:
         points, wanted = np.asarray(request.points), np.asarray(request.wanted)

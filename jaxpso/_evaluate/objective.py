@@ -13,7 +13,8 @@ from jax import Array, lax
 from jaxpso._compile.plain import call_host
 from jaxpso._compile.segments import Question
 from jaxpso._evaluate import conditions, jacobians, residuals
-from jaxpso._evaluate.calls import Batch, Caller
+from jaxpso._evaluate.batch import Batch
+from jaxpso._evaluate.calls import Caller
 from jaxpso._evaluate.evaluation import Derivatives, Evaluation, Request
 from jaxpso._evaluate.resolution import Resolution
 from jaxpso._util import checks
@@ -186,7 +187,8 @@ class Objective:
                 given = {i: arg[run] for i, arg in zip(places, args, strict=True)}
                 functions = structure.unflatten(given.get(i, a) for i, a in enumerate(leaves))
                 batch = Batch.of(points[run], wanted[run], *columns, differences[run])
-                Caller(functions).evaluate(batch)
+                (caller := Caller(functions)).evaluate(batch)
+                caller.failures.warn()
                 resolution.look_at(batch)
                 parts = batch.spread() + ([batch.factors()] if has_residuals else [])
                 for whole, part in zip(replies, parts, strict=True):

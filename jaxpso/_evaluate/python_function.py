@@ -1,5 +1,7 @@
 """`from_python`: marking a function that JAX cannot trace."""
 
+import math
+import threading
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
@@ -7,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxpso._evaluate.processes import Processes
+from jaxpso._evaluate.workers import count_of
 from jaxpso._util import checks
 from jaxpso._util.order import map_in_order
 from jaxpso._util.trees import PyTree
@@ -18,6 +21,9 @@ def from_python(
     workers: Any = None,
     *,
     processes: bool = False,
+    asynchronous: bool = False,
+    timeout: float | None = None,
+    on_error: str = "raise",
 ) -> "PythonFunction":
     """Wrap NumPy code or a simulator, as an objective, constraints or equalities.
 
@@ -31,6 +37,12 @@ def from_python(
             calls `fn` on the caller's thread. Threads share all that `fn` can reach.
         processes: The workers are processes, by default one per core. Each call gets its own copy
             of `fn`, which may be a lambda or a closure, and of `args`.
+        asynchronous: A free worker gets its next point at once, if the variant has one, as `auto`
+            always does. The result then depends on the order in which the calls end.
+        timeout: The seconds after which a call counts as failed. With `processes=True` it is
+            killed, with the programs that it has started. A thread can only be left to itself.
+        on_error: What an exception, a time-out or a dead worker does. "raise" ends the runs. "nan"
+            counts it as a NaN and goes on, unless the first 30 calls all fail.
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of one point, got {fn!r}")
@@ -43,7 +55,20 @@ def from_python(
         workers = _count(workers)
     if checks.boolean("vectorized", vectorized) and workers is not None:
         raise ValueError("a vectorized fn gets all points in one call, so workers must be None")
-    return PythonFunction(fn, vectorized, workers)
+    if checks.boolean("asynchronous", asynchronous) and count_of(workers) is None:
+        raise ValueError(
+            "asynchronous=True needs workers whose number is known: a number, processes=True, or "
+            f"an Executor of concurrent.futures, loky, mpi4py or Dask; got workers={workers!r}"
+        )
+    timeout = None if timeout == math.inf else timeout
+    if timeout is not None:
+        if (timeout := checks.real("timeout", timeout)) <= 0:
+            raise ValueError(f"timeout must be above 0 seconds, or None; got {timeout!r}")
+        if vectorized:
+            raise ValueError("timeout is for one point at a time, so vectorized must be False")
+        timeout = min(timeout, threading.TIMEOUT_MAX)
+    on_error = checks.one_of("on_error", on_error, ["raise", "nan"])
+    return PythonFunction(fn, vectorized, workers, asynchronous, timeout, on_error)
 
 
 def _count(workers: Any) -> int:
@@ -59,10 +84,21 @@ def _count(workers: Any) -> int:
 class PythonFunction:
     """What `from_python` returns: a function, and how it is to be called."""
 
-    def __init__(self, fn: Any, vectorized: bool = False, workers: Any = None) -> None:
+    def __init__(
+        self,
+        fn: Any,
+        vectorized: bool = False,
+        workers: Any = None,
+        asynchronous: bool = False,
+        timeout: float | None = None,
+        on_error: str = "raise",
+    ) -> None:
         self.fn = fn
         self.vectorized = vectorized
         self.workers = workers
+        self.asynchronous = asynchronous
+        self.timeout = timeout
+        self.on_error = on_error
         # If set, infeasible points get no call. This gets their number, and gives their value.
         self.if_infeasible: Callable[[int], float] | None = None
         self.n_tasks = 0  # that have been sent to workers

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._evaluate.calls import Batch
+from jaxpso._evaluate.batch import Batch
 from jaxpso._evaluate.user_function import UserFunction
 from jaxpso._util import checks, precision
 

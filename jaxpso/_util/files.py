@@ -1,6 +1,7 @@
 """Versioned files, written so that a kill leaves either the old one or the new one."""
 
 import contextlib
+import io
 import json
 import os
 import re
@@ -58,20 +59,24 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
         file.write(text.encode())
 
 
-def write_archive(path: str | os.PathLike[str], header: dict[str, Any], arrays: Arrays) -> None:
-    """A NumPy archive without pickle, and with a JSON header that holds its "format"."""
-    path = local_path("path", path)
+def write_archive(path: Any, header: dict[str, Any], arrays: Arrays) -> None:
+    """A NumPy archive without pickle, and with a JSON header that holds its "format".
+
+    In place of a path it takes a `BytesIO`, as `read_archive` does.
+    """
+    path = path if isinstance(path, io.BytesIO) else local_path("path", path)
     for name in (name for name, array in arrays.items() if np.asarray(array).dtype.hasobject):
         raise ValueError(f"{path} cannot hold {name}, which has Python objects")
-    with replacing(path) as file:
+    with contextlib.nullcontext(path) if isinstance(path, io.BytesIO) else replacing(path) as file:
         np.savez_compressed(file, jaxpso=json.dumps(header), **arrays)
 
 
-def read_archive(path: str | os.PathLike[str], version: int) -> tuple[Any, Arrays] | None:
+def read_archive(path: Any, version: int) -> tuple[Any, Arrays] | None:
     """The header and the arrays, or None if the file is damaged or another program's."""
-    path = local_path("path", path)
+    path = path if isinstance(path, io.BytesIO) else local_path("path", path)
     try:
-        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+        source: Any = path if isinstance(path, io.BytesIO) else open(path, "rb")  # noqa: SIM115
+        with source as file, np.load(file, allow_pickle=False) as archive:
             arrays = dict(archive)
         header = json.loads(arrays.pop("jaxpso").item())
         found = header["format"]

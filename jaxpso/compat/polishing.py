@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from jaxpso._evaluate.calls import Batch, Caller
+from jaxpso._evaluate.batch import Batch
+from jaxpso._evaluate.calls import Caller
 from jaxpso.compat.objective import Function
 from jaxpso.driver.watch import Watch
 from jaxpso.local import rounding

@@ -23,15 +23,16 @@ def release_workers(problem: Problem) -> None:
 
 @contextlib.contextmanager
 def checked(problem: Problem) -> Iterator[None]:
-    """Warn if a worker has other data in those modules. It starts while the block runs."""
+    """Warn if a worker has other data in those modules. They start while the block runs."""
     asked = []
     for pool, function in _on_processes(problem):
         pool.follow_caller()
-        asked.append((function, pool.submit(_data, function)))
+        asked.append((function, pool.start(_data, function)))
     yield
-    for function, future in asked:
-        while not concurrent.futures.wait([future], POLL_SECONDS).done:
+    for function, futures in asked:
+        while concurrent.futures.wait(futures, POLL_SECONDS).not_done:
             pass
+        future = futures[0]
         if future.exception() is not None:
             continue  # the first call will meet that again, and report it
         other = _differences(function, future.result())

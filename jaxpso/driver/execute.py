@@ -1,21 +1,23 @@
 """`run` outside any JAX transformation: a loop of ask, evaluate and tell over the scheduler."""
 
 import contextlib
+from dataclasses import replace
 from typing import Any
 
 from jaxpso._compile import background
 from jaxpso._core.job import Job
+from jaxpso._evaluate.batch import Batch, Outcome
 from jaxpso._evaluate.traced import Traces
-from jaxpso._util import checks, interrupts, progress, ticking
+from jaxpso._util import checks, interrupts, progress
 from jaxpso.driver import copies, resume
 from jaxpso.driver.devices import choose_devices
 from jaxpso.driver.modes import make_plan
 from jaxpso.driver.scheduler import Scheduler
 from jaxpso.driver.watch import Watch
+from jaxpso.store import unfinished
 from jaxpso.store.checkpoint import Checkpoint
-from jaxpso.store.result import Result, Status, for_user
-
-_SECONDS_BETWEEN_LOOKS = 0.25  # at whether a checkpoint is due, while a call lasts
+from jaxpso.store.result import Result, Status, for_user, trials_of, with_trials
+from jaxpso.store.trials import TrialLog, Trials
 
 
 def execute(
@@ -37,10 +39,12 @@ def execute(
         clock = progress.compiling if watch.shows_progress else contextlib.nullcontext
         with copies.checked(job.problem), clock():
             plan = make_plan(job, traces, n_runs, devices, mode, watch.needs_all_runs)
-        arrays = {} if watch.checkpoint is None else watch.checkpoint.take_arrays()
-        saved = resume.from_checkpoint(arrays, job, plan.shapes)
+        arrays, events = ({}, []) if watch.checkpoint is None else watch.checkpoint.take()
+        saved = unfinished.to_runs(arrays, plan.shapes) if "status" in arrays else None
+        calls = Trials.from_arrays(arrays)
         if saved is None and earlier is not None:
-            saved = resume.from_result(earlier, job, traces, plan.shapes)
+            saved, calls = resume.from_result(earlier, job, traces, plan.shapes), trials_of(earlier)
+        trials = TrialLog(job.problem, calls) if job.problem.in_python else None
         if watch.shows_progress:
             bar = progress.of_evaluations(n_runs * job.max_evals, background.is_busy)
             watch.bar = stack.enter_context(bar)
@@ -49,9 +53,9 @@ def execute(
             interrupt = stack.enter_context(interrupts.deferred())
         results: list[Result] = []
         for first in range(0, n_runs, plan.group_size):
-            scheduler = Scheduler(plan, watch, first, saved, arrays)
+            scheduler = Scheduler(plan, watch, first, saved, arrays, trials, events)
             if first + plan.group_size >= n_runs:
-                saved, arrays = None, {}  # they are as large as the runs
+                saved, arrays, events, calls = None, {}, [], None  # they are as large as the runs
             error = _drive(scheduler, interrupt)
             scheduler.save()
             results += scheduler.results()
@@ -63,44 +67,28 @@ def execute(
         message = "interrupted: the result holds the best points so far"
         checks.warn("; ".join([message, *map(str, error.args)]))
         error = None
-    if error is None:
-        return for_user(devices.join(results, n_runs), job.problem)
-    if results:
-        attach(error, for_user(devices.join(results, n_runs), job.problem))
-    raise error
+    if error is not None and not results:
+        raise error
+    result = for_user(devices.join(results, n_runs), job.problem)
+    result = with_trials(result, trials and trials.view())
+    if error is not None:
+        attach(error, result)
+        raise error
+    plan.evaluator.caller.failures.warn()
+    return result
 
 
 def _drive(scheduler: Scheduler, interrupt: interrupts.Interrupt) -> BaseException | None:
     """Returns the exception that has ended the runs, if one has and they are still whole."""
-    in_python = scheduler.plan.job.problem.in_python
+    in_python = scheduler.trials is not None
     # Whether Ctrl-C can kill a program of a call, whose outcome is then worthless.
     is_exposed = in_python and not scheduler.plan.evaluator.caller.is_detached
-
-    # The compiler works while Python evaluates. Its threads are of no use if the first call fails.
-    is_serial = in_python and scheduler.plan.evaluator.caller.is_serial
-
-    def tell(*numbers: Any) -> None:
-        nonlocal is_serial
-        if not (is_exposed and interrupt.has_hit_programs()):
-            scheduler.tell(*numbers)
-        if is_serial:
-            is_serial = False
-            scheduler.plan.compile()
-
-    def is_halted() -> bool:
-        return interrupt.pressed or scheduler.is_stopped()
-
-    saving: Any = contextlib.nullcontext()
-    if in_python and scheduler.watch.checkpoint is not None:
-        saving = ticking.every(_SECONDS_BETWEEN_LOOKS, scheduler.save_values)
     try:
-        if not is_serial:
+        if in_python:
+            _ask_and_tell(scheduler, interrupt, is_exposed)
+        else:
             scheduler.plan.compile()
-        with saving:
-            while (batch := scheduler.ask()) is not None:
-                if interrupt.pressed:
-                    raise KeyboardInterrupt
-                scheduler.plan.evaluator.caller.evaluate(batch, tell, is_halted)
+            scheduler.advance()
     except BaseException as error:
         if not scheduler.is_intact:
             raise
@@ -109,6 +97,46 @@ def _drive(scheduler: Scheduler, interrupt: interrupts.Interrupt) -> BaseExcepti
             return KeyboardInterrupt(f"a call then raised {error!r}")
         return error
     return None
+
+
+def _ask_and_tell(scheduler: Scheduler, interrupt: interrupts.Interrupt, is_exposed: bool) -> None:
+    plan, caller = scheduler.plan, scheduler.plan.evaluator.caller
+    assert scheduler.trials is not None
+    caller.failures.has_seen_success |= scheduler.trials.has_success
+    # The compiler works while Python evaluates. Its threads are of no use if the first call fails.
+    waits_to_compile = caller.is_serial
+    if not waits_to_compile:
+        plan.compile()
+    if caller.is_asynchronous:  # or all workers would wait for each stage's first use
+        plan.wait_for_programs()
+
+    def ask(count: int | None) -> Batch | None:
+        if not (tickets := scheduler.ask(count, 1 if count else caller.n_workers())):
+            return None
+        return replace(scheduler.block.batch_of(tickets), labels=tickets)
+
+    def tell(batch: Batch, row: int, outcome: Outcome) -> None:
+        nonlocal waits_to_compile
+        if not (is_exposed and interrupt.has_hit_programs()):
+            scheduler.tell(batch.labels[row], outcome)
+        if waits_to_compile and outcome.outputs is not None:
+            waits_to_compile = False
+            plan.compile()
+
+    def is_halted() -> bool:
+        return interrupt.pressed or scheduler.is_stopped()
+
+    while True:
+        scheduler.block.tickets.recall()  # a pause, or an earlier process, may have left some
+        if not scheduler.advance():
+            break
+        if interrupt.pressed:
+            raise KeyboardInterrupt
+        if batch := ask(1 if caller.is_asynchronous else None):
+            caller.evaluate(batch, tell, is_halted, ask if caller.is_asynchronous else None)
+    scheduler.block.settle()
+    if scheduler.reason == Status.RUNNING:
+        caller.failures.require_success()
 
 
 def attach(error: BaseException, result: Any) -> None:

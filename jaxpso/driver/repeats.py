@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpso._core.problem import Problem
-from jaxpso._evaluate.calls import Batch
+from jaxpso._evaluate.batch import Batch
+from jaxpso.driver.tickets import Ticket, key_of
 from jaxpso.store import unfinished
 from jaxpso.store.result import Run, Status
 
@@ -60,7 +61,7 @@ class Repeats:
         for i, key in enumerate(_keys(answered.points)):
             numbers = answered.outputs[i].copy(), answered.constraints[i].copy()
             self._new[key] = _Known(*numbers, frozenset())
-        runs = np.nonzero(np.atleast_2d(batch.wanted))[0].tolist()
+        runs = batch.runs.tolist()
         for i, (key, run) in enumerate(zip(_keys(batch.points), runs, strict=True)):
             known = self._find(key)
             batch.record(i, known.outputs, known.constraints)
@@ -94,6 +95,13 @@ class Repeats:
             status=status,
             idle=idle.astype(np.int32),
         )
+
+    def add(self, ticket: Ticket) -> None:
+        """An extra point, which its run need not pay for when it proposes it."""
+        key, outcome = key_of(ticket.x), ticket.outcome
+        known = self._known.get(key) or _Known(*outcome[:2], frozenset())  # type: ignore[index,call-arg,arg-type]
+        self._held[ticket.run] += ticket.run not in known.payers
+        self._known[key] = known._replace(payers=known.payers | {ticket.run})
 
     def arrays(self) -> dict[str, np.ndarray]:
         """What it knew after the last whole generation, for a file."""
@@ -130,4 +138,4 @@ class Repeats:
 
 
 def _keys(points: np.ndarray) -> list[bytes]:
-    return [row.tobytes() for row in points.astype(float) + 0.0]  # the sum turns -0.0 into 0.0
+    return list(map(key_of, points))

@@ -72,16 +72,19 @@ def from_result(result: Result, job: Job, traces: Traces, like: Run) -> Run:
     return reopened(unfinished.to_runs(_rechecked(arrays, bests, job, traces), like), job, ~used_up)
 
 
-def from_checkpoint(arrays: Arrays, job: Job, like: Run) -> Run | None:
-    """Its NumPy runs if it has any, under a budget that may have been raised since."""
-    if "status" not in arrays:
-        return None
-    runs = unfinished.to_runs(arrays, like)
+def with_budget(runs: Any, job: Job) -> Run:
+    """NumPy runs under the job's budget, which may have been raised."""
     if (runs.state.ledger.max_evals == job.max_evals).all():
         return runs
     history = _on_snapshots(runs.history, job)
-    goes_on = np.isin(runs.status, (Status.RUNNING, Status.BUDGET, Status.NO_FINITE_VALUE))
-    return reopened(replace(runs, history=history), job, goes_on)
+    return reopened(replace(runs, history=history), job, ends_by_budget(runs))
+
+
+def ends_by_budget(runs: Any) -> np.ndarray:
+    """Which runs no other stop has ended."""
+    is_spent = runs.state.n_evals >= runs.state.ledger.max_evals
+    is_out_of_budget = is_spent & np.isin(runs.status, (Status.BUDGET, Status.NO_FINITE_VALUE))
+    return is_out_of_budget | (runs.status == Status.RUNNING)
 
 
 def reopened(runs: Any, job: Job, goes_on: np.ndarray) -> Run:

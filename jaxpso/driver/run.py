@@ -27,7 +27,7 @@ from jaxpso.driver.modes import checked_mode
 from jaxpso.driver.plan import seen_by_optimizer
 from jaxpso.driver.resume import check_result
 from jaxpso.driver.watch import Watch
-from jaxpso.store.result import Result, Status, for_user
+from jaxpso.store.result import Result, Status, for_user, trials_of, with_trials
 from jaxpso.variants import resolve
 
 PROBLEM_KEYWORDS = [a for a in inspect.signature(Problem).parameters if a not in ("f", "x0")]
@@ -118,7 +118,7 @@ def run(
     except jax.errors.JaxRuntimeError as error:
         precision.explain_tpu(error)
         raise
-    return meshes.portable(result)
+    return with_trials(meshes.portable(result), trials_of(result))
 
 
 def _off_mesh(job: Job, traces: Traces) -> Traces:

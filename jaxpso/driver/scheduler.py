@@ -5,8 +5,8 @@ heeds the stops. Where a round ends has no effect on the numbers.
 """
 
 import math
-import threading
 import time
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
@@ -15,81 +15,129 @@ import jax
 import numpy as np
 
 from jaxpso._compile import internals
-from jaxpso._evaluate.calls import Batch
+from jaxpso._evaluate.batch import Outcome
 from jaxpso._util.checks import MAX_COUNT
 from jaxpso._util.files import Arrays
 from jaxpso._util.trees import in_float64
-from jaxpso.driver import loop
+from jaxpso.driver import loop, resume
 from jaxpso.driver.blocks import AskingBlock, Block
 from jaxpso.driver.plan import Plan
+from jaxpso.driver.tickets import Ticket
 from jaxpso.driver.watch import Occasional, Watch
 from jaxpso.store import unfinished
-from jaxpso.store.result import Result, Run, Status, for_user
+from jaxpso.store.events import Event
+from jaxpso.store.result import Result, Run, Status, for_user, with_trials
+from jaxpso.store.trials import TrialLog
 
 _ROUND_SECONDS = 0.4
+_IDLE_SHARE = 0.1  # of a batch; fewer idle workers are not worth the time of proposing
 
 
 class Scheduler:
     """A group of runs in progress, with their points in flight, their known values and their stops.
 
-    `ask` advances them until Python must evaluate some points, and `tell` takes the numbers of any
-    of those, in any order. On a JAX objective, `ask` runs to the end.
+    `ask` advances them until Python must evaluate some points, and `tell` takes the outcome of any
+    point that is out, in any order. On a JAX objective, `ask` runs to the end.
 
     Args:
         first: The number of the group's first run.
-        saved: NumPy runs to go on from.
-        arrays: What `arrays` has returned, for its journal and its known values.
+        saved: NumPy runs to go on from. Their budget may be below the job's.
+        arrays: What `arrays` has returned, for all that the runs do not hold.
+        trials: Where the calls are listed, if Python makes any.
+        events: What has happened since `saved`.
     """
 
     def __init__(
-        self, plan: Plan, watch: Watch, first: int, saved: Run | None, arrays: Arrays
+        self,
+        plan: Plan,
+        watch: Watch,
+        first: int,
+        saved: Run | None,
+        arrays: Arrays,
+        trials: TrialLog | None = None,
+        events: Sequence[Event] = (),
     ) -> None:
         self.plan = plan
         self.watch = watch
+        self.trials = trials
         self.reason = Status.RUNNING  # for which the host has ended the runs
         self.is_intact = True  # false if a program has failed, and may have lost its runs
-        self._in_python = plan.job.problem.in_python
-        kind = AskingBlock if self._in_python else Block
+        self._in_python = trials is not None
         numbers = range(first, min(first + plan.group_size, plan.n_runs), plan.block_size)
-        self._blocks: list[Any] = [kind(plan, number, saved) for number in numbers]
-        if arrays and (block := self._journalled) is not None:
-            block.journal = unfinished.to_journal(arrays)
-            if block.repeats:
-                block.repeats.restore(arrays)
+        # A file has room for the journal and the tickets of one block.
+        self._is_one_block = self._in_python and plan.block_size == plan.n_runs
+        if saved is not None and not self._is_one_block:
+            saved, arrays = resume.with_budget(saved, plan.job), {}
+        self._blocks: list[Any] = [
+            Block(plan, i, saved) if trials is None else AskingBlock(plan, i, saved, arrays, trials)
+            for i in numbers
+        ]
+        self._has_advanced = False
+        if self._in_python:
+            self._go_on(events)
         # The blocks that have not finished this round, or None once there are no more rounds.
         self._due: Any = [b for b in self._blocks if b.arrays is None or b.journal.current]
-        self._generations = int(saved is not None and bool(self._due))  # of this round
-        self._has_advanced = False
+        self._generations = int(self._blocks[0].arrays is not None and bool(self._due))  # a round's
         self._has_values = False
-        self._has_unsaved = False  # values
-        # The first block's arrays as the checkpoint has them, once this scheduler has saved.
-        self._saved_arrays: Any = None
         self._threads = ThreadPoolExecutor(plan.threads)  # they start when needed, and end with it
-        self._lock = threading.RLock()  # for the workers' threads, and that which saves
 
-    def ask(self) -> Batch | None:
-        """The points that wait for values, the same until all are told. None once the runs end."""
-        with self._lock:
-            while self._due is not None:
-                self._has_advanced |= bool(self._due)
-                started = time.perf_counter()
-                if self._in_python:
-                    while self._due:
-                        if (batch := self._due[0].next_batch()) is not None:
-                            return batch if self.reason == Status.RUNNING else None
-                        self._due.pop(0)
-                elif self._due:
-                    self._advance_in_threads()
+    @property
+    def block(self) -> AskingBlock:
+        """The one whose points are out."""
+        return (self._due or self._blocks)[0]
+
+    def advance(self) -> bool:
+        """Go on until some points need values. False says that the runs ask for no more."""
+        while not (self._in_python and self.block.is_waiting):
+            if self._due is None:
+                return False
+            self._has_advanced |= bool(self._due)
+            started = time.perf_counter()
+            if self._in_python and self._due:
+                if self.block.next_batch():
+                    continue
+                self._due.pop(0)
+            elif self._due:
+                self._advance_in_threads()
+            if not (self._in_python and self._due):
                 self._next_round(time.perf_counter() - started)
-        return None
+        return self.reason == Status.RUNNING
 
-    def tell(self, rows: Any, outputs: Any, constraints: Any) -> None:
-        """Take the numbers of some rows of the batch from `ask`."""
-        with self._lock:
-            self._due[0].journal.current.record(rows, outputs, constraints)
-            self._has_values = self._has_unsaved = True
+    def ask(self, count: int | None = None, n_workers: int = 1) -> list[Ticket]:
+        """Hand out up to `count` points: those of the batch, and then extra ones.
+
+        None takes all of the batch, with the extra points that leave none of `n_workers` idle.
+        """
+        if not self.advance():
+            return []
+        block = self.block
+        tickets = block.tickets.hand_out(count)
+        if not self._is_one_block:
+            return tickets
+        if count is not None:
+            return tickets + block.extra_points(count - len(tickets))
+        if (batch := block.journal.current) is None:
+            return tickets
+        idle = -(size := len(batch.points) + int(block.tickets.unpaid.sum())) % n_workers
+        return tickets + block.extra_points(idle if idle > _IDLE_SHARE * size else 0)
+
+    def tell(self, ticket: Ticket, outcome: Outcome) -> None:
+        self.block.tell(ticket, outcome)
+        self._has_values = self._has_advanced = True
         self.is_stopped()
-        self.save_values()  # the thread that does so too may be kept from running
+
+    @property
+    def awaits_points(self) -> bool:
+        """Whether the runs will have spent their budget once the points that are out are told."""
+        if self.reason != Status.RUNNING or not self.block.tickets.out:
+            return False
+        return bool((np.asarray(self.block.so_far().status) == Status.RUNNING).any())
+
+    def extend(self, max_evals: int) -> None:
+        self.plan.job = self.plan.job._replace(max_evals=max_evals)
+        self.block.extend(max_evals)
+        if self._due is None and self.reason == Status.RUNNING:
+            self._due, self._generations = [], 0
 
     def is_stopped(self) -> bool:
         """Whether no more points should be evaluated. The clock leaves time for one at least."""
@@ -101,51 +149,44 @@ class Scheduler:
     def n_evals(self) -> int:
         """The evaluations of all runs, as far as they have been told."""
         whole = sum(self.plan.counts(each.arrays)[1].sum() for each in self._blocks if each.arrays)
-        tallies = [block.journal.total() for block in self._blocks]
-        return int(whole + sum(tally.n_evals.sum() for tally in tallies if tally))
+        return int(whole + sum(block.n_unsettled for block in self._blocks))
 
     def results(self) -> list[Result]:
         """That of each block, with all that has been told. It is empty if some have not begun."""
         found = [block.so_far() for block in self._blocks]
         return [] if any(runs is None for runs in found) else list(map(self._to_result, found))
 
-    def arrays(self) -> tuple[Arrays, Arrays]:
-        """For a file: the runs after their last whole generation, if any, and the journal since."""
-        runs: Arrays = {}
+    def arrays(self) -> Arrays:
+        """For a file: the runs after their last whole generation, if any, and all else it knows."""
+        arrays: Arrays = {} if self.trials is None else self.trials.view().arrays()
         if all(block.arrays is not None for block in self._blocks):
-            runs = unfinished.of_runs(self._gathered([block.runs for block in self._blocks]))
-        if (block := self._journalled) is None:
-            return runs, {}
-        known = block.repeats.arrays() if block.repeats else {}
-        return runs | known, unfinished.of_journal(block.journal)
+            arrays |= unfinished.of_runs(self._gathered([block.runs for block in self._blocks]))
+        if not self._is_one_block:
+            return arrays
+        return arrays | self.block.known() | unfinished.of_journal(self.block.journal)
 
     def save(self) -> None:
-        with self._lock:
-            if self.watch.checkpoint is not None and self._has_advanced:
-                runs, journal = self.arrays()
-                self._has_unsaved = False
-                if self.watch.checkpoint.save({} if self._has_saved_runs else runs, journal):
-                    self._saved_arrays = self._blocks[0].arrays
+        """Within a generation, the checkpoint's log has all that a step would add."""
+        if (checkpoint := self.watch.checkpoint) is not None and self._has_advanced:
+            is_whole = all(b.arrays is not None and not b.journal.current for b in self._blocks)
+            checkpoint.save(self.arrays() if is_whole else {})
 
-    def save_values(self) -> None:
-        """Save what has been told, even within a generation, unless the last save is too recent."""
-        if (checkpoint := self.watch.checkpoint) is None:
-            return
-        with self._lock:
-            if not self._has_unsaved or self._journalled is None:
-                return
-            if checkpoint.is_journal_due if self._has_saved_runs else checkpoint.is_due:
-                self.save()
-
-    @property
-    def _has_saved_runs(self) -> bool:
-        """Whether the checkpoint lacks nothing but the journal."""
-        return self._journalled is not None and self._blocks[0].arrays is self._saved_arrays
-
-    @property
-    def _journalled(self) -> AskingBlock | None:
-        """A file has room for the journal of one block."""
-        return self._blocks[0] if self._in_python and len(self._blocks) == 1 else None
+    def _go_on(self, events: Sequence[Event]) -> None:
+        """Do the `events` again, and then take up the job's budget."""
+        astray = set()
+        for event in events:
+            block = self._blocks[event.run // self.plan.block_size]
+            if not block.replay(event):
+                astray.add(block)
+        for block in self._blocks:
+            if block in astray:
+                block.abandon_generation()
+            if self.watch.checkpoint is not None:
+                block.log = self.watch.checkpoint.log
+            block.extend(self.plan.job.max_evals)
+        if astray:  # the log would lead astray again
+            self._has_advanced = True
+            self.save()
 
     def _advance_in_threads(self) -> None:
         """Even a single block, as Ctrl-C must not come between a donation and its result."""
@@ -196,8 +237,9 @@ class Scheduler:
             self.save()
 
     def _so_far(self) -> Result:
-        results = [self._to_result(block.runs, Status.RUNNING) for block in self._blocks]
-        return for_user(self._gathered(results), self.plan.job.problem)
+        results = [self._to_result(block.so_far(), Status.RUNNING) for block in self._blocks]
+        result = for_user(self._gathered(results), self.plan.job.problem)
+        return with_trials(result, self.trials and self.trials.view())
 
     def _show_progress(self) -> None:
         done = self._blocks[0].first * self.plan.job.max_evals

@@ -1,10 +1,10 @@
 """`Search`: ask and tell, for a caller who evaluates the points."""
 
 import contextlib
-import functools
+import copy
+import io
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,21 +14,26 @@ from jaxpso._compile import internals, meshes, names
 from jaxpso._core.job import Job
 from jaxpso._core.problem import Problem
 from jaxpso._evaluate import conditions, returns
-from jaxpso._evaluate.calls import Batch, Caller
+from jaxpso._evaluate.batch import Outcome
+from jaxpso._evaluate.calls import Caller
 from jaxpso._evaluate.python_function import from_python
 from jaxpso._evaluate.traced import trace_objective
 from jaxpso._util import checks, forks
 from jaxpso._util.files import Arrays
+from jaxpso._util.order import in_order
 from jaxpso._util.trees import PyTree, in_float64
+from jaxpso.driver import extras, telling
 from jaxpso.driver.devices import OneDevice
 from jaxpso.driver.modes import checked_mode, make_plan
 from jaxpso.driver.plan import Plan
 from jaxpso.driver.run import check_keywords, with_start
 from jaxpso.driver.scheduler import Scheduler
+from jaxpso.driver.tickets import Ticket
 from jaxpso.driver.watch import Watch
 from jaxpso.store import searches, unfinished
 from jaxpso.store.provenance import Provenance
-from jaxpso.store.result import Result, Status, for_user
+from jaxpso.store.result import Result, Status, for_user, with_trials
+from jaxpso.store.trials import TrialLog, Trials
 from jaxpso.variants import resolve
 
 
@@ -40,8 +45,9 @@ class Search:
             search.tell([simulate(x) for x in search.ask()])
         search.result()
 
-    It gives the numbers of `run` with `from_python`, the same key and `n_runs=1`. It keeps the
-    precision under which it was made.
+    That gives the numbers of `run` with `from_python`, the same key and `n_runs=1`. With `ask(n)`
+    and `tell(values, points=points)`, results may come in any order. A search keeps the precision
+    under which it was made, and can be pickled and copied.
 
     Args:
         variant, key, max_evals, x0, target, patience, tol: As in `run`.
@@ -76,9 +82,12 @@ class Search:
             raise TypeError("Search cannot be used under jit, vmap or grad; use jaxpso.run")
         self._mode = checked_mode(execution, in_python=True)
         self._x64 = in_float64()
-        self._is_asked = False
+        self._is_asked = False  # the last `ask` gave just the points that are out
         self._told: list[str] | None = None  # the keywords of the first tell
-        self._scheduler = Scheduler(self._plan(constrained=False), watch, 0, None, {})
+        # The points that were told before the first ask, and from which the search starts.
+        self._starts: np.ndarray | None = None
+        self._may_choose_starts, self._has_new_starts = True, False
+        self._restore(self._plan(constrained=False), watch, {})
         self._provenance = Provenance(variant, problem)
         self._has_code = problem.constrained or names.of(variant) is None  # which no file can hold
         if self._has_code:
@@ -87,79 +96,105 @@ class Search:
 
     @property
     def done(self) -> bool:
-        """Whether the budget is spent or another stop was met."""
-        return self._due() is None
+        """Whether the budget has been spent and told, or another stop was met."""
+        return not self._advance() and not self._scheduler.awaits_points
 
-    def ask(self) -> Any:
-        """The points to evaluate next: the rows of a float64 array, or else a list of PyTrees.
+    def ask(self, n: int | None = None) -> Any:
+        """Points to evaluate: the rows of a float64 array, or else a list of PyTrees.
 
-        Their number varies. Until they are told, every call returns the same ones.
+        Args:
+            n: So many new points, whatever is still out. `auto` gives fewer only when the budget or
+                a discrete space runs out. Another variant gives what is left of its generation,
+                which may be nothing. None gives all that the search waits for, including the points
+                that are out, so it returns the same ones until they are told.
         """
-        if (batch := self._due()) is None:
+        n = None if n is None else checks.whole("n", n, 0)
+        if self.done:
             raise RuntimeError("the search is done, so there is nothing to ask; see result()")
-        self._is_asked = True
+        with _settings(self._x64):
+            tickets = self._scheduler.ask(n)
+        out = self._out
+        tickets = out if n is None else tickets
+        self._is_asked = len(tickets) == len(out) > 0
+        self._may_choose_starts &= not out
         f = self._job.problem.objective.f
-        rows = f.inside(batch.points)
+        rows = f.inside(np.reshape([each.x for each in tickets], (-1, self._job.problem.dim)))
         is_array = f.form.space is None and jax.tree_util.treedef_is_leaf(f.form.layout.structure)
         return f.argument(rows) if is_array else list(map(f.argument, rows))
 
-    def tell(self, values: Any, *, constraints: Any = None, equalities: Any = None) -> None:
-        """Give the results for the points of `ask`, in their order.
+    def tell(
+        self,
+        values: Any,
+        *wrong: Any,
+        points: Any = None,
+        constraints: Any = None,
+        equalities: Any = None,
+    ) -> None:
+        """Give the results for some points.
 
         A call that is refused changes nothing, so it can be corrected and repeated.
 
         Args:
             values: For each point a number, a row of its objectives, or with `residuals=True` its
                 residuals. NaN marks a point whose evaluation failed.
+            points: Any that are out, in any order, as a list, an array or a DataFrame. One that is
+                not out counts as earlier work, which costs none of the budget. None stands for the
+                points of the last `ask`, if no others are out.
             constraints: A row for each point, which is feasible where all entries are <= 0.
             equalities: A row for each point, with entries that should be 0. Give each of these
                 two in every call or in none.
         """
-        if not self._is_asked or (batch := self._due()) is None:
-            raise RuntimeError("tell must follow ask: no points are waiting for their values")
-        n = len(batch.points)
-        given = {"constraints": constraints, "equalities": equalities}
-        told = [name for name, rows in given.items() if rows is not None]
-        if self._told not in (None, told):
-            first, now = (" and ".join(["values", *names]) for names in (self._told, told))
-            raise ValueError(f"the first tell gave {first}, so each one must; this one gave {now}")
-
-        outputs = self._outputs(values, n)
-        columns = [_numbers(name, given[name], n, returns.conditions) for name in told]
-        if equalities is not None:
-            tolerance = self._job.problem.equality_tolerance
-            columns[-1] = [conditions.band(row, tolerance) for row in columns[-1]]
-        summaries = self._summaries(batch, columns)
-        if self._told is None and told:
-            batch.constraints = np.zeros_like(summaries)
-            self._restore(self._scheduler.arrays()[1], constrained=True)
-            self._due()
-        self._scheduler.tell(slice(None), outputs, summaries)
+        forks.refuse_forked_child()
+        if wrong:
+            raise TypeError(f"tell takes the values first, and the rest by name. {telling.USAGE}")
+        with _settings(self._x64):
+            if points is None:
+                tickets = self._last_asked()
+            else:
+                tickets = self._tickets_for(points)
+            given = {"constraints": constraints, "equalities": equalities}
+            which = "points that were asked" if points is None else "points"
+            outcomes, told = self._outcomes(tickets, which, values, given)
+            if not tickets:
+                return
+            if self._told is None and told:
+                tickets = self._become_constrained(tickets, len(outcomes[0].constraints))
+            for ticket, outcome in zip(tickets, outcomes, strict=True):
+                self._scheduler.tell(ticket, outcome)
         self._told = told
-        self._is_asked = False
+        self._is_asked &= not any(each.was_asked for each in tickets)
+        self._has_new_starts = self._may_choose_starts
+
+    def extend(self, max_evals: int) -> None:
+        """Raise the budget to `max_evals` in all, also once it has been spent."""
+        forks.refuse_forked_child()
+        if (max_evals := checks.whole("max_evals", max_evals)) < self._job.max_evals:
+            raise ValueError(
+                f"max_evals is the new total, so it must be at least the present "
+                f"{self._job.max_evals:,}; got {max_evals:,}"
+            )
+        self._job = self._job._replace(max_evals=max_evals)
+        with _settings(self._x64):
+            self._scheduler.extend(max_evals)
+        if self.done and (status := Status(self.result().status[0])) != Status.BUDGET:
+            checks.warn(f"the search has stopped with {status.name}, which no budget changes")
 
     def result(self) -> Result:
         """All that has been told so far. Until the search is done, its status is `RUNNING`."""
-        self._due()
+        self._advance()
         with _settings(self._x64):
             result = self._scheduler.plan.devices.join(self._scheduler.results(), 1)
             result = for_user(result, self._job.problem)
-        return meshes.portable(result)
+        return with_trials(meshes.portable(result), self._trials.view())
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the search to one file, in a versioned format without pickle."""
-        watch = self._scheduler.watch
-        runs, journal = self._scheduler.arrays()
-        with _settings(self._x64):
-            progress = {
-                "identity": self._provenance.code() if self._has_code else None,
-                "asked": self._is_asked,
-                "told": self._told,
-                "begun": "status" in runs,
-                "reason": self._scheduler.reason,
-                "seconds": [watch.max_seconds, watch.elapsed],
-            }
-            searches.save(path, self._job, progress, runs | journal)
+        """Write the search to one file, in a versioned format without pickle.
+
+        The points that are out stay out.
+        """
+        if callable(self._job.problem.loss):
+            raise TypeError("a file holds no code, so a search with a loss of yours cannot be saved")
+        self._write(path, self._has_code)
 
     @classmethod
     def load(
@@ -185,31 +220,75 @@ class Search:
             callback, execution: As in `run`. A file does not keep them.
             version: As in `Problem`, for the constraints and the equalities.
         """
-        forks.refuse_forked_child()
-        header, arrays = searches.read(path)
-        with _settings(header["precision"] == "float64"):
-            given = None if variant is None else resolve(variant)
-            functions = {"constraints": constraints, "equalities": equalities}
-            known = searches.arguments(path, header, arrays, given, functions, like, space)
-            search = cls(**known, version=version, execution=execution)
-            searches.check(path, header, search._provenance)
-            search._scheduler.watch = Watch(callback, *header["seconds"])
-            search._restore(arrays, constrained=bool(header["told"]))
-            search._scheduler.reason = Status(header["reason"])
-            search._is_asked = header["asked"]
-            search._told = header["told"]
-        return search
+        code = {"variant": variant, "constraints": constraints, "equalities": equalities}
+        code |= {"like": like, "space": space}
+        settings = {"version": version, "execution": execution}
+        return cls._read(path, code, settings, callback, is_checked=True)
+
+    def __reduce__(self) -> Any:
+        """The content of its file, and the code that a file lacks."""
+        problem, file = self._job.problem, io.BytesIO()
+        self._write(file, with_identity=False)
+        code = {"constraints": problem.constraints, "equalities": problem.equalities}
+        code |= {"variant": self._job.variant, "space": problem.space}
+        code["like"] = in_order(problem.lower, problem.order)
+        settings = {"version": problem.version, "execution": self._mode, "loss": problem.loss}
+        return _unpickled, (file.getvalue(), code, settings, self._scheduler.watch.callback)
+
+    def __deepcopy__(self, memo: Any) -> "Search":
+        """It shares the functions, and the options of a `Choice`."""
+        return copy.copy(self)
 
     def __repr__(self) -> str:
         job = self._job
-        spent = f"{self._scheduler.n_evals:,} of {job.max_evals:,} evaluations"
+        with _settings(self._x64):
+            spent = f"{self._scheduler.n_evals:,} of {job.max_evals:,} evaluations"
         return f"Search({job.variant.name}, dim={job.problem.dim}, {spent})"
+
+    def _write(self, path: Any, with_identity: bool) -> None:
+        watch = self._scheduler.watch
+        with _settings(self._x64):
+            arrays = self._scheduler.arrays()
+            progress = {
+                "identity": self._provenance.code() if with_identity else None,
+                "asked": self._is_asked,
+                "told": self._told,
+                "begun": "status" in arrays,
+                "reason": self._scheduler.reason,
+                "seconds": [watch.max_seconds, watch.elapsed],
+                "chooses_starts": self._may_choose_starts,
+            }
+            starts = {} if self._starts is None else {"starts": self._starts}
+            searches.save(path, self._job, progress, arrays | starts)
+
+    @classmethod
+    def _read(
+        cls, path: Any, code: Any, settings: dict[str, Any], callback: Any, is_checked: bool
+    ) -> "Search":
+        forks.refuse_forked_child()
+        header, arrays = searches.read(path)
+        with _settings(header["precision"] == "float64"):
+            code = code | {"variant": code["variant"] and resolve(code["variant"])}
+            search = cls(**searches.arguments(path, header, arrays, **code) | settings)
+            if is_checked:
+                searches.check(path, header, search._provenance)
+            search._starts, search._told = arrays.get("starts"), header["told"]
+            plan = search._scheduler.plan
+            if search._told or search._starts is not None:
+                plan = search._plan(constrained=bool(search._told))
+            search._restore(plan, Watch(callback, *header["seconds"]), arrays)
+        search._scheduler.reason = Status(header["reason"])
+        search._is_asked = header["asked"]
+        search._may_choose_starts = search._has_new_starts = header["chooses_starts"]
+        if header["format"] < 4 and header["asked"]:
+            search._scheduler.block.tickets.hand_out(None)
+        return search
 
     def _plan(self, constrained: bool) -> Plan:
         """Only the first `tell` shows whether it gives constraints."""
-        job = self._job
+        job = self._job if self._starts is None else self._job._replace(x0=self._starts)
         with _settings(self._x64):
-            if constrained:
+            if constrained and not job.problem.constrained:
                 job = job._replace(problem=job.problem.replace(constraints=job.problem.f))
             traces = trace_objective(job.problem, plain=self._mode == "plain", twice=True)
             traces.warn_if_unsteady()
@@ -217,47 +296,105 @@ class Search:
             plan.compile()
         return plan
 
-    def _restore(self, arrays: Arrays, constrained: bool) -> None:
-        plan = self._scheduler.plan
-        if constrained and not plan.job.problem.constrained:
-            plan = self._plan(constrained)
+    def _restore(self, plan: Plan, watch: Watch, arrays: Arrays) -> None:
         saved = unfinished.to_runs(arrays, plan.shapes) if "status" in arrays else None
+        self._trials = TrialLog(plan.job.problem, Trials.from_arrays(arrays))
         with _settings(self._x64):
-            self._scheduler = Scheduler(plan, self._scheduler.watch, 0, saved, arrays)
+            self._scheduler = Scheduler(plan, watch, 0, saved, arrays, self._trials)
 
-    def _due(self) -> Batch | None:
-        """Advance to the next points that need values."""
+    def _advance(self) -> bool:
+        """To the next points that need values, if there are any."""
         forks.refuse_forked_child()
         with _settings(self._x64):
-            return self._scheduler.ask()
+            if self._has_new_starts:
+                self._choose_starts()
+            return self._scheduler.advance()
 
-    def _outputs(self, values: Any, n: int) -> np.ndarray:
-        problem = self._job.problem
-        if not problem.residuals:
-            read = functools.partial(returns.objectives, count=problem.n_objectives)
-            told = np.array(_numbers("values", values, n, read))
-            return problem.objective.f.minimised(told.reshape(n, -1))
-        rows = _numbers("values", values, n, problem.weighting.outputs)
-        lengths = {len(row) - 1 for row in rows if np.isfinite(row[0])}
-        if len(lengths) > 1:
-            raise ValueError(f"each point needs as many residuals, but they have {sorted(lengths)}")
-        length = 1 + max(lengths, default=0)
-        return np.array([row if np.isfinite(row[0]) else np.full(length, row[0]) for row in rows])
+    def _choose_starts(self) -> None:
+        """The best of the points that were told join `x0` in the first swarm."""
+        job, old = self._job, self._scheduler
+        self._has_new_starts = False
+        if not (given := list(old.block.tickets.given.values())):
+            return
+        rows = [*([] if job.x0 is None else job.x0), *(t.x for t in telling.best_first(given))]
+        room = min(job.variant.swarm_size(job.problem.dim), job.max_evals)
+        starts = np.array(rows[:room], float)
+        if len(starts) and not np.array_equal(starts, self._starts):  # type: ignore[arg-type]
+            self._starts = starts
+            arrays = old.block.tickets.as_at_first() | self._trials.view().arrays()
+            self._restore(self._plan(constrained=bool(self._told)), old.watch, arrays)
 
-    def _summaries(self, batch: Batch, told: list[list[np.ndarray]]) -> np.ndarray:
+    def _become_constrained(self, tickets: list[Ticket], width: int) -> list[Ticket]:
+        """Nothing has been told yet. Returns the new scheduler's tickets for these."""
+        old, places = self._scheduler, {each: i for i, each in enumerate(self._out)}
+        if (batch := old.block.journal.current) is not None and batch.constraints.shape[1] < width:
+            batch.constraints = np.zeros((len(batch.points), width))
+            self._restore(self._plan(constrained=True), old.watch, old.arrays())
+        elif batch is None:
+            self._restore(self._plan(constrained=True), old.watch, {})
+        out = self._out
+        return [out[places[each]] if each.was_asked else each for each in tickets]
+
+    @property
+    def _out(self) -> list[Ticket]:
+        return list(self._scheduler.block.tickets.out)
+
+    def _last_asked(self) -> list[Ticket]:
+        if not (out := self._out):
+            raise RuntimeError(
+                "tell must follow ask: no points are waiting for their values. For points of your "
+                "own, call search.tell(values, points=points)"
+            )
+        if not self._is_asked:
+            raise RuntimeError(
+                f"{len(out)} points are out, and not just those of the last ask, so tell must know "
+                f"which these values are for. {telling.USAGE}"
+            )
+        return out
+
+    def _tickets_for(self, points: Any) -> list[Ticket]:
+        problem, tickets = self._job.problem, self._scheduler.block.tickets
+        rows = extras.as_evaluated(self._job, telling.coordinates(problem, points))
+        found = telling.matched(rows, tickets.out, problem.search_box(np).width)
+        pairs = zip(rows, found, strict=True)
+        return [ticket or tickets.new(0, x, was_asked=False) for x, ticket in pairs]
+
+    def _outcomes(
+        self, tickets: list[Ticket], which: str, values: Any, given: dict[str, Any]
+    ) -> tuple[list[Outcome], list[str]]:
+        """Also returns the keywords that were `given`."""
+        problem, n = self._job.problem, len(tickets)
+        told = [name for name, rows in given.items() if rows is not None]
+        if self._told not in (None, told):
+            first, now = (" and ".join(["values", *names]) for names in (self._told, told))
+            raise ValueError(f"the first tell gave {first}, so each one must; this one gave {now}")
+        outputs = telling.outputs(problem, values, which, n)
+        columns = [telling.numbers(name, given[name], which, n, returns.conditions) for name in told]
+        if not n:
+            return [], told
+        if "equalities" in told:
+            columns[-1] = [conditions.band(row, problem.equality_tolerance) for row in columns[-1]]
+        if problem.residuals and (batch := self._scheduler.block.journal.current) is not None:
+            batch.check_count(outputs)
+        return list(map(Outcome, outputs, self._summaries(tickets, columns))), told
+
+    def _summaries(self, tickets: list[Ticket], told: list[list[np.ndarray]]) -> np.ndarray:
         """The conditions of the search's own functions and those that were told, together."""
         problem = self._job.problem
-        # A JAX function has been evaluated already.
-        own = replace(batch, constraints=batch.constraints.copy(), done=batch.done.copy())
-        with _settings(self._x64):
-            Caller(problem.objective.in_python[:-1]).evaluate(own)
-        if not told:
-            return own.constraints
         rows = [np.concatenate(entries) for entries in zip(*told, strict=True)]
         if not problem.constrained:
-            return np.array([conditions.summary(row, problem.dim, np) for row in rows])
+            summaries = [conditions.summary(row, problem.dim, np) for row in rows]
+            return np.array(summaries) if told else np.zeros((len(tickets), 1))
+        own = self._scheduler.block.batch_of(tickets)
+        Caller(problem.objective.in_python[:-1]).evaluate(own)
+        if not told:
+            return own.constraints
         pairs = zip(own.constraints, rows, strict=True)
         return np.array([conditions.extended(first, row, problem.dim) for first, row in pairs])
+
+
+def _unpickled(content: bytes, code: Any, settings: dict[str, Any], callback: Any) -> Search:
+    return Search._read(io.BytesIO(content), code, settings, callback, is_checked=False)
 
 
 @contextlib.contextmanager
@@ -276,15 +413,3 @@ def _as_problem(keywords: dict[str, Any]) -> Problem:
 def _told(x: PyTree) -> Any:
     """Stands in for the functions whose numbers come through `tell`."""
     raise TypeError("a Search does not call its objective")
-
-
-def _numbers(name: str, rows: Any, n: int, read: Callable[[str, Any], Any]) -> list[Any]:
-    """What `read` makes of each of the `n` rows."""
-    wanted = f"{name} must have one entry for each of the {n} points that were asked"
-    if isinstance(rows, str | bytes | dict | set | frozenset) or not np.iterable(rows):
-        raise TypeError(f"{wanted}, in their order; got a {type(rows).__name__}")
-    # Iterating over a table would give its columns, and over a JAX array would be slow.
-    rows = list(np.asanyarray(rows) if hasattr(rows, "__array__") else rows)
-    if len(rows) != n:
-        raise ValueError(f"{wanted}, got {len(rows)}")
-    return [read(f"{name}[{i}] must be", row) for i, row in enumerate(rows)]

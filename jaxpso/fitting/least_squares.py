@@ -24,7 +24,7 @@ from jaxpso.fitting.agreement import WITHOUT_WITNESSES, have_agreed
 from jaxpso.fitting.fit import Fit
 from jaxpso.fitting.uncertainty import Place, Uncertainty, estimate
 from jaxpso.local import levenberg
-from jaxpso.store.result import Result, Status
+from jaxpso.store.result import Result, Status, trials_of, with_trials
 from jaxpso.variants.restarted_lm import RestartedLM
 
 _MOST = 1000  # of a run's evaluations for each coordinate, where max_evals is left out
@@ -143,12 +143,13 @@ def _until_agreed(variant: Any, problem: Problem, key: Any, n_runs: int, keyword
 
     budget, callback = _MOST * problem.dim, Occasional(stops, 1 if theirs.callback else 4)
     result = run(variant, problem, key, n_runs, max_evals=budget, callback=callback, **keywords)
+    trials = trials_of(result)
     if has_agreed:
         status: Any = np.where(
             np.asarray(result.status) == Status.CALLBACK, Status.CONVERGED, result.status
         )
         result = replace(result, status=status.astype(np.int32))
-    return result if keeps_state else replace(result, state=None)
+    return with_trials(result if keeps_state else replace(result, state=None), trials)
 
 
 def _on_host(

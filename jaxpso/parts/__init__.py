@@ -6,6 +6,7 @@ from jaxpso._core.ledger import Ledger
 from jaxpso._core.options import Coefficient
 from jaxpso._core.random import Rng
 from jaxpso._core.score import Score
+from jaxpso._core.seen import Seen
 from jaxpso._core.swarm import Swarm, scatter, scatter_leading
 from jaxpso._core.variant import Traits, Variant
 from jaxpso._core.view import ProblemView
@@ -34,7 +35,7 @@ __all__ = [
     "ProblemView",
     "Rng",
 ]
-__all__ += ["PyTree", "Score", "Swarm", "Traits", "Variant"]
+__all__ += ["PyTree", "Score", "Seen", "Swarm", "Traits", "Variant"]
 __all__ += [
     "if_any",
     "in_any_run",

@@ -14,25 +14,30 @@ import jax
 import numpy as np
 
 from jaxpso._core.job import Job
+from jaxpso._evaluate.batch import Outcome
 from jaxpso._util import checks
-from jaxpso._util.files import Arrays, check_version, read_archive, write_archive, write_text
+from jaxpso._util.files import Arrays, check_version, read_archive, write_text
 from jaxpso._util.folders import Folder
 from jaxpso._util.trees import thaw
 from jaxpso.store import unfinished
 from jaxpso.store.descriptions import describe
+from jaxpso.store.events import Event, EventLog
+from jaxpso.store.journal import Tally
 from jaxpso.store.provenance import Provenance
 from jaxpso.store.recheck import Bests
 from jaxpso.store.result import Result
 
-FORMAT = 2
+FORMAT = 3
 _MANIFEST = "jaxpso.json"
 _STEP = "jaxpso-step-"
-_JOURNAL = "jaxpso-journal.npz"
+_LOG = "jaxpso-after-{}.jsonl"
+_JOURNAL = "jaxpso-journal.npz"  # up to format 2, in place of the log
 _JOURNAL_OF_FORMAT_1 = "journal.npz"
 _JOURNAL_FORMAT = 1
 _DRAFT = ".orbax-checkpoint-tmp"
 _LATER_SETTINGS = ("tol", "space", "cache", "resume")  # they were off where a manifest lacks them
-_SECONDS_BETWEEN = 1.0  # at least; and saving takes at most a tenth of the time
+_SECONDS_BETWEEN = 1.0  # steps, at least; and saving takes at most a tenth of the time
+_SECONDS_WITH_LOG = 10.0  # there a step only shortens the replay, and workers wait for it
 
 
 class Checkpoint:
@@ -49,10 +54,10 @@ class Checkpoint:
         orbax = checks.import_extra("orbax.checkpoint", "checkpoint")
         settings = _settings(job, n_runs, earlier)
         self._provenance = Provenance(job.variant, job.problem, thaw(job.record), **settings)
-        # Now, as a save may come on another thread, which lacks the caller's settings of JAX.
-        self._manifest = {"format": FORMAT, "settings": self._provenance.settings}
         self._provenance.code()
-        self._next_step = self._next_journal = 0.0  # the times at which they are due
+        self._has_manifest = False  # of this call
+        self._least_seconds = _SECONDS_WITH_LOG if job.problem.in_python else _SECONDS_BETWEEN
+        self._next_step = 0.0  # the time at which it is due
         self._journal = self.path / _JOURNAL
         with contextlib.ExitStack() as stack:
             stack.enter_context(self._folder)
@@ -62,7 +67,9 @@ class Checkpoint:
             handler = orbax.PyTreeCheckpointHandler(multiprocessing_options=alone)
             self._checkpointer = orbax.Checkpointer(handler, multiprocessing_options=alone)
             stack.callback(self._checkpointer.close)
-            self._arrays = self._adopt(job)
+            self._log = self._latest_log()
+            stack.callback(lambda: self._log.close())
+            self._found = self._adopt(job)
             self._held = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -75,33 +82,29 @@ class Checkpoint:
     def is_due(self) -> bool:
         return time.monotonic() >= self._next_step
 
-    @property
-    def is_journal_due(self) -> bool:
-        """A journal alone is quick to save."""
-        return time.monotonic() >= self._next_journal
+    def take(self) -> tuple[Arrays, list[Event]]:
+        """The arrays of the latest whole step, if there is one, and the events since."""
+        found, self._found = self._found, ({}, [])
+        return found
 
-    def take_arrays(self) -> Arrays:
-        """Those of the latest whole step and of the journal since, as far as there are any."""
-        arrays, self._arrays = self._arrays, {}
-        return arrays
-
-    def save(self, runs: Arrays, journal: Arrays) -> bool:
-        """`runs` is empty if there are none yet, or if those saved last still hold."""
+    def save(self, arrays: Arrays) -> None:
+        """Without `arrays`, it only notes what the functions have changed by running."""
         started = time.monotonic()
-        is_saved = self._folder.write(self._write, runs, journal)
-        later = started + max(_SECONDS_BETWEEN, 10 * (time.monotonic() - started))
-        if runs:
-            self._next_step = later
-        else:
-            self._next_journal = later
-        return is_saved
+        self._folder.write(self._write, arrays)
+        self._next_step = started + max(self._least_seconds, 10 * (time.monotonic() - started))
 
-    def _adopt(self, job: Job) -> Arrays:
+    def log(self, events: list[Event]) -> None:
+        if not self._has_manifest:
+            self._folder.write(self._write, {})
+        if self._has_manifest:
+            self._folder.write(self._log.write, events)
+
+    def _adopt(self, job: Job) -> tuple[Arrays, list[Event]]:
         path = self.path / _MANIFEST
         if not path.exists():
-            if self._steps() or self._journal.exists():
+            if self._steps() or self._journal.exists() or self._log.path.exists():
                 raise ValueError(f"checkpoint {self.path} holds other data; name a new folder")
-            return {}
+            return {}, []
         try:
             manifest = json.loads(path.read_text(encoding="utf-8"))
         except ValueError as error:
@@ -116,12 +119,15 @@ class Checkpoint:
         settings["max_evals"] = max(settings["max_evals"], job.max_evals)  # it may be raised
         if code is not None:
             del settings["record"]
-        arrays = self._read_step() | self._read_journal()
+        arrays, events = self._read_step() | self._read_journal(), self._log.read()
         what = f"checkpoint {self.path}"
         refusal = "{} was written for another call: {}. Repeat that call, or name a new folder"
-        verdict = self._provenance.compare(settings, code, _bests(arrays))
+        bests = _bests(arrays, events, job.problem.n_objectives)
+        verdict = self._provenance.compare(settings, code, bests)
         self._provenance.require(verdict, code, what, lambda why: refusal.format(what, why))
-        return verdict.recheck.applied(arrays) if verdict.recheck and "status" in arrays else arrays
+        if verdict.recheck and "status" in arrays:
+            arrays = verdict.recheck.applied(arrays)
+        return arrays, events
 
     def _read_step(self) -> Arrays:
         for step in list(self._steps().values())[-1:]:
@@ -140,19 +146,25 @@ class Checkpoint:
             self._journal = self.path / _JOURNAL
         return {} if found is None or found[0]["after"] != list(self._steps())[-1:] else found[1]
 
-    def _write(self, runs: Arrays, journal: Arrays) -> None:
+    def _write(self, arrays: Arrays) -> None:
         """In this order, a kill or a failure at any point leaves a folder that can be resumed."""
         if self._journal.name != _JOURNAL:
             self._journal = self._journal.replace(self.path / _JOURNAL)
-        manifest = self._manifest | {"identity": self._provenance.code()}
+        manifest = {"format": FORMAT, "settings": self._provenance.settings}
+        manifest["identity"] = self._provenance.code()
         write_text(self.path / _MANIFEST, json.dumps(manifest, indent=1))
-        if runs:
-            self._write_step(runs)
-        if journal:
-            header = {"format": _JOURNAL_FORMAT, "after": list(self._steps())[-1:]}
-            write_archive(self._journal, header, journal)
-        else:
-            self._journal.unlink(missing_ok=True)
+        self._has_manifest = True
+        if not arrays:
+            return
+        self._write_step(arrays)
+        self._log.close()
+        self._log = self._latest_log()
+        kept = [self.path / _LOG.format(number) for number in self._steps()][:-1]
+        for outdated in {self._journal, *self.path.glob(_LOG.format("*"))} - {*kept}:
+            outdated.unlink(missing_ok=True)
+
+    def _latest_log(self) -> EventLog:
+        return EventLog(self.path / _LOG.format(max(self._steps(), default="start")))
 
     def _write_step(self, arrays: Arrays) -> None:
         """Orbax renames a step into place once it is whole. The two latest are kept."""
@@ -186,10 +198,14 @@ def _is_step_of_format_1(path: Path) -> bool:
         return False
 
 
-def _bests(arrays: Arrays) -> Bests | None:
+def _bests(arrays: Arrays, events: list[Event], n_objectives: int) -> Bests | None:
     if "status" in arrays:
         return Bests.of(arrays)
     tally = unfinished.to_journal(arrays).total()
+    if told := [each for each in events if each.outputs is not None]:
+        points = np.array([each.x for each in told], jax.numpy.result_type(float))
+        outcomes = [Outcome(each.outputs[:n_objectives], each.constraints) for each in told]
+        tally = Tally.of(1, [0] * len(told), points, outcomes)
     if tally and len(tally.offers):
         _, x, f = np.split(tally.offers.astype(tally.x.dtype), [1, 1 + tally.x.shape[1]], axis=1)
         return Bests.of_fronts(x[None], f[None])

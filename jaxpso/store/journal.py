@@ -7,6 +7,7 @@ or with several objectives its feasible ones.
 
 import dataclasses
 import zlib
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ import numpy as np
 from jaxpso._core.archive import Archive
 from jaxpso._core.job import Job
 from jaxpso._core.score import Score
-from jaxpso._evaluate.calls import Batch
+from jaxpso._evaluate.batch import Batch
 from jaxpso.store.result import Run, Status
 
 
@@ -46,16 +47,25 @@ class Tally(NamedTuple):
     offers: np.ndarray = np.zeros(0)
 
     @classmethod
-    def empty(cls, batch: Batch) -> "Tally":
-        """The batch of a single run has no axis for runs."""
-        runs, dtype = len(np.atleast_2d(batch.wanted)), batch.points.dtype
-        worst = np.full(runs, np.inf, dtype)
-        x = np.zeros((runs, batch.points.shape[1]), dtype)
-        return cls(np.zeros(runs, np.int32), x, worst, worst)
+    def empty(cls, n_runs: int, points: np.ndarray) -> "Tally":
+        worst = np.full(n_runs, np.inf, points.dtype)
+        x = np.zeros((n_runs, points.shape[1]), points.dtype)
+        return cls(np.zeros(n_runs, np.int32), x, worst, worst)
+
+    @classmethod
+    def of(cls, n_runs: int, runs: Any, points: np.ndarray, outcomes: Sequence[Any]) -> "Tally":
+        """From single points, in the order of their `runs`."""
+        if not outcomes:
+            return cls.empty(n_runs, points)
+        outputs, summaries = (np.array([each[i] for each in outcomes]) for i in range(2))
+        wanted, done = np.arange(n_runs)[:, None] == runs, np.zeros(len(points), bool)
+        batch = Batch(wanted, points, outputs, summaries, done)
+        batch.record(slice(None), outputs, summaries)
+        return cls.empty(n_runs, points).plus(batch)
 
     def plus(self, batch: Batch) -> "Tally":
         rows = np.flatnonzero(batch.done)
-        run = np.nonzero(np.atleast_2d(batch.wanted))[0][rows]
+        run = batch.runs[rows]
         with np.errstate(over="ignore"):
             outputs = batch.outputs[rows].astype(self.f.dtype)
             violation = batch.constraints[rows, 0].astype(self.f.dtype)
@@ -95,7 +105,8 @@ class Journal:
     def total(self) -> Tally | None:
         if self.current is None:
             return None
-        return (self.tally or Tally.empty(self.current)).plus(self.current)
+        n_runs = len(np.atleast_2d(self.current.wanted))
+        return (self.tally or Tally.empty(n_runs, self.current.points)).plus(self.current)
 
     def then(self, batch: Batch) -> "Journal":
         if self.current is None:
@@ -127,7 +138,7 @@ def credited(runs: Any, tally: Tally | None, job: Job) -> Run:
     feasible_f = np.where(best(tally.violation, known) == 0, f, np.inf)
     progress = (ledger.n_evals / np.maximum(ledger.max_evals, 1))[:, None]
     pending = (job.snapshots > progress) | (job.snapshots == 1) | (progress == 0)
-    pending &= (tally.n_evals > 0)[:, None]
+    pending &= ((tally.n_evals > 0) | better)[:, None]
     history = replace(
         runs.history,
         evals=np.where(pending, n_evals[:, None], runs.history.evals),

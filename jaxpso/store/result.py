@@ -23,8 +23,9 @@ from jaxpso._util.trees import DATACLASSES, Layout, PyTree, as_arrays, in_float6
 from jaxpso.store import migrations, outlines, printing
 from jaxpso.store.front import Archives, Front, as_python
 from jaxpso.store.optima import Optimum, grouped
+from jaxpso.store.trials import Trials
 
-FORMAT = 4
+FORMAT = 5
 
 
 class Status(enum.IntEnum):
@@ -63,8 +64,14 @@ class Run:
     idle: Array  # generations since the last evaluation
 
 
+class _WithTrials:
+    """They are no part of the PyTree, as their number and their times differ from call to call."""
+
+    __slots__ = ("_trials",)
+
+
 @pytree_dataclass
-class Result:
+class Result(_WithTrials):
     """The outcome of `run`. Each field has one entry per run; `x` and `fun` are the best of all.
 
     With several objectives, read `front`. `best_x`, `best_f` and `history` then follow the first.
@@ -123,6 +130,20 @@ class Result:
         archives = self._archives()
         return [Front.of(archives, [run], self._order) for run in range(len(archives.f))]
 
+    @property
+    def trials(self) -> np.ndarray:
+        """Every call of a Python function, as a structured array for `pandas.DataFrame`.
+
+        Its columns are `run`, the entries of the point, `f` (or `f1`, `f2`, ...), `violation` if
+        there are constraints, `seconds`, and `error`, which is None unless the call has failed.
+        """
+        if (trials := trials_of(self)) is None:
+            raise AttributeError(
+                "only the result of a Search, or of run with a from_python function outside jit, "
+                "has trials. A copy from jax.tree.map or jax.device_get has lost them"
+            )
+        return trials.table(self.best_x, self._order)
+
     def optima(self, tolerance: float = 1e-3) -> list[Optimum]:
         """The distinct points at which the runs have ended, best first, as `Optimum` objects.
 
@@ -180,7 +201,11 @@ class Result:
         arrays: dict[str, Any] = {}
         tree = outlines.outline(self, arrays)
         del tree["fields"]["_order"]  # best_x shows it
-        write_archive(path, {"format": FORMAT, "tree": tree}, arrays)
+        header = {"format": FORMAT, "tree": tree}
+        if (trials := trials_of(self)) is not None:
+            header["trial_values"] = outlines.outline(trials.without_code().values, arrays)
+            arrays |= trials.arrays(even_if_empty=True)
+        write_archive(path, header, arrays)
 
     @classmethod
     def load(
@@ -202,15 +227,22 @@ class Result:
             axes = np.ndim(result.best_f)
             result = _with_points(result, lambda x, more: _shaped_like(like, x, axes + more))
             result = replace(result, _order=order_of(like))
+        if (trials := Trials.from_arrays(found[1])) is not None:
+            trials = replace(trials, values=outlines.rebuild(found[0]["trial_values"], found[1], {}))
         if space is None:
-            return result
+            return with_trials(result, trials)
         if result.coordinates is None:
             raise ValueError(f"{path} was made without a space; leave space= out")
         space = Space.of(space)
         space.check_holds(result.coordinates, path)
         if change := space.change_from(result.coordinates, result.best_x):
             raise ValueError(f"{path} was made with another space: {change}")
-        return _in_values(result, space)
+        trials = None if trials is None else replace(trials, space=space)
+        return with_trials(_in_values(result, space), trials)
+
+    def __reduce__(self) -> Any:
+        trials = trials_of(self)
+        return _unpickled, (vars(self), None if trials is None else trials.without_code())
 
     def _refuse_front(self) -> None:
         if self.archive is not None:
@@ -249,6 +281,19 @@ class Result:
         if checks.is_traced(self) or not isinstance(self.best_f, jax.Array | np.ndarray):
             return f"Result(best_f={self.best_f!r})"
         return printing.as_text(self, Status)
+
+
+def trials_of(result: Result) -> Trials | None:
+    return getattr(result, "_trials", None)
+
+
+def with_trials(result: Result, trials: Trials | None) -> Result:
+    object.__setattr__(result, "_trials", trials)
+    return result
+
+
+def _unpickled(fields: dict[str, Any], trials: Trials | None) -> Result:
+    return with_trials(Result(**fields), trials)
 
 
 def minimising(result: Result) -> Result:

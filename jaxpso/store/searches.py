@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import math
-import os
 from typing import Any
 
 import jax
@@ -23,14 +22,15 @@ from jaxpso.store.provenance import Provenance
 from jaxpso.store.result import Status
 from jaxpso.variants import REGISTRY
 
-FORMAT = 3
+FORMAT = 4
 _NOT_IN_VERSION_1: Any = {"space": None, "identity": None, "seconds": [None, 0.0]}
 _NOT_IN_VERSION_1["reason"] = Status.RUNNING
+_NOT_IN_VERSION_3 = {"chooses_starts": False}
 _TREES = (*BOUNDS, "scale")
 _DIMENSIONS = {kind.__name__: kind for kind in (Real, Integer, Choice)}
 
 
-def save(path: str | os.PathLike[str], job: Job, progress: dict[str, Any], arrays: Arrays) -> None:
+def save(path: Any, job: Job, progress: dict[str, Any], arrays: Arrays) -> None:
     problem = job.problem
     layout = problem.layout
     arrays = dict(arrays)
@@ -47,8 +47,6 @@ def save(path: str | os.PathLike[str], job: Job, progress: dict[str, Any], array
     is_plain = fingerprint.is_plain(layout.structure)
     if problem.sigma is not None:
         arrays["sigma"] = problem.sigma
-    if callable(problem.loss):
-        raise TypeError("a file holds no code, so a search with a loss of yours cannot be saved")
     header: dict[str, Any] = {
         "format": FORMAT,
         "search": {
@@ -76,14 +74,15 @@ def save(path: str | os.PathLike[str], job: Job, progress: dict[str, Any], array
         "point": outlines.outline(numbered, arrays) if is_plain else None,
     }
     if problem.residuals:
-        header["search"] |= {"residuals": True, "loss": problem.loss, "f_scale": problem.f_scale}
+        loss = None if callable(problem.loss) else problem.loss  # a pickle has it beside the file
+        header["search"] |= {"residuals": True, "loss": loss, "f_scale": problem.f_scale}
     write_archive(path, header | progress, arrays)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
+def read(path: Any) -> tuple[dict[str, Any], Arrays]:
     if (found := read_archive(path, FORMAT)) is None or "search" not in found[0]:
         raise ValueError(f"{path} is not a whole file from Search.save")
-    return _NOT_IN_VERSION_1 | found[0], found[1]
+    return _NOT_IN_VERSION_1 | _NOT_IN_VERSION_3 | found[0], found[1]
 
 
 def arguments(
@@ -91,9 +90,9 @@ def arguments(
     header: dict[str, Any],
     arrays: Arrays,
     variant: Variant | None,
-    functions: dict[str, Any],
     like: PyTree,
     space: PyTree,
+    **functions: Any,
 ) -> dict[str, Any]:
     """The arguments of `Search`, from a file and from the code that it could not hold."""
     for name, function in functions.items():

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._evaluate.calls import Batch
+from jaxpso._evaluate.batch import Batch
 from jaxpso.store import migrations
 from jaxpso.store.journal import Answer, Journal, Tally
 from jaxpso.store.result import Run

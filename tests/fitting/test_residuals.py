@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import jaxpso
 from jaxpso._evaluate import jacobians, residuals
-from jaxpso._evaluate.calls import Batch
+from jaxpso._evaluate.batch import Batch
 from tests.fitting.models import BEST, BOX, FORMS, LEAST, TRUTH, T, Y, decay, in_jax, in_numpy
 from tests.helpers import compilations
 

@@ -1,0 +1,118 @@
+"""Reading the arguments of `Search.tell`, and finding the points that they are about."""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._core.problem import Problem
+from jaxpso._core.variant import flat_points
+from jaxpso._evaluate import returns
+from jaxpso._util import checks
+from jaxpso.driver.tickets import Ticket, key_of
+
+USAGE = "Call search.tell(values, points=points), with two lists of the same length"
+_SAME = 1e-13  # in box widths or in a coordinate's size: what a text file or a logarithm may change
+_ROUNDED = 1e-4  # in box widths
+
+
+def listed(name: str, rows: Any) -> list[Any]:
+    if isinstance(rows, str | bytes | dict | set | frozenset) or not np.iterable(rows):
+        raise TypeError(
+            f"{name} must have one entry for each point, in their order; got a "
+            f"{type(rows).__name__}. {USAGE}"
+        )
+    # Iterating over a table would give its columns, and over a JAX array would be slow.
+    return list(np.asanyarray(rows) if hasattr(rows, "__array__") else rows)
+
+
+def numbers(name: str, rows: Any, points: str, n: int, read: Callable[[str, Any], Any]) -> list[Any]:
+    """What `read` makes of each of the `n` rows. `points` says which those are."""
+    if len(rows := listed(name, rows)) != n:
+        wanted = f"{name} must have one entry for each of the {n} {points}"
+        raise ValueError(f"{wanted}, got {len(rows)}. {USAGE}")
+    return [read(f"{name}[{i}] must be", row) for i, row in enumerate(rows)]
+
+
+def outputs(problem: Problem, values: Any, points: str, n: int) -> np.ndarray:
+    """A row for each point."""
+    values = listed("values", values)
+    if values and not problem.residuals and _holds_point(problem, values[0]):
+        raise TypeError(f"values must hold only the values, but values[0] is {values[0]!r}. {USAGE}")
+    if not problem.residuals:
+        read = functools.partial(returns.objectives, count=problem.n_objectives)
+        told = np.array(numbers("values", values, points, n, read))
+        return problem.objective.f.minimised(told.reshape(n, problem.n_objectives))
+    rows = numbers("values", values, points, n, problem.weighting.outputs)
+    lengths = {len(row) - 1 for row in rows if np.isfinite(row[0])}
+    if len(lengths) > 1:
+        raise ValueError(f"each point needs as many residuals, but they have {sorted(lengths)}")
+    length = 1 + max(lengths, default=0)
+    return np.array([row if np.isfinite(row[0]) else np.full(length, row[0]) for row in rows])
+
+
+def _holds_point(problem: Problem, entry: Any) -> bool:
+    """As a pair of a point and its value does, or a point that has a space."""
+    if isinstance(entry, dict):
+        return problem.n_objectives == 1
+    is_pair = isinstance(entry, list | tuple) and len(entry) == 2
+    sizes = sum(np.size(leaf) for leaf in jax.tree.leaves(entry)) if is_pair else 0
+    return sizes > problem.n_objectives
+
+
+def coordinates(problem: Problem, points: Any) -> np.ndarray:
+    """A row for each point of a list, or for each row of an array or a table."""
+    is_array = problem.space is None and jax.tree_util.treedef_is_leaf(problem.layout.structure)
+    if hasattr(points, "iloc") and np.ndim(points) == 2:
+        has_names = isinstance(problem.objective.f.argument(problem.flat("lower")), dict)
+        points = points.to_dict("records") if has_names else points.to_numpy(object).tolist()
+    elif getattr(getattr(points, "dtype", None), "names", None):
+        points = [dict(zip(points.dtype.names, row, strict=True)) for row in points.tolist()]
+    rows = []
+    for i, point in enumerate(listed("points", points)):
+        try:
+            point = list(point.values()) if is_array and isinstance(point, dict) else point
+            row = flat_points(problem, point, f"points[{i}]")
+            if len(row) != 1:
+                raise ValueError(f"points[{i}] must be one point, got {point!r}")
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{error}. {USAGE}") from None
+        rows.append(row[0])
+    return np.array(rows, float).reshape(-1, problem.dim)
+
+
+def matched(points: np.ndarray, out: Iterable[Ticket], width: np.ndarray) -> list[Ticket | None]:
+    """For each point the one that is out, if there is one. None is found twice."""
+    equal: dict[bytes, list[Ticket]] = {}
+    for ticket in out:
+        equal.setdefault(key_of(ticket.x), []).append(ticket)
+    found = [same.pop(0) if (same := equal.get(key_of(x))) else None for x in points]
+    rest = [ticket for same in equal.values() for ticket in same]
+    for i in [i for i, ticket in enumerate(found) if ticket is None]:
+        distances = _distances(points[i], rest, width + np.abs(points[i]))
+        if distances.min(initial=np.inf) <= _SAME:
+            found[i] = rest.pop(distances.argmin())
+    strangers = (x for x, ticket in zip(points, found, strict=True) if ticket is None)
+    if any((_distances(x, rest, width) <= _ROUNDED).any() for x in strangers):
+        checks.warn(
+            "a point that was told is close to one that is out, but not equal. It counts as one "
+            "that was never asked, and the other stays out. Tell points with all their digits"
+        )
+    return found
+
+
+def _distances(x: np.ndarray, tickets: Sequence[Ticket], unit: np.ndarray) -> np.ndarray:
+    others = np.array([each.x for each in tickets], float).reshape(-1, len(x))
+    return (np.abs(others - x) / np.where(unit > 0, unit, 1)).max(axis=1)
+
+
+def best_first(tickets: Sequence[Ticket]) -> list[Ticket]:
+    """Those with values, by their violation and then by how many others dominate them."""
+    outcomes: Any = [each.outcome for each in tickets]
+    f = np.array([each.outputs for each in outcomes])
+    violation = np.array([each.constraints[0] for each in outcomes])
+    rank = f[:, 0] if f.shape[1] == 1 else [(f <= row).all(axis=1).sum() for row in f]
+    has_values = (f < np.inf).all(axis=1)
+    return [tickets[i] for i in np.lexsort((rank, violation)) if has_values[i]]
