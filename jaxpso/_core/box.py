@@ -130,7 +130,9 @@ def layout_of(lower: PyTree, upper: PyTree, dim: int | None) -> Layout:
     return layout
 
 
-def check_inside(x0: np.ndarray, lower: np.ndarray, upper: np.ndarray, name: str = "x0") -> np.ndarray:
+def check_inside(
+    x0: np.ndarray, lower: np.ndarray, upper: np.ndarray, name: str = "x0"
+) -> np.ndarray:
     """A start may be outside by a rounding error, which this returns. The first swarm clips it."""
     slack = checks.rounding_error(*(np.where(np.isinf(end), 0, end) for end in (lower, upper)))
     if (d := checks.first(~((x0 >= lower - slack) & (x0 <= upper + slack)))) is not None:

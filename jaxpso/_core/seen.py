@@ -8,7 +8,7 @@ from jaxpso._core.view import ProblemView
 
 
 class Seen(NamedTuple):
-    """The calls that have ended, with a row for each in float64, and the points still without a value.
+    """A row in float64 for each call that has ended, and the points that are still out.
 
     The order of the rows may depend on timing.
     """

@@ -88,7 +88,7 @@ class Swarm:
         return self
 
     def after_extra_points(self, spent: Any, has_gained: Any) -> Self:
-        """A batch of NumPy states, whose ledgers have just learnt of points that were not theirs."""
+        """A batch of NumPy states, whose ledgers have just learnt of points of the host's."""
         return self
 
     def now(self, coefficient: Coefficient) -> Array:

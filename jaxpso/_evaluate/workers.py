@@ -213,7 +213,7 @@ def _through_map(mapper: Any, gate: _Gate, tasks: Sequence[Any], keep: Keep) -> 
 
 
 class _Threads(concurrent.futures.Executor):
-    """Daemons, which those of `ThreadPoolExecutor` are not, so a hung call cannot block the exit."""
+    """Daemons, unlike those of `ThreadPoolExecutor`, so a hung call cannot block the exit."""
 
     def __init__(self, count: int) -> None:
         self.num_workers = count

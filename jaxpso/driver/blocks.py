@@ -46,6 +46,11 @@ class Block:
     def is_running(self) -> bool:
         return self.plan.is_running(self.arrays)
 
+    @property
+    def n_unsettled(self) -> int:
+        """The evaluations that have been told, and that the runs' ledgers lack."""
+        return 0
+
     def so_far(self) -> Run | None:
         return None if self.arrays is None else self.runs
 
@@ -201,7 +206,6 @@ class AskingBlock(Block):
 
     @property
     def n_unsettled(self) -> int:
-        """The evaluations that have been told, and that the runs' ledgers lack."""
         tally, tickets = self.journal.total(), self.tickets
         counts = tickets.unpaid - tickets.open_extras()
         return int(counts.sum() + (tally.n_evals.sum() if tally else 0))
@@ -241,7 +245,10 @@ class AskingBlock(Block):
             self.repeats.add(ticket)  # type: ignore[union-attr]
         # In one statement, which Ctrl-C cannot part.
         self.arrays, self.journal, tickets.told, tickets.unpaid = (
-            arrays, Journal(), [], 0 * tickets.unpaid
+            arrays,
+            Journal(),
+            [],
+            0 * tickets.unpaid,
         )
         self._has_new_budget = False
 

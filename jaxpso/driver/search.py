@@ -148,10 +148,7 @@ class Search:
         if wrong:
             raise TypeError(f"tell takes the values first, and the rest by name. {telling.USAGE}")
         with _settings(self._x64):
-            if points is None:
-                tickets = self._last_asked()
-            else:
-                tickets = self._tickets_for(points)
+            tickets = self._last_asked() if points is None else self._tickets_for(points)
             given = {"constraints": constraints, "equalities": equalities}
             which = "points that were asked" if points is None else "points"
             outcomes, told = self._outcomes(tickets, which, values, given)
@@ -193,7 +190,9 @@ class Search:
         The points that are out stay out.
         """
         if callable(self._job.problem.loss):
-            raise TypeError("a file holds no code, so a search with a loss of yours cannot be saved")
+            raise TypeError(
+                "a file holds no code, so a search with a loss of yours cannot be saved"
+            )
         self._write(path, self._has_code)
 
     @classmethod
@@ -369,7 +368,9 @@ class Search:
             first, now = (" and ".join(["values", *names]) for names in (self._told, told))
             raise ValueError(f"the first tell gave {first}, so each one must; this one gave {now}")
         outputs = telling.outputs(problem, values, which, n)
-        columns = [telling.numbers(name, given[name], which, n, returns.conditions) for name in told]
+        columns = [
+            telling.numbers(name, given[name], which, n, returns.conditions) for name in told
+        ]
         if not n:
             return [], told
         if "equalities" in told:

@@ -28,7 +28,9 @@ def listed(name: str, rows: Any) -> list[Any]:
     return list(np.asanyarray(rows) if hasattr(rows, "__array__") else rows)
 
 
-def numbers(name: str, rows: Any, points: str, n: int, read: Callable[[str, Any], Any]) -> list[Any]:
+def numbers(
+    name: str, rows: Any, points: str, n: int, read: Callable[[str, Any], Any]
+) -> list[Any]:
     """What `read` makes of each of the `n` rows. `points` says which those are."""
     if len(rows := listed(name, rows)) != n:
         wanted = f"{name} must have one entry for each of the {n} {points}"
@@ -40,7 +42,9 @@ def outputs(problem: Problem, values: Any, points: str, n: int) -> np.ndarray:
     """A row for each point."""
     values = listed("values", values)
     if values and not problem.residuals and _holds_point(problem, values[0]):
-        raise TypeError(f"values must hold only the values, but values[0] is {values[0]!r}. {USAGE}")
+        raise TypeError(
+            f"values must hold only the values, but values[0] is {values[0]!r}. {USAGE}"
+        )
     if not problem.residuals:
         read = functools.partial(returns.objectives, count=problem.n_objectives)
         told = np.array(numbers("values", values, points, n, read))

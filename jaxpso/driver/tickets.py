@@ -45,7 +45,9 @@ class Tickets:
         self._free_answers = 1 if noisy else _FREE_ANSWERS
         self._numbers = itertools.count()
 
-    def new(self, run: int, x: np.ndarray, row: int | None = None, was_asked: bool = True) -> Ticket:
+    def new(
+        self, run: int, x: np.ndarray, row: int | None = None, was_asked: bool = True
+    ) -> Ticket:
         return Ticket(next(self._numbers), run, x, row, was_asked)
 
     @property
@@ -59,7 +61,7 @@ class Tickets:
         return np.bincount(runs, minlength=len(self.unpaid)).astype(np.int32)
 
     def add_rows(self, batch: Batch, shares_values: bool) -> None:
-        """Those of a new batch. With `shares_values`, an extra point that is out can serve as one."""
+        """Those of a new batch. With `shares_values`, an extra point that is out may be one."""
         extras = {key_of(each.x): each for each in self.open} if shares_values else {}
         for row, run in enumerate(batch.runs.tolist()):
             x = batch.points[row]
@@ -136,7 +138,8 @@ class Tickets:
             for i, row in enumerate(columns.get("row", ())):
                 each = {field: column[i] for field, column in columns.items()}
                 place = None if row < 0 else int(row)
-                ticket = self.new(int(each["run"]), each["x"], place, bool(each["was_asked"]))
+                x = each["x"] if place is None or batch is None else batch.points[place]
+                ticket = self.new(int(each["run"]), x, place, bool(each["was_asked"]))
                 ticket.free_answers = int(each["free_answers"])
                 if "outputs" in each:
                     ticket.outcome = Outcome(each["outputs"], each["constraints"])

@@ -228,7 +228,9 @@ class Result(_WithTrials):
             result = _with_points(result, lambda x, more: _shaped_like(like, x, axes + more))
             result = replace(result, _order=order_of(like))
         if (trials := Trials.from_arrays(found[1])) is not None:
-            trials = replace(trials, values=outlines.rebuild(found[0]["trial_values"], found[1], {}))
+            trials = replace(
+                trials, values=outlines.rebuild(found[0]["trial_values"], found[1], {})
+            )
         if space is None:
             return with_trials(result, trials)
         if result.coordinates is None:

@@ -67,7 +67,9 @@ class Trials:
                 f"{MAX_BYTES >> 20} MiB; log them in your function if you need them all"
             )
         columns = self.columns
-        names = ["f"] if (count := columns["f"].shape[1]) == 1 else [f"f{m + 1}" for m in range(count)]
+        names = (
+            ["f"] if (count := columns["f"].shape[1]) == 1 else [f"f{m + 1}" for m in range(count)]
+        )
         after = dict(zip(names, columns["f"].T, strict=True))
         after |= {k: columns[k] for k in ("violation", "seconds", "error") if k in columns}
         if not columns["asked"].all():
@@ -89,7 +91,9 @@ class Trials:
             return [("x", np.fromiter(x.copy(), object, len(x)))]
         if values is None:
             # A container of the user's may have been loaded with its static fields.
-            first = jax.tree.map(lambda a: np.asarray(a)[0] if hasattr(a, "shape") else None, best_x)
+            first = jax.tree.map(
+                lambda a: np.asarray(a)[0] if hasattr(a, "shape") else None, best_x
+            )
             values = Layout.of(first).unravel(x)
         found = []
         for path, leaf in _in_order(values, order):
@@ -143,7 +147,11 @@ class TrialLog:
         for row, numbers in enumerate(outputs):
             f[row] = np.nan if numbers is None else numbers[: f.shape[1]]  # a fit has more
         function = self._problem.objective.in_python[-1]
-        columns = {"run": runs, "x": function.inside(np.array(points)), "f": f * self._problem.signs}
+        columns = {
+            "run": runs,
+            "x": function.inside(np.array(points)),
+            "f": f * self._problem.signs,
+        }
         columns |= {"seconds": seconds, "error": errors, "asked": asked}
         if self._problem.constrained:
             columns |= _of_constraints(summaries)
@@ -184,4 +192,7 @@ class TrialLog:
 def _of_constraints(summaries: Sequence[np.ndarray]) -> Arrays:
     table = np.array(summaries)
     entries = np.pad(table[:, 1:], [(0, 0), (0, (1 - table.shape[1]) % _LIMITS)], "edge")
-    return {"violation": table[:, 0], "limits": entries.reshape(len(table), -1, _LIMITS).max(axis=1)}
+    return {
+        "violation": table[:, 0],
+        "limits": entries.reshape(len(table), -1, _LIMITS).max(axis=1),
+    }

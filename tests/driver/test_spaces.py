@@ -178,7 +178,7 @@ def test_the_memory_of_points_is_bounded(monkeypatch):
     search, f = Search("pso", 0, space=GRID | {"a": Integer(-999, 999)}, max_evals=400), OnGrid()
     while not search.done:
         search.tell(list(map(f, search.ask())))
-    assert 0 < len(search._scheduler.arrays()[0]["repeats-f"]) <= 40 < len(set(f.seen))
+    assert 0 < len(search._scheduler.arrays()["repeats-f"]) <= 40 < len(set(f.seen))
 
 
 def test_a_checkpoint_remembers_the_points(tmp_path):

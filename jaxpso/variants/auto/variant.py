@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpso import parts
@@ -23,7 +24,7 @@ from jaxpso.parts import (
     when,
 )
 from jaxpso.parts.kernels import lookup
-from jaxpso.variants.auto import fronts, noise, paired, portfolio
+from jaxpso.variants.auto import extra, fronts, noise, paired, portfolio
 from jaxpso.variants.auto.audit import Audit
 from jaxpso.variants.auto.evolution import NARROW, WIDE, Evolution
 from jaxpso.variants.auto.multistart import FAR, FOR_FITS, NEAR, PERIOD, Allowance, Multistart
@@ -188,6 +189,9 @@ class Auto(Variant):
         if descends is not False and not is_fit:
             swarm = self._learn_descent(swarm, problem, old, found, stencil, descends)
         return self._plan_descent(swarm, problem, old, descends, converged | futile)
+
+    def extra_points(self, seen: parts.Seen, count: int, rng: np.random.Generator) -> np.ndarray:
+        return extra.points(seen, count, rng)
 
     def _turns(self, swarm: AutoState) -> tuple[Any, Any, Any, Any]:
         """Whether this generation is a descent's, an audit's, CMA-ES's or L-SHADE's.
