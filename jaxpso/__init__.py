@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxpso.compat.curve_fit import curve_fit
     from jaxpso.compat.method import scipy_method
     from jaxpso.compat.minimize import minimize
+    from jaxpso.compat.optuna import OptunaSampler as OptunaSampler
 
 __version__ = "0.2.0"
 
@@ -37,7 +38,7 @@ _patches.remember_original()
 
 
 def __getattr__(name: str) -> Any:
-    """These load on first use: `study` needs an extra, and SciPy is slow to import."""
+    """These load on first use: some need an extra, and SciPy is slow to import."""
     if name == "study":
         return importlib.import_module("jaxpso.study")
     if name == "minimize":
@@ -46,6 +47,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("jaxpso.compat.curve_fit").curve_fit
     if name == "scipy_method":
         return importlib.import_module("jaxpso.compat.method").scipy_method
+    if name == "OptunaSampler":
+        return importlib.import_module("jaxpso.compat.optuna").OptunaSampler
     raise AttributeError(f"module 'jaxpso' has no attribute {name!r}")
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpso.parts import Ledger, ProblemView, PyTree, Score, Swarm, select, state
@@ -16,6 +17,8 @@ from jaxpso.parts import Ledger, ProblemView, PyTree, Score, Swarm, select, stat
 _SEARCH, _CONTEST, _ESTIMATE = range(3)
 _PERIOD = 20  # generations from one audit to the next
 _LAST_SHARE = 0.04  # of the budget, for the last one
+_LUCK = 5  # mean absolute deviations
+_LAST_GENERATIONS = 3  # whose extra points must leave it some
 
 
 @state
@@ -69,6 +72,18 @@ class Audit:
         """Back in the search."""
         stage, no = 0 * self.stage + _SEARCH, self.is_last & False
         return replace(self, stage=stage, is_last=no, waited=0 * self.waited)
+
+    def after_extra_points(self, ledger: Ledger, spent: Any) -> Self:
+        """In NumPy. The last audit comes sooner, as extra points would take its budget.
+
+        Its challenger is the best point if luck cannot explain the lead of that.
+        """
+        reserve = _LAST_SHARE * ledger.max_evals + 8 + _LAST_GENERATIONS * spent
+        begins = (spent > 0) & ~self.due & (ledger.max_evals - ledger.n_evals <= reserve)
+        stage: Any = np.where(begins, _CONTEST, self.stage).astype(np.int32)
+        leads = begins & (ledger.fg.f + _LUCK * self.noise < self.estimate.f)
+        challenger: Any = np.where(leads[:, None], ledger.g, self.challenger)
+        return replace(self, stage=stage, is_last=self.is_last | begins, challenger=challenger)
 
     def propose(self, n: int, size: Array, left: Array) -> tuple[Array, Array]:
         """`n` points, and which of them to evaluate."""
@@ -132,6 +147,9 @@ class Audited:
     def with_points(self: Any, convert: Callable[[PyTree], PyTree]) -> Any:
         audit = self.audit and replace(self.audit, best_x=convert(self.audit.best_x))
         return replace(Swarm.with_points(self, convert), audit=audit)
+
+    def after_extra_points(self: Any, spent: Any, has_gained: Any) -> Any:
+        return replace(self, audit=self.audit and self.audit.after_extra_points(self.ledger, spent))
 
     def with_more_budget(self: Any) -> Any:
         """The last audit was not the last."""

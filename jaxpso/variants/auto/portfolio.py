@@ -63,6 +63,9 @@ class PortfolioState(Population):
     descent_best: Score  # the run's best when the descent's last generation ended
     descent_leads: Array  # it is at that point
 
+    def after_extra_points(self, spent: Any, has_gained: Any) -> Self:
+        return replace(self, turns=self.turns.skipped(spent))
+
     def population(self, before: Self) -> tuple[Array, Score, Array]:
         """The best point and LM-MA-ES's extremes, unless a descent is under way."""
         rows, best = (self.extremes, self.extreme_scores), (self.g, self.ledger.fg)

@@ -50,6 +50,20 @@ class AutoState(Audited, Swarm):
     def known_points(self) -> list[tuple[Array, Score]]:
         return [(self.p, self.fp), (self.x, self.fx)]
 
+    def after_extra_points(self, spent: Any, has_gained: Any) -> Self:
+        """CMA-ES goes on from a better point. A descent must not take that for its own success."""
+
+        def where_gained(new: Any, old: Any) -> Any:
+            return jax.tree.map(lambda a, b: np.where(has_gained, a.T, b.T).T, new, old)
+
+        mean = where_gained(self.g, self.distribution.mean)
+        starts = self.multistart
+        return replace(
+            Audited.after_extra_points(self, spent, has_gained),
+            distribution=replace(self.distribution, mean=mean),
+            multistart=starts and replace(starts, before=where_gained(self.ledger.fg, starts.before)),
+        )
+
     def with_more_budget(self) -> Self:
         """The L-SHADE phase may come again."""
         phase_end: Any = np.where(self.in_shade, self.phase_end, 0)

@@ -39,6 +39,10 @@ class Turns:
         """Whether each method did in its last turn."""
         return (self.rates > 0) & (self.rates < jnp.inf)
 
+    def skipped(self, spent: Any) -> Self:
+        """Evaluations that were no method's do not count for the present turn."""
+        return replace(self, began=self.began + spent)
+
     def after(
         self, ledger: Ledger, best: Score, gain: Array, eligible: Array, shares: Any, hopes: Any = 0
     ) -> Self:

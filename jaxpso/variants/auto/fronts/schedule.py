@@ -2,7 +2,7 @@
 
 import enum
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -50,6 +50,9 @@ class FrontState(Swarm):
     sweeps: Sweeps
     descents: Descents | None
     attempts: Attempts | None
+
+    def after_extra_points(self, spent: Any, has_gained: Any) -> Self:
+        return replace(self, turns=self.turns.skipped(spent), paid=self.paid + spent)
 
 
 class FrontSearch:
