@@ -42,7 +42,7 @@ def logged(f: Callable[[Any], Any], log: Log, value: Callable[[Any], Any] = floa
 
 def auto_on_python(f: Any, budget: int, workers: int | None = None, **problem: Any) -> Solver:
     def solve(seed: int, log: Log) -> None:
-        objective = jaxpso.from_python(logged(f, log), workers=workers)
+        objective = jaxpso.from_python(logged(f, log), workers=workers, asynchronous=bool(workers))
         jaxpso.run("auto", objective, seed, 1, max_evals=budget, **problem)
 
     return solve

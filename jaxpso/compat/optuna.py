@@ -192,4 +192,6 @@ def _value(distribution: Any, param: Any) -> Any:
         return int(distribution.to_internal_repr(param))
     if not distribution.low <= param <= distribution.high:
         return None
-    return round((param - distribution.low) / distribution.step) if _has_steps(distribution) else param
+    return (
+        round((param - distribution.low) / distribution.step) if _has_steps(distribution) else param
+    )

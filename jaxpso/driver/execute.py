@@ -107,13 +107,13 @@ def _ask_and_tell(scheduler: Scheduler, interrupt: interrupts.Interrupt, is_expo
     waits_to_compile = caller.is_serial
     if not waits_to_compile:
         plan.compile()
-    if caller.is_asynchronous:  # or all workers would wait for each stage's first use
-        plan.wait_for_programs()
 
     def ask(count: int | None) -> Batch | None:
-        if not (tickets := scheduler.ask(count, 1 if count else caller.n_workers())):
-            return None
-        return replace(scheduler.block.batch_of(tickets), labels=tickets)
+        tickets = []
+        if count and not scheduler.block.is_waiting and background.is_busy():
+            tickets = scheduler.extra_points(count)  # as the next generation may still compile
+        tickets = tickets or scheduler.ask(count, 1 if count else caller.n_workers())
+        return replace(scheduler.block.batch_of(tickets), labels=tickets) if tickets else None
 
     def tell(batch: Batch, row: int, outcome: Outcome) -> None:
         nonlocal waits_to_compile

@@ -1,5 +1,6 @@
 """Extra points: what a variant is shown to propose them, and how its runs learn of them."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import threadpoolctl
 
 from jaxpso._core.job import Job
 from jaxpso._core.seen import Seen
@@ -33,7 +35,13 @@ def proposed(job: Job, trials: Trials, run: int, pending: np.ndarray, count: int
     )
     key = np.asarray(jax.random.key_data(job.key)).ravel().tolist()
     rng = np.random.default_rng([*key, run, trials.n_dropped + n, len(pending)])
-    return as_evaluated(job, job.variant.extra_points(seen, count, rng))
+    with _libraries().limit(limits=1, user_api="blas"):  # its threads would spin beside the workers
+        return as_evaluated(job, job.variant.extra_points(seen, count, rng))
+
+
+@functools.cache
+def _libraries() -> Any:
+    return threadpoolctl.ThreadpoolController()
 
 
 def as_evaluated(job: Job, x: np.ndarray) -> np.ndarray:

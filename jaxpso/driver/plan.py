@@ -100,10 +100,6 @@ class Plan:
         for program in self.programs:
             program.compile()
 
-    def wait_for_programs(self) -> None:
-        for program in self.programs:
-            program.wait()
-
     def begin(self, first: int) -> Running:
         """Start the block whose first run has the number `first`."""
         numbers = self._numbers(first), np.int32(self.n_runs)

@@ -112,14 +112,16 @@ class Scheduler:
             return []
         block = self.block
         tickets = block.tickets.hand_out(count)
-        if not self._is_one_block:
-            return tickets
         if count is not None:
-            return tickets + block.extra_points(count - len(tickets))
+            return tickets + self.extra_points(count - len(tickets))
         if (batch := block.journal.current) is None:
             return tickets
         idle = -(size := len(batch.points) + int(block.tickets.unpaid.sum())) % n_workers
-        return tickets + block.extra_points(idle if idle > _IDLE_SHARE * size else 0)
+        return tickets + self.extra_points(idle if idle > _IDLE_SHARE * size else 0)
+
+    def extra_points(self, count: int) -> list[Ticket]:
+        """Hand out up to `count`, without going on."""
+        return self.block.extra_points(count) if self._is_one_block else []
 
     def tell(self, ticket: Ticket, outcome: Outcome) -> None:
         self.block.tell(ticket, outcome)

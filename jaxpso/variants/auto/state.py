@@ -61,7 +61,8 @@ class AutoState(Audited, Swarm):
         return replace(
             Audited.after_extra_points(self, spent, has_gained),
             distribution=replace(self.distribution, mean=mean),
-            multistart=starts and replace(starts, before=where_gained(self.ledger.fg, starts.before)),
+            multistart=starts
+            and replace(starts, before=where_gained(self.ledger.fg, starts.before)),
         )
 
     def with_more_budget(self) -> Self:

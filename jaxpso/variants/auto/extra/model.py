@@ -16,7 +16,8 @@ _SEPARABLE_CROSS = 0.02  # the weight that is left to the products of two coordi
 class Frame(NamedTuple):
     centre: np.ndarray
     deviations: np.ndarray
-    root: np.ndarray | None  # of the covariance, unless it is diagonal
+    root: np.ndarray | None = None  # of the covariance, unless it is diagonal
+    inverse: np.ndarray | None = None  # of that
 
     @classmethod
     def of(cls, centre: np.ndarray, elite: np.ndarray, cell: np.ndarray, diagonal: bool) -> Self:
@@ -26,14 +27,15 @@ class Frame(NamedTuple):
         variances, least = (steps**2).mean(axis=0), (0.3 * cell) ** 2
         variances += 1e-4 * variances.mean() + least + 1e-30
         if diagonal:
-            return cls(centre, variances**0.5, None)
+            return cls(centre, variances**0.5)
         shrinkage = 0.02 if len(steps) > 1.5 * len(centre) else 0.3
         covariance = steps.T @ steps / len(steps) + np.diag(shrinkage * variances + least)
-        return cls(centre, variances**0.5, np.linalg.cholesky(covariance))
+        root = np.linalg.cholesky(covariance)
+        return cls(centre, variances**0.5, root, np.linalg.inv(root))
 
     def z(self, u: np.ndarray) -> np.ndarray:
         steps = u - self.centre
-        return steps / self.deviations if self.root is None else steps @ np.linalg.inv(self.root).T
+        return steps / self.deviations if self.inverse is None else steps @ self.inverse.T
 
     def steps(self, z: np.ndarray) -> np.ndarray:
         return z * self.deviations if self.root is None else z @ self.root.T
