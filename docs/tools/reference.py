@@ -99,10 +99,10 @@ WITHOUT_SIGNATURE |= {"ProblemView", "Derivatives", "Fit", "Front", "Optimum", "
 MEMBERS = {
     "Problem": "replace",
     "Fit": "x fun stderr correlation names optima alternatives as_point plot",
-    "Result": "x fun best_run front fronts optima plot save load",
+    "Result": "x fun best_run trials front fronts optima plot save load",
     "Front": "point table compromise hypervolume igd_plus plot",
     "Archive": "empty offered drawn",
-    "Search": "done ask tell result save load",
+    "Search": "done ask tell extend result save load",
     "Variant": "init step generation prepare swarm_size traits check",
     "Swarm": "g progress now velocity move visit remember offer extend",
     "Ledger": "left evaluate evaluate_one evaluate_leading differentiate",
@@ -130,7 +130,7 @@ def public(module: Any, prefix: str = "") -> dict[str, Any]:
 
 def pages() -> dict[str, str]:
     variants = [of_variant(name, variant) for name, variant in REGISTRY.items()]
-    top = public(jaxpso)
+    top = public(jaxpso) | {"OptunaSampler": jaxpso.OptunaSampler}
     top = {name: top[name] for name in sorted(top, key=lambda name: name != "run")}
     pieces = public(parts)
     for name in (
