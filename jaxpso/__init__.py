@@ -7,6 +7,7 @@ from jaxpso import functions, local, parts, variants
 from jaxpso._compile import patches as _patches
 from jaxpso._core.problem import Problem
 from jaxpso._core.space import Choice, Integer, Real
+from jaxpso._core.vectors import Binary, Permutation
 from jaxpso._evaluate.python_function import from_python
 from jaxpso.driver.animation import animate
 from jaxpso.driver.run import run
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = ["Choice", "Fit", "Front", "Integer", "Optimum", "Problem", "Real", "Result", "Search"]
-__all__ += ["Status"]
+__all__ += ["Binary", "Permutation", "Status"]
 __all__ += ["animate", "curve_fit", "from_python", "least_squares", "minimize", "polish", "run"]
 __all__ += ["functions", "local", "parts", "scipy_method", "spectral_radius", "variants"]
 __all__ += variants.REGISTRY

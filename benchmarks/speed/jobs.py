@@ -145,7 +145,7 @@ def mask() -> Job:
         problem = FunctionalProblem(bits, logged(bic, log), xl=0, xu=1)
         minimize(problem, ga, ("n_eval", budget), seed=seed)
 
-    ours = auto_on_python(bic, budget, lower=0, upper=1, dim=bits, integrality=True)
+    ours = auto_on_python(bic, budget, space=jaxpso.Binary(bits))
     return Job(ours, pymoo, bic, lambda: bic(truth))
 
 

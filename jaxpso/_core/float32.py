@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxpso._core.box import check_integers
-from jaxpso._core.space import Choice, Real
+from jaxpso._core.space import Choice, Integer, Real
 from jaxpso._util import checks, precision
 from jaxpso._util.precision import REMEDY
 from jaxpso._util.trees import in_float64
@@ -55,6 +55,8 @@ def _check_dimension(dimension: Any) -> None:
     if isinstance(dimension, Real) and dimension.log:
         ends = dimension.low, dimension.high
         is_held = not (precision.is_out_of_range(ends).any() or precision.is_narrow(*ends))
+    elif isinstance(dimension, Integer) and not _fits_int32([dimension.high]):
+        raise ValueError(f"int32 cannot hold {dimension!r} for a JAX function. {REMEDY}")
     elif isinstance(dimension, Choice) and dimension.is_numeric:
         whole = [int(each) for each in dimension.options if isinstance(each, numbers.Integral)]
         if len(whole) == len(dimension.options):

@@ -52,22 +52,25 @@ class Parameters:
     def listed(self, point: PyTree) -> list[Any]:
         """The entries of one point, as Python's values."""
         if self.space is not None:
-            values = self.space.structure.flatten_up_to(point)
-            values = [v.item() if isinstance(v, jax.Array) else v for v in values]
+            values, given = [], self.space.structure.flatten_up_to(point)
+            for each, v in zip(self.space.dimensions, given, strict=True):
+                values += v.tolist() if each.shape else [v.item() if isinstance(v, jax.Array) else v]
         else:
             values = self.layout.ravel(jax.tree.map(np.asarray, point), np).tolist()
         return [values[d] for d in self.coordinates]
 
     def stretch(self, x: Any, xp: Any) -> Any:
         """The change of each value for a change of its coordinate."""
-        dimensions = self.space.dimensions if self.space else ()
-        are_logs = np.array([isinstance(each, Real) and each.log for each in dimensions] or False)
+        are_logs: Any = False
+        if self.space is not None:
+            are_logs = [isinstance(each, Real) and each.log for each in self.space.dimensions]
+            are_logs = np.repeat(are_logs, self.space.sizes)
         return xp.exp(xp.where(are_logs, x, 0))
 
     def _point(self, flat: Any) -> PyTree:
         if self.space is None:
             return in_order(self.layout.unravel(flat), self.order)
-        return self.space.point([flat[..., d] for d in range(self.layout.dim)])
+        return self.space.point(self.space.split(flat))
 
 
 def _as_written(tree: PyTree) -> list[Any]:

@@ -38,10 +38,12 @@ class Problem(ProblemView):
         args: Further arguments of `f`. Arrays and numbers are traced, so new data compiles nothing.
         constraints: `constraints(x)` returns a vector; `x` is feasible where all entries are <= 0.
         integrality: A mask, shaped like `x`, of the coordinates that take whole numbers.
-        space: A PyTree of `Real`, `Integer` and `Choice`, in place of `lower`, `upper` and
-            `integrality`. The functions, `x0` and the result then have its structure and values.
-        cache: Never call a `from_python` f twice at one point; every coordinate must be whole or
-            pinned. None does so for such a `space`, unless f is `noisy`.
+        space: A PyTree of `Real`, `Integer`, `Choice`, `Binary` and `Permutation`, in place of
+            `lower`, `upper` and `integrality`. The functions, `x0` and the result then have its
+            structure and values.
+        cache: Never call a `from_python` f twice at one point. Every coordinate must be whole or
+            pinned, or else the space must have a `Binary`, a `Permutation`, an unordered `Choice`
+            or an `Integer` on a log scale. None does so for such a `space`, unless f is `noisy`.
         equalities: `equalities(x)` returns a vector; `x` is feasible only where all entries are
             within `equality_tolerance` of 0.
         residuals: `f` returns residuals, in any arrays, and the sum of their squares is minimised.
@@ -117,6 +119,7 @@ class Problem(ProblemView):
             raise TypeError(f'version must be a name such as "2", got {version!r}')
         self.version = None if version is None else str(version)
         self.space = None if space is None else Space.of(space)
+        self.encoding = self.space and self.space.encoding()
         optional = {"start_lower": start_lower, "start_upper": start_upper, "x_opt": x_opt}
         if self.space is not None:
             given = {"lower": lower, "upper": upper, "dim": dim, "integrality": integrality}
@@ -253,10 +256,9 @@ class Problem(ProblemView):
     @property
     def is_discrete(self) -> bool:
         """Whether it has whole coordinates, and all the others are pinned."""
-        if self.integrality is None or self.has_traced_bounds:
+        if (self.integrality is None and self.encoding is None) or self.has_traced_bounds:
             return False
-        is_pinned = self.flat("lower") == self.flat("upper")
-        return bool(((self.flat("integrality") != 0) | is_pinned).all())
+        return bool((self.are_rounded(np) | (self.flat("lower") == self.flat("upper"))).all())
 
     @property
     def has_traced_bounds(self) -> bool:
@@ -305,7 +307,9 @@ class Problem(ProblemView):
         return {each.form.role: each.given[0] for each in self.objective.conditions}.get(role)
 
     def _checked_cache(self, cache: Any) -> bool:
-        is_possible = self.objective.f.in_python and self.is_discrete
+        # The slopes of a fit need the residuals, which are not kept.
+        is_mixed = self.encoding is not None and not self.residuals
+        is_possible = self.objective.f.in_python and (self.is_discrete or is_mixed)
         if cache is None:
             return is_possible and self.space is not None and not self.noisy
         if checks.boolean("cache", cache) and not is_possible:

@@ -1,23 +1,28 @@
 """Search spaces by name. The optimizer sees coordinates, and the user sees values.
 
 A `Real` is its own coordinate, or its logarithm. An `Integer` is a whole coordinate, and a `Choice`
-is the whole coordinate that numbers its options.
+is the whole coordinate that numbers its options. `Encoding` has the other kinds.
 """
 
 import dataclasses
+import itertools
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Set
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpso._core.encoding import Encoding, from_octaves, to_octaves
+from jaxpso._core.vectors import Binary, Permutation, Vector
 from jaxpso._util import checks, precision
 from jaxpso._util.order import KeyOrder, in_order, order_of
 from jaxpso._util.trees import PyTree, Static
+
+_LARGEST_ON_LOG_SCALE = 10**14  # whose coordinate float64 holds exactly
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +33,8 @@ class Real:
     high: float
     log: bool = False
 
+    shape = ()
+
     def __post_init__(self) -> None:
         _set_ends(self, checks.real)
         if checks.boolean("log", self.log) and self.low <= 0:
@@ -36,6 +43,11 @@ class Real:
     @property
     def ends(self) -> tuple[float, float]:
         return (math.log(self.low), math.log(self.high)) if self.log else (self.low, self.high)
+
+    @property
+    def count(self) -> float:
+        """Of its values."""
+        return 1 if self.low == self.high else math.inf
 
     def coordinate(self, name: str, value: Any) -> Any:
         if checks.is_traced(value):
@@ -60,36 +72,66 @@ class Real:
 
 @dataclasses.dataclass(frozen=True)
 class Integer:
-    """A whole number from `low` to `high`, both included."""
+    """A whole number from `low` to `high`, both included. With `log`, each doubling gets an equal
+    share.
+    """
 
     low: int
     high: int
+    log: bool = False
+
+    shape = ()
 
     def __post_init__(self) -> None:
         _set_ends(self, lambda name, value: checks.whole(name, value, -(2**53), 2**53))
+        if not checks.boolean("log", self.log):
+            del vars(self)["log"]  # stored files describe it by the fields that it first had
+        elif self.low < 1 or self.high > _LARGEST_ON_LOG_SCALE:
+            raise ValueError(f"a log scale needs whole numbers from 1 to 1e14, got {self!r}")
+
+    def __repr__(self) -> str:
+        return f"Integer(low={self.low}, high={self.high}{', log=True' * self.log})"
 
     @property
     def ends(self) -> tuple[float, float]:
-        return self.low, self.high
+        if not self.log:
+            return self.low, self.high
+        return float(to_octaves(self.low - 0.5, np)), float(to_octaves(self.high + 0.5, np))
+
+    @property
+    def count(self) -> float:
+        return self.high - self.low + 1
 
     def coordinate(self, name: str, value: Any) -> Any:
-        return value if checks.is_traced(value) else checks.whole(name, value, self.low, self.high)
+        if checks.is_traced(value):
+            return to_octaves(jnp.asarray(value, float), jnp) if self.log else value
+        value = checks.whole(name, value, self.low, self.high)
+        return to_octaves(float(value), np) if self.log else value
 
     def in_python(self, column: np.ndarray) -> np.ndarray:
+        column = np.clip(from_octaves(column, np), self.low, self.high) if self.log else column
         return np.asarray(np.rint(column), np.int64)
 
     def in_jax(self, column: Array) -> Array:
-        return column.astype(int)
+        if not self.log:
+            return column.astype(int)
+        return jnp.clip(jnp.round(from_octaves(column, jnp)).astype(int), self.low, self.high)
 
 
 class Choice:
     """One of some options, which may be any objects. A JAX objective needs them to be numbers.
 
-    The search treats options that are next to each other as alike, so list them in order if they
-    have one.
+    Args:
+        ordered: Options that are next to each other in the list are alike. Pass False if they
+            have no order.
     """
 
-    def __init__(self, options: Iterable[Any]) -> None:
+    shape = ()
+    ordered = True
+
+    def __init__(self, options: Iterable[Any], ordered: bool = True) -> None:
+        if not checks.boolean("ordered", ordered):
+            self.ordered = False  # as in Integer
         if isinstance(options, str | bytes | Set | Mapping) or not np.iterable(options):
             raise TypeError(f'Choice takes a list, such as Choice(["a", "b"]); got {options!r}')
         self.options = tuple(options.tolist() if isinstance(options, np.ndarray) else options)
@@ -97,7 +139,7 @@ class Choice:
             raise ValueError("Choice needs at least one option")
 
     def __repr__(self) -> str:
-        return f"Choice({list(self.options)!r})"
+        return f"Choice({list(self.options)!r}{', ordered=False' * (not self.ordered)})"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Choice) and self._key == other._key
@@ -106,8 +148,12 @@ class Choice:
         return hash(self._key)
 
     @property
-    def _key(self) -> tuple[Static, ...]:
-        return tuple(map(Static, self.options))
+    def _key(self) -> tuple[Any, ...]:
+        return self.ordered, *map(Static, self.options)
+
+    @property
+    def count(self) -> float:
+        return len(self.options)
 
     @property
     def is_numeric(self) -> bool:
@@ -150,7 +196,7 @@ class Choice:
         return jnp.asarray(table.astype(float) if table.dtype == object else table)
 
 
-Dimension = Real | Integer | Choice
+Dimension = Real | Integer | Choice | Binary | Permutation
 
 
 def _set_ends(dimension: Any, check: Callable[[str, Any], Any]) -> None:
@@ -161,6 +207,10 @@ def _set_ends(dimension: Any, check: Callable[[str, Any], Any]) -> None:
         object.__setattr__(dimension, end, check(f"{end} of {kind}", getattr(dimension, end)))
     if dimension.low > dimension.high:
         raise ValueError(f"low must not exceed high, got {dimension!r}")
+
+
+def _is_log(dimension: Any) -> TypeGuard[Integer]:
+    return isinstance(dimension, Integer) and dimension.log
 
 
 def _equal_to(value: Any) -> Callable[[Any], bool]:
@@ -198,22 +248,55 @@ class Space:
         for path, leaf in found:
             if not isinstance(leaf, Dimension):
                 raise TypeError(
-                    "space must hold jaxpso.Real, jaxpso.Integer and jaxpso.Choice, but "
+                    "space must hold jaxpso.Real, Integer, Choice, Binary and Permutation, but "
                     f"space{jax.tree_util.keystr(path)} is {leaf!r}"
                 )
         if not found:
-            raise ValueError("space is empty; it needs at least one Real, Integer or Choice")
+            raise ValueError("space is empty; it needs at least one entry, such as a Real")
         return cls(structure, tuple(leaf for _, leaf in found), order_of(tree))
 
     def point(self, values: Iterable[Any]) -> PyTree:
         """A value for each dimension, in the user's containers."""
         return in_order(self.structure.unflatten(values), self.order)
 
+    @property
+    def sizes(self) -> list[int]:
+        """The number of each dimension's coordinates."""
+        return [math.prod(each.shape) for each in self.dimensions]
+
+    @property
+    def count(self) -> float:
+        """Of its points."""
+        return math.prod(min(each.count, 2.0**62) for each in self.dimensions)
+
+    def split(self, x: Any) -> list[Any]:
+        """Each dimension's part of the last axis."""
+        spans = zip(self.dimensions, self._spans(), strict=True)
+        return [x[..., slice(*span) if each.shape else span[0]] for each, span in spans]
+
     def box(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """The lower and the upper ends of the coordinates, and the mask of the whole ones."""
-        lower, upper = np.array([each.ends for each in self.dimensions], float).T
-        whole = np.array([not isinstance(each, Real) for each in self.dimensions])
-        return lower, upper, whole if whole.any() else None
+        rows = [(*each.ends, not (isinstance(each, Real) or _is_log(each))) for each in self.dimensions]
+        lower, upper, whole = np.repeat(np.array(rows, float), self.sizes, axis=0).T
+        return lower, upper, whole != 0 if whole.any() else None
+
+    def encoding(self) -> Encoding | None:
+        """None if all its coordinates are plain numbers, real or whole."""
+        entries = list(zip(self.dimensions, self._spans(), strict=True))
+        found = Encoding(
+            masks=tuple(span for each, span in entries if isinstance(each, Binary)),
+            orders=tuple(span for each, span in entries if isinstance(each, Permutation)),
+            choices=tuple(d for each, (d, _) in entries if not getattr(each, "ordered", True)),
+            logs=tuple((d, each.low, each.high) for each, (d, _) in entries if _is_log(each)),
+            reals=tuple(d for each, (d, _) in entries if each.count == math.inf),
+        )
+        return found if any(found._replace(reals=())) else None
+
+    def _paired(self, x: Any) -> Iterable[tuple[Any, Any]]:
+        return zip(self.dimensions, self.split(x), strict=True)
+
+    def _spans(self) -> list[tuple[int, int]]:
+        return list(itertools.pairwise(itertools.accumulate(self.sizes, initial=0)))
 
     def check_holds(self, x: np.ndarray, source: object) -> None:
         lower, upper, _ = self.box()
@@ -235,9 +318,9 @@ class Space:
     def in_python(self, x: Any) -> PyTree:
         """The values at the coordinates `x`: Python's own for one point, and arrays for rows."""
         x = np.asarray(x, float)
-        columns = [each.in_python(x[..., d]) for d, each in enumerate(self.dimensions)]
+        columns = [each.in_python(part) for each, part in self._paired(x)]
         if self.structure is not None:
-            return self.point([c.item() if x.ndim == 1 else c for c in columns])
+            return self.point([c if c.ndim else c.item() for c in columns])
         choices = [each for each in self.dimensions if isinstance(each, Choice)]
         kind = float if all(each.is_numeric for each in choices) else object
         return np.stack([column.astype(kind) for column in columns], axis=-1)
@@ -246,12 +329,12 @@ class Space:
         """The values as columns. An option that is no number is given by its place in the list."""
         columns = [
             column if isinstance(each, Choice) and not each.is_numeric else each.in_python(column)
-            for each, column in zip(self.dimensions, np.asarray(x, float).T, strict=True)
+            for each, column in self._paired(np.asarray(x, float))
         ]
-        return np.array(columns, float).T
+        return np.column_stack(columns).astype(float)
 
     def in_jax(self, x: Array) -> PyTree:
-        columns = [each.in_jax(x[..., d]) for d, each in enumerate(self.dimensions)]
+        columns = [each.in_jax(part) for each, part in self._paired(x)]
         if self.structure is None:
             return jnp.stack(columns, axis=-1).astype(x.dtype)
         return self.point(columns)
@@ -259,7 +342,7 @@ class Space:
     def coordinates(self, name: str, points: PyTree) -> Any:
         """Rows for one point, a list of points, or points stacked as in a result's `best_x`."""
         errors = []
-        for split in (lambda one: [self._values(one)], self._listed, self._stacked):
+        for split in (lambda one: [self._one(one)], self._listed, self._stacked):
             try:
                 rows = [self._row(name, values) for values in split(points)]
             except _OtherForm:
@@ -273,13 +356,14 @@ class Space:
         like = self.point(self.dimensions) if self.structure else self.dimensions
         raise ValueError(f"{name} must have a value for each entry of {like}, got {points!r}")
 
-    def _row(self, name: str, values: list[Any]) -> list[Any]:
+    def _row(self, name: str, values: list[Any]) -> Any:
         places = [f"[{d}]" for d in range(len(values))]
         if self.structure is not None:
             paths = jax.tree.leaves_with_path(self.structure.unflatten(places))
             places = [jax.tree_util.keystr(path) for path, _ in paths]
         entries = zip(self.dimensions, places, values, strict=True)
-        return [each.coordinate(name + place, value) for each, place, value in entries]
+        row = [each.coordinate(name + place, value) for each, place, value in entries]
+        return (jnp if checks.is_traced(row) else np).hstack(row)
 
     def _values(self, point: PyTree) -> list[Any]:
         try:
@@ -290,16 +374,24 @@ class Space:
             raise _OtherForm
         return values
 
+    def _one(self, point: PyTree) -> list[Any]:
+        values = self._values(point)
+        for each, value in zip(self.dimensions, values, strict=True):
+            if isinstance(each, Vector) and (isinstance(value, str) or not np.iterable(value)):
+                raise _OtherForm
+        return values
+
     def _listed(self, points: PyTree) -> list[list[Any]]:
         if not isinstance(points, list | tuple | np.ndarray) or not np.iterable(points):
             raise _OtherForm
         if len(points) == 0:
             raise _OtherForm
-        return list(map(self._values, points))
+        return list(map(self._one, points))
 
     def _stacked(self, points: PyTree) -> list[list[Any]]:
         columns = self._values(points)
-        shapes = {getattr(column, "shape", ()) for column in columns}
+        pairs = zip(self.dimensions, (getattr(each, "shape", ()) for each in columns), strict=True)
+        shapes = {shape[: len(shape) - len(each.shape)] for each, shape in pairs}
         if self.structure is None or len(shapes) > 1 or len(shapes.pop()) != 1:
             raise _OtherForm
         return list(map(list, zip(*columns, strict=True)))

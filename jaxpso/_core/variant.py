@@ -146,6 +146,10 @@ class Variant(_Options):
         """They decide how a job is checked, compiled and placed, and not what it computes."""
         return Traits()
 
+    def workload(self, problem: ProblemView) -> tuple[Traits, int]:
+        """Its traits on this problem, and the most points in one of its generations."""
+        return self.traits, self.swarm_size(problem.dim)
+
     def variants_by_stage(self, problem: ProblemView) -> dict[int, "Variant"]:
         """For each number from `next_stage_of`, a variant whose generation is right only then.
 

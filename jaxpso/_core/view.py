@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpso._core.box import Box, ScaledBox, farthest
+from jaxpso._core.encoding import Encoding
 from jaxpso._core.random import as_threefry
 from jaxpso._evaluate.evaluation import Evaluation, Request, row_keys
 from jaxpso._util import checks, precision
@@ -16,7 +17,7 @@ from jaxpso._util.trees import Layout, PyTree, Static, as_arrays, in_float64
 
 BOUNDS = ("lower", "upper", "start_lower", "start_upper", "integrality")
 _KINDS: tuple[str, ...] = ("layout", "noisy", "constrained", "in_python", "residuals", "scaled")
-_KINDS += ("maximize", "n_objectives", "front_size")
+_KINDS += ("maximize", "n_objectives", "front_size", "encoding")
 _DETAILS = ("args", "space", "f_opt", "x_opt")
 
 
@@ -37,6 +38,7 @@ class ProblemView:
     maximize: bool | tuple[bool, ...]  # for all objectives or for each; a variant then sees -f
     n_objectives: int
     front_size: int
+    encoding: Encoding | None  # of a space with more than plain numbers
     scaled: bool  # lengths are in widths of the start region, as a bound may be infinite
     lower: PyTree
     upper: PyTree
@@ -72,8 +74,14 @@ class ProblemView:
 
     @property
     def integer(self) -> Array | None:
-        """The mask of whole-number coordinates, if there is one."""
-        return None if self.integrality is None else self.layout.ravel(self.integrality) != 0
+        """The mask of the coordinates that are rounded, if there is one."""
+        return None if self.integrality is None and self.encoding is None else self.are_rounded()
+
+    def are_rounded(self, xp: Any = jnp) -> Any:
+        found = xp.zeros(self.dim, bool)
+        if self.integrality is not None:
+            found = self.layout.ravel(self.integrality, xp) != 0
+        return found if self.encoding is None else found | self.encoding.are_logs(self.dim)
 
     def search_box(self, xp: Any = jnp) -> Box:
         """`box`, which NumPy gives in float64."""
@@ -93,12 +101,13 @@ class ProblemView:
 
     def rounded(self, x: Any, xp: Any = jnp) -> Any:
         """The flat points that are evaluated for the positions `x`."""
-        if self.integrality is None:
-            return x
-        lower, upper = self._flat_bounds(self.lower, self.upper, xp)
-        whole = self.layout.ravel(self.integrality, xp)
-        nearest = xp.clip(xp.round(x), xp.ceil(lower), xp.floor(upper))
-        return xp.where(whole != 0, nearest, x).astype(x.dtype)
+        found = x
+        if self.integrality is not None:
+            lower, upper = self._flat_bounds(self.lower, self.upper, xp)
+            whole = self.layout.ravel(self.integrality, xp)
+            nearest = xp.clip(xp.round(x), xp.ceil(lower), xp.floor(upper))
+            found = xp.where(whole != 0, nearest, x).astype(x.dtype)
+        return found if self.encoding is None else self.encoding.rounded(x, found, xp)
 
     def decode(self, x: Array, xp: Any = jnp) -> PyTree:
         """As `rounded`, in the structure of the user's points."""

@@ -32,6 +32,8 @@ def box(func: Any, bounds: Any, integrality: Any, x0: Any) -> Problem:
     # Iterating over a table would give its columns.
     entries = np.asanyarray(bounds) if hasattr(bounds, "__array__") else bounds
     entries = list(entries) if np.iterable(entries) else []
+    for each in filter(lambda each: isinstance(each, Dimension) and each.shape, entries):
+        raise TypeError(f"bounds has an entry for each coordinate; for {each}, use run(space=...)")
     pairs = _pairs([each.ends if isinstance(each, Dimension) else each for each in entries], bounds)
     plain = _finite(func, pairs[:, 0], pairs[:, 1], integrality)
     if not any(isinstance(each, Dimension) for each in entries):

@@ -171,11 +171,11 @@ def _has_steps(distribution: Any) -> bool:
 
 def _dimension(distribution: Any) -> Dimension:
     if isinstance(distribution, optuna.distributions.CategoricalDistribution):
-        return Choice(range(len(distribution.choices)))
+        return Choice(range(len(distribution.choices)), ordered=False)
     low, high = distribution.low, distribution.high
     if _has_steps(distribution):
         return Integer(0, round((high - low) / distribution.step))
-    return Real(low, high, distribution.log)
+    return (Real if distribution.step is None else Integer)(low, high, distribution.log)
 
 
 def _param(distribution: Any, value: Any) -> Any:
@@ -184,7 +184,7 @@ def _param(distribution: Any, value: Any) -> Any:
         return distribution.choices[value]
     if _has_steps(distribution):
         return min(distribution.low + value * distribution.step, distribution.high)
-    return value if distribution.step is None else round(value)
+    return value
 
 
 def _value(distribution: Any, param: Any) -> Any:

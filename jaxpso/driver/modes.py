@@ -23,10 +23,10 @@ def make_plan(
     job: Job, traces: Traces, n_runs: int, devices: OneDevice, mode: str | None, at_once: bool
 ) -> Plan:
     """In the given mode, or else in the one that suits the job; and plain if all else fails."""
-    dim = job.problem.dim
+    dim, (traits, particles) = job.problem.dim, job.variant.workload(job.problem)
     sizes = placement.Sizes(
         runs=n_runs,
-        particles=job.variant.swarm_size(dim),
+        particles=particles,
         dim=dim,
         max_evals=job.max_evals,
         work=traces.work,
@@ -41,11 +41,11 @@ def make_plan(
     if mode == "apart" and isinstance(devices, DeviceMesh):
         raise ValueError('execution="apart" uses one device; set jax.default_device, or omit it')
     hardware = devices.hardware()
-    mode = mode or placement.choose_mode(job.variant.traits, sizes, hardware)
+    mode = mode or placement.choose_mode(traits, sizes, hardware)
 
     def build(plain: bool) -> Plan:
         chosen = "plain" if plain else mode
-        placed = placement.place(chosen, job.variant.traits, sizes, hardware)
+        placed = placement.place(chosen, traits, sizes, hardware)
         kind = LockstepPlan if placed.by_stage else Plan
         return kind(job, traces._replace(plain=plain), n_runs, devices, chosen, placed, at_once)
 

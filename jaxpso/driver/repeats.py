@@ -36,7 +36,7 @@ class Repeats:
     def __init__(self, problem: Problem, n_runs: int) -> None:
         lower, upper = problem.flat("lower"), problem.flat("upper")
         counts = np.where(lower == upper, 1, np.floor(upper) - np.ceil(lower) + 1)
-        self._size = math.prod(map(int, counts))
+        self._size = problem.space.count if problem.space else math.prod(map(int, counts))
         self._known: dict[bytes, _Known] = {}
         self._held = np.zeros(n_runs, np.int64)  # the known points that each run has paid for
         self.begin()

@@ -1,6 +1,7 @@
 """Reading the arguments of `Search.tell`, and finding the points that they are about."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -72,6 +73,7 @@ def coordinates(problem: Problem, points: Any) -> np.ndarray:
     if hasattr(points, "iloc") and np.ndim(points) == 2:
         has_names = isinstance(problem.objective.f.argument(problem.flat("lower")), dict)
         points = points.to_dict("records") if has_names else points.to_numpy(object).tolist()
+        points = list(map(_with_vectors, points)) if has_names else points
     elif getattr(getattr(points, "dtype", None), "names", None):
         points = [dict(zip(points.dtype.names, row, strict=True)) for row in points.tolist()]
     rows = []
@@ -85,6 +87,14 @@ def coordinates(problem: Problem, points: Any) -> np.ndarray:
             raise type(error)(f"{error}. {USAGE}") from None
         rows.append(row[0])
     return np.array(rows, float).reshape(-1, problem.dim)
+
+
+def _with_vectors(row: dict[Any, Any]) -> dict[Any, Any]:
+    """The table of trials has the columns w[0], w[1] and so on for a vector w."""
+    for name in [key[:-3] for key in row if isinstance(key, str) and key.endswith("[0]")]:
+        keys = itertools.takewhile(row.__contains__, (f"{name}[{i}]" for i in itertools.count()))
+        row[name] = np.array([row.pop(key) for key in keys])
+    return row
 
 
 def matched(points: np.ndarray, out: Iterable[Ticket], width: np.ndarray) -> list[Ticket | None]:

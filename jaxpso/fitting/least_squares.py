@@ -122,8 +122,7 @@ def _as_problem(residuals: Any, keywords: dict[str, Any]) -> Problem:
 
 
 def _default_variant(problem: Problem, x0: Any) -> Any:
-    whole = problem.integrality
-    has_whole = whole is not None and (checks.is_traced(whole) or problem.flat("integrality").any())
+    has_whole = checks.is_traced(problem.integrality) or problem.are_rounded(np).any()
     if has_whole or not levenberg.suits(problem):
         return "auto"
     n_starts = sum(map(np.size, jax.tree.leaves(x0))) // problem.dim
@@ -183,10 +182,7 @@ def _in_jax(problem: Problem, bare: Problem, result: Result, is_absolute: bool) 
 
 def _place(problem: Problem, x: Any, box: Any, xp: Any, dtype: Any) -> tuple[Place, Any]:
     """Also returns the width of each coordinate that is free, and 0 for the others."""
-    whole = problem.integrality
-    is_whole = (
-        np.zeros(problem.dim, bool) if whole is None else problem.layout.ravel(whole, xp) != 0
-    )
+    is_whole = problem.are_rounded(xp)
     width = xp.where(is_whole, 0, box.width)
     unit, count = xp.where(width > 0, width, 1), (box.width > is_whole).sum(dtype=np.int32)
     below, above = (xp.minimum(gap, unit) / unit for gap in (x - box.lower, box.upper - x))

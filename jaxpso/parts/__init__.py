@@ -2,6 +2,7 @@
 
 from jaxpso._core.archive import Archive
 from jaxpso._core.box import Box
+from jaxpso._core.encoding import Encoding
 from jaxpso._core.ledger import Ledger
 from jaxpso._core.options import Coefficient
 from jaxpso._core.random import Rng
@@ -30,6 +31,7 @@ __all__ = [
     "Box",
     "Coefficient",
     "Derivatives",
+    "Encoding",
     "Evaluation",
     "Ledger",
     "ProblemView",

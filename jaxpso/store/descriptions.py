@@ -77,7 +77,10 @@ def of_space(space: Space | None) -> Any:
     if space is None:
         return None
     names = jax.tree.leaves_with_path(space.structure.unflatten(space.dimensions))
-    return [[jax.tree_util.keystr(path), describe(vars(each))] for path, each in names]
+    # The other kinds differ in their fields.
+    fields = [{type(d).__name__: d.n} if d.shape else vars(d) for _, d in names]
+    places = [jax.tree_util.keystr(path) for path, _ in names]
+    return [[place, describe(each)] for place, each in zip(places, fields, strict=True)]
 
 
 def _measured(values: Any) -> dict[str, Any] | None:

@@ -349,8 +349,7 @@ def _with_points(result: Result, convert: Callable[[PyTree, int], PyTree]) -> Re
 def _widths(problem: Problem, best_f: Any) -> Any:
     xp = jnp if problem.has_traced_bounds else np
     widths = problem.search_box(xp).width
-    if problem.integrality is not None:
-        widths = xp.where(problem.layout.ravel(problem.integrality, xp) != 0, 0, widths)
+    widths = xp.where(problem.are_rounded(xp), 0, widths)
     widths = widths[:1] if xp is np and (widths == widths[0]).all() else widths
     return (jnp if checks.is_traced(best_f) else xp).broadcast_to(
         widths, (len(best_f), len(widths))

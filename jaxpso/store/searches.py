@@ -3,14 +3,14 @@
 import contextlib
 import dataclasses
 import math
-from typing import Any
+from typing import Any, get_args
 
 import jax
 import numpy as np
 
 from jaxpso._compile import fingerprint, names
 from jaxpso._core.job import Job
-from jaxpso._core.space import Choice, Integer, Real, Space
+from jaxpso._core.space import Dimension, Space
 from jaxpso._core.variant import Variant
 from jaxpso._core.view import BOUNDS
 from jaxpso._util import checks
@@ -27,7 +27,7 @@ _NOT_IN_VERSION_1: Any = {"space": None, "identity": None, "seconds": [None, 0.0
 _NOT_IN_VERSION_1["reason"] = Status.RUNNING
 _NOT_IN_VERSION_3 = {"chooses_starts": False}
 _TREES = (*BOUNDS, "scale")
-_DIMENSIONS = {kind.__name__: kind for kind in (Real, Integer, Choice)}
+_DIMENSIONS = {kind.__name__: kind for kind in get_args(Dimension)}
 
 
 def save(path: Any, job: Job, progress: dict[str, Any], arrays: Arrays) -> None:

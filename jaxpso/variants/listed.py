@@ -25,6 +25,7 @@ from jaxpso.variants.dnlpso import DNLPSO as dnlpso
 from jaxpso.variants.hclpso import HCLPSO as hclpso
 from jaxpso.variants.srpso import SRPSO as srpso
 from jaxpso.variants.mtpso import MTPSO as mtpso
+from jaxpso.variants.bpso import BPSO as bpso
 from jaxpso.variants.cso import CSO as cso
 from jaxpso.variants.llso import LLSO as llso
 from jaxpso.variants.cma_es import CMAES as cma_es

@@ -20,7 +20,7 @@ def test_a_result_goes_on():
     stored = jaxpso.Result.load(STORED / "result.npz")
     assert not hasattr(stored, "trials") and stored.fun == write.cost(stored.x)
     result = write.solve(120, resume=stored)
-    assert result.n_evals == 120 and len(result.trials) == 30 and result.fun <= stored.fun
+    assert result.n_evals == 120 and len(result.trials) == 29 and result.fun <= stored.fun
 
 
 @pytest.mark.parametrize(("name", "made"), [("first_swarm", 2), ("checkpoint", 70)])

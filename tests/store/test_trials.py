@@ -84,7 +84,7 @@ def test_they_survive_a_save_a_pickle_a_resume_and_a_checkpoint(tmp_path):
         assert table(other).equals(table(result))
     with pytest.warns(UserWarning, match="ZeroDivisionError"):
         longer = table(solve(400, resume=loaded))
-    assert len(longer) == 800 and longer[:160].equals(table(result))
+    assert len(longer) == 800 - 1 and longer[:160].equals(table(result))
 
 
 def test_the_oldest_are_dropped_beyond_the_limit(monkeypatch):

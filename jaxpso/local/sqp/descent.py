@@ -29,6 +29,7 @@ _PLANNED = -1  # the `iterations` of a descent that has no start yet
 _MAX_BATCHES = 8  # of one line search
 _CREEP = 100  # a step cut by more than this factor, to fewer rounding errors of x, has failed
 _PLAIN_CHANGE = 1e5  # in rounding errors of f
+_NOISY = 1e-4  # a change this much smaller than its slope predicts
 _MAX_MARGIN = 1e4  # in rounding errors of x
 
 
@@ -57,9 +58,9 @@ class Descent:
     iterations: Array
 
     @classmethod
-    def idle(cls, x: Array, constrained: bool) -> Self:
-        """All zeros."""
-        rows = 1 + constrained * capacity(len(x))
+    def idle(cls, x: Array, constrained: bool, dim: int | None = None) -> Self:
+        """All zeros. `dim` is the problem's, if `x` has only some of its coordinates."""
+        rows = 1 + constrained * capacity(dim or len(x))
         count, number = jnp.int32(0), jnp.zeros((), x.dtype)
         vector, values = jnp.zeros_like(x), jnp.zeros(rows, x.dtype)
         three = jnp.zeros(3, x.dtype)
@@ -122,6 +123,17 @@ class Descent:
     @property
     def searching(self) -> Array:
         return self.cursor < 0
+
+    @property
+    def is_blind(self) -> Array:
+        """Whether its first finite differences have shown nothing, or only noise."""
+        steps, changes, found = self.line.steps, self.line.changes, self.line.best > 0
+        step, change = jnp.where(found, steps[1], steps[2]), jnp.where(found, changes[1], changes[2])
+        has_searched = (self.searching & (self.iterations == 0)) | (self.iterations == 1)
+        is_noisy = has_searched & (jnp.abs(change) < _NOISY * step * -self.line.slope)
+        is_stuck = (self.iterations == 0) & (~self.active | (self.sides == CENTRAL))
+        has_differences = (self.method != AUTODIFF) & jnp.isfinite(self.values[0])
+        return has_differences & (is_stuck | is_noisy) & (not self.constrained)
 
     @property
     def differentiates(self) -> Array:

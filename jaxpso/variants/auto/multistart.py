@@ -14,6 +14,7 @@ FAR, NEAR = 0.3, 1e-3  # the first step from a random point and from a good one,
 _SAME = 1e-3  # in box widths: minima this close count as one
 _LEAST_KEPT = 0.4  # of the best point's coordinates, in a start that is drawn at random
 _SURE = 3  # at this `confidence`, only the opening allowance is left for random starts
+_SMALL_BUDGET = 100  # evaluations for each coordinate
 PERIOD = 20  # generations of the global search between two chances for a random start
 
 
@@ -65,6 +66,12 @@ class Multistart:
         pays = ~self.polishes & (new.fg < self.before)
         spent = (new.n_evals - old.n_evals) + jnp.where(pays, -gradients, gradients)
         return replace(self, effort=self.effort + spent)
+
+    def wary(self, descent: Descent, ledger: Ledger) -> tuple[Self, Array]:
+        """A small budget gets no more random starts once values have proved flat or noisy."""
+        is_small = ledger.max_evals <= _SMALL_BUDGET * len(ledger.g)
+        is_blind = is_small & descent.is_blind
+        return replace(self, effort=self.effort + is_blind * ledger.max_evals), is_blind
 
     def cannot_pay(self, descent: Descent, ledger: Ledger, allowance: Allowance) -> Array:
         """Whether the descent has overdrawn the allowance, or its next slopes would the budget."""

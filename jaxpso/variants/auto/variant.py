@@ -24,7 +24,7 @@ from jaxpso.parts import (
     when,
 )
 from jaxpso.parts.kernels import lookup
-from jaxpso.variants.auto import extra, fronts, noise, paired, portfolio
+from jaxpso.variants.auto import discrete, extra, fronts, noise, paired, portfolio
 from jaxpso.variants.auto.audit import Audit
 from jaxpso.variants.auto.evolution import NARROW, WIDE, Evolution
 from jaxpso.variants.auto.multistart import FAR, FOR_FITS, NEAR, PERIOD, Allowance, Multistart
@@ -71,7 +71,7 @@ class Auto(Variant):
             "off" makes no descents.
     """
 
-    revision = 7  # raise it with any change of the algorithm, so that stored runs are not mixed
+    revision = 8  # raise it with any change of the algorithm, so that stored runs are not mixed
 
     n_particles: int = options.size(None, least=_FEWEST)
     gradient: str | None = options.choice(None, "autodiff", "finite", "off")
@@ -96,12 +96,20 @@ class Auto(Variant):
         gradients = self.gradient in (None, "autodiff")
         return parts.Traits(staged=True, gradients=gradients, several_objectives=True)
 
+    def workload(self, problem: ProblemView) -> tuple[parts.Traits, int]:
+        if problem.n_objectives > 1 or not discrete.suits(problem):
+            return super().workload(problem)
+        has_descents = self.gradient != "off" and bool(problem.encoding and problem.encoding.reals)
+        return self.traits._replace(staged=has_descents), self.n_particles or discrete.BATCH
+
     def first_state(
         self, problem: ProblemView, key: Array, max_evals: Any, x0: Array | None
     ) -> Any:
         """A small budget is better spent on a descent than on a whole random swarm."""
         n = self.swarm_size(problem.dim)
         count = jnp.clip(max_evals // 50, _FEWEST, n)
+        if discrete.suits(problem):
+            count = jnp.clip(max_evals // discrete.search.P["first"], _FEWEST, min(n, 24))
         beside_x0 = count if problem.n_objectives > 1 else 0  # they show the objectives' scales
         swarm = parts.scatter_leading(problem, key, n, count, max_evals, x0, beside_x0)
         if x0 is None:
@@ -112,7 +120,7 @@ class Auto(Variant):
         return self._state(swarm, problem, None)
 
     def variants_by_stage(self, problem: ProblemView) -> dict[int, Variant]:
-        if problem.noisy or problem.n_objectives > 1:
+        if problem.noisy or problem.n_objectives > 1 or discrete.suits(problem):
             return {0: self}
         kinds: list[Any] = [Stage.CMA, Stage.SHADE]
         if problem.dim > LARGE:
@@ -128,7 +136,7 @@ class Auto(Variant):
     def next_stage_of(self, swarm: Any) -> Any:
         if isinstance(swarm, portfolio.PortfolioState):
             return portfolio.next_stage_of(swarm)
-        if isinstance(swarm, fronts.FrontState) or swarm.audit is not None:
+        if isinstance(swarm, fronts.FrontState | discrete.DiscreteState) or swarm.audit is not None:
             return 0
         stage = Stage.CMA.value + swarm.in_shade
         if (descent := swarm.descent) is None:
@@ -142,6 +150,8 @@ class Auto(Variant):
             return self._portfolio(problem).generation(swarm)
         if isinstance(swarm, fronts.FrontState):
             return self._front_search(problem).generation(swarm)
+        if isinstance(swarm, discrete.DiscreteState):
+            return self._iterated_search(problem).generation(swarm)
         if isinstance(swarm, paired.PairedState):
             return paired.generation(swarm, problem)
         # Runs in different stages choose their points apart, and evaluate them together.
@@ -235,7 +245,9 @@ class Auto(Variant):
         def learn(both: tuple[sqp.Descent, Multistart]) -> tuple[sqp.Descent, Multistart]:
             starts = both[1].charged(old, ledger)
             descent = both[0].learn(found, stencil, units, descends, thorough=starts.leads(ledger))
-            active = descent.active & ~starts.cannot_pay(descent, ledger, self._allowance)
+            starts, is_blind = starts.wary(descent, ledger)
+            active = descent.active & ~is_blind
+            active &= ~starts.cannot_pay(descent, ledger, self._allowance)
             ended = starts.ended(descent, ledger, units)
             return replace(descent, active=active), select(active, starts, ended)
 
@@ -280,7 +292,12 @@ class Auto(Variant):
         """`radius`, in box widths, keeps the first steps near a start that the user has given."""
         if problem.n_objectives > 1:
             n = self.n_particles or fronts.BATCH
-            return self._front_search(problem).first_state(swarm, n, problem.dim <= LARGE)
+            has_reals = problem.encoding is None or bool(problem.encoding.reals)
+            has_strategy = has_reals and problem.dim <= LARGE
+            return self._front_search(problem).first_state(swarm, n, has_strategy)
+        if discrete.suits(problem):
+            n = self.n_particles or discrete.BATCH
+            return self._iterated_search(problem).first_state(swarm, n)
         if problem.dim > LARGE and problem.noisy:
             size = self.n_particles or strategies.usual_size(problem.dim) + 1
             return paired.first_state(swarm, problem, size, radius)
@@ -314,16 +331,20 @@ class Auto(Variant):
         )
 
     def _front_search(self, problem: ProblemView) -> fronts.FrontSearch:
-        return fronts.FrontSearch(
-            problem, None if self.gradient == "off" else self._derivatives(problem)
-        )
+        return fronts.FrontSearch(problem, self._for_descents(problem))
+
+    def _iterated_search(self, problem: ProblemView) -> discrete.IteratedSearch:
+        return discrete.IteratedSearch(problem, self._for_descents(problem))
 
     def _portfolio(self, problem: ProblemView) -> portfolio.Portfolio:
         n = self.swarm_size(problem.dim)
         # Twice the usual sample passes over more local minima. Smooth problems have the descents.
         sample_size = min(self.n_particles or 2 * strategies.usual_size(problem.dim), n - 1)
-        derivatives = None if self.gradient == "off" else self._derivatives(problem)
+        derivatives = self._for_descents(problem)
         return portfolio.Portfolio(problem, n, sample_size, derivatives, self._known_stage)
+
+    def _for_descents(self, problem: ProblemView) -> parts.Derivatives | None:
+        return None if self.gradient == "off" else self._derivatives(problem)
 
     def _derivatives(self, problem: ProblemView) -> parts.Derivatives:
         if self.gradient == "autodiff" and problem.in_python:

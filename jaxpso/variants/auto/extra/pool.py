@@ -22,10 +22,11 @@ class Region:
         self._width = np.where(end > self._origin, end - self._origin, whole_width)
         self._start = (end - self._origin) / self._width
         self._walls = self.unit(walls.lower), self.unit(walls.upper)
-        whole = np.zeros(problem.dim, bool)
-        if problem.integrality is not None:
-            whole = problem.layout.ravel(problem.integrality, np) != 0
+        whole, encoding = problem.are_rounded(np), problem.encoding
         self.cell = whole / self._width  # 0 for a real coordinate
+        self.choices = [] if encoding is None else list(encoding.choices)
+        if encoding is not None:
+            self.cell[encoding.are_logs(problem.dim)] *= 0.1
         self.is_discrete = bool((whole | ~self.moves).all())
 
     def unit(self, x: np.ndarray) -> np.ndarray:

@@ -92,11 +92,13 @@ def _centre_and_elite(
 def _along_coordinates(
     centre: np.ndarray, spread: np.ndarray, region: Region, n: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Each moves one coordinate or a few."""
+    """Each moves one coordinate or a few. An unordered choice is drawn anew."""
     dim = len(centre)
     moved = rng.random((n, dim)) < rng.uniform(0, 1 / dim)
     moved[np.arange(n), rng.choice(np.flatnonzero(region.moves), n)] = True
-    return region.inside(centre + moved * spread * rng.normal(size=(n, dim)))
+    steps = spread * rng.normal(size=(n, dim))
+    steps[:, region.choices] = rng.random((n, len(region.choices))) - centre[region.choices]
+    return region.inside(centre + moved * steps)
 
 
 def _towards_minimum(

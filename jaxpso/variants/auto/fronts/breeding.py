@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxpso.parts import Archive, ProblemView, Rng, pareto, state
 from jaxpso.parts.genetic import polynomial_mutation, simulated_binary
 from jaxpso.parts.kernels import lookup, materialize
+from jaxpso.variants.auto.discrete import moves as discrete
 from jaxpso.variants.auto.fronts.aimed import Start
 from jaxpso.variants.auto.fronts.frame import Frame, distances, neighbours
 
@@ -70,6 +71,24 @@ def _longest(steps: Array) -> Array:
 # With their least shares. The last seldom gains, but it finds missing parts of a front.
 _MOVES = {_along_the_front: 0.05, _crossover: 0.05, _difference: 0.05, _gaussian: 0.05}
 _MOVES[_one_coordinate] = 0.2
+_DISCRETE_SHARE = 0.3  # of the moves that suit a discrete space, together
+
+
+def _least_shares(problem: ProblemView) -> list[float]:
+    count = 0 if problem.encoding is None else len(discrete.Moves(problem).all)
+    return [*_MOVES.values(), *(_DISCRETE_SHARE / count for _ in range(count))]
+
+
+def _discrete(family: _Family, problem: ProblemView, rng: Rng) -> list[Array]:
+    """A random neighbour by each of those moves."""
+    if problem.encoding is None:
+        return []
+    moves, x = discrete.Moves(problem), problem.rounded(family.x)
+    own = discrete.Family(x, family.near[0], x, family.u[0] * 4 / problem.dim, rng)
+    return [
+        move.make(own._replace(number=rng.integers("neighbour", (len(x), 1), move.size)))
+        for move in moves.all
+    ]
 
 
 @state
@@ -78,13 +97,14 @@ class Breeding:
     counts: Array
 
     @classmethod
-    def first(cls, dtype: Any) -> Self:
-        return cls(gains=jnp.zeros(len(_MOVES), dtype), counts=jnp.ones(len(_MOVES), dtype))
+    def first(cls, problem: ProblemView, dtype: Any) -> Self:
+        counts = jnp.ones(len(_least_shares(problem)), dtype)
+        return cls(gains=0 * counts, counts=counts)
 
-    def moves(self, rng: Rng, n: int) -> Array:
+    def moves(self, problem: ProblemView, rng: Rng, n: int) -> Array:
         """The number of each child's move."""
-        rates, least = self.gains / self.counts, np.array([*_MOVES.values()], self.gains.dtype)
-        earned = jnp.where(rates.sum() > 0, rates / rates.sum(), 1 / len(_MOVES))
+        rates, least = self.gains / self.counts, np.array(_least_shares(problem), self.gains.dtype)
+        earned = jnp.where(rates.sum() > 0, rates / rates.sum(), 1 / len(least))
         edges = jnp.cumsum(least + (1 - least.sum()) * earned)[:-1]
         return pareto.count(edges < rng.uniform("moves", (n, 1)), axis=1)
 
@@ -93,7 +113,7 @@ class Breeding:
         has_entered = pareto.count(pareto.covers(f[:, None], after.f) & after.live, axis=1) > 0
         margins = (frame.shares(before.f) - frame.shares(f)[:, None]).max(axis=2).min(axis=1)
         gains = jnp.where(has_entered & (margins > 0), jnp.minimum(margins, _LARGEST_GAIN), 0)
-        own = moves == jnp.arange(len(_MOVES))[:, None]
+        own = moves == jnp.arange(len(self.gains))[:, None]
         gains, counts = (own * gains).sum(axis=1), own.sum(axis=1, dtype=gains.dtype)
         return replace(
             self, gains=_MEMORY * self.gains + gains, counts=_MEMORY * self.counts + counts
@@ -113,7 +133,7 @@ def children(problem: ProblemView, start: Start, moves: Array, shape: Any) -> Ar
     is_chosen = jnp.arange(problem.dim) == rng.integers("coordinate", (n, 1), problem.dim)
     family = _Family(x, near, far, u[:2], z, z if shape is None else shape(z), is_chosen)
 
-    by_move = (move(family, problem, rng) for move in _MOVES)
+    by_move = [move(family, problem, rng) for move in _MOVES] + _discrete(family, problem, rng)
     found = problem.box.clip(lax.select_n(jnp.broadcast_to(moves[:, None], x.shape), *by_move))
     # A child that would repeat its parent draws one coordinate anew.
     is_new = pareto.count(problem.rounded(found) != x, axis=1) > 0

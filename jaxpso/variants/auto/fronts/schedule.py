@@ -75,7 +75,7 @@ class FrontSearch:
             ),
             paid=jnp.int32(-1),
             spread=unit,
-            breeding=Breeding.first(unit.dtype),
+            breeding=Breeding.first(self.problem, unit.dtype),
             sweeps=Sweeps.first(ledger, aim),
             descents=descents,
             attempts=Attempts.first(ledger, aim) if has_strategy else None,
@@ -88,7 +88,7 @@ class FrontSearch:
         descends, breeds, sweeps, samples = _whose_turn(swarm)
         descents, attempts = swarm.descents, swarm.attempts
 
-        moves = swarm.breeding.moves(rng, n)
+        moves = swarm.breeding.moves(problem, rng, n)
         shape = None if attempts is None else attempts.distribution.shape
         x = if_any(breeds, lambda: children(problem, start, moves, shape), swarm.x)
         batch = x, jnp.full(n, breeds)
