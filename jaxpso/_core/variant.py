@@ -32,6 +32,7 @@ class Traits(NamedTuple):
         branching: Its runs take different branches in most generations.
         gradients: It may ask for derivatives.
         several_objectives: It compares points by all objectives, and so can seek a front.
+        light: Its generations are many and small, and it compiles quickly.
     """
 
     sequential: bool = False
@@ -40,6 +41,7 @@ class Traits(NamedTuple):
     branching: bool = False
     gradients: bool = False
     several_objectives: bool = False
+    light: bool = False
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)

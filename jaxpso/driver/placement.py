@@ -83,6 +83,8 @@ def choose_mode(traits: Traits, sizes: Sizes, hardware: Hardware) -> str:
     batch: float = sizes.particles
     if traits.staged:
         batch *= _STAGED_COMPILES_LONGER / min(sizes.runs, _RUNS_OF_A_VMAP)
+    elif traits.light:
+        batch /= sizes.runs
     elif traits.sequential:
         batch = 1
     elif traits.local_search:

@@ -100,16 +100,16 @@ class Auto(Variant):
         if problem.n_objectives > 1 or not discrete.suits(problem):
             return super().workload(problem)
         has_descents = self.gradient != "off" and bool(problem.encoding and problem.encoding.reals)
-        return self.traits._replace(staged=has_descents), self.n_particles or discrete.BATCH
+        traits = self.traits._replace(staged=has_descents, light=not has_descents)
+        return traits, self.n_particles or discrete.BATCH
 
     def first_state(
         self, problem: ProblemView, key: Array, max_evals: Any, x0: Array | None
     ) -> Any:
         """A small budget is better spent on a descent than on a whole random swarm."""
         n = self.swarm_size(problem.dim)
-        count = jnp.clip(max_evals // 50, _FEWEST, n)
-        if discrete.suits(problem):
-            count = jnp.clip(max_evals // discrete.search.P["first"], _FEWEST, min(n, 24))
+        count = discrete.first_count(max_evals) if discrete.suits(problem) else max_evals // 50
+        count = jnp.clip(count, _FEWEST, n)
         beside_x0 = count if problem.n_objectives > 1 else 0  # they show the objectives' scales
         swarm = parts.scatter_leading(problem, key, n, count, max_evals, x0, beside_x0)
         if x0 is None:

@@ -63,12 +63,10 @@ class Reals(NamedTuple):
         wait = jnp.where(descent.active, descents.wait, wait)
         return Descents(descent, descents.before, score, swarm.n_evals, wait)
 
-    def planned(
-        self, descents: Descents, swarm: Any, is_stuck: Array, is_flat: Array, is_kicked: Array
-    ) -> Descents:
-        """Begin one if it is due. `is_flat` says that a step in a real has not changed the value."""
+    def planned(self, descents: Descents, swarm: Any, pauses: Array, is_flat: Array) -> Descents:
+        """Begin one if it is due. `is_flat` says that a step in a real has changed nothing."""
         wait = jnp.where(is_flat, descents.wait + self._least_wait, descents.wait)
-        is_eager = (wait == self._least_wait) & (is_stuck | is_kicked)
+        is_eager = (wait == self._least_wait) & pauses
         is_due = (is_eager | (swarm.n_evals - descents.ended >= wait)) & (swarm.kicks == 0)
         is_due &= (swarm.score < descents.after) | (descents.after < swarm.score)
         is_due &= ~descents.descent.active & (swarm.ledger.left > len(self.coordinates) + 2)

@@ -15,6 +15,7 @@ from jaxpso.parts import ProblemView, Rng
 from jaxpso.parts.kernels import lookup, materialize
 
 _MOST_NEIGHBOURS = 2**26
+_LONG, _SHORT = 0.5, 0.05  # the deviations of a step, in box widths
 _LONGEST_SEGMENT = 3  # of an insertion
 
 
@@ -38,17 +39,17 @@ class Move(NamedTuple):
 
 
 class Moves:
-    """Those that suit a problem. The first is the crossover."""
+    """Those that suit a problem."""
 
     def __init__(self, problem: ProblemView) -> None:
         encoding: Any = problem.encoding
         self._problem, self._box, dim = problem, problem.box, problem.dim
         self._d = np.arange(dim, dtype=np.int32)
         self._orders = np.array([s for s in encoding.orders if s[1] - s[0] > 1], np.int32)
-        self._bits = _within(encoding.masks, dim)
+        self._bits = _within(encoding.masks)
         self._is_choice = np.isin(self._d, encoding.choices)
         self._reals = np.array(encoding.reals, np.int32)
-        others = np.r_[self._bits, _within(encoding.orders, dim), self._reals]
+        others = np.r_[self._bits, _within(encoding.orders), self._reals]
         self._wholes = np.setdiff1d(self._d, others)
 
         moves, n = [Move(self._crossover, 8)], len(self._bits)
@@ -66,7 +67,7 @@ class Moves:
         if len(self._wholes) + len(self._reals) > 1:
             moves.append(Move(self._joint_step, 3 * (len(self._wholes) + len(self._reals))))
         self.all = [move._replace(size=min(move.size, _MOST_NEIGHBOURS)) for move in moves]
-        self.n_bits = n if len(self._bits) else 0
+        self.n_bits = len(self._bits)
 
     def children(self, chosen: Array, family: Family) -> Array:
         """Each by the move whose index is `chosen`."""
@@ -163,8 +164,5 @@ class Moves:
         return jnp.where(self._is_choice, other, jnp.where(is_stuck, box.clip(x - step), ahead))
 
 
-_LONG, _SHORT = 0.5, 0.05  # the deviations of a step, in box widths
-
-
-def _within(spans: Any, dim: int) -> np.ndarray:
+def _within(spans: Any) -> np.ndarray:
     return np.concatenate([np.arange(0), *(np.arange(*span) for span in spans)])

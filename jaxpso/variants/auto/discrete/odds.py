@@ -1,6 +1,5 @@
 """Which moves pay, and how far the search has got through each one's neighbours."""
 
-import os
 from dataclasses import replace
 from typing import Any, Self
 
@@ -12,8 +11,9 @@ from jaxpso.parts import Rng, state
 from jaxpso.parts.kernels import lookup, materialize
 from jaxpso.variants.auto.discrete.moves import Moves
 
-P = dict(memory=0.98, floor=0.03, stuck=0.3, power=2)
-P.update(eval(os.environ.get("P", "{}")))
+_MEMORY = 0.98  # for each batch with a win
+_LEAST_SHARE = 0.03
+_STUCK = 0.3  # of the shares, for the moves that have neighbours left
 
 
 @state
@@ -32,7 +32,7 @@ class Odds:
         return cls(wins=zeros, tries=zeros, failures=zeros, cursor=cursor)
 
     def draw(self, moves: Moves, rng: Rng, n: int, among_all: Array) -> tuple[Array, Array]:
-        """For each child the index of its move, and the number of a neighbour."""
+        """For each child the index of its move, and in a column the number of a neighbour."""
         is_open = among_all | (self.failures < _sizes(moves))
         edges = jnp.cumsum(jnp.where(is_open, self._shares, 1e-6))
         lots = edges[-1] * rng.uniform("moves", (n, 1))
@@ -40,13 +40,13 @@ class Odds:
         earlier = ((chosen[:, None] == chosen) & np.tri(n, k=-1, dtype=bool)).sum(1, dtype=jnp.int32)
         tables = self.cursor, jnp.asarray(_strides(moves)), jnp.asarray(_sizes(moves))
         cursor, stride, size = (lookup(table, chosen) for table in tables)
-        return chosen, materialize((cursor + earlier * stride) % size)
+        return chosen, materialize((cursor + earlier * stride) % size)[:, None]
 
     def learnt(self, moves: Moves, chosen: Array, tried: Array, wins: Array, weight: Array) -> Self:
         """A failure counts with `weight`."""
         own = chosen == jnp.arange(len(moves.all))[:, None]
         n_tried, n_wins = ((own & each).sum(axis=1, dtype=jnp.int32) for each in (tried, wins))
-        memory = jnp.where(wins.any(), P["memory"], 1).astype(self.wins.dtype)
+        memory = jnp.where(wins.any(), _MEMORY, 1).astype(self.wins.dtype)
         steps = jnp.where(tried.any(), n_tried, own[:, 0])  # a kick is the first row
         return replace(
             self,
@@ -63,17 +63,18 @@ class Odds:
     def is_stuck(self, moves: Moves) -> Array:
         """Whether the moves that have paid have no untried neighbours left."""
         shares = self._shares
-        return shares.sum(where=self.failures < _sizes(moves)) < P["stuck"] * shares.sum()
+        return shares.sum(where=self.failures < _sizes(moves)) < _STUCK * shares.sum()
 
     def size(self, moves: Moves) -> Array:
         """The typical number of neighbours of the moves that pay."""
-        return jnp.exp((self._shares * np.log(_sizes(moves))).sum() / self._shares.sum()).astype(self.wins.dtype)
+        logs = np.log(_sizes(moves)).astype(self.wins.dtype)
+        return jnp.exp(jnp.average(logs, weights=self._shares))
 
     @property
     def _shares(self) -> Array:
         mean = (self.wins.sum() + 1) / (self.tries.sum() + 1)
-        rates = ((self.wins + 1) / (self.tries * mean + 1)) ** P["power"]
-        return materialize(rates / rates.sum() + P["floor"])
+        rates = ((self.wins + 1) / (self.tries * mean + 1)) ** 2
+        return materialize(rates / rates.sum() + _LEAST_SHARE)
 
 
 def _sizes(moves: Moves) -> np.ndarray:

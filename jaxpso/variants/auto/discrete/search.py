@@ -1,8 +1,8 @@
 """Iterated local search, which learns which moves pay, with descents on the real coordinates."""
 
-import os
+import functools
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,23 @@ from jax import Array
 from jaxpso import parts
 from jaxpso.parts import ProblemView, Score, Swarm, if_any, select, state, when
 from jaxpso.parts.kernels import lookup, materialize
+from jaxpso.variants.auto.discrete.annealing import Annealing
 from jaxpso.variants.auto.discrete.descents import Descents, Reals
 from jaxpso.variants.auto.discrete.moves import Family, Moves
 from jaxpso.variants.auto.discrete.odds import Odds
 
-P = dict(c=0.01, cap=0.1, end=0.9, shape=1.5, eta=0.3, roam=0.3, tie=0.3, least=2, first=6, fewest=2, cross=0.5, per=100)
-P.update(eval(os.environ.get("P", "{}")))
-
 BATCH = 8
+_FEWEST_CHILDREN = 2
+_GENERATIONS = 100  # that a small budget should have
+_FIRST_SHARE, _MOST_FIRST = 6, 24  # the first swarm has one in so many evaluations, up to a limit
+_FEWEST_KICKS = 2
+_ROAMS = 0.3  # the chance that a perturbation begins at a local optimum that is not the best
+_DRIFT = 0.3  # the weight of failures while it moves among equal points
+_FASTEST = 0.25  # rate of a mutation
+
+
+def first_count(max_evals: Any) -> Any:
+    return jnp.minimum(max_evals // _FIRST_SHARE, _MOST_FIRST)
 
 
 def suits(problem: ProblemView) -> bool:
@@ -36,7 +45,7 @@ class DiscreteState(Swarm):
     merged: Array  # with the gain of the last batch's second best too, or else equal to current
     odds: Odds
     rate: Array  # of a mutation
-    temperature: Array  # in the units of f; 0 until a worse neighbour has been seen
+    annealing: Annealing
     kicks: Array  # the random moves that are left of a perturbation
     strength: Array  # their number in the last one
     origin: Score  # of the point that it began at
@@ -50,6 +59,14 @@ class DiscreteState(Swarm):
         found = jax.tree.map(lambda a, b: np.where(takes, a.T, b.T).T, new, old)
         names = "current", "merged", "score", "kicks", "odds"
         return replace(self, **dict(zip(names, found, strict=True)))
+
+
+class _Brood(NamedTuple):
+    """An entry for each child."""
+
+    chosen: Array  # its move
+    factors: Array  # of its mutation's rate
+    counts: Array  # as a try of that move
 
 
 class IteratedSearch:
@@ -69,108 +86,98 @@ class IteratedSearch:
             score=swarm.ledger.fg,
             merged=start,
             odds=Odds.first(self.moves, swarm.rng, x.dtype),
-            rate=jnp.asarray(self._rates[1] / 2, x.dtype),
-            temperature=jnp.zeros((), x.dtype),
+            rate=jnp.asarray(_FASTEST / 2, x.dtype),
+            annealing=Annealing.first(x.dtype),
             kicks=jnp.int32(0),
-            strength=jnp.int32(P["least"]),
+            strength=jnp.int32(_FEWEST_KICKS),
             origin=swarm.ledger.fg.worst(),
             descents=self.reals and self.reals.first(start, swarm.ledger),
         )
 
     def generation(self, swarm: Any) -> DiscreteState:
         # Runs in a descent choose their points apart, and all evaluate them together.
-        problem, reals, rng, n = self.problem, self.reals, swarm.rng, len(swarm.x)
-        row, is_kicked = jnp.arange(n), swarm.kicks > 0
-        chosen, numbers = swarm.odds.draw(self.moves, rng, n, is_kicked)
-        rates = swarm.rate * jnp.where(rng.uniform("rates", (n, 1)) < 0.5, 0.5, 2)
-        mates = lookup(swarm.p, rng.integers("mates", (n,), n))
-        family = Family(swarm.current[None], mates, numbers[:, None], rates, rng)
-        x = self.moves.children(chosen, family)
-        is_merged = (row == 0) & (swarm.merged != swarm.current).any()
-        size = jnp.where(is_kicked, 1, jnp.clip(swarm.ledger.max_evals // P["per"], P["fewest"], n))
-        batch = jnp.where(is_merged[:, None], swarm.merged, x), row < size
-
-        descends, asked = False, ()
+        reals, n = self.reals, len(swarm.x)
+        batch, brood = self._breed(swarm)
+        descends: Any = np.False_
+        asked: Any = ()
         if reals is not None:
             descends = swarm.descents.descent.active & (swarm.ledger.left > 0)
-            points = if_any(descends, lambda: reals.propose(swarm.descents, swarm.current, n), batch)
-            batch = select(descends, points, batch)
+            propose = functools.partial(reals.propose, swarm.descents, swarm.current, n)
+            batch = select(descends, if_any(descends, propose, batch), batch)
             asked = reals.derivatives, descends & swarm.descents.descent.differentiates
         x, wanted = materialize(batch)
-        ledger, fx, found = swarm.ledger.evaluate_leading(problem, x, wanted, *asked)
-        before, swarm = swarm, replace(swarm, x=x, fx=fx, ledger=ledger)
+        ledger, fx, found = swarm.ledger.evaluate_leading(self.problem, x, wanted, *asked)
+        swarm = replace(swarm, x=x, fx=fx, ledger=ledger)
 
-        tried = wanted & ~is_merged & ~is_kicked & ~jnp.asarray(descends)
-        wins = tried & (fx < swarm.score)
-        swarm, climbs = self._anneal(swarm, tried)
-        swarm, has_gained, has_drifted = self._select(swarm, is_kicked & ~jnp.asarray(descends), climbs)
-        odds = swarm.odds.learnt(self.moves, chosen, tried, wins, jnp.where(has_drifted, P["tie"], 1))
-        swarm = replace(
-            swarm,
-            odds=select(has_gained | is_kicked, odds.renewed(), odds),
-            rate=self._adapted(swarm.rate, rates[:, 0], self.moves.are(chosen, "mutation"), tried, wins),
-            kicks=jnp.maximum(swarm.kicks - 1, 0),
-        )
+        is_kicked, tried = (swarm.kicks > 0) & ~descends, brood.counts & ~descends
+        is_flat = tried & self.moves.are(brood.chosen, "real_step") & (fx.f == swarm.score.f)
+        is_flat &= (x != swarm.current).any(axis=1) & (fx.f < jnp.inf)
+        swarm = self._learn(swarm, brood._replace(counts=tried), is_kicked, descends)
         is_stuck = swarm.odds.is_stuck(self.moves)
         if reals is not None:
             descents = when(descends, lambda d: reals.learnt(d, found, swarm), swarm.descents)
-            ties = tried & self.moves.are(chosen, "real_step") & (fx.f == before.score.f)
-            ties &= (x != before.current).any(axis=1) & (fx.f < jnp.inf)
-            descents = reals.planned(descents, swarm, is_stuck, ties.any(), is_kicked)
+            descents = reals.planned(descents, swarm, is_stuck | is_kicked, is_flat.any())
             swarm = replace(swarm, descents=descents)
             is_stuck &= ~descents.descent.active
         return when(is_stuck, self._perturb, swarm)
 
-    @property
-    def _rates(self) -> tuple[float, float]:
-        """The least and the greatest of a mutation."""
-        n = max(self.moves.n_bits, 1)
-        return 1 / n, max(1 / n, 0.25)
+    def _breed(self, swarm: Any) -> tuple[tuple[Array, Array], _Brood]:
+        """Neighbours of the current point, and which of them to evaluate."""
+        rng, n = swarm.rng, len(swarm.x)
+        row, is_kicked = jnp.arange(n), swarm.kicks > 0
+        chosen, numbers = swarm.odds.draw(self.moves, rng, n, is_kicked)
+        factors = jnp.where(rng.uniform("rates", (n,)) < 0.5, 0.5, 2).astype(swarm.rate.dtype)
+        mates = lookup(swarm.p, rng.integers("mates", (n,), n))
+        rates = swarm.rate * factors[:, None]
+        x = self.moves.children(chosen, Family(swarm.current[None], mates, numbers, rates, rng))
+        is_merged = (row == 0) & (swarm.merged != swarm.current).any()
+        size = jnp.clip(swarm.ledger.max_evals // _GENERATIONS, _FEWEST_CHILDREN, n)
+        wanted = row < jnp.where(is_kicked, 1, size)
+        brood = _Brood(chosen, factors, wanted & ~is_merged & ~is_kicked)
+        return (jnp.where(is_merged[:, None], swarm.merged, x), wanted), brood
 
-    def _adapted(self, rate: Array, own: Array, mutates: Array, tried: Array, wins: Array) -> Array:
-        """Towards the rates that have won, and down after failures."""
-        logs = jnp.where(wins, jnp.log(own / rate) + 0.4, -0.1)
-        return jnp.clip(rate * jnp.exp(logs.sum(where=mutates & tried)), *self._rates)
-
-    def _anneal(self, swarm: Any, tried: Array) -> tuple[DiscreteState, Array]:
-        fx, score, ledger = swarm.fx, swarm.score, swarm.ledger
-        rise = fx.f - score.f
-        rises = tried & fx.is_sound & score.is_sound & (rise > 0) & (rise < jnp.inf)
-        size = swarm.odds.size(self.moves)
-        share = jnp.minimum(P["c"] * ledger.max_evals * self.problem.dim / size**2, P["cap"])
-        share *= jnp.maximum(1 - swarm.progress / P["end"], 0) ** P["shape"]
-        t = swarm.temperature
-        climbs = rises & (rise < -t * jnp.log(swarm.rng.uniform("climbs", rise.shape))) & (share > 0)
-        t *= jnp.exp(P["eta"] * (share - climbs).sum(where=rises))
-        t = jnp.where((t > 0) | ~rises.any(), t, share * rise.min(where=rises, initial=jnp.inf))
-        return replace(swarm, temperature=t), climbs
-
-    def _select(self, swarm: Any, is_forced: Array, climbs: Array) -> tuple[DiscreteState, Array, Array]:
-        """Also returns whether it has moved to a better point, and whether to an equal one."""
-        x, fx, old = swarm.x, swarm.fx, swarm.current
-        differs = (x != old).any(axis=1)
-        fx = select(differs | is_forced, fx, fx.worst())
-        first = fx.argmin()
+    def _learn(self, swarm: Any, brood: _Brood, is_kicked: Array, descends: Array) -> DiscreteState:
+        """Move to the best child if that is allowed, and adapt to what has paid."""
+        x, old, moves = swarm.x, swarm.current, self.moves
+        annealing, climbs = swarm.annealing.learnt(swarm, brood.counts, swarm.odds.size(moves))
+        both = swarm.fx, swarm.score
+        fx, own = select(descends, both, tuple(annealing.rated(each, swarm) for each in both))
+        fx = select((x != old).any(axis=1) | is_kicked, fx, fx.worst())
+        first, wins = fx.argmin(), fx < own
         second = select(jnp.arange(len(x)) == first, fx.worst(), fx).argmin()
         best, other = materialize((self.problem.rounded(lookup(x, first)), lookup(x, second)))
-        has_gained, takes = fx[first] < swarm.score, is_forced | ~(swarm.score < fx[first]) | climbs.any()
-        current, score = select(takes, (best, fx[first]), (old, swarm.score))
-        merges = ~is_forced & (fx[second] < swarm.score) & ~((best != old) & (other != old)).any()
-        merged = jnp.where(merges & (other != old), other, current)
-        swarm = replace(swarm, current=current, score=score, merged=merged)
-        return swarm, has_gained | climbs.any(), takes & ~has_gained
+        is_new = is_kicked | climbs | wins.any()
+        drifts = ~is_new & ~(own < fx[first])
+        current, score = select(is_new | drifts, (best, swarm.fx[first]), (old, swarm.score))
+        merges = wins[second] & ~descends & ~((best != old) & (other != old)).any()
+
+        wins &= brood.counts
+        odds = swarm.odds.learnt(moves, brood.chosen, brood.counts, wins, jnp.where(drifts, _DRIFT, 1))
+        # The rate moves towards those that have won, and falls after failures.
+        change = jnp.where(wins, jnp.log(brood.factors) + 0.4, -0.1)
+        rate = swarm.rate * jnp.exp(change.sum(where=brood.counts & moves.are(brood.chosen, "mutation")))
+        return replace(
+            swarm,
+            current=current,
+            score=score,
+            merged=jnp.where(merges & (other != old), other, current),
+            odds=select(is_new, odds.renewed(), odds),
+            rate=jnp.clip(rate, 1 / max(moves.n_bits, 1), _FASTEST),
+            annealing=annealing,
+            kicks=swarm.kicks - is_kicked,
+        )
 
     def _perturb(self, swarm: Any) -> DiscreteState:
-        """Keep the local optimum. The next starts near the best point, or now and then near this.
+        """Keep the local optimum, and restart near the best point or near this one.
 
         The perturbation grows while the search comes back to where it began.
         """
-        score, n = swarm.score, len(swarm.p)
-        worst = swarm.fp.argmax()
-        swarm = swarm.offer(worst, swarm.current, score)
+        score = swarm.score
+        swarm = swarm.offer(swarm.fp.argmax(), swarm.current, score)
         has_returned = ~(score < swarm.origin) & ~(swarm.origin < score)
-        strength = jnp.clip(swarm.strength + jnp.where(has_returned, 1, -1), P["least"], self.problem.dim + 2)
-        stays = ~(swarm.ledger.fg < score) | (swarm.rng.uniform("roams") < P["roam"])
+        strength = swarm.strength + jnp.where(has_returned, jnp.int32(1), -1)
+        strength = jnp.clip(strength, _FEWEST_KICKS, _FEWEST_KICKS + self.problem.dim)
+        stays = ~(swarm.ledger.fg < score) | (swarm.rng.uniform("roams") < _ROAMS)
         best = self.problem.rounded(swarm.g), swarm.ledger.fg
         current, origin = select(stays, (swarm.current, score), best)
         swarm = replace(swarm, current=current, merged=current, score=origin, origin=origin)
