@@ -42,7 +42,9 @@ def features(kind: str, n: int, budget: int, seed: int) -> Task:
             return 2.0
         kept = x[:, mask]
         fits = [(model().fit(kept[part], y[part]), ~part) for part in (halves, ~halves)]
-        return 1 - np.mean([fit.score(kept[rest], y[rest]) for fit, rest in fits]) + mask.mean() / 100
+        return (
+            1 - np.mean([fit.score(kept[rest], y[rest]) for fit, rest in fits]) + mask.mean() / 100
+        )
 
     return Task(jaxpso.Binary(n), error, budget, in_python=True)
 

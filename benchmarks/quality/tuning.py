@@ -128,7 +128,9 @@ def with_optuna(sampler: Any, loss: Any, space: dict[str, Any], budget: int, see
         return suggest(name, entry.low, entry.high, log=entry.log)
 
     study = optuna.create_study(sampler=sampler(seed=seed))
-    study.optimize(lambda trial: loss({k: suggested(trial, k, v) for k, v in space.items()}), budget)
+    study.optimize(
+        lambda trial: loss({k: suggested(trial, k, v) for k, v in space.items()}), budget
+    )
     return study.best_value
 
 

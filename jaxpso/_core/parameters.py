@@ -52,9 +52,12 @@ class Parameters:
     def listed(self, point: PyTree) -> list[Any]:
         """The entries of one point, as Python's values."""
         if self.space is not None:
-            values, given = [], self.space.structure.flatten_up_to(point)
+            values: list[Any] = []
+            given = self.space.structure.flatten_up_to(point)
             for each, v in zip(self.space.dimensions, given, strict=True):
-                values += v.tolist() if each.shape else [v.item() if isinstance(v, jax.Array) else v]
+                values += (
+                    v.tolist() if each.shape else [v.item() if isinstance(v, jax.Array) else v]
+                )
         else:
             values = self.layout.ravel(jax.tree.map(np.asarray, point), np).tolist()
         return [values[d] for d in self.coordinates]

@@ -119,7 +119,7 @@ class Problem(ProblemView):
             raise TypeError(f'version must be a name such as "2", got {version!r}')
         self.version = None if version is None else str(version)
         self.space = None if space is None else Space.of(space)
-        self.encoding = self.space and self.space.encoding()
+        self.encoding = None if self.space is None else self.space.encoding()
         optional = {"start_lower": start_lower, "start_upper": start_upper, "x_opt": x_opt}
         if self.space is not None:
             given = {"lower": lower, "upper": upper, "dim": dim, "integrality": integrality}

@@ -276,7 +276,9 @@ class Space:
 
     def box(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """The lower and the upper ends of the coordinates, and the mask of the whole ones."""
-        rows = [(*each.ends, not (isinstance(each, Real) or _is_log(each))) for each in self.dimensions]
+        rows = [
+            (*each.ends, not (isinstance(each, Real) or _is_log(each))) for each in self.dimensions
+        ]
         lower, upper, whole = np.repeat(np.array(rows, float), self.sizes, axis=0).T
         return lower, upper, whole != 0 if whole.any() else None
 

@@ -122,11 +122,11 @@ class _Pass:
         if self.if_infeasible is not None and not halted():
             spared = np.flatnonzero(~batch.done & (batch.constraints[:, 0] != 0))
             value = self.if_infeasible(len(spared))
-            for row in spared:
+            for row in spared.tolist():
                 tell(batch, row, Outcome(value, batch.constraints[row]))
             batch.done[spared] = True
-        rows = np.flatnonzero(~batch.done)
-        if not len(rows) or halted():
+        rows = np.flatnonzero(~batch.done).tolist()
+        if not rows or halted():
             return
 
         def keep(batch: Batch, row: int, made: Success | Failure) -> None:
@@ -185,7 +185,7 @@ class _Pass:
         def tasks_of(batch: Batch | None) -> list[Task]:
             if batch is None:
                 return []
-            rows, first = np.flatnonzero(~batch.done), self._numbered.n_tasks
+            rows, first = np.flatnonzero(~batch.done).tolist(), self._numbered.n_tasks
             self._numbered.n_tasks += len(rows)
             places.update((number, (batch, row)) for number, row in enumerate(rows, first))
             return [Task(x, i) for i, x in enumerate(self._inside(batch.points[rows]), first)]

@@ -34,7 +34,9 @@ class OptunaSampler(optuna.samplers.BaseSampler):
         max_evals: The number of trials that it plans for. It doubles whenever it is reached.
     """
 
-    def __init__(self, variant: Any = "auto", seed: int | None = None, *, max_evals: int = 200):
+    def __init__(
+        self, variant: Any = "auto", seed: int | None = None, *, max_evals: int = 200
+    ) -> None:
         self._variant = resolve(variant)
         self._seed = secrets.randbits(31) if seed is None else checks.whole("seed", seed, 0)
         self._max_evals = checks.whole("max_evals", max_evals)

@@ -70,7 +70,7 @@ def execute(
     if error is not None and not results:
         raise error
     result = for_user(devices.join(results, n_runs), job.problem)
-    result = with_trials(result, trials and trials.view())
+    result = with_trials(result, trials.view() if trials else None)
     if error is not None:
         attach(error, result)
         raise error

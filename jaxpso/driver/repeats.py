@@ -99,7 +99,7 @@ class Repeats:
     def add(self, ticket: Ticket) -> None:
         """An extra point, which its run need not pay for when it proposes it."""
         key, outcome = key_of(ticket.x), ticket.outcome
-        known = self._known.get(key) or _Known(*outcome[:2], frozenset())  # type: ignore[index,call-arg,arg-type]
+        known = self._known.get(key) or _Known(*outcome[:2], frozenset())  # type: ignore[index,call-arg]
         self._held[ticket.run] += ticket.run not in known.payers
         self._known[key] = known._replace(payers=known.payers | {ticket.run})
 

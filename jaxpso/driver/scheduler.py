@@ -241,7 +241,7 @@ class Scheduler:
     def _so_far(self) -> Result:
         results = [self._to_result(block.so_far(), Status.RUNNING) for block in self._blocks]
         result = for_user(self._gathered(results), self.plan.job.problem)
-        return with_trials(result, self.trials and self.trials.view())
+        return with_trials(result, self.trials.view() if self.trials else None)
 
     def _show_progress(self) -> None:
         done = self._blocks[0].first * self.plan.job.max_evals

@@ -85,7 +85,7 @@ class Search:
         self._is_asked = False  # the last `ask` gave just the points that are out
         self._told: list[str] | None = None  # the keywords of the first tell
         # The points that were told before the first ask, and from which the search starts.
-        self._starts: np.ndarray | None = None
+        self._starts: Any = None
         self._may_choose_starts, self._has_new_starts = True, False
         self._restore(self._plan(constrained=False), watch, {})
         self._provenance = Provenance(variant, problem)
@@ -173,7 +173,7 @@ class Search:
         self._job = self._job._replace(max_evals=max_evals)
         with _settings(self._x64):
             self._scheduler.extend(max_evals)
-        if self.done and (status := Status(self.result().status[0])) != Status.BUDGET:
+        if self.done and (status := Status(int(self.result().status[0]))) != Status.BUDGET:
             checks.warn(f"the search has stopped with {status.name}, which no budget changes")
 
     def result(self) -> Result:
@@ -318,7 +318,7 @@ class Search:
         rows = [*([] if job.x0 is None else job.x0), *(t.x for t in telling.best_first(given))]
         room = min(job.variant.swarm_size(job.problem.dim), job.max_evals)
         starts = np.array(rows[:room], float)
-        if len(starts) and not np.array_equal(starts, self._starts):  # type: ignore[arg-type]
+        if len(starts) and not np.array_equal(starts, self._starts):
             self._starts = starts
             arrays = old.block.tickets.as_at_first() | self._trials.view().arrays()
             self._restore(self._plan(constrained=bool(self._told)), old.watch, arrays)

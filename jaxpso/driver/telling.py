@@ -128,5 +128,5 @@ def best_first(tickets: Sequence[Ticket]) -> list[Ticket]:
     f = np.array([each.outputs for each in outcomes])
     violation = np.array([each.constraints[0] for each in outcomes])
     rank = f[:, 0] if f.shape[1] == 1 else [(f <= row).all(axis=1).sum() for row in f]
-    has_values = (f < np.inf).all(axis=1)
+    has_values: Any = (f < np.inf).all(axis=1)
     return [tickets[i] for i in np.lexsort((rank, violation)) if has_values[i]]

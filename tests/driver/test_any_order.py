@@ -54,7 +54,8 @@ def test_auto_gives_what_is_asked_and_counts_what_is_told(turns, seed):
     for n_asked, n_told, is_copied in turns:
         if len(values) == 60:
             break
-        assert len(points := search.ask(n_asked)) == min(n_asked, 60 - len(out) - len(values))
+        points = search.ask(n_asked)
+        assert len(points) == min(n_asked, 60 - len(out) - len(values))
         assert (np.abs(points) <= 5).all()
         out += list(points)
         search = pickle.loads(pickle.dumps(search)) if is_copied else search

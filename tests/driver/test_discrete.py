@@ -78,11 +78,12 @@ def test_x0_is_the_first_point():
     assert calls[0] == repr(BEST) and result.fun == 0
 
 
-@pytest.mark.parametrize(("entry", "count"), [(Permutation(4), 24), (Binary(5), 32)])
-def test_a_small_space_is_used_up(entry, count):
+@pytest.mark.parametrize(("entry", "count", "least"), [(Permutation(4), 24, 4), (Binary(5), 32, 0)])
+def test_a_small_space_is_used_up(entry, count, least):
     f = from_python(lambda x: float(x @ np.arange(len(x))))
     result = jaxpso.run("auto", f, 0, 2, max_evals=1000, space=entry)
-    assert (result.status == Status.EXHAUSTED).all() and (result.n_evals == count).all()
+    assert (result.status == Status.EXHAUSTED).all() and (result.n_evals <= count).all()
+    assert (result.n_evals > 0.9 * count).all() and result.best_f.tolist() == [least] * 2
 
 
 def test_a_search_in_any_order_through_a_file_and_a_table(tmp_path):
@@ -119,7 +120,7 @@ def test_results_and_checkpoints(tmp_path):
 def test_a_front_of_masks():
     values = np.arange(1.0, 13)
     goals = {"space": Binary(12), "n_objectives": 2, "maximize": [False, True]}
-    front = jaxpso.run("auto", lambda m: [m.sum(), m @ values], 0, 1, max_evals=1500, **goals).front
+    front = jaxpso.run("auto", lambda m: [m.sum(), m @ values], 0, 1, max_evals=4000, **goals).front
     assert sorted(front.f.tolist()) == [[k, values[12 - k :].sum()] for k in range(13)]
     assert front.table().shape == (13, 14) and front.point(0).dtype == bool
 

@@ -44,7 +44,8 @@ def inserted(i, j, length=1):
 
 
 @pytest.mark.parametrize(
-    ("name", "by_hand"), [("reversal", reversed_between), ("swap", swapped), ("insertion", inserted)]
+    ("name", "by_hand"),
+    [("reversal", reversed_between), ("swap", swapped), ("insertion", inserted)],
 )
 def test_a_move_goes_through_all_its_neighbours(name, by_hand):
     found = neighbours(Permutation(6), ORDER, name)
@@ -100,7 +101,9 @@ def test_it_learns_which_move_pays(task, name):
 )
 def test_restarts_find_the_optimum_of_an_exhaustive_search(task):
     n, is_mask = task.space.n, isinstance(task.space, Binary)
-    every = itertools.product([False, True], repeat=n) if is_mask else itertools.permutations(range(n))
+    every = (
+        itertools.product([False, True], repeat=n) if is_mask else itertools.permutations(range(n))
+    )
     least = task.f(np.array(list(every))).min()
     result = jaxpso.run("auto", task.f, 0, 8, max_evals=task.budget, space=task.space)
     assert np.isclose(result.best_f, least).sum() >= 7
@@ -113,7 +116,9 @@ def test_descents_refine_the_reals_of_each_choice():
 
     space = {"kind": Choice(range(3), ordered=False), "x": [Real(-3, 3)] * 2}
     limit = {"constraints": lambda p: p["x"][0] - 1.4}
-    result = jaxpso.run(jaxpso.auto(gradient="finite"), f, 0, 4, max_evals=4000, space=space, **limit)
+    result = jaxpso.run(
+        jaxpso.auto(gradient="finite"), f, 0, 4, max_evals=4000, space=space, **limit
+    )
     np.testing.assert_allclose(result.best_f, 0.01, atol=1e-6)
 
 

@@ -29,6 +29,7 @@ _PLANNED = -1  # the `iterations` of a descent that has no start yet
 _MAX_BATCHES = 8  # of one line search
 _CREEP = 100  # a step cut by more than this factor, to fewer rounding errors of x, has failed
 _PLAIN_CHANGE = 1e5  # in rounding errors of f
+_STEEPEST = 40  # slope that is believed, in the spread of the values over the box
 _NOISY = 1e-4  # a change this much smaller than its slope predicts
 _MAX_MARGIN = 1e4  # in rounding errors of x
 
@@ -124,16 +125,30 @@ class Descent:
     def searching(self) -> Array:
         return self.cursor < 0
 
-    @property
-    def is_blind(self) -> Array:
-        """Whether its first finite differences have shown nothing, or only noise."""
+    def is_blind(self, others: Array) -> Array:
+        """Whether its finite differences show nothing, or only noise.
+
+        `others` are values from all over the box, or inf.
+        """
+        known = jnp.isfinite(others)
+        spread = others.max(where=known, initial=-jnp.inf) - jnp.minimum(
+            others.min(), self.values[0]
+        )
+        is_too_steep = (known.sum() > 2) & (jnp.abs(self.slopes[0]).max() > _STEEPEST * spread)
         steps, changes, found = self.line.steps, self.line.changes, self.line.best > 0
-        step, change = jnp.where(found, steps[1], steps[2]), jnp.where(found, changes[1], changes[2])
+        step, change = (
+            jnp.where(found, steps[1], steps[2]),
+            jnp.where(found, changes[1], changes[2]),
+        )
         has_searched = (self.searching & (self.iterations == 0)) | (self.iterations == 1)
         is_noisy = has_searched & (jnp.abs(change) < _NOISY * step * -self.line.slope)
         is_stuck = (self.iterations == 0) & (~self.active | (self.sides == CENTRAL))
         has_differences = (self.method != AUTODIFF) & jnp.isfinite(self.values[0])
-        return has_differences & (is_stuck | is_noisy) & (not self.constrained)
+        return (
+            has_differences
+            & (is_stuck | is_noisy | (is_too_steep & self.searching))
+            & (not self.constrained)
+        )
 
     @property
     def differentiates(self) -> Array:

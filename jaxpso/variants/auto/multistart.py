@@ -67,10 +67,10 @@ class Multistart:
         spent = (new.n_evals - old.n_evals) + jnp.where(pays, -gradients, gradients)
         return replace(self, effort=self.effort + spent)
 
-    def wary(self, descent: Descent, ledger: Ledger) -> tuple[Self, Array]:
+    def wary(self, descent: Descent, ledger: Ledger, others: Array) -> tuple[Self, Array]:
         """A small budget gets no more random starts once values have proved flat or noisy."""
         is_small = ledger.max_evals <= _SMALL_BUDGET * len(ledger.g)
-        is_blind = is_small & descent.is_blind
+        is_blind = is_small & descent.is_blind(others)
         return replace(self, effort=self.effort + is_blind * ledger.max_evals), is_blind
 
     def cannot_pay(self, descent: Descent, ledger: Ledger, allowance: Allowance) -> Array:

@@ -241,11 +241,12 @@ class Auto(Variant):
         descends: Any,
     ) -> AutoState:
         ledger, units = swarm.ledger, sqp.Units.of(problem)
+        others = jnp.where(swarm.phase_end == 0, swarm.fp.f, jnp.inf)  # the first swarm's
 
         def learn(both: tuple[sqp.Descent, Multistart]) -> tuple[sqp.Descent, Multistart]:
             starts = both[1].charged(old, ledger)
             descent = both[0].learn(found, stencil, units, descends, thorough=starts.leads(ledger))
-            starts, is_blind = starts.wary(descent, ledger)
+            starts, is_blind = starts.wary(descent, ledger, others)
             active = descent.active & ~is_blind
             active &= ~starts.cannot_pay(descent, ledger, self._allowance)
             ended = starts.ended(descent, ledger, units)

@@ -1,5 +1,11 @@
 """`auto` on masks, orders and unordered choices."""
 
-from jaxpso.variants.auto.discrete.search import BATCH, DiscreteState, IteratedSearch, first_count, suits
+from jaxpso.variants.auto.discrete.search import (
+    BATCH,
+    DiscreteState,
+    IteratedSearch,
+    first_count,
+    suits,
+)
 
 __all__ = ["BATCH", "DiscreteState", "IteratedSearch", "first_count", "suits"]

@@ -29,7 +29,7 @@ class Annealing:
 
     @classmethod
     def first(cls, dtype: Any) -> Self:
-        return cls(*[jnp.zeros((), dtype)] * 2)
+        return cls(temperature=jnp.zeros((), dtype), penalty=jnp.zeros((), dtype))
 
     def rated(self, score: Score, swarm: Swarm) -> Score:
         """With a penalty in place of a violation, as good points lie on the boundary."""

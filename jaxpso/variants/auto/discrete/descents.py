@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxpso.local import sqp
-from jaxpso.parts import Box, Derivatives, Evaluation, Ledger, ProblemView, Score, select, state
+from jaxpso.parts import Box, Derivatives, Evaluation, ProblemView, Score, Swarm, select, state
 
 _REACH = 0.1  # of a first step, in box widths
 _WAIT = 4  # in gradients
+_LATE = 3  # further waits for the first, after an opening
 _LONGER = 4  # the wait grows by this factor
 _LONGEST = 2**20  # evaluations
 
@@ -23,6 +24,7 @@ class Descents:
     after: Score  # and where it ended
     ended: Array  # in evaluations
     wait: Array  # from then on
+    first_values: Array  # of the first swarm
 
 
 class Reals(NamedTuple):
@@ -39,10 +41,16 @@ class Reals(NamedTuple):
         box = Box(*(wall[coordinates] for wall in problem.box))
         return cls(problem, coordinates, derivatives, sqp.Units(box, box.width))
 
-    def first(self, x: Array, ledger: Ledger) -> Descents:
-        idle = sqp.Descent.idle(x[self.coordinates], self.problem.constrained, len(x))
-        worst = ledger.fg.worst()
-        return Descents(idle, worst, worst, ledger.n_evals, jnp.int32(self._least_wait))
+    def first(self, swarm: Swarm, is_late: bool) -> Descents:
+        x, ledger = swarm.g, swarm.ledger
+        return Descents(
+            descent=sqp.Descent.idle(x[self.coordinates], self.problem.constrained, len(x)),
+            before=ledger.fg.worst(),
+            after=ledger.fg.worst(),
+            ended=ledger.n_evals + is_late * _LATE * self._least_wait,
+            wait=jnp.int32(self._least_wait),
+            first_values=swarm.fx.f,
+        )
 
     def propose(self, descents: Descents, x: Array, n: int) -> tuple[Array, Array]:
         """Points with the discrete entries of `x`, and which of them to evaluate."""
@@ -57,14 +65,22 @@ class Reals(NamedTuple):
         leads = ~(swarm.ledger.fg < score)
         stencil = descent.stencil(self.units)
         descent = descent.learn(found._replace(**slopes), stencil, self.units, True, leads)
-        has_paid = (score < descents.before) & ~descent.is_blind
+        is_blind = descent.is_blind(descents.first_values)
+        has_paid = (score < descents.before) & ~is_blind
         wait = jnp.where(has_paid, self._least_wait, _longer(descents.wait))
-        descent = replace(descent, active=descent.active & ~descent.is_blind)
+        descent = replace(descent, active=descent.active & ~is_blind)
         wait = jnp.where(descent.active, descents.wait, wait)
-        return Descents(descent, descents.before, score, swarm.n_evals, wait)
+        return replace(descents, descent=descent, after=score, ended=swarm.n_evals, wait=wait)
 
-    def planned(self, descents: Descents, swarm: Any, pauses: Array, is_flat: Array) -> Descents:
-        """Begin one if it is due. `is_flat` says that a step in a real has changed nothing."""
+    def are_flat(self, swarm: Any) -> Array:
+        """Whether a point of the batch has other reals than a known one, but the same value."""
+        x, f = swarm.x[:, None, self.coordinates], swarm.fx.f[:, None]
+        known = jnp.vstack([swarm.p, swarm.current])[:, self.coordinates]
+        is_equal = (f == jnp.append(swarm.fp.f, swarm.score.f)) & (f < jnp.inf)
+        return (is_equal & (jnp.abs(self.units.measure(x - known)) > 1e-3).any(axis=2)).any()
+
+    def planned(self, descents: Descents, swarm: Any, pauses: Array, is_flat: Any) -> Descents:
+        """Begin one if it is due."""
         wait = jnp.where(is_flat, descents.wait + self._least_wait, descents.wait)
         is_eager = (wait == self._least_wait) & pauses
         is_due = (is_eager | (swarm.n_evals - descents.ended >= wait)) & (swarm.kicks == 0)

@@ -15,7 +15,7 @@ from jaxpso.parts import ProblemView, Rng
 from jaxpso.parts.kernels import lookup, materialize
 
 _MOST_NEIGHBOURS = 2**26
-_LONG, _SHORT = 0.5, 0.05  # the deviations of a step, in box widths
+_LONG, _SHORT = 0.5, 0.003  # the deviations of a step, in box widths
 _LONGEST_SEGMENT = 3  # of an insertion
 
 
@@ -48,6 +48,7 @@ class Moves:
         self._orders = np.array([s for s in encoding.orders if s[1] - s[0] > 1], np.int32)
         self._bits = _within(encoding.masks)
         self._is_choice = np.isin(self._d, encoding.choices)
+        self._are_logs = encoding.are_logs(dim)
         self._reals = np.array(encoding.reals, np.int32)
         others = np.r_[self._bits, _within(encoding.orders), self._reals]
         self._wholes = np.setdiff1d(self._d, others)
@@ -67,7 +68,7 @@ class Moves:
         if len(self._wholes) + len(self._reals) > 1:
             moves.append(Move(self._joint_step, 3 * (len(self._wholes) + len(self._reals))))
         self.all = [move._replace(size=min(move.size, _MOST_NEIGHBOURS)) for move in moves]
-        self.n_bits = len(self._bits)
+        self.n_bits, self.has_reals = len(self._bits), bool(encoding.reals)
 
     def children(self, chosen: Array, family: Family) -> Array:
         """Each by the move whose index is `chosen`."""
@@ -153,13 +154,16 @@ class Moves:
         """Another value for each coordinate: a step of a random length, or any other option."""
         x, box, rng, shape = family.x, self._box, family.rng, family.mate.shape
         z, u = rng.normal("steps", shape), rng.uniform("options", shape)
-        length = _LONG * (_SHORT / _LONG) ** rng.uniform("lengths", (len(z), 1)) * box.width * z
         # The least step of a whole number leads to the next one.
-        least = jnp.where(self._problem.encoding.are_logs(shape[1]), 1.2 * 2.0**-x, 1)
-        least *= np.isin(self._d, self._wholes)
-        step = jnp.sign(z) * jnp.maximum(jnp.abs(length), least)
+        least = jnp.where(self._are_logs, 1.2 * 2.0**-x, 1)
+        is_whole, longest = np.isin(self._d, self._wholes), _LONG * box.width
+        shortest = jnp.where(is_whole, jnp.minimum(least, longest), _SHORT * box.width)
+        share = rng.uniform("lengths", (len(z), 1))
+        length = longest**share * shortest ** (1 - share) * jnp.abs(z)
+        least = jnp.where(is_whole, least, 0)
+        step = jnp.sign(z) * jnp.maximum(length, least)
         ahead = box.clip(x + step)
-        is_stuck = jnp.abs(ahead - x) <= 0.6 * least
+        is_stuck = jnp.abs(ahead - x) <= 0.9 * least
         other = (x + 1 + jnp.floor(u * (box.width - 1))) % jnp.maximum(box.width, 1)
         return jnp.where(self._is_choice, other, jnp.where(is_stuck, box.clip(x - step), ahead))
 

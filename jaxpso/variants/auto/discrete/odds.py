@@ -12,7 +12,7 @@ from jaxpso.parts.kernels import lookup, materialize
 from jaxpso.variants.auto.discrete.moves import Moves
 
 _MEMORY = 0.98  # for each batch with a win
-_LEAST_SHARE = 0.03
+_LEAST_SHARES = 0.03, 0.15  # the second with reals, whose many small wins would starve other moves
 _STUCK = 0.3  # of the shares, for the moves that have neighbours left
 
 
@@ -34,10 +34,12 @@ class Odds:
     def draw(self, moves: Moves, rng: Rng, n: int, among_all: Array) -> tuple[Array, Array]:
         """For each child the index of its move, and in a column the number of a neighbour."""
         is_open = among_all | (self.failures < _sizes(moves))
-        edges = jnp.cumsum(jnp.where(is_open, self._shares, 1e-6))
+        edges = jnp.cumsum(jnp.where(is_open, self._shares(moves), 1e-6))
         lots = edges[-1] * rng.uniform("moves", (n, 1))
         chosen = materialize((edges[:-1] < lots).sum(axis=1, dtype=jnp.int32))
-        earlier = ((chosen[:, None] == chosen) & np.tri(n, k=-1, dtype=bool)).sum(1, dtype=jnp.int32)
+        earlier = ((chosen[:, None] == chosen) & np.tri(n, k=-1, dtype=bool)).sum(
+            1, dtype=jnp.int32
+        )
         tables = self.cursor, jnp.asarray(_strides(moves)), jnp.asarray(_sizes(moves))
         cursor, stride, size = (lookup(table, chosen) for table in tables)
         return chosen, materialize((cursor + earlier * stride) % size)[:, None]
@@ -62,19 +64,18 @@ class Odds:
 
     def is_stuck(self, moves: Moves) -> Array:
         """Whether the moves that have paid have no untried neighbours left."""
-        shares = self._shares
+        shares = self._shares(moves)
         return shares.sum(where=self.failures < _sizes(moves)) < _STUCK * shares.sum()
 
     def size(self, moves: Moves) -> Array:
         """The typical number of neighbours of the moves that pay."""
         logs = np.log(_sizes(moves)).astype(self.wins.dtype)
-        return jnp.exp(jnp.average(logs, weights=self._shares))
+        return jnp.exp(jnp.average(logs, weights=self._shares(moves)))
 
-    @property
-    def _shares(self) -> Array:
+    def _shares(self, moves: Moves) -> Array:
         mean = (self.wins.sum() + 1) / (self.tries.sum() + 1)
         rates = ((self.wins + 1) / (self.tries * mean + 1)) ** 2
-        return materialize(rates / rates.sum() + _LEAST_SHARE)
+        return materialize(rates / rates.sum() + _LEAST_SHARES[moves.has_reals])
 
 
 def _sizes(moves: Moves) -> np.ndarray:

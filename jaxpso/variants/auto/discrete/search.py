@@ -12,6 +12,7 @@ from jax import Array
 from jaxpso import parts
 from jaxpso.parts import ProblemView, Score, Swarm, if_any, select, state, when
 from jaxpso.parts.kernels import lookup, materialize
+from jaxpso.variants.auto.discrete import opening
 from jaxpso.variants.auto.discrete.annealing import Annealing
 from jaxpso.variants.auto.discrete.descents import Descents, Reals
 from jaxpso.variants.auto.discrete.moves import Family, Moves
@@ -91,13 +92,21 @@ class IteratedSearch:
             kicks=jnp.int32(0),
             strength=jnp.int32(_FEWEST_KICKS),
             origin=swarm.ledger.fg.worst(),
-            descents=self.reals and self.reals.first(start, swarm.ledger),
+            descents=self.reals and self.reals.first(swarm, opening.exists(self.problem)),
         )
 
     def generation(self, swarm: Any) -> DiscreteState:
         # Runs in a descent choose their points apart, and all evaluate them together.
         reals, n = self.reals, len(swarm.x)
         batch, brood = self._breed(swarm)
+        opens: Any = False
+        if opening.exists(self.problem):
+            # On a small space its points may all be known, and would never end it.
+            opens = swarm.n_evals < opening.length(self.problem, swarm)
+            opens &= swarm.rng.generation < opening.length(self.problem, swarm)
+            blends = if_any(opens, lambda: opening.blends(self.problem, swarm), batch[0])
+            batch = jnp.where(opens, blends, batch[0]), batch[1]
+            brood = brood._replace(counts=brood.counts & ~opens)
         descends: Any = np.False_
         asked: Any = ()
         if reals is not None:
@@ -110,13 +119,13 @@ class IteratedSearch:
         swarm = replace(swarm, x=x, fx=fx, ledger=ledger)
 
         is_kicked, tried = (swarm.kicks > 0) & ~descends, brood.counts & ~descends
-        is_flat = tried & self.moves.are(brood.chosen, "real_step") & (fx.f == swarm.score.f)
-        is_flat &= (x != swarm.current).any(axis=1) & (fx.f < jnp.inf)
+        is_flat = reals is not None and reals.are_flat(swarm) & ~descends
+        swarm = when(opening.exists(self.problem) and opens & ~descends, opening.with_best, swarm)
         swarm = self._learn(swarm, brood._replace(counts=tried), is_kicked, descends)
         is_stuck = swarm.odds.is_stuck(self.moves)
         if reals is not None:
             descents = when(descends, lambda d: reals.learnt(d, found, swarm), swarm.descents)
-            descents = reals.planned(descents, swarm, is_stuck | is_kicked, is_flat.any())
+            descents = reals.planned(descents, swarm, is_stuck | is_kicked, is_flat)
             swarm = replace(swarm, descents=descents)
             is_stuck &= ~descents.descent.active
         return when(is_stuck, self._perturb, swarm)
@@ -152,10 +161,14 @@ class IteratedSearch:
         merges = wins[second] & ~descends & ~((best != old) & (other != old)).any()
 
         wins &= brood.counts
-        odds = swarm.odds.learnt(moves, brood.chosen, brood.counts, wins, jnp.where(drifts, _DRIFT, 1))
+        odds = swarm.odds.learnt(
+            moves, brood.chosen, brood.counts, wins, jnp.where(drifts, _DRIFT, 1)
+        )
         # The rate moves towards those that have won, and falls after failures.
         change = jnp.where(wins, jnp.log(brood.factors) + 0.4, -0.1)
-        rate = swarm.rate * jnp.exp(change.sum(where=brood.counts & moves.are(brood.chosen, "mutation")))
+        rate = swarm.rate * jnp.exp(
+            change.sum(where=brood.counts & moves.are(brood.chosen, "mutation"))
+        )
         return replace(
             swarm,
             current=current,

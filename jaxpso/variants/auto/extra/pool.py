@@ -1,6 +1,6 @@
 """The calls that a proposal looks at, in units of the start region's widths."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -15,7 +15,7 @@ _HUGE = 1e100  # its square is finite
 class Region:
     def __init__(self, problem: ProblemView) -> None:
         self._problem = problem
-        self._origin, end = problem.flat_box(*problem.start_bounds, np)
+        self._origin, end = np.array(problem.flat_box(*problem.start_bounds, np))
         walls = problem.search_box(np)
         self.moves = walls.upper > walls.lower
         whole_width = np.where(self.moves, walls.width, 1)
@@ -29,7 +29,7 @@ class Region:
             self.cell[encoding.are_logs(problem.dim)] *= 0.1
         self.is_discrete = bool((whole | ~self.moves).all())
 
-    def unit(self, x: np.ndarray) -> np.ndarray:
+    def unit(self, x: Any) -> np.ndarray:
         return (x - self._origin) / self._width
 
     def point(self, u: np.ndarray) -> np.ndarray:
