@@ -1,13 +1,14 @@
 """Checks on arguments, with messages that name the argument, the value and what would work."""
 
 import decimal
-import difflib
 import functools
 import importlib
 import inspect
 import math
 import numbers
+import re
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import Any
@@ -153,10 +154,28 @@ def boolean(name: str, value: Any) -> bool:
 
 
 def unknown(what: str, value: Any, known: Sequence[str]) -> str:
-    """A message about an unknown name, with the nearest known one."""
-    nearest = difflib.get_close_matches(str(value).lower(), known, n=1, cutoff=0.5)
-    hint = f"; did you mean {nearest[0]!r}?" if nearest else "."
+    """A message about an unknown name, with a known one if that is a slip of the keys away."""
+    typed = str(value).lower()
+    slips = {name: _slips(typed, name.lower()) for name in known if len(typed) < 100}
+    near = [name for name, count in slips.items() if count <= 1 + len(typed) // 8]
+    # A short name is one slip from many, so its letters must all be right.
+    near = [name for name in near if len(typed) > 3 or not Counter(typed) - Counter(name.lower())]
+    near = near or [name for name in slips if sorted(name.lower()) == sorted(typed)]
+    # Another number is another thing.
+    near = [name for name in near if re.findall(r"\d+", name) == re.findall(r"\d+", typed)]
+    hint = f"; did you mean {min(near, key=slips.__getitem__)!r}?" if near else "."
     return f"unknown {what} {value!r}{hint} Choose from: {', '.join(known)}"
+
+
+def _slips(a: str, b: str) -> int:
+    """The fewest letters to add, drop, change or swap with their neighbours."""
+    counts = {(i, -1): i + 1 for i in range(-1, len(a))} | {(-1, j): j + 1 for j in range(len(b))}
+    for i, j in np.ndindex(len(a), len(b)):
+        ways = [counts[i - 1, j] + 1, counts[i, j - 1] + 1, counts[i - 1, j - 1] + (a[i] != b[j])]
+        if i and j and (a[i], a[i - 1]) == (b[j - 1], b[j]):
+            ways.append(counts[i - 2, j - 2] + 1)
+        counts[i, j] = min(ways)
+    return counts[len(a) - 1, len(b) - 1]
 
 
 def one_of(what: str, value: Any, known: Iterable[str]) -> str:

@@ -60,7 +60,7 @@ def _skewed_twice(d: Array, frame: Frame, alpha: float) -> Array:
     return _times(frame.b, _scale(alpha, _skew(0.5, _times(frame.a, d), d)))
 
 
-def _valley(a: Array, b: Array) -> Array:
+def valley(a: Array, b: Array) -> Array:
     return 100 * (a**2 - b) ** 2 + (a - 1) ** 2
 
 
@@ -90,11 +90,14 @@ def different_powers(d: Array, frame: Frame) -> Array:
 
 def rosenbrock(d: Array, frame: Frame) -> Array:
     z = _times(frame.a, 0.02048 * d) + 1
-    return total(_valley(z[:-1], z[1:]))
+    return total(valley(z[:-1], z[1:]))
 
 
 def schaffer_f7(d: Array, frame: Frame) -> Array:
-    z = _skewed_twice(d, frame, 10)
+    return f7_of_pairs(_skewed_twice(d, frame, 10))
+
+
+def f7_of_pairs(z: Array) -> Array:
     s = root(z[:-1] ** 2 + z[1:] ** 2)
     fifth_root = jnp.exp(0.2 * kernels.log(jnp.where(s > 0, s, 1)))
     return (total(root(s) * (1 + haversine_turns(50 / math.pi * fifth_root))) / len(s)) ** 2
@@ -131,7 +134,11 @@ def step_rastrigin(d: Array, frame: Frame) -> Array:
 
 
 def schwefel(d: Array, frame: Frame) -> Array:
-    z = _scale(10, _times(frame.a, 10 * d)) + SCHWEFEL_OPTIMUM
+    return schwefel_of(_scale(10, _times(frame.a, 10 * d)))
+
+
+def schwefel_of(offset: Array) -> Array:
+    z = offset + SCHWEFEL_OPTIMUM
     size = jnp.abs(z)
     folded = jnp.where(size <= 500, size, 500 * (jnp.floor(size / 500) + 1) - size)
     penalty = jnp.maximum(size - 500, 0) ** 2 / (10_000 * len(z))
@@ -139,28 +146,42 @@ def schwefel(d: Array, frame: Frame) -> Array:
 
 
 def katsuura(d: Array, frame: Frame) -> Array:
-    z, dim = _times(frame.b, _scale(100, _times(frame.a, 0.05 * d))), len(d)
+    return katsuura_of(_times(frame.b, _scale(100, _times(frame.a, 0.05 * d))))
+
+
+def katsuura_of(z: Array) -> Array:
+    dim = len(z)
     teeth = sum(jnp.abs(2.0**j * z - jnp.round(2.0**j * z)) * 0.5**j for j in range(1, 33))
     product = jnp.prod(materialize(1 + np.arange(1, dim + 1) * teeth))
     return 10 / dim**2 * (product ** (10 / dim**1.2) - 1)
 
 
 def lunacek(d: Array, frame: Frame) -> Array:
-    s = 1 - 1 / (2 * math.sqrt(len(d) + 20) - 8.2)
-    apart = 2.5 + math.sqrt((2.5**2 - 1) / s)
     u = jnp.where(frame.o < 0, -0.2, 0.2) * d
-    z = _times(frame.b, _scale(100, _times(frame.a, u)))
-    funnels = jnp.minimum(jnp.sum(u**2), len(d) + s * jnp.sum((u + apart) ** 2))
+    return lunacek_of(u, _times(frame.b, _scale(100, _times(frame.a, u))))
+
+
+def lunacek_of(u: Array, z: Array) -> Array:
+    """Two funnels in u, with ripples in z."""
+    s = 1 - 1 / (2 * math.sqrt(len(u) + 20) - 8.2)
+    apart = 2.5 + math.sqrt((2.5**2 - 1) / s)
+    funnels = jnp.minimum(jnp.sum(u**2), len(u) + s * jnp.sum((u + apart) ** 2))
     return funnels + 20 * total(haversine_turns(z))
 
 
 def griewank_rosenbrock(d: Array, frame: Frame) -> Array:
-    z = 0.05 * d + 1  # the code computes a rotation and then discards it
-    q = _valley(z, materialize(jnp.roll(z, -1)))
+    return valley_in_griewank(0.05 * d + 1)  # the code computes a rotation and then discards it
+
+
+def valley_in_griewank(z: Array) -> Array:
+    q = valley(z, materialize(jnp.roll(z, -1)))
     return total(q**2 / 4000 - cos_turns(q / _TURN) + 1)
 
 
 def schaffer_f6(d: Array, frame: Frame) -> Array:
-    z = _skewed_twice(d, frame, 1)
+    return total(f6_terms(_skewed_twice(d, frame, 1)))
+
+
+def f6_terms(z: Array) -> Array:
     q = materialize(z**2 + jnp.roll(z, -1) ** 2)
-    return total(0.5 + (haversine_turns(root(q) / math.pi) - 0.5) / (1 + 0.001 * q) ** 2)
+    return 0.5 + (haversine_turns(root(q) / math.pi) - 0.5) / (1 + 0.001 * q) ** 2

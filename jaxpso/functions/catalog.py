@@ -6,18 +6,18 @@ import jax
 
 from jaxpso._core.problem import Problem
 from jaxpso._util import checks
-from jaxpso.functions import designs, fronts, transforms
+from jaxpso.functions import cec_later, designs, fronts, transforms
 from jaxpso.functions.cec import cec2013
 from jaxpso.functions.classic import CLASSIC, Factory
 from jaxpso.functions.composition import cf1
 from jaxpso.functions.polyphase import radar
 
 
-def _cec(number: int) -> Factory:
+def _cec(suite: Any, number: int) -> Factory:
     def build(dim: int) -> Problem:
-        return cec2013(number, dim)
+        return suite(number, dim)
 
-    build.__doc__ = f"CEC 2013 F{number}."
+    build.__doc__ = f"CEC {suite.__name__.removeprefix('cec')} F{number}."
     return build
 
 
@@ -51,10 +51,15 @@ DESIGNS = {
     each.__name__: each
     for each in (designs.welded_beam, designs.two_bar_truss, designs.car_side_impact)
 }
-CEC2013 = {f"cec2013_f{number}": _cec(number) for number in range(1, 29)}
+CEC2013 = {f"cec2013_f{number}": _cec(cec2013, number) for number in range(1, 29)}
+CEC2017 = {f"cec2017_f{number}": _cec(cec_later.cec2017, number) for number in range(1, 31)}
+CEC2022 = {f"cec2022_f{number}": _cec(cec_later.cec2022, number) for number in range(1, 13)}
 CATALOG: dict[str, Factory] = CLASSIC | {"cf1": cf1, "radar": radar, "radar_report": _radar_report}
-CATALOG |= CEC2013 | ZDT | DTLZ | {name: _design(make) for name, make in DESIGNS.items()}
+CATALOG |= CEC2013 | CEC2017 | CEC2022
+CATALOG |= ZDT | DTLZ | {name: _design(make) for name, make in DESIGNS.items()}
 SUITES = {"classic": list(CLASSIC), "cec2013": list(CEC2013)}
+SUITES["cec2017"] = [name for name in CEC2017 if name != "cec2017_f2"]  # which was withdrawn
+SUITES["cec2022"] = list(CEC2022)
 SUITES |= {"zdt": list(ZDT), "dtlz": list(DTLZ), "designs": list(DESIGNS)}
 
 
@@ -64,6 +69,16 @@ def by_name(name: str, dim: int, **keywords: Any) -> Problem:
     sizes = {key: keywords[key] for key in keywords.keys() & {"n_objectives"} if name in DTLZ}
     problem = CATALOG[name](dim, **sizes)
     return problem.replace(**keywords) if keywords else problem
+
+
+def competition(name: str) -> int | None:
+    """The year of the one whose official rules a study follows for this function."""
+    return 2017 if name in CEC2017 else 2022 if name in CEC2022 else None
+
+
+def official_budget(name: str, dim: int) -> int | None:
+    year = competition(name)
+    return None if year is None else cec_later.SUITES[year].budgets.get(dim)
 
 
 def own_dim(name: str) -> int | None:

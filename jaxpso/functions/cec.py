@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -90,15 +90,15 @@ def cec2013(number: int, dim: int, *, data: str | os.PathLike[str] | None = None
     number = checks.whole("number", number, most=28)
     if checks.whole("dim", dim) not in DIMS:
         raise ValueError(f"CEC 2013 has data only for dim 2, 5, 10, 20, 30, ..., 100; got {dim}")
-    _require_float64()
+    require_float64(2013)
     f, (shifts, matrices) = _Function(number), _cec_data.load(int(dim), data)
     return Problem(f, -100, 100, dim, args=(shifts, matrices), f_opt=f.least, x_opt=shifts[0])
 
 
-def _require_float64() -> None:
+def require_float64(year: int) -> None:
     if not in_float64():
         raise ValueError(
-            "CEC 2013 needs float64, as float32 overflows and cannot resolve its errors: "
+            f"CEC {year} needs float64, as float32 overflows and cannot resolve its errors: "
             'call jax.config.update("jax_enable_x64", True) first'
         )
 
@@ -112,7 +112,7 @@ class _Function:
         return 100.0 * (self.number - 15 + (self.number >= 15))
 
     def __call__(self, x: Array, shifts: Array, matrices: Array) -> Array:
-        _require_float64()
+        require_float64(2013)
 
         def component(k: int, function: Base) -> Array:
             rotations = (None, None) if self.number in _UNROTATED else matrices[k : k + 2]
@@ -122,9 +122,13 @@ class _Function:
             return component(0, _SIMPLE[self.number]) + self.least
         parts = _COMPOSITIONS[self.number]
         values = [weight * component(k, g) + 100 * k for k, (g, _, weight) in enumerate(parts)]
-        sigma = np.array([sigma for _, sigma, _ in parts])
-        r = jnp.sum((x - shifts[: len(parts)]) ** 2, axis=1)
-        w = jnp.exp(-r / (2 * len(x) * sigma**2)) / jnp.sqrt(jnp.where(r > 0, r, 1))
-        w = jnp.where(r > 0, w, 1e99)
-        w = jnp.where(w.max() > 0, w, 1)
-        return jnp.sum(w / w.sum() * jnp.stack(values)) + self.least
+        return composed(values, [sigma for _, sigma, _ in parts], x, shifts) + self.least
+
+
+def composed(values: list[Array], sigmas: Sequence[float], x: Array, shifts: Array) -> Array:
+    """The mean of the components, weighted by how near x is to each one's optimum."""
+    r = jnp.sum((x - shifts[: len(values)]) ** 2, axis=1)
+    w = jnp.exp(-r / (2 * len(x) * np.array(sigmas) ** 2)) / jnp.sqrt(jnp.where(r > 0, r, 1))
+    w = jnp.where(r > 0, w, 1e99)
+    w = jnp.where(w.max() > 0, w, 1)
+    return jnp.sum(w / w.sum() * jnp.stack(values))

@@ -13,7 +13,8 @@ import pandas as pd
 from jaxpso._util import checks
 from jaxpso._util.files import local_path
 from jaxpso._util.indicators import REFERENCE
-from jaxpso.study import _formats, _plots, _statistics, _store
+from jaxpso.functions.catalog import competition
+from jaxpso.study import _formats, _plots, _scores, _statistics, _store
 from jaxpso.study._formats import Block, Heading, Picture, Table, Text, number
 from jaxpso.study._statistics import ALPHA, CASE, TESTS, wide
 from jaxpso.study._store import Stored
@@ -54,7 +55,8 @@ def report(
 
     reference = reference or labels[0]
     compare = functools.partial(_comparison, reference=reference, test=test, holm=holm, zero=zero)
-    blocks: list[Block] = [origin(cells), *absences(missing)]
+    own = [cell for cell in cells if not cell.is_imported]
+    blocks: list[Block] = [origin(own), *_imports(cells), *absences(missing)]
     if plain := [cell for cell in cells if not cell.indicators]:
         note = ""
         if unknown := _without_optimum(plain):
@@ -62,11 +64,13 @@ def report(
                 f" No optimum is known for {', '.join(unknown)}, so those figures are values of f."
             )
         blocks += compare(_store.runs_table(plain), _noun(plain), note)
+        blocks += _official_scores(plain)
+        plain = [cell for cell in plain if not cell.is_imported]
         blocks += [Heading("Convergence"), *curves(plain, "convergence", floor=1e-16)]
         blocks += [Heading("Distribution"), _ecdf(plain)]
     if with_fronts := [cell for cell in cells if cell.indicators]:
         blocks += _fronts(with_fronts, compare)
-    return _formats.write(folder, f"Study {folder.resolve().name}", blocks + _settings(cells))
+    return _formats.write(folder, f"Study {folder.resolve().name}", blocks + _settings(own))
 
 
 def _comparison(
@@ -79,6 +83,47 @@ def _comparison(
         means = _statistics.floored(wide(_statistics.summary(runs), "mean"), zero)
         blocks += _tests(runs, means, tests, reference, test, holm, zero, noun)
         blocks += _ranks(means.dropna(), noun)
+    return blocks
+
+
+def _imports(cells: list[Stored]) -> list[Block]:
+    sources = dict.fromkeys((c.variant, c.about["source"]) for c in cells if c.is_imported)
+    listed = "; ".join(f"{variant} from {source}" for variant, source in sources)
+    text = (
+        f"Another program made these runs: {listed}. jaxpso has not checked their budgets or their "
+        "functions, and the plots of convergence and distribution lack them. Where two numbers of "
+        "runs differ, the rank-sum test stands in for the signed-rank test."
+    )
+    return [Text(text)] if sources else []
+
+
+def _official_scores(cells: list[Stored]) -> list[Block]:
+    functions = {c.function: c.about["settings"]["function"] for c in cells if not c.is_imported}
+    methods = {
+        2017: (_scores.of_2017, "Half of 100 is for the mean errors, and half for their ranks."),
+        2022: (
+            _scores.of_2022,
+            "It counts the rivals' runs that each run beats, and ties as half.",
+        ),
+    }
+    blocks: list[Block] = []
+    for year, (score, method) in methods.items():
+        names = {k for k, v in functions.items() if len(v) == 1 and competition(v["name"]) == year}
+        runs = _scores.shared(_store.runs_table([c for c in cells if c.function in names]))
+        if runs["variant"].nunique() > 1:
+            text = (
+                f"{method} It is over the {runs.groupby(CASE).ngroups} cases that all variants have"
+            )
+            text += ", and depends on the rivals, so it cannot be set beside a published score."
+            if runs.groupby([*CASE, "variant"]).size().nunique() > 1:
+                text += (
+                    " Warning: the numbers of runs differ, which the official rules do not allow."
+                )
+            blocks += [
+                Heading(f"The score of CEC {year}"),
+                Text(text),
+                Table(score(runs), f"score_{year}"),
+            ]
     return blocks
 
 

@@ -24,6 +24,7 @@ from jaxpso._util.files import Arrays
 from jaxpso._util.folders import Folder
 from jaxpso._util.progress import tqdm
 from jaxpso.driver.run import run as run_cell
+from jaxpso.functions.catalog import competition
 from jaxpso.functions.fronts import known_front
 from jaxpso.store import migrations
 from jaxpso.store.provenance import Provenance, Verdict, doubt_message
@@ -32,6 +33,7 @@ from jaxpso.store.result import Result, Status
 from jaxpso.study import _spec, _store
 from jaxpso.study._cells import Cell
 from jaxpso.study._programs import Programs
+from jaxpso.study._scores import SOLVED
 from jaxpso.study._store import Stored
 from jaxpso.variants.auto import Auto
 
@@ -109,7 +111,7 @@ class _Study:
         reasons = {name: self.failures.get(name, _store.NOT_RUN) for name in names}
         missing = [f"{name}: {reasons[name]}" for name in names if name not in self.stored]
         finished = [self.stored[name] for name in names if name in self.stored]
-        return Outcome(_store.with_indicators(finished), missing)
+        return Outcome(_store.completed(self.folder.path, finished), missing)
 
     def write_summary(self, finished: list[Stored]) -> None:
         """A folder that is up to date is left alone, as it may be read-only."""
@@ -141,7 +143,7 @@ class _Study:
             problem = first.function.build(first.dim, first.seed)
             questions = {str(c): _question(c, problem) for c in group if str(c) in names}
             started = time.perf_counter()
-            results = _solve(group, programs.shared(first, problem), mesh)
+            results = _solve(group, programs.shared(first, problem), _target(first, problem), mesh)
         about = {
             "versions": _versions(),
             "device": jax.devices()[0].device_kind,
@@ -248,9 +250,17 @@ def _groups(cells: list[Cell], programs: Programs) -> Iterator[list[Cell]]:
         yield from same_program.values()
 
 
-def _solve(group: list[Cell], problem: Problem, mesh: Any) -> list[Result]:
+def _target(cell: Cell, problem: Problem) -> float | None:
+    """The later competitions end a run once it has solved its function."""
+    if competition(cell.function.name) is None or problem.f_opt is None:
+        return None
+    return problem.f_opt + 0.999 * SOLVED  # the sum is rounded
+
+
+def _solve(group: list[Cell], problem: Problem, target: float | None, mesh: Any) -> list[Result]:
     cell = group[0]
     keywords: Any = {"n_runs": cell.runs, "max_evals": cell.max_evals, "keep_state": False}
+    keywords["target"] = target
     record = None if cell.record is None else _reader(cell.record)
     solve: Any = partial(run_cell, f=problem, key=cell.seed, record=record, mesh=mesh, **keywords)
     if len(group) > 1 and not problem.in_python and not getattr(mesh, "is_multi_process", False):

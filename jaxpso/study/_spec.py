@@ -17,7 +17,7 @@ from jaxpso._compile import internals
 from jaxpso._core.view import BOUNDS
 from jaxpso._util import checks, memory
 from jaxpso._util.files import local_path
-from jaxpso.functions.catalog import CATALOG, SUITES, own_dim
+from jaxpso.functions.catalog import CATALOG, SUITES, official_budget, own_dim
 from jaxpso.parts import Variant
 from jaxpso.study import _modules, _toml
 from jaxpso.study._cells import Cell, Function
@@ -75,7 +75,8 @@ def _count(name: str, value: Any, least: int = 1, most: int = checks.MAX_COUNT) 
 
 
 def _cells(given: Mapping[str, Any], folder: str) -> list[Cell]:
-    spec = _DEFAULTS | _table("spec key", given, _SPEC_KEYS)
+    given = _table("spec key", given, _SPEC_KEYS)
+    spec = _DEFAULTS | given
     for name in sorted({"variants", "functions"} - spec.keys(), reverse=True):
         raise ValueError(f'the spec has no {name}; add a line such as {name} = ["..."]')
     variants = [v for e in _listed("variants", spec["variants"]) for v in _variants(e, folder)]
@@ -90,7 +91,14 @@ def _cells(given: Mapping[str, Any], folder: str) -> list[Cell]:
     runs, budget = _count("runs", spec["runs"]), _count("max_evals", spec["max_evals"])
     seed = _count("seed", spec["seed"], 0, 2**32 - 1)
     precision = checks.one_of("precision", spec["precision"], ["float64", "float32"])
-    cases = {(name, own_dim(f.name) or dim): (f, own) for dim in dims for name, f, own in functions}
+    cases = {
+        (name, own_dim(f.name) or dim): (
+            f,
+            own or ("max_evals" not in given and official_budget(f.name, dim)),
+        )
+        for dim in dims
+        for name, f, own in functions
+    }
     cells = [
         Cell(label, name, variant, function, dim, runs, own or budget, seed, precision, **more)
         for (name, dim), (function, own) in cases.items()

@@ -41,7 +41,12 @@ def two_sided(test: str, a: np.ndarray, b: np.ndarray) -> tuple[float, float]:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # about samples that are nearly constant
         # A failed or infeasible run has an infinite error, which has a rank but no mean.
-        if test == "ranksum" or (test == "ttest" and not np.isfinite([*a, *b]).all()):
+        is_unpaired = test == "signedrank" and len(a) != len(b)
+        if (
+            test == "ranksum"
+            or is_unpaired
+            or (test == "ttest" and not np.isfinite([*a, *b]).all())
+        ):
             outcome = stats.mannwhitneyu(a, b)
             p, lean = outcome.pvalue, outcome.statistic - len(a) * len(b) / 2
         elif test == "signedrank":

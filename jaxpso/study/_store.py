@@ -1,7 +1,8 @@
 """A study's folder.
 
 `study.json` lists the cells of the latest spec. Each is one file in `cells/`, named by a digest of
-its settings, so a change of settings makes a new file and leaves the old one.
+its settings, so a change of settings makes a new file and leaves the old one. `imported/` has the
+cells of other programs.
 """
 
 import collections
@@ -17,12 +18,14 @@ import pandas as pd
 
 from jaxpso._util import indicators
 from jaxpso._util.files import check_version, local_path, read_archive, write_archive, write_text
+from jaxpso._util.sources import digest
 from jaxpso.study._cells import Cell
 from jaxpso.study._formats import csv_text, write_table
 
 FORMAT = 1
 # Of a cell with fronts, whose `best_f` an earlier release would take for its result:
 _FRONT_FORMAT = 2
+_IMPORT_FORMAT = 1
 COLUMNS = ["variant", "function", "dim", "run", "best_f", "error", "n_evals"]
 _FRONT_COLUMNS = ["hypervolume", "igd_plus"]
 NOT_RUN = "not run yet"
@@ -47,6 +50,11 @@ class Stored:
         return [f[~np.isnan(f[:, 0])].astype(float) for f in self.arrays.get("front_f", ())]
 
     @property
+    def is_imported(self) -> bool:
+        """Such a cell has no settings and no curves."""
+        return "source" in self.about
+
+    @property
     def has_optimum(self) -> bool:
         return self.about["f_opt"] is not None
 
@@ -58,6 +66,8 @@ class Stored:
         """
         if self.indicators:
             return self.indicators["gap"]
+        if self.is_imported:
+            return self.arrays["error"]
         error = self.arrays["best_f"].astype(float) - (self.about["f_opt"] or 0.0)
         return np.where(self.arrays["violation"] == 0, error, np.inf)
 
@@ -161,7 +171,28 @@ def read(folder: Path) -> tuple[list[Stored], list[str]]:
             finished.append(Stored(*names, *found))
         else:
             missing.append("{} on {}, D = {}: ".format(*names) + (entry["failure"] or NOT_RUN))
-    return with_indicators(finished), missing
+    return completed(folder, finished), missing
+
+
+def completed(folder: Path, cells: list[Stored]) -> list[Stored]:
+    """With their indicators, and with the imported runs of their cases."""
+    cases, imported = {(cell.function, cell.dim): cell for cell in cells}, []
+    for path in sorted(folder.glob("imported/*.npz")):
+        if (found := read_archive(path, _IMPORT_FORMAT)) is None:
+            raise ValueError(f"{path} is damaged; remove it, and add those runs again")
+        about, arrays = found
+        if own := cases.get((about["function"], about["dim"])):
+            arrays["best_f"] = arrays["error"] + (own.about["f_opt"] or 0.0)
+            about["f_opt"] = own.about["f_opt"]
+            imported.append(Stored(about["variant"], own.function, own.dim, about, arrays))
+    imported.sort(key=lambda cell: (cell.variant, [*cases].index((cell.function, cell.dim))))
+    return with_indicators(cells) + imported
+
+
+def write_import(folder: Path, cell: Stored) -> None:
+    names = {"variant": cell.variant, "function": cell.function, "dim": cell.dim}
+    path = folder / "imported" / f"{digest(json.dumps(names).encode())}.npz"
+    write_archive(path, {"format": _IMPORT_FORMAT} | names | cell.about, cell.arrays)
 
 
 def runs_table(cells: list[Stored]) -> pd.DataFrame:

@@ -41,7 +41,7 @@ class Typed(float):
 
 
 def read(path: Path) -> dict[str, Any]:
-    text = _decode(path.read_bytes())
+    text = decode(path.read_bytes(), "the spec")
     try:
         return tomllib.loads(text, parse_float=Typed)
     except tomllib.TOMLDecodeError as error:
@@ -64,7 +64,7 @@ def _advice(text: str, error: Exception) -> str:
     return f", in `{line[:80]}`" + (f": {found[0]}" if found else "")
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes, name: str) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in data[:2]:  # UTF-16 without its mark
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -72,4 +72,4 @@ def _decode(data: bytes) -> str:
         return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
-        raise ValueError(f"line {line} of the spec is not UTF-8; save the file as UTF-8") from None
+        raise ValueError(f"line {line} of {name} is not UTF-8; save the file as UTF-8") from None

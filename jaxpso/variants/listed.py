@@ -32,6 +32,7 @@ from jaxpso.variants.cma_es import CMAES as cma_es
 from jaxpso.variants.sep_cma_es import SepCMAES as sep_cma_es
 from jaxpso.variants.lm_ma_es import LMMAES as lm_ma_es
 from jaxpso.variants.lshade import LSHADE as lshade
+from jaxpso.variants.lsrtde import LSRTDE as lsrtde
 from jaxpso.variants.nsga2 import NSGA2 as nsga2
 from jaxpso.variants.smpso import SMPSO as smpso
 from jaxpso.variants.cmopso import CMOPSO as cmopso

@@ -52,7 +52,7 @@ def test_a_rotation_of_many_points_is_one_matrix_product():
 def test_data_from_a_named_folder(tmp_path, monkeypatch):
     expected = functions.cec2013(2, 2)
     for name in ("shift_data.txt", "M_D2.txt"):
-        shutil.copy(_cec_data._in_opfunu() / name, tmp_path)
+        shutil.copy(_cec_data.folder_of(2013) / name, tmp_path)
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     with pytest.raises(FileNotFoundError, match=r'pip install "\.\[cec\]"'):
         functions.cec2013(2, 2)
