@@ -64,8 +64,14 @@ def with_ga(task: Task, runs: int, size: int) -> np.ndarray:
     return np.array(list(map(best, range(runs))))
 
 
-def with_pyswarms(task: Task, runs: int, size: int) -> np.ndarray:
-    """Each particle has all as its neighbours."""
+def with_pyswarms(task: Task, runs: int, size: int, draws_apart: bool) -> np.ndarray:
+    """Each particle has all as its neighbours.
+
+    pyswarms draws one number for a bit of all particles. `draws_apart` gives each its own.
+    """
+
+    def bits(swarm: Any) -> np.ndarray:
+        return (np.random.logistic(size=swarm.velocity.shape) < swarm.velocity).astype(int)
 
     def best(seed: int) -> float:
         import pyswarms
@@ -73,6 +79,8 @@ def with_pyswarms(task: Task, runs: int, size: int) -> np.ndarray:
         np.random.seed(seed)
         options = {"c1": 2, "c2": 2, "w": 1, "k": size, "p": 2}
         swarm = pyswarms.discrete.BinaryPSO(size, task.space.n, options, velocity_clamp=(-4, 4))
+        if draws_apart:
+            swarm._compute_position = bits
         return swarm.optimize(lambda x: task.f(x > 0), task.budget // size, verbose=False)[0]
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # it writes a log
@@ -111,11 +119,14 @@ def speed(tasks: dict[str, Task], runs: int) -> None:
 
 def bpso(tasks: dict[str, Task], runs: int) -> None:
     def row(name: str, task: Task) -> list[Any]:
-        ours, theirs = with_jaxpso(task, runs, "bpso"), with_pyswarms(task, runs, 40)
-        return [name, f"{ours.mean():.4g}", f"{theirs.mean():.4g}", verdict(ours, theirs)]
+        ours = with_jaxpso(task, runs, "bpso")
+        theirs = [with_pyswarms(task, runs, 40, apart) for apart in (False, True)]
+        cells = (f"{each.mean():.4g} ({verdict(each, ours)})" for each in theirs)
+        return [name, f"{ours.mean():.4g}", *cells]
 
     chosen = {name: task for name, task in tasks.items() if name.startswith(("MAX-SAT", "NK"))}
-    print_table(["Problem", "`bpso`", "pyswarms", "`bpso` is"], (row(*e) for e in chosen.items()))
+    header = ["Problem", "`bpso`", "pyswarms", "pyswarms, drawing apart"]
+    print_table(header, (row(*each) for each in chosen.items()))
 
 
 if __name__ == "__main__":

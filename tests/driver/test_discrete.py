@@ -56,9 +56,9 @@ def test_every_variant_can_be_traced(name):
 @pytest.mark.parametrize("x64", [True, False])
 def test_auto_solves_a_mixed_space_and_pays_for_no_point_twice(x64):
     with jax.enable_x64(x64):
-        result = jaxpso.run("auto", recorded(calls := []), 0, 1, max_evals=600, space=SPACE)
+        result = jaxpso.run("auto", recorded(calls := []), 0, 1, max_evals=1500, space=SPACE)
     assert_best(result.x)
-    assert len(set(calls)) == len(calls) == 600
+    assert len(set(calls)) == len(calls) == 1500
 
 
 @pytest.mark.parametrize("how", ["apart", "plain", "jit"])

@@ -29,8 +29,7 @@ _PLANNED = -1  # the `iterations` of a descent that has no start yet
 _MAX_BATCHES = 8  # of one line search
 _CREEP = 100  # a step cut by more than this factor, to fewer rounding errors of x, has failed
 _PLAIN_CHANGE = 1e5  # in rounding errors of f
-_STEEPEST = 40  # slope that is believed, in the spread of the values over the box
-_NOISY = 1e-4  # a change this much smaller than its slope predicts
+_STEEPEST, _STEEPEST_WIDE = 1e5, 40  # slopes that are believed, in the range of f over the box
 _MAX_MARGIN = 1e4  # in rounding errors of x
 
 
@@ -130,25 +129,15 @@ class Descent:
 
         `others` are values from all over the box, or inf.
         """
-        known = jnp.isfinite(others)
-        spread = others.max(where=known, initial=-jnp.inf) - jnp.minimum(
-            others.min(), self.values[0]
-        )
-        is_too_steep = (known.sum() > 2) & (jnp.abs(self.slopes[0]).max() > _STEEPEST * spread)
-        steps, changes, found = self.line.steps, self.line.changes, self.line.best > 0
-        step, change = (
-            jnp.where(found, steps[1], steps[2]),
-            jnp.where(found, changes[1], changes[2]),
-        )
-        has_searched = (self.searching & (self.iterations == 0)) | (self.iterations == 1)
-        is_noisy = has_searched & (jnp.abs(change) < _NOISY * step * -self.line.slope)
-        is_stuck = (self.iterations == 0) & (~self.active | (self.sides == CENTRAL))
+        # Narrow differences may show only a function's rounding, which wider ones pass over.
+        is_wide = self._eps >= rounding.SINGLE_EPS
+        known, least = jnp.isfinite(others), jnp.minimum(others.min(), self.values[0])
+        spread = others.max(where=known, initial=-jnp.inf) - least
+        steepest = jnp.where(is_wide, _STEEPEST_WIDE, _STEEPEST) * spread
+        is_noisy = self.searching & (known.sum() > 2) & (jnp.abs(self.slopes[0]).max() > steepest)
+        is_stuck = (self.iterations == 0) & (~self.active | (is_wide & (self.sides == CENTRAL)))
         has_differences = (self.method != AUTODIFF) & jnp.isfinite(self.values[0])
-        return (
-            has_differences
-            & (is_stuck | is_noisy | (is_too_steep & self.searching))
-            & (not self.constrained)
-        )
+        return has_differences & (is_stuck | is_noisy) & (not self.constrained)
 
     @property
     def differentiates(self) -> Array:
