@@ -169,12 +169,9 @@ def test_finished_calls_reach_the_disk_while_a_later_one_hangs(finished, workers
     calls, folder, copy = [], tmp_path / "runs", tmp_path / "copy"
 
     def on_disk():
-        try:
-            with np.load(folder / "jaxpso-journal.npz") as journal:
-                steps = len(list(folder.glob("jaxpso-step-?")))
-                return journal["current-done"].sum() + 40 * bool(steps)
-        except FileNotFoundError:
-            return 0
+        steps = len(list(folder.glob("jaxpso-step-?")))
+        logs = sorted(folder.glob(f"jaxpso-after-{'?' if steps else 'start'}.jsonl"))
+        return 40 * steps + sum(log.read_text().count('"told"') for log in logs[-1:])
 
     def f(x):
         calls.append(x)
