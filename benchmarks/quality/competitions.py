@@ -1,10 +1,9 @@
-"""`lsrtde` beside its author's means on CEC 2017, and the variants on CEC 2022 at D = 10.
+"""`lsrtde` beside its author's means on CEC 2017.
 
 pip install ".[study,cec]"
-python -m benchmarks.quality.competitions lsrtde
-python -m benchmarks.quality.competitions cec2022
+python -m benchmarks.quality.competitions
 
-Both are studies with the official budgets. They are kept in the folder `--out`, and go on from it.
+It is a study with the official budget, which is kept in the folder `--out` and goes on from it.
 """
 
 import argparse
@@ -18,8 +17,6 @@ from benchmarks.harness import describe_machine, print_table
 # Of 25 runs at D = 30, for F1 and F3 to F30.
 AUTHORS_MEANS = [0, 0, 58.8, 2.31, 3.5e-8, 38.1, 2.35, 0, 288, 0.199, 1.28, 9.79, 10.6, 1.11, 2.99]
 AUTHORS_MEANS += [24.5, 17.6, 1.63, 2.43, 202, 100, 341, 414, 387, 663, 471, 300, 280, 404]
-VARIANTS = [{"name": "auto", "label": "auto", "gradient": "finite"}, "lsrtde", "lshade", "cma_es"]
-VARIANTS += ["rlpso", "ncopso", "swpso", "alsqe", "acpso"]
 
 
 def errors(spec: dict[str, object], out: Path) -> pd.DataFrame:
@@ -36,21 +33,8 @@ def lsrtde(out: Path) -> None:
     print_table(["", "Ours, with its standard error", "The author's"], rows)
 
 
-def cec2022(out: Path) -> None:
-    runs = errors({"variants": VARIANTS, "functions": "cec2022", "dims": 10}, out)
-    means = runs.pivot_table("error", "function", "variant", sort=False)
-    jaxpso.study.report(out)
-    scores = pd.read_csv(out / "score_2022.csv", index_col="variant")["score"]
-    rows = [[name, *(f"{mean:.3g}" for mean in row)] for name, row in means.iterrows()]
-    rows.append(["Score", *(f"{scores[name]:,.0f}" for name in means)])
-    print_table(["", *(f"`{name}`" for name in means)], rows)
-
-
 if __name__ == "__main__":
-    tables = {"lsrtde": lsrtde, "cec2022": cec2022}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("table", choices=tables)
     parser.add_argument("--out", type=Path, default=Path("competitions"))
-    options = parser.parse_args()
     print(describe_machine())
-    tables[options.table](options.out / options.table)
+    lsrtde(parser.parse_args().out)
