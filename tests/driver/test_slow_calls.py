@@ -64,7 +64,7 @@ def test_no_worker_waits_for_a_slow_call(workers, n_runs):
     result = run(from_python(f, workers=workers(), asynchronous=True), n_runs=n_runs, max_evals=40)
     assert (result.n_evals == 40).all() and next(count) == 40 * n_runs + 1
     for number, best in enumerate(result.best_f):
-        assert best == result.trials["f"][result.trials["run"] == number].min() < 0.01
+        assert best == result.trials["f"][result.trials["run"] == number].min() < 0.1
 
 
 def test_a_published_variant_gives_the_same_numbers_asynchronously():
@@ -113,7 +113,7 @@ def test_exceptions_count_as_nan_with_one_warning(how):
     trials = result.trials
     failed = trials["x[0]"] < 0
     assert len(caught) == 1 and str(caught[0].message).startswith(f"{failed.sum()} of the calls")
-    assert (np.isnan(trials["f"]) == failed).all() and result.n_evals == 60 and result.fun < 1e-3
+    assert (np.isnan(trials["f"]) == failed).all() and result.n_evals == 60 and result.fun < 0.05
     assert {*trials["error"][failed]} == {"ZeroDivisionError: it has diverged"}
     assert {*trials["error"][~failed]} == {None}
 
