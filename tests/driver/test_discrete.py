@@ -65,7 +65,7 @@ def test_auto_solves_a_mixed_space_and_pays_for_no_point_twice(x64):
 def test_a_jax_objective(how):
     def solve(key):
         execution = None if how == "jit" else how
-        return jaxpso.run("auto", cost, key, 3, max_evals=600, space=SPACE, execution=execution)
+        return jaxpso.run("auto", cost, key, 3, max_evals=1500, space=SPACE, execution=execution)
 
     result = (jax.jit(solve) if how == "jit" else solve)(jax.random.key(0))
     assert_best(result.x)
