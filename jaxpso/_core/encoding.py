@@ -29,7 +29,7 @@ class Encoding(NamedTuple):
     reals: tuple[int, ...]
 
     def are_logs(self, dim: int) -> np.ndarray:
-        return marked([d for d, _, _ in self.logs], dim)
+        return np.isin(np.arange(dim), [d for d, _, _ in self.logs])
 
     def rounded(self, x: Any, nearest: Any, xp: Any) -> Any:
         """`nearest` has the whole coordinates of `x` rounded, as if all were on a line."""
@@ -43,10 +43,6 @@ class Encoding(NamedTuple):
             pieces += [nearest[..., done:start], _places(x[..., start:stop], xp).astype(x.dtype)]
             done = stop
         return xp.concatenate([*pieces, nearest[..., done:]], axis=-1) if pieces else nearest
-
-
-def marked(coordinates: Any, dim: int) -> np.ndarray:
-    return np.isin(np.arange(dim), coordinates)
 
 
 def to_octaves(number: Any, xp: Any) -> Any:

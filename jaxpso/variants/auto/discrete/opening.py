@@ -25,7 +25,7 @@ def exists(problem: Any) -> bool:
 
 
 def length(problem: ProblemView, swarm: Swarm) -> Array:
-    return jnp.minimum(exists(problem) * _LENGTH * problem.dim, swarm.ledger.max_evals)
+    return jnp.minimum(_LENGTH * problem.dim, swarm.ledger.max_evals)
 
 
 def blends(problem: Any, swarm: Swarm) -> Array:
