@@ -11,7 +11,9 @@ from jaxpso.store.descriptions import describe
 from jaxpso.variants.auto import Auto
 from jaxpso.variants.auto.portfolio import Method
 from jaxpso.variants.auto.variant import LARGE
+from jaxpso.variants.swpso import SwPSO
 
+REVISED: tuple[type[Variant], ...] = Auto, SwPSO  # runs of their earlier revisions can go on
 _ADDED = re.compile(r"state-(.+-)?(descent|multistart|audit)-")  # by revision 2 of auto
 _KEPT = re.compile(r"(?!state-)|state-(ledger|rng|stall|audit)")  # by revision 6, at a large D
 # The fields of `AutoState` up to revision 2.
@@ -23,12 +25,12 @@ DROPPED = {"state-descent-gain"}  # by revision 3
 
 
 def of_variant(stored: dict[str, Any], variant: Variant) -> dict[str, Any]:
-    """A stored variant had the default of each option that came later. `auto`'s runs can go on."""
+    """A stored variant had the default of each option that came later."""
     if stored["name"] != variant.name:
         return stored
     found = dict(stored)
-    if isinstance(variant, Auto) and variant.revision == Auto.revision:
-        found["revision"] = max(stored["revision"], Auto.revision)
+    if any(_has_revision_of(kind, variant) for kind in REVISED):
+        found["revision"] = max(stored["revision"], variant.revision)
     for field in dataclasses.fields(variant):
         value = getattr(variant, field.name)
         if field.name not in stored and "check" in field.metadata:
@@ -38,15 +40,22 @@ def of_variant(stored: dict[str, Any], variant: Variant) -> dict[str, Any]:
     return found
 
 
-def at_revision(description: dict[str, Any], variant: Any, revision: int) -> dict[str, Any]:
-    """A variant's description as it read at a revision of `auto`, also where that is an option."""
+def at_revision(
+    description: dict[str, Any], variant: Variant, kind: type[Variant], revision: int
+) -> dict[str, Any]:
+    """A variant's description as it read at a revision of `kind`, also where that is an option."""
     found = dict(description)
-    if isinstance(variant, Auto) and variant.revision == Auto.revision:
+    if _has_revision_of(kind, variant):
         found["revision"] = revision
     for name, value in vars(variant).items():
         if isinstance(value, Variant):
-            found[name] = at_revision(description[name], value, revision)
+            found[name] = at_revision(description[name], value, kind, revision)
     return found
+
+
+def _has_revision_of(kind: type[Variant], variant: Variant) -> bool:
+    """A user's subclass may count its own."""
+    return isinstance(variant, kind) and variant.revision == kind.revision
 
 
 def of_arrays(arrays: dict[str, Any]) -> dict[str, Any]:

@@ -75,14 +75,15 @@ class Cell:
     record: str | None = None  # a field of the state to keep with the history
     sweep: str | None = None  # cells that share this, and a function, run under one vmap
     variant_source: str | None = None  # the `module:name` of a variant of the user's
-    revision: int | None = None  # it stands for a cell that this earlier revision of auto stored
+    # It stands for a cell that these earlier revisions of their variants stored.
+    revisions: tuple[tuple[type[Variant], int], ...] = ()
 
     @property
     def settings(self) -> dict[str, Any]:
         """What names its file. Defaults are left out, as a later release may add options."""
         given = descriptions.of_variant(self.variant)
-        if self.revision is not None:
-            given = migrations.at_revision(given, self.variant, self.revision)
+        for kind, revision in self.revisions:
+            given = migrations.at_revision(given, self.variant, kind, revision)
         known = self.variant.name in REGISTRY
         defaults = descriptions.of_variant(REGISTRY[self.variant.name]()) if known else {}
         defaults |= {"name": None, "revision": 0}

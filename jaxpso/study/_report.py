@@ -18,7 +18,7 @@ from jaxpso.study import _formats, _plots, _scores, _statistics, _store
 from jaxpso.study._formats import Block, Heading, Picture, Table, Text, number
 from jaxpso.study._statistics import ALPHA, CASE, TESTS, wide
 from jaxpso.study._store import Stored
-from jaxpso.variants.auto import Auto
+from jaxpso.variants import REGISTRY
 
 _MOST_VARIANTS, _MOST_CASES = 9, 6  # across a table
 
@@ -149,9 +149,11 @@ def origin(cells: list[Stored]) -> Text:
 
     seconds = sum(cell.about["seconds"] for cell in cells)
     variants = [cell.about["settings"]["variant"] for cell in cells]
-    old = {v["revision"] for v in variants if v["name"] == "auto"} - {Auto.revision}
+    revisions = {(v["name"], v.get("revision", 0)) for v in variants}
     notes = [
-        f" The runs of auto are from its revision {n}; a new folder gets today's." for n in old
+        f" The runs of {name} are from its revision {n}; a new folder gets today's."
+        for name, n in sorted(revisions)
+        if name in REGISTRY and n < REGISTRY[name].revision
     ]
     return Text(
         f"{len(cells)} cells of {all_of('settings', 'runs')} runs, each with a budget of "

@@ -9,7 +9,7 @@ import platform
 import time
 import warnings
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import cache, partial, reduce
 from importlib import metadata
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ import pandas as pd
 from jaxpso._compile import internals, meshes
 from jaxpso._compile import names as code_names
 from jaxpso._core.problem import Problem
+from jaxpso._core.variant import Variant
 from jaxpso._util.files import Arrays
 from jaxpso._util.folders import Folder
 from jaxpso._util.progress import tqdm
@@ -35,7 +36,6 @@ from jaxpso.study._cells import Cell
 from jaxpso.study._programs import Programs
 from jaxpso.study._scores import SOLVED
 from jaxpso.study._store import Stored
-from jaxpso.variants.auto import Auto
 
 
 class Outcome(NamedTuple):
@@ -77,7 +77,7 @@ class _Study:
         self.folder, self.failures = folder, dict[str, str]()
         self.stored: dict[str, Stored] = {}
         self._doubts: dict[str, None] = {}
-        self.cells = self._as_stored(cells)
+        self.cells = reduce(self._as_stored, migrations.REVISED, cells)
         self._by_file = collections.defaultdict(list)
         for cell in self.cells:
             self._by_file[cell.file_name].append(cell)
@@ -194,10 +194,13 @@ class _Study:
         self._doubts |= dict.fromkeys(verdict.doubts)
         return _store.of_cell(cell, *found)
 
-    def _as_stored(self, cells: list[Cell]) -> list[Cell]:
-        """Runs of an earlier `auto` stand if they are complete. Revisions never share a table."""
-        for revision in range(Auto.revision - 1, 0, -1):
-            earlier = [dataclasses.replace(cell, revision=revision) for cell in cells]
+    def _as_stored(self, cells: list[Cell], kind: type[Variant]) -> list[Cell]:
+        """Runs of an earlier revision stand if they are complete. Revisions never share a table."""
+        for revision in reversed(range(kind.revision)):
+            earlier = [
+                dataclasses.replace(cell, revisions=(*cell.revisions, (kind, revision)))
+                for cell in cells
+            ]
             both = zip(earlier, cells, strict=True)
             pairs = [(old, new) for old, new in both if old.file_name != new.file_name]
             if all((self.folder.path / "cells" / new.file_name).exists() for _, new in pairs):

@@ -63,7 +63,8 @@ def test_detection_follows_equation_10():
     """The points that it asks for, read without its code."""
 
     def f(x):
-        return np.sin(40 * x[..., 0] * x[..., 1]) + np.sin(40 * x[..., 2] * x[..., 3]) + x[..., 4]
+        coupled = np.sin(40 * x[..., 0] * x[..., 1]) + np.sin(40 * x[..., 2] * x[..., 3])
+        return coupled + np.round(2 * x[..., 4])  # whose steps give ties
 
     verdicts = set()
     for key in range(6):
@@ -79,7 +80,7 @@ def test_detection_follows_equation_10():
         close(change[0], change[1])
         assert ((probes[0, 0] != probes[0, 1]) == ~np.eye(5, dtype=bool)).all()
         first, second = f(probes[1]) - f(probes[0])
-        passed = first / second > 0
+        passed = first * second > 0
         assert search.result().state.separable[0].tolist() == passed.all(axis=0).tolist()
         verdicts |= set(passed.sum(axis=0))
     assert verdicts == {0, 1, 2}
@@ -97,8 +98,8 @@ def test_a_coordinate_may_stay_coupled(stays):
 def test_detection_finds_the_coupled_pair_and_is_counted():
     problem = jaxpso.Problem(lambda x: x[0] ** 2 + x[1] * x[2] + 0 * x[3], LOWER, UPPER)
     variant = jaxpso.swpso(n_particles=20, trials=30, detect_every=2000)
-    history = list(steps(variant, 40, problem, 10_000))
-    assert history[0][2].separable.tolist() == [True, False, False, True]
+    history = list(steps(variant, 55, problem, 10_000))
+    assert history[0][2].separable.tolist() == [True, False, False, False]  # x[3] gives ties
     for s, _, after in history:
         detected = s.n_evals // 2000 > s.period
         assert 0 <= after.n_evals - s.n_evals - detected * 4 * 30 * 4 <= 4 * 20

@@ -24,7 +24,7 @@ def detect(
     """Test `count` coordinates from `first` on, at 4 evaluations for each trial of each.
 
     A trial makes the same change to the coordinate in two random points of `region`. The coordinate
-    fails if f rises in one and falls in the other. Equal values do not count against it.
+    passes if f rises in both or falls in both, so equal values count against it.
     """
     dim, chunk = problem.dim, min(_CHUNK, problem.dim)
 
@@ -41,8 +41,8 @@ def detect(
         ledger, f = ledger.evaluate(problem, points, wanted, inside=True)
         f = f[jnp.arange(len(wanted)).reshape(2, 2, trials, chunk)]
         falls, rises = f[1] < f[0], f[0] < f[1]
-        coupled = ((falls[0] & rises[1]) | (rises[0] & falls[1])).any(axis=0)
-        verdict = jnp.where(number < count, ~coupled, separable[coordinate])
+        passes = (falls.all(axis=0) | rises.all(axis=0)).all(axis=0)  # eq. 10
+        verdict = jnp.where(number < count, passes, separable[coordinate])
         return done + chunk, ledger, separable.at[coordinate].set(verdict)
 
     start = (jnp.int32(0), ledger, separable)

@@ -35,9 +35,9 @@ class SwPSO(Variant):
 
     Over the budget, (M, C) falls from (N, 1.5) to (0.4 N, 0.5), stays, and falls to (1, 0).
 
-    Readings: the schedule's 50,000 and 250,000 evaluations are 1/6 and 5/6 of the budget. Equal
-    values do not count against separability (eq. 10). Detection spends at most a quarter of its
-    period, so above D = 156 each detection tests the next 156 coordinates.
+    Readings: the schedule's 50,000 and 250,000 evaluations are 1/6 and 5/6 of the budget.
+    Detection spends at most a quarter of its period, so above D = 156 each detection tests the next
+    156 coordinates.
 
     Args:
         n_particles, bounds: As in `pso`.
@@ -47,8 +47,10 @@ class SwPSO(Variant):
         detect_every: The evaluations between detections.
         trials: The trials that a separable coordinate must pass; the N of eq. 10.
         stay_coupled: A coordinate that has failed one detection counts as coupled from then on. The
-            paper does not say so, but it brings our medians on rotated functions near its figures.
+            paper does not say so, but it helps on a densely rotated function.
     """
+
+    revision = 1  # before it, equal values passed eq. 10
 
     n_particles: int = options.size(50, least=2)
     stepwise_learning: bool = options.flag(True)
