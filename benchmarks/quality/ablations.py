@@ -1,9 +1,10 @@
-"""`auto` with one piece switched off. Each entry takes the option `gradient`."""
+"""`auto` with one piece switched off or exchanged. Each entry takes the option `gradient`."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jaxpso
+from benchmarks.quality.lsrtde_phase import AutoWithLSRTDE
 from jaxpso.variants.auto.evolution import Evolution
 from jaxpso.variants.auto.multistart import Allowance
 
@@ -24,4 +25,5 @@ ABLATIONS: dict[str, Callable[[str | None], Any]] = {
     "no later descents": ablated(unbeaten=0, late=0),
     "no kept coordinates": ablated(keeps=False),
     "no L-SHADE": ablated(cma_share=2),
+    "L-SRTDE for L-SHADE": lambda gradient: AutoWithLSRTDE(gradient=gradient),
 }

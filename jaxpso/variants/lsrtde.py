@@ -1,18 +1,24 @@
 """L-SRTDE: differential evolution whose step follows its rate of success."""
 
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso.parts import ProblemView, Score, Swarm, Variant, bounds, options, select, state
+from jaxpso.parts import Box, ProblemView, Score, Swarm, Variant, bounds, options, select, state
 from jaxpso.parts.differences import crossover
 from jaxpso.parts.kernels import lookup, materialize
 
 _FEWEST = 4  # members
 _PRESSURE = 3  # of the choice by rank
+
+
+class Trials(NamedTuple):
+    x: Array
+    parent: Array  # i
+    share: Array  # of the coordinates that came from the mutant
 
 
 @state
@@ -23,6 +29,29 @@ class Ring(Swarm):
     success: Array  # S
     memory: Array  # H, oldest first
     pointer: Array  # k
+
+    def trials(self, box: Box) -> Trials:
+        rng, (n, dim) = self.rng, self.x.shape
+        i, b, r1, r2 = _partners(self)
+        x = lookup(self.x, i)
+        weight = 0.4 + 0.25 * jnp.tanh(5 * self.success) + 0.02 * rng.normal("F", (n, 1))
+        rate = lookup(self.memory, rng.integers("cell", (n, 1), 5))
+        taken = crossover(rng, (n, dim), rate + 0.05 * rng.normal("Cr", (n, 1)))
+        difference = lookup(self.p, b) - x + lookup(self.x, r1) - lookup(self.p, r2)
+        moved, _ = bounds.redraw(x, jnp.where(taken, weight * difference, 0), box, rng)
+        return Trials(materialize(moved), i, taken.mean(axis=1, dtype=x.dtype))
+
+    def selected(self, trials: Trials, fx: Score, smaller: Array) -> "Ring":
+        """Learn the crossover rate, take in the successes, and shrink to the size `smaller`."""
+        parents = self.fx[trials.parent]
+        wins = ~(parents < fx) & (fx.f < jnp.inf)
+        gain = jnp.nan_to_num(parents.level(parents) - fx.level(parents), posinf=0)
+        gain = jnp.where(wins, gain, 0)
+        share, gain = trials.share, gain / gain.max()
+        mean = jnp.nan_to_num((gain * share**2).sum() / (gain * share).sum(), nan=1)
+        memory = jnp.append(self.memory[1:], (self.memory[0] + mean) / 2)
+        learnt = replace(self, memory=jnp.where(wins.any(), memory, self.memory))
+        return _with_successes(learnt, trials.x, select(wins, fx, fx.worst()), wins, smaller)
 
     def population(self, before: Self) -> tuple[Array, Score, Array]:
         return self.p, self.fp, jnp.arange(len(self.p)) < self.size
@@ -64,26 +93,11 @@ class LSRTDE(Variant):
         )
 
     def generation(self, swarm: Ring, problem: ProblemView) -> Ring:
-        rng, n = swarm.rng, len(swarm.x)
-        i, b, r1, r2 = _partners(swarm)
-        x, parents = lookup(swarm.x, i), swarm.fx[i]
-        weight = 0.4 + 0.25 * jnp.tanh(5 * swarm.success) + 0.02 * rng.normal("F", (n, 1))
-        rate = lookup(swarm.memory, rng.integers("cell", (n, 1), 5))
-        taken = crossover(rng, (n, problem.dim), rate + 0.05 * rng.normal("Cr", (n, 1)))
-        difference = lookup(swarm.p, b) - x + lookup(swarm.x, r1) - lookup(swarm.p, r2)
-        step = jnp.where(taken, weight * difference, 0)
-        trials = materialize(bounds.redraw(x, step, problem.box, rng)[0])
-
-        ledger, fx, _ = swarm.ledger.evaluate_leading(problem, trials, jnp.arange(n) < swarm.size)
-        wins = ~(parents < fx) & (fx.f < jnp.inf)
-        gain = jnp.where(
-            wins, jnp.nan_to_num(parents.level(parents) - fx.level(parents), posinf=0), 0
-        )
-        share, gain = taken.mean(axis=1, dtype=x.dtype), gain / gain.max()
-        mean = jnp.nan_to_num((gain * share**2).sum() / (gain * share).sum(), nan=1)
-        memory = jnp.append(swarm.memory[1:], (swarm.memory[0] + mean) / 2)
-        swarm = replace(swarm, ledger=ledger, memory=jnp.where(wins.any(), memory, swarm.memory))
-        return _with_successes(swarm, trials, select(wins, fx, fx.worst()), wins)
+        n, trials = len(swarm.x), swarm.trials(problem.box)
+        ledger, fx, _ = swarm.ledger.evaluate_leading(problem, trials.x, jnp.arange(n) < swarm.size)
+        swarm = replace(swarm, ledger=ledger)
+        smaller = jnp.floor(n + (_FEWEST - n) * swarm.progress).astype(jnp.int32)
+        return swarm.selected(trials, fx, smaller)
 
 
 def _partners(swarm: Ring) -> tuple[Array, Array, Array, Array]:
@@ -109,7 +123,7 @@ def _partners(swarm: Ring) -> tuple[Array, Array, Array, Array]:
     return i, b, r1, r2 + (r2 >= jnp.maximum(b, r1))
 
 
-def _with_successes(swarm: Ring, trials: Array, fx: Score, wins: Array) -> Ring:
+def _with_successes(swarm: Ring, trials: Array, fx: Score, wins: Array, smaller: Array) -> Ring:
     """They enter both sets, which then drop their worst."""
     n, size, count = len(trials), swarm.size, wins.sum(dtype=jnp.int32)
     slot = jnp.arange(n, dtype=jnp.int32)
@@ -118,7 +132,6 @@ def _with_successes(swarm: Ring, trials: Array, fx: Score, wins: Array) -> Ring:
     enters = (turn < count) & (slot < size)
     ring = select(enters, (lookup(trials, source), fx[source]), (swarm.x, swarm.fx))
 
-    smaller = jnp.floor(n + (_FEWEST - n) * swarm.progress).astype(jnp.int32)
     kept = _leading(ring[1].rank() < smaller)
     both = jax.tree.map(lambda *sets: jnp.concatenate(sets), (swarm.p, swarm.fp), (trials, fx))
     elite = both[1].argsort()[:n]

@@ -37,23 +37,29 @@ def test_the_partners_are_drawn_as_by_rejection():
 def test_successes_overwrite_the_ring_and_join_the_elite():
     state, random = after(3), np.random.default_rng(0)
     size, pointer = int(state.size), int(state.pointer)
-    state = replace(state, ledger=replace(state.ledger, n_evals=state.n_evals + 30))
+    smaller = size - 2
     wins = (random.random(12) < 0.7) & (np.arange(12) < size)
     trials, f = random.normal(size=(12, 4)), np.where(wins, random.uniform(1, 60, 12), np.inf)
-    found = _with_successes(state, *jax.device_put((trials, Score(f=f, violation=None), wins)))
+    found = _with_successes(
+        state, *jax.device_put((trials, Score(f=f, violation=None), wins, smaller))
+    )
 
     ring = list(zip(state.fx.f.tolist(), state.x.tolist(), strict=True))[:size]
     elite = list(zip(state.fp.f.tolist(), state.p.tolist(), strict=True))[:size]
     for row in np.flatnonzero(wins):
         ring[pointer], pointer = (f[row], trials[row].tolist()), (pointer + 1) % size
         elite.append((f[row], trials[row].tolist()))
-    smaller = int(12 + (4 - 12) * int(state.n_evals) / 150)
     while len(ring) > smaller:
         ring.remove(max(ring))
-    assert found.size == smaller < size and found.success == wins.sum() / size
+    assert found.size == smaller and found.success == wins.sum() / size
     assert found.x[:smaller].tolist() == [x for _, x in ring]
     assert found.p[:smaller].tolist() == [x for _, x in sorted(elite)[:smaller]]
     assert found.pointer == pointer % smaller
+
+
+def test_both_sets_shrink_linearly_to_4():
+    state = after(6)
+    assert 12 > state.size == int(12 + (4 - 12) * int(state.n_evals) / 150)
 
 
 def test_the_memory_moves_halfway_to_the_lehmer_mean():
