@@ -27,19 +27,24 @@ def autodiff(ledger: Ledger, problem: ProblemView, x: Array, fx: Score) -> tuple
     return ledger.differentiate(problem, x, fx)
 
 
-def finite(ledger: Ledger, problem: ProblemView, x: Array, fx: Score) -> tuple[Ledger, Array]:
+def finite(
+    ledger: Ledger, problem: ProblemView, x: Array, fx: Score, outward: bool = False
+) -> tuple[Ledger, Array]:
     """Forward differences, or backward ones at a wall: one evaluation per free coordinate.
 
-    They are taken again with wider steps if the function proves to compute in float32.
+    They are taken again with wider steps if the function proves to compute in float32. `outward`
+    takes the usual step, sqrt(eps) max(|x|, 1) away from 0, which depends on the origin and units.
     """
     box, dim, chunk = problem.box, problem.dim, min(_CHUNK, problem.dim)
     level = fx.level(fx)
 
     def near(is_wide: Array | bool) -> Array:
         eps = jnp.where(is_wide, rounding.SINGLE_EPS, jnp.finfo(x.dtype).eps).astype(x.dtype)
-        size = jnp.sqrt(eps) * jnp.maximum(jnp.abs(x), box.width / 100)
-        has_room = box.upper - x >= jnp.minimum(size, x - box.lower)
-        return box.clip(jnp.where(has_room, x + size, x - size))
+        size = jnp.sqrt(eps) * jnp.maximum(jnp.abs(x), 1 if outward else box.width / 100)
+        goes_up = box.upper - x >= jnp.minimum(size, x - box.lower)
+        if outward:
+            goes_up &= (x >= 0) | (x - box.lower < size)
+        return box.clip(jnp.where(goes_up, x + size, x - size))
 
     free = near(False) != x
     free = free if problem.integer is None else free & ~problem.integer

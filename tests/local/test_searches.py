@@ -89,6 +89,14 @@ def test_a_search_first_becomes_feasible():
     assert ledger.fg.violation == 0
 
 
+def test_the_usual_step_points_away_from_the_origin_unless_a_wall_is_there():
+    x = np.array([-3.0, -0.5, 0.0, 2.0, 3.0])
+    task = jaxpso.Problem(lambda point: 1e8 * jnp.sum((point - x) ** 2), -3, 3, 5)
+    ledger, fx = Ledger.open(task, Rng.from_key(jax.random.key(0)), x, 99).evaluate_one(task, x)
+    steps = local.finite(ledger, task, x, fx, outward=True)[1] / 1e8  # h^2 / h
+    np.testing.assert_allclose(steps, 2.0**-26 * np.array([3, -1, 1, 2, -3]), rtol=1e-6)
+
+
 def test_finite_differences_cost_one_evaluation_per_free_coordinate():
     lower = np.r_[np.ones(5), np.zeros(35)]
     task, x = jaxpso.Problem(lambda x: jnp.sum(x**3), lower, 1), np.ones(40)
