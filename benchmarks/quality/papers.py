@@ -2,8 +2,8 @@
 
 python -m benchmarks.quality.papers FOLDER
 
-The runs are kept in FOLDER, and a second call resumes. A page's section on causes is written by
-hand, and is left as it is.
+The runs are kept in FOLDER, and a second call resumes. A page's sections from "Why our figures
+differ" up to its list of tables and figures are written by hand, and are left as they are.
 """
 
 import re
@@ -15,20 +15,25 @@ import pandas as pd
 from jaxpso.study import _formats
 from jaxpso.study._formats import Block, Heading, Picture, Table, Text
 from jaxpso.study.papers import exhibits, matches
+from jaxpso.study.papers.outline import Cause
 from jaxpso.study.papers.protocols import PAPERS
-from jaxpso.study.papers.reproduce import Redone, redo, shown
+from jaxpso.study.papers.reproduce import Redone, redo
+from jaxpso.study.papers.verdicts import Outcome
 
 PAGES = Path(__file__).parents[2] / "docs" / "papers"
 CAUSES = "Why our figures differ"
+CONTENTS = "The paper's tables and figures"
+TALLY = ["Claims", "Hold", "Ties", *(f"Fail: {cause.lower()}" for cause in Cause)]
+TALLY += ["Hold with the optimum moved"]
 
 
 def claims(published: Redone, moved: Redone) -> list[Block]:
     blocks: list[Block] = [Heading("What the paper claims, and whether it holds")]
     rows = [
-        (claim.text, ". ".join(shown(first)), ". ".join(shown(second)))
-        for (claim, first), (_, second) in zip(published.findings, moved.findings, strict=True)
+        (first.claim.text, str(first), first.explanation, str(second))
+        for first, second in zip(published.verdicts, moved.verdicts, strict=True)
     ]
-    columns = ["Claim", "As published", "With the optimum moved"]
+    columns = ["Claim", "As published", "Why not", "With the optimum moved"]
     return [*blocks, Table(pd.DataFrame(rows, columns=columns))]
 
 
@@ -38,14 +43,14 @@ def contents(done: Redone) -> list[Block]:
     }
     rows = sorted((own | done.paper.not_redone).items())
     return [
-        Heading("The paper's tables and figures"),
+        Heading(CONTENTS),
         Table(pd.DataFrame(rows, columns=["Exhibit", "Here"])),
     ]
 
 
 def write_page(name: str, published: Redone, moved: Redone) -> None:
     path = PAGES / f"{name}.md"
-    causes = re.search(rf"## {CAUSES}\n\n(.*?)\n\n## ", path.read_text(), re.DOTALL)
+    causes = re.search(rf"## {CAUSES}\n\n(.*?)\n\n## {CONTENTS}", path.read_text(), re.DOTALL)
     first = next(i for i, b in enumerate(published.blocks) if re.match("Table|Figure", str(b[0])))
     opening = Text(
         f"{published.paper.about} The terms are explained in the overview of the papers."
@@ -66,17 +71,23 @@ def write_page(name: str, published: Redone, moved: Redone) -> None:
     path.write_text(text.replace("overview of the papers", "[overview of the papers](README.md)"))
 
 
+def tally(published: Redone, moved: Redone) -> list[int]:
+    """A claim that fails counts under the first of its causes."""
+    kinds = [each.causes[0][0] if each.causes else each.outcome for each in published.verdicts]
+    still = sum(each.outcome == Outcome.YES for each in moved.verdicts)
+    return [len(kinds), *map(kinds.count, [Outcome.YES, Outcome.TIE, *Cause]), still]
+
+
 def write_overview(done: dict[str, tuple[Redone, Redone]]) -> None:
     claimed, own, control = [], [], []
     for name, both in done.items():
         link, rows = f"[{both[0].paper.title}]({name}.md)", both[0].rows
-        held = [sum(found.holds for _, found in each.findings) for each in both]
-        claimed.append([link, len(both[0].findings), *held])
+        claimed.append([link, *tally(*both)])
         if len(rows):
             own.append([link, *matches.counts(rows[rows["proposed"]])])
             control.append([link, *matches.counts(both[0].control)])
     tables = {
-        "claims": (["Claims", "Hold as published", "Hold with the optimum moved"], claimed),
+        "claims": (TALLY, claimed),
         "own": (matches.MATCHES, own),
         "control": (matches.MATCHES, control),
     }
@@ -95,8 +106,7 @@ def main(folder: Path) -> None:
     for name, paper in PAPERS.items():
         keys = list(paper().exhibits)
         published, moved = (
-            redo(name, folder / (name + "-shifted" * shifted), keys, False, shifted, True)
-            for shifted in (False, True)
+            redo(name, folder / name, keys, False, shifted, True) for shifted in (False, True)
         )
         if missing := published.missing + moved.missing:
             sys.exit("\n".join(missing))

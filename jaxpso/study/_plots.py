@@ -116,7 +116,8 @@ def _panel(ax: Any, cells: list[Stored], styles: dict[str, Any], floor: float) -
     least = min(cell.curves.min() for cell in cells)
     is_log = np.isfinite(least) and (least > -1e-8 if cells[0].has_optimum else least >= 0)
     lowest = max(least, floor)
-    limits = (lowest, lowest * 10.0**_MOST_DECADES) if is_log else (-np.inf, np.inf)
+    highest = max(lowest, 1e-30) * 10.0**_MOST_DECADES  # a lower floor must not cut off the start
+    limits = (lowest, highest) if is_log else (-np.inf, np.inf)
     lines = {}
     for cell in cells:
         curves = np.where(cell.curves < np.inf, cell.curves.clip(*limits), np.inf)

@@ -1,3 +1,4 @@
+from functools import partial
 from importlib import resources
 
 import numpy as np
@@ -8,8 +9,9 @@ import jaxpso
 from jaxpso import study
 from jaxpso._compile.internals import enable_x64
 from jaxpso.study._store import Stored
-from jaxpso.study.papers import exhibits, judges, matches
+from jaxpso.study.papers import exhibits, judges, matches, verdicts
 from jaxpso.study.papers.matches import match, verdict
+from jaxpso.study.papers.outline import Cause, Claim, Doubt, Reading
 from jaxpso.study.papers.protocols import PAPERS
 
 
@@ -106,6 +108,68 @@ def test_a_claim_fails_for_the_worse_algorithm(judge):
     cells = [cell(name, f, size * spread) for f in "fg" for name, size in (("a", 1), ("b", 50))]
     assert (judge("a", "b", cells).holds, judge("b", "a", cells).holds) == (True, False)
     assert not judges.are_alike(cells).holds
+
+
+SPREAD = np.linspace(1, 2, 20)
+LOWER = Claim("a is lower", "1", partial(judges.beats, ["a"], "b", None))
+
+
+@pytest.fixture
+def few_resamples(monkeypatch):
+    monkeypatch.setattr(verdicts, "_RESAMPLES", 25)
+
+
+@pytest.mark.usefixtures("few_resamples")
+@pytest.mark.parametrize(
+    ("errors", "outcome", "causes"),
+    [
+        (SPREAD / 2, "Yes", []),
+        (SPREAD[::-1] - 0.01, "A tie", []),
+        (SPREAD[::-1] + 0.01, "A tie", []),
+        (SPREAD * 2, "No", [Cause.UNKNOWN]),
+        ([*SPREAD[1:] / 2, 1e3], "No", [Cause.STRAY]),
+        ([*SPREAD[1:] * 2, 1e3], "No", [Cause.UNKNOWN]),  # it would fail without that run too
+    ],
+)
+def test_a_verdict_tells_ties_and_stray_runs_from_failures(errors, outcome, causes):
+    found = verdicts.explained(LOWER, [cell("a", "f", errors), cell("b", "f", SPREAD)], [])
+    assert (found.outcome, [cause for cause, _ in found.causes]) == (outcome, causes)
+
+
+@pytest.mark.usefixtures("few_resamples")
+def test_a_cause_counts_only_if_the_claim_holds_without_it():
+    sizes = {("a", "f"): 1, ("b", "f"): 3, ("a", "g"): 3, ("b", "g"): 1}
+    cells = [cell(*labels, size * SPREAD) for labels, size in sizes.items()]
+    holds, fails = verdicts.judged(LOWER, cells[:2]), verdicts.judged(LOWER, cells)
+
+    def why(doubted, *readings):
+        claim = LOWER._replace(doubt=Doubt(Cause.FIGURES, [doubted], "A misprint."))
+        return verdicts.explained(claim, cells, list(readings)).explanation
+
+    assert why("g") == "The paper's own figures. It holds without g. A misprint."
+    assert why("f", (Reading("absorb", "1", None), holds)).endswith("It holds with absorb.")
+    assert why("f", (Reading("absorb", "1", None), fails)) == "Not found."
+
+
+def test_a_lead_over_the_functions_must_be_significant():
+    def is_ahead(n_functions, label, other):
+        sizes = {"a": 1, "b": 2}.items()
+        cells = [
+            cell(k, f"f{i}", v * i * SPREAD) for i in range(1, n_functions + 1) for k, v in sizes
+        ]
+        return judges.is_significantly_ahead(label, [other], cells).holds
+
+    # With n wins of n, p is 2 / 2^n.
+    assert [is_ahead(5, "a", "b"), is_ahead(6, "a", "b"), is_ahead(6, "b", "a")] == [0, 1, 0]
+
+
+def test_no_points_in_the_box_have_the_deviation_that_is_marked_impossible():
+    exhibit = PAPERS["rlpso"]().exhibits["6"]
+    figures = matches.published("rlpso").query("table == '6'")
+    row = figures.set_index(["variant", "function"]).sort_index().loc[exhibit.impossible[0]]
+    mean, sd = row.set_index("statistic")["value"].astype(float)[["mean", "std"]]
+    worst = 2 * 418.983 * exhibit.grids[0].dim
+    assert sd**2 > 30 / 29 * mean * (worst - mean)  # the Bhatia-Davis bound
 
 
 def test_every_table_and_figure_of_each_paper_is_accounted_for():

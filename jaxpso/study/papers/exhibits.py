@@ -16,9 +16,9 @@ from jaxpso.study._report import across
 from jaxpso.study._store import Stored
 from jaxpso.study.papers import judges, matches
 from jaxpso.study.papers.outline import Exhibit, Reading
+from jaxpso.study.papers.verdicts import Verdict
 from jaxpso.variants.rlpso import RLPSO
 
-_FLOOR = 1e-30  # of the curves
 _MOMENTS = (1, 5, 15, 20)  # the generations of reverse learning that RLPSO's Figure 2 shows
 
 
@@ -60,7 +60,8 @@ def reading(
     names, rows = ["variant", "function", "dim"], []
     before = {(cell.variant, cell.function, cell.dim): cell for cell in usual}
     usual_rows = usual_rows[usual_rows["table"] == reading.exhibit]
-    known = [each.set_index(names).to_dict("index") for each in (usual_rows, other_rows)]
+    means = (each[each["statistic"] == "mean"] for each in (usual_rows, other_rows))
+    known = [each.set_index(names).to_dict("index") for each in means]
     for cell in others:
         if (key := (cell.variant, cell.function, cell.dim)) in before:
             was, now = (each.get(key, {}) for each in known)
@@ -69,9 +70,16 @@ def reading(
     columns = ["algorithm", "function", "published mean", "our usual mean", "its match"]
     columns += ["mean in this reading", "match in this reading", "median in this reading"]
     table = pd.DataFrame(rows, columns=columns).dropna(axis="columns", how="all")
-    who = " and ".join(reading.grid.algorithms) if len(reading.grid.algorithms) < 3 else "all"
+    labels = list(reading.grid.algorithms)
+    who = "all" if labels == list(exhibit.grids[0].algorithms) else ", ".join(labels)
     text = f"Another reading of {title(reading.exhibit, exhibit)}: {who} with {reading.title}"
     return [Heading(text), Table(table)]
+
+
+def claims(verdicts: list[Verdict]) -> list[Block]:
+    """Those of a reading."""
+    rows = [(each.claim.text, str(each)) for each in verdicts]
+    return [Table(pd.DataFrame(rows, columns=["Claim", "In this reading"]))] if rows else []
 
 
 def _errors(rows: pd.DataFrame) -> list[Block]:
@@ -163,7 +171,7 @@ def _savings(cells: list[Stored]) -> list[Block]:
 
 
 def _curves(key: str, exhibit: Exhibit, cells: list[Stored]) -> list[Block]:
-    pictures = _report.curves(cells, f"figure_{key.lstrip('F')}", _FLOOR)
+    pictures = _report.curves(cells, f"figure_{key.lstrip('F')}", exhibit.floor)
     if key.startswith("F"):  # a table has its final errors
         return pictures
     summary = _statistics.summary(_store.runs_table(cells))

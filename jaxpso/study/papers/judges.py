@@ -1,5 +1,8 @@
 """Whether a paper's claim holds in our runs. Each judge takes an exhibit's cells last."""
 
+import collections
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
@@ -31,6 +34,18 @@ def wins_more(label: str, test: str, cells: list[Stored]) -> Finding:
     return _all("Ahead", scores.groupby(tests["variant"], sort=False).sum() > 0, "against")
 
 
+def is_significantly_ahead(label: str, others: list[str], cells: list[Stored]) -> Finding:
+    """By a signed-rank test on the functions' mean errors."""
+    means = raw_errors(cells)
+    tests = {
+        other: _statistics.two_sided("signedrank", *means[[label, other]].to_numpy().T)
+        for other in others
+    }
+    listed = ", ".join(f"{p:.2g} against {other}" for other, (p, _) in tests.items())
+    holds = all(p < _statistics.ALPHA and lean < 0 for p, lean in tests.values())
+    return Finding(holds, f"p = {listed}.")
+
+
 def ranks_first(labels: list[str], cells: list[Stored]) -> Finding:
     ranks = raw_errors(cells).rank(axis=1).mean()
     others = ranks.drop(labels)
@@ -39,17 +54,19 @@ def ranks_first(labels: list[str], cells: list[Stored]) -> Finding:
     return Finding(bool(ranks[labels].max() < others.min()), f"Mean ranks: {listed}.")
 
 
-def is_fastest(label: str, functions: list[str], cells: list[Stored], places: int = 1) -> Finding:
-    """By the mean logarithm of the median error over the run, counted down to 1e-8."""
-    areas = [
-        (cell.function, cell.variant, np.log(np.median(cell.curves, axis=0).clip(ZERO)).mean())
-        for cell in cells
-        if cell.function in functions
-    ]
-    table = pd.DataFrame(areas, columns=["function", "variant", "area"])
-    ranks = table.assign(rank=table.groupby("function")["area"].rank(method="min"))
-    own = ranks[ranks["variant"] == label].set_index("function")["rank"]
-    return _all("First" if places == 1 else f"Among the first {places}", own <= places)
+def is_fastest(
+    label: str, functions: list[str] | None, cells: list[Stored], places: int = 1
+) -> Finding:
+    areas = _areas(_on(functions, cells))
+    is_placed = areas.rank(axis=1, method="min")[label] <= places
+    return _all("First" if places == 1 else f"Among the first {places}", is_placed)
+
+
+def levels_off(least: str, enough: str, most: str, cells: list[Stored]) -> Finding:
+    """`most` is faster than `least`, and `enough` comes within a quarter of that gain."""
+    areas = _areas(cells)
+    gain, rest = areas[least] - areas[most], areas[enough] - areas[most]
+    return _all("Within a quarter of the whole gain", rest.abs() < gain / 4)
 
 
 def are_alike(cells: list[Stored]) -> Finding:
@@ -76,12 +93,30 @@ def savings(label: str, other: str, cells: list[Stored]) -> pd.Series:
 
 def raw_errors(cells: list[Stored], statistic: str = "mean") -> pd.DataFrame:
     """Cases down and variants across. The papers rank and test their errors, however small."""
-    return _statistics.wide(_statistics.summary(_store.runs_table(cells)), statistic)
+    return _table(cells, lambda cell: getattr(np, statistic)(cell.errors))
+
+
+def _table(cells: list[Stored], figure: Callable[[Stored], float]) -> pd.DataFrame:
+    """Made without a table of the runs, as each claim is judged on many resamples."""
+    rows: dict[tuple[str, int], dict[str, float]] = collections.defaultdict(dict)
+    for cell in cells:
+        rows[cell.function, cell.dim][cell.variant] = figure(cell)
+    cases = pd.MultiIndex.from_tuples(rows, names=_statistics.CASE)
+    return pd.DataFrame(list(rows.values()), cases).rename_axis(columns="variant")
+
+
+def _areas(cells: list[Stored]) -> pd.DataFrame:
+    """Speed, as the mean logarithm of the median error over the run, counted down to 1e-8."""
+    areas = _table(cells, lambda cell: np.log(np.median(cell.curves, axis=0).clip(ZERO)).mean())
+    return areas.droplevel("dim")
 
 
 def _statistic(cells: list[Stored], name: str, functions: list[str] | None) -> pd.DataFrame:
-    table = raw_errors(cells, name).droplevel("dim")
-    return _statistics.floored(table if functions is None else table.loc[functions], ZERO)
+    return _statistics.floored(raw_errors(_on(functions, cells), name).droplevel("dim"), ZERO)
+
+
+def _on(functions: list[str] | None, cells: list[Stored]) -> list[Stored]:
+    return [cell for cell in cells if functions is None or cell.function in functions]
 
 
 def _all(what: str, met: pd.Series, link: str = "on") -> Finding:

@@ -1,5 +1,6 @@
 """The terms in which a paper's protocol is written."""
 
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -33,14 +34,17 @@ class Exhibit(NamedTuple):
     kind: str = "errors"
     published: dict[str, Any] | None = None  # figures of the paper's that are not errors
     is_figure: bool = False
+    floor: float = 1e-30  # of its curves
+    impossible: tuple[tuple[str, str], ...] = ()  # the algorithm and function of such figures
 
 
 class Reading(NamedTuple):
-    """Another set-up for some cells of an exhibit, which the paper's text does not support."""
+    """Another set-up for some cells of an exhibit."""
 
     title: str
     exhibit: str
     grid: Grid  # its algorithms have the labels of the columns that they stand for
+    is_against_text: bool = False  # no claim is judged under such a one
 
 
 class Finding(NamedTuple):
@@ -48,10 +52,26 @@ class Finding(NamedTuple):
     evidence: str
 
 
+class Cause(enum.StrEnum):
+    FIGURES = "The paper's own figures"
+    STRAY = "One stray run"
+    CHOICE = "A choice of ours"
+    UNKNOWN = "Not found"
+
+
+class Doubt(NamedTuple):
+    """A reason not to hold some functions or algorithms against a claim."""
+
+    cause: Cause
+    labels: list[str]
+    text: str
+
+
 class Claim(NamedTuple):
     text: str
     exhibit: str
     judge: Callable[[list[Stored]], Finding]  # it gets the exhibit's cells
+    doubt: Doubt | None = None
 
 
 class Paper(NamedTuple):

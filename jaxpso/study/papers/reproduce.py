@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -15,9 +15,10 @@ from jaxpso.study._cells import Cell, Function
 from jaxpso.study._formats import Block, Heading, Table, Text
 from jaxpso.study._runner import run_cells
 from jaxpso.study._store import Stored
-from jaxpso.study.papers import exhibits, matches
-from jaxpso.study.papers.outline import Exhibit, Finding, Grid, Paper, Reading, first
+from jaxpso.study.papers import exhibits, matches, verdicts
+from jaxpso.study.papers.outline import Exhibit, Grid, Paper, Reading, first
 from jaxpso.study.papers.protocols import PAPERS
+from jaxpso.study.papers.verdicts import Verdict
 from jaxpso.variants import listed
 
 _CONTROL = "plain pso"
@@ -51,12 +52,12 @@ def reproduce(
     name = checks.one_of("paper", paper, PAPERS)
     folder = local_path("out", out).absolute()
     done = redo(name, folder, _chosen(name, table, figure), quick, shifted, progress)
-    claims = [(claim.text, *shown(found)) for claim, found in done.findings]
+    claims = [(v.claim.text, v.outcome, v.evidence, v.explanation) for v in done.verdicts]
     blocks: list[Block] = [_report.origin(done.stored)] if done.stored else []
     blocks += [Text(done.paper.about), *_report.absences(done.missing)]
     if claims:
-        shown_claims = pd.DataFrame(claims, columns=["The paper claims", "Holds", "Evidence"])
-        blocks += [Heading("Claims"), Table(shown_claims, "claims")]
+        shown = pd.DataFrame(claims, columns=["The paper claims", "Holds", "Evidence", "Cause"])
+        blocks += [Heading("Claims"), Table(shown.drop(columns=["Cause"] * shifted), "claims")]
     notes = (("with every optimum moved", shifted), ("a quick sample", quick))
     title = ", ".join([done.paper.title, *(note for note, applies in notes if applies)])
     _formats.write(folder, title, blocks + done.blocks)
@@ -70,7 +71,7 @@ class Redone(NamedTuple):
     missing: list[str]
     rows: pd.DataFrame
     control: pd.DataFrame  # as `rows`, for plain pso in the place of the proposed algorithm
-    findings: list[tuple[Any, Finding]]
+    verdicts: list[Verdict]
     blocks: list[Block]
 
 
@@ -92,7 +93,11 @@ def redo(
         raise ValueError(f"no cell finished; {missing[0]}")
 
     def compared(key: str, cells: list[Stored]) -> pd.DataFrame:
-        return matches.beside(figures, key, cells, whole[key].grids[0].runs)
+        rows = matches.beside(figures, key, cells, whole[key].grids[0].runs)
+        for label, function in whole[key].impossible:
+            is_cell = (rows["variant"] == label) & (rows["function"] == function)
+            rows.loc[is_cell, "match"] = "untestable"
+        return rows
 
     own = {key: _select(stored, each.grids) for key, each in chosen.items()}
     rows = _joined([compared(key, own[key]) for key in tables])
@@ -102,23 +107,29 @@ def redo(
     control = _joined([compared(key, cells) for key, cells in renamed.items()])
     blocks = _summary(rows, control)
     blocks += [Heading("Where we depart from the paper"), *map(Text, paper.departures)]
+    is_whole = not (quick or missing)
+    claims = [claim for claim in paper.claims if claim.exhibit in chosen and is_whole]
+    reread: list[tuple[Reading, Verdict]] = []
     for reading in readings:
         others = _select(stored, [_labelled(reading)])
         others = [dataclasses.replace(c, variant=c.variant.partition(" with ")[0]) for c in others]
         key = reading.exhibit
-        other_rows = compared(key, others)
-        blocks += exhibits.reading(reading, whole[key], own[key], others, rows, other_rows)
+        exchanged = _select(own[key] + others, whole[key].grids)
+        concerned = [c for c in claims if c.exhibit == key and not reading.is_against_text]
+        under = [verdicts.judged(claim, exchanged) for claim in concerned]
+        reread += [(reading, verdict) for verdict in under]
+        blocks += exhibits.reading(
+            reading, whole[key], own[key], others, rows, compared(key, others)
+        )
+        blocks += exhibits.claims(under)
     for key, exhibit in chosen.items():
         if own[key] or not exhibit.grids:
             blocks += exhibits.blocks(name, key, exhibit, own[key], rows[rows["table"] == key])
-    is_whole = not (quick or missing)
-    claims = [claim for claim in paper.claims if claim.exhibit in chosen and is_whole]
-    findings = [(claim, claim.judge(own[claim.exhibit])) for claim in claims]
-    return Redone(paper, stored, missing, rows, control, findings, blocks)
-
-
-def shown(finding: Finding) -> tuple[str, str]:
-    return "Yes" if finding.holds else "No", finding.evidence
+    found = [
+        verdicts.explained(claim, own[claim.exhibit], [r for r in reread if r[1].claim is claim])
+        for claim in claims
+    ]
+    return Redone(paper, stored, missing, rows, control, found, blocks)
 
 
 def _chosen(name: str, table: int | None, figure: int | None) -> list[str]:
@@ -168,6 +179,7 @@ def _cells(grid: Grid, shifted: bool) -> list[Cell]:
 
 
 def _select(stored: list[Stored], grids: list[Grid]) -> list[Stored]:
+    """Of two cells with the same labels, it takes the later."""
     known = {(cell.variant, cell.function, cell.dim): cell for cell in stored}
     wanted = [(a, f, g.dim) for g in grids for f in g.functions for a in g.algorithms]
     return [known[names] for names in wanted if names in known]

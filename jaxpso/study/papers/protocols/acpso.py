@@ -15,7 +15,7 @@ def paper() -> Paper:
 
     def figure(title: str, algorithms: dict[str, Variant], generations: int) -> Exhibit:
         grid = Grid(algorithms, functions, 30, 30, 50 * (1 + generations))
-        return Exhibit(title, [grid], "curves", is_figure=True)
+        return Exhibit(title, [grid], "curves", is_figure=True, floor=1e-300)
 
     plain = {"n_particles": 50, "c1": 1.454, "c2": 1.454}
     field = {
@@ -35,15 +35,16 @@ def paper() -> Paper:
         "4": figure("against other variants", field, 1000),
     }
 
-    def fastest(label: str) -> partial[judges.Finding]:
-        return partial(judges.is_fastest, label, ["sphere", "griewank", "rastrigin"])
+    def fastest(label: str, *only: str) -> partial[judges.Finding]:
+        return partial(judges.is_fastest, label, list(only) or None)
 
+    levels_off = partial(judges.levels_off, "beta = 1", "beta = 3", "beta = 5")
     overall = "It converges faster than the four others on Sphere, Griewank and Rastrigin."
     claims = [
         Claim("The sine converges faster than the tangent and the cosine.", "1", fastest("sin")),
         Claim("An angle of up to pi/8 converges the fastest.", "2", fastest("alpha < pi/8")),
-        Claim("The largest exponent converges the fastest.", "3", fastest("beta = 5")),
-        Claim(overall, "4", fastest("ACPSO")),
+        Claim("A larger exponent converges faster, but gains little beyond 3.", "3", levels_off),
+        Claim(overall, "4", fastest("ACPSO", "sphere", "griewank", "rastrigin")),
     ]
     departures = [
         "The paper gives 1,000 generations for Figure 4. The 200, 200 and 100 of Figures 1 to 3 "
@@ -55,8 +56,13 @@ def paper() -> Paper:
         "MTPSO is a reconstruction.",
     ]
     usual = listed.pso(n_particles=50, inertia=(0.729, 0.2), c1=2, c2=2)
-    readings = [Reading("c1 = c2 = 2", "4", exhibits["4"].grids[0].of(LDPSO=usual))]
+    readings = [
+        Reading("c1 = c2 = 2", "4", exhibits["4"].grids[0].of(LDPSO=usual), is_against_text=True)
+    ]
     others = {"Table 1": "It lists the functions."}
     title = "ACPSO (Ren and Wang, 2011)"
-    about = "The paper has curves but no table of results, so only its claims can be checked."
+    about = (
+        "The paper has curves but no table of results, so only its claims can be checked. The "
+        "first three cover all four functions. For the last, the paper itself excepts Rosenbrock."
+    )
     return Paper(title, about, ("ACPSO",), exhibits, claims, departures, readings, others)

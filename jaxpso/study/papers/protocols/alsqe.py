@@ -1,12 +1,14 @@
 """ALSQE-HPSO: Cao, Li and Zhang (2018)."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from jaxpso.local import finite
 from jaxpso.parts import Variant
 from jaxpso.study._cells import Function
 from jaxpso.study.papers import judges
-from jaxpso.study.papers.outline import Claim, Exhibit, Grid, Paper, numbered
+from jaxpso.study.papers.outline import Claim, Exhibit, Grid, Paper, Reading, numbered
 from jaxpso.variants import REGISTRY, listed
 
 
@@ -80,10 +82,15 @@ def paper() -> Paper:
         "If the entropy never falls, ours searches once when the budget left just covers that.",
         "Gradients are counted finite differences. The paper does not say how it takes them.",
     ]
+    outward = {
+        label: replace(family(10).algorithms[label], gradient=partial(finite, outward=True))
+        for label in hybrids[:3]
+    }
+    readings = [Reading("the usual difference step", "2", grid(10, outward))]
     others = {"Table 1": "It lists the functions."}
     title = "ALSQE-HPSO (Cao et al., 2018)"
     about = (
         "F1 to F8 are Griewank, Rastrigin, non-continuous Rastrigin, Schwefel, Weierstrass, moved "
         "non-continuous Rastrigin, moved Schwefel and the composition CF1."
     )
-    return Paper(title, about, ("ACL",), exhibits, claims, departures, [], others)
+    return Paper(title, about, ("ACL",), exhibits, claims, departures, readings, others)

@@ -5,7 +5,17 @@ from functools import partial
 from jaxpso.parts import Variant
 from jaxpso.study._cells import Function
 from jaxpso.study.papers import judges
-from jaxpso.study.papers.outline import Claim, Exhibit, Grid, Paper, Reading, first, numbered
+from jaxpso.study.papers.outline import (
+    Cause,
+    Claim,
+    Doubt,
+    Exhibit,
+    Grid,
+    Paper,
+    Reading,
+    first,
+    numbered,
+)
 from jaxpso.variants import REGISTRY, listed
 
 
@@ -45,14 +55,15 @@ def paper() -> Paper:
     groups = {name: list(functions)[start:end] for name, (start, end) in ends.items()}
     exhibits["F3"] = Exhibit("Friedman ranks by group", [main], "groups", groups, is_figure=True)
     ranks_first = partial(judges.ranks_first, ["NCOPSO"])
-    wins = "It wins more rank-sum tests than it loses, against each of the six others."
+    wins = "Over all 36 functions it is significantly better than PSO and FIPS."
     lowest = "It has the lowest mean on the radar problem."
+    rebuilt = Doubt(Cause.CHOICE, ["OPSO", "GOPSO"], "Two of its rivals are our reconstructions.")
     claims = [
         Claim("It has the best mean rank of the seven over all 36 functions.", "1", ranks_first),
-        Claim(wins, "1", partial(judges.wins_more, "NCOPSO", "ranksum")),
+        Claim(wins, "1", partial(judges.is_significantly_ahead, "NCOPSO", ["PSO", "FIPS"])),
         Claim("A neighbourhood's centroid ranks ahead of the whole swarm's.", "3", ranks_first),
         Claim("The random topology ranks ahead of the ring and the grid.", "4", ranks_first),
-        Claim(lowest, "5", partial(judges.is_lowest, "NCOPSO", None)),
+        Claim(lowest, "5", partial(judges.is_lowest, "NCOPSO", None), rebuilt),
     ]
     departures = [
         "The paper prints no inertia, coefficients, guide or bound rule for NCOPSO. We chose ours "
@@ -65,12 +76,12 @@ def paper() -> Paper:
     ]
     schwefel = {"f8": Function("normalized_schwefel", keywords={"start_lower": -250})}
     off_centre = main.of(FIPS=algorithms["FIPS"])._replace(functions=schwefel)
-    clipped = main.of(PSO=listed.pso(bounds="clip"))._replace(functions=first(8, functions))
+    clipped = main.of(PSO=listed.pso(bounds="clip"))
     official = radar._replace(functions={"radar": Function("radar")})
     readings = [
-        Reading("a start in [-250, 500]", "1", off_centre),
+        Reading("a start in [-250, 500]", "1", off_centre, is_against_text=True),
         Reading("the bound rule clip", "1", clipped),
-        Reading("the objective of CEC 2011's code", "5", official),
+        Reading("the objective of CEC 2011's code", "5", official, is_against_text=True),
     ]
     others = {"Figure 1": "It is a sketch of the two kinds of centroid."}
     title = "NCOPSO (Zhou et al., 2017)"

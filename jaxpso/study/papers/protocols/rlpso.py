@@ -1,11 +1,22 @@
 """RLPSO: Xia, Liu, Gao, Li and Zeng (2015)."""
 
+from dataclasses import replace
 from functools import partial
 
 from jaxpso.parts import Variant
 from jaxpso.study._cells import Function
 from jaxpso.study.papers import judges
-from jaxpso.study.papers.outline import Claim, Exhibit, Grid, Paper, Reading, first, numbered
+from jaxpso.study.papers.outline import (
+    Cause,
+    Claim,
+    Doubt,
+    Exhibit,
+    Grid,
+    Paper,
+    Reading,
+    first,
+    numbered,
+)
 from jaxpso.variants import listed
 
 
@@ -35,7 +46,7 @@ def paper() -> Paper:
         "3": Exhibit("D = 30, N = 20", [Grid(field(20), functions, 30, 30, 100_000)]),
         "4": Exhibit("D = 100, N = 30", [large]),
         "5": Exhibit("t-tests on Table 4", [large], "ttest", t_tests),
-        "6": Exhibit("without reverse learning", [without]),
+        "6": Exhibit("without reverse learning", [without], impossible=(("LPSO", "F4"),)),
     }
     exhibits["F1"] = Exhibit("convergence at D = 100", [large], "curves", is_figure=True)
     exhibits["F2"] = Exhibit("the particles in reverse learning", [], "reversal", is_figure=True)
@@ -44,11 +55,14 @@ def paper() -> Paper:
     fastest = "At D = 100 it converges the fastest, or nearly so, on all functions but F3."
     reverse = "Reverse learning lowers the mean error on each of F1 to F4."
     all_but_f3 = [name for name in functions if name != "F3"]
+    fourth = "Its Table 4 has it fourth on F4, at 20 times the error of CPSO."
+    beyond = "Its Table 6 gives LPSO a deviation on F4 that no points in the box can have."
+    behind, misprint = (Doubt(Cause.FIGURES, ["F4"], text) for text in (fourth, beyond))
     claims = [
         Claim(lowest, "3", partial(judges.is_lowest, "RLPSO", ["F1", "F2", "F7", "F9"])),
         Claim(wins, "4", partial(judges.wins_more, "RLPSO", "ttest")),
-        Claim(fastest, "F1", partial(judges.is_fastest, "RLPSO", all_but_f3, places=2)),
-        Claim(reverse, "6", partial(judges.beats, ["RLPSO"], "LPSO", None)),
+        Claim(fastest, "F1", partial(judges.is_fastest, "RLPSO", all_but_f3, places=2), behind),
+        Claim(reverse, "6", partial(judges.beats, ["RLPSO"], "LPSO", None), misprint),
     ]
     departures = [
         "Equation 2 prints the old velocity in the move. We move by the new one, as PSO does.",
@@ -59,12 +73,15 @@ def paper() -> Paper:
         "RCPSO is a stand-in, as we did not have its paper.",
     ]
     schwefel = {"F4": Function("schwefel", keywords={"start_lower": -250})}
-    absorbing = large.of(RLPSO=listed.rlpso(n_particles=30, bounds="absorb"))
-    readings = [Reading("the bound rule absorb", "4", absorbing)]
+    readings = []
+    for key, rule in (("3", "absorb"), ("4", "absorb"), ("3", "reflect")):
+        (grid,) = exhibits[key].grids
+        other = replace(grid.algorithms["RLPSO"], bounds=rule)
+        readings.append(Reading(f"the bound rule {rule}", key, grid.of(RLPSO=other)))
     for key in ("3", "4"):
         (grid,) = exhibits[key].grids
         grid = grid.of(wFIPS=grid.algorithms["wFIPS"])._replace(functions=schwefel)
-        readings.append(Reading("a start in [-250, 500]", key, grid))
+        readings.append(Reading("a start in [-250, 500]", key, grid, is_against_text=True))
     others = {"Table 1": "It lists the baselines' settings.", "Table 2": "It lists the functions."}
     title = "RLPSO (Xia et al., 2015)"
     about = (

@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from jaxpso.study._cells import Function
 from jaxpso.study.papers import judges
-from jaxpso.study.papers.outline import Claim, Exhibit, Grid, Paper, Reading
+from jaxpso.study.papers.outline import Cause, Claim, Doubt, Exhibit, Grid, Paper, Reading
 from jaxpso.variants import listed
 
 
@@ -13,7 +14,7 @@ def paper() -> Paper:
     starts = {"sphere": 50, "ackley": 16, "rastrigin": 2.56}
     functions = {name: Function(name, keywords={"start_lower": x}) for name, x in starts.items()}
     for name in ("ackley", "rastrigin"):
-        functions[f"rotated_{name}"] = replace(functions[name], rotated="salomon")
+        functions[f"rotated_{name}"] = replace(functions[name], rotated="planes")
     algorithms = {
         "SwPSO": listed.swpso(),
         "SPSO": listed.constriction(n_particles=50, topology="ring", vmax=1),
@@ -31,22 +32,31 @@ def paper() -> Paper:
     lowest = "It has the lowest mean error of the nine on all functions but Sphere."
     learning = "Stepwise learning alone, SLPSO, beats SPSO on all five functions."
     evaluation = "Stepwise evaluation alone, SEPSO, beats SPSO on the four multimodal functions."
+    text = "Its Table 2 has no significant lead over SLPSO there, and we miss its figure."
+    level = Doubt(Cause.FIGURES, ["rotated_rastrigin"], text)
     claims = [
-        Claim(lowest, "2", partial(judges.is_lowest, "SwPSO", multimodal)),
+        Claim(lowest, "2", partial(judges.is_lowest, "SwPSO", multimodal), level),
         Claim(learning, "2", partial(judges.beats, ["SLPSO"], "SPSO", None)),
         Claim(evaluation, "2", partial(judges.beats, ["SEPSO"], "SPSO", multimodal)),
     ]
     departures = [
         "The paper lets every algorithm's particles leave the box. Our CPSO-H clips them.",
         "The particles move all at once, where the paper moves them in turn.",
-        "Salomon's name is used for two kinds of rotation. We take the denser one.",
+        "Salomon's name is used for two kinds of rotation. We take that of the CLPSO paper, which "
+        "this one cites for its functions.",
         "Figure 1 shows some of the functions in the paper, and all five here.",
     ]
-    anywhere = {label: replace(function, keywords={}) for label, function in functions.items()}
-    by_coordinates = grid.of(**{label: algorithms[label] for label in ("SEPSO", "CPSO-H")})
+    rotated = {label: function for label, function in functions.items() if function.rotated}
+
+    def with_other(**changes: Any) -> Grid:
+        return grid._replace(functions={k: replace(f, **changes) for k, f in rotated.items()})
+
+    stricter = {label: replace(algorithms[label], trials=8) for label in ("SwPSO", "SEPSO")}
     readings = [
+        Reading("a dense rotation", "2", with_other(rotated="salomon")),
         Reading("stay_coupled=True", "2", grid.of(SwPSO=listed.swpso(stay_coupled=True))),
-        Reading("starts over the whole box", "2", by_coordinates._replace(functions=anywhere)),
+        Reading("starts over the whole box", "2", with_other(keywords={}), is_against_text=True),
+        Reading("trials=8", "2", with_other().of(**stricter), is_against_text=True),
     ]
     others = {"Table 1": "It lists the functions."}
     title = "SwPSO (Hu et al., 2009)"
