@@ -5,21 +5,33 @@ import functools
 import inspect
 import re
 import shlex
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
 import pytest
-import typer
 
 import jaxpso
 from docs.tools import outputs, reference
 from jaxpso import cli
 from jaxpso._compile.internals import enable_x64
-from jaxpso.study import _spec
+from jaxpso.study import _runner, _spec
+from jaxpso.study.papers import reproduce
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]\d+)?")
+TEXT = "".join(page.read_text() for page in PAGES if page.parent.name != "reference")
+
+
+def blocks(language):
+    return re.findall(rf"^```{language}\n(.*?)^```", TEXT, re.DOTALL | re.MULTILINE)
+
+
+# In blocks, and those in the text that have options and no placeholder in capitals.
+COMMANDS = re.findall(r"^jaxpso .*", "".join(blocks("sh")), re.MULTILINE)
+COMMANDS += re.findall(r"`(?:python -m )?(jaxpso [^`A-Z]*--[^`A-Z]*)`", TEXT)
+STUDY_COMMANDS = [line for line in COMMANDS if line.split()[1] in ("study", "report")]
 
 
 def pages_with(language):
@@ -38,26 +50,67 @@ def test_examples(page, tmp_path, monkeypatch):
                 np.testing.assert_allclose(found, wanted, rtol=0.02, atol=0.01)
 
 
-@pytest.mark.parametrize("page", pages_with("toml"), ids=lambda page: page.name)
-def test_specs(page, tmp_path):
-    (tmp_path / "my_module.py").write_text(
+@pytest.fixture
+def short_studies(monkeypatch):
+    """Two runs of 200, of each variant on the first function and of the last one on all."""
+    run_cells = _runner.run_cells
+
+    def shortened(cells, *args):
+        cells = [
+            c
+            for c in cells
+            if c.function_label == cells[0].function_label
+            or c.variant_label == cells[-1].variant_label
+        ]
+        return run_cells([dataclasses.replace(c, runs=2, max_evals=200) for c in cells], *args)
+
+    for module in (_runner, reproduce):
+        monkeypatch.setattr(module, "run_cells", shortened)
+
+
+def run_command(line, capsys):
+    """`--quick` is added to `reproduce`, whose experiments take up to an hour."""
+    arguments = shlex.split(line, comments=True)[1:]
+    arguments += ["--quick"] * (arguments[0] == "reproduce" and "--quick" not in arguments)
+    assert cli.main(arguments) == 0, capsys.readouterr().err
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("spec", blocks("toml"), ids=lambda text: text[:40])
+@pytest.mark.usefixtures("short_studies")
+def test_specs_run(spec, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("spec.toml").write_text(spec)
+    Path("my_module.py").write_text(
         "import jaxpso\n"
         "loss = simulate = lambda x: x @ x\n"
         "make_problem, MyVariant = jaxpso.functions.sphere, jaxpso.pso"
     )
-    for text in re.findall(r"^```toml\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
-        (tmp_path / "spec.toml").write_text(text)
-        assert _spec.read(tmp_path / "spec.toml")
+    for line in STUDY_COMMANDS if spec == blocks("toml")[0] else STUDY_COMMANDS[:1]:
+        run_command(line, capsys)
+    runs, cells = jaxpso.study.load("results"), _spec.read("spec.toml")
+    assert {*runs["variant"]} == {cell.variant_label for cell in cells}
+    assert {*runs["function"]} == {cell.function_label for cell in cells}
 
 
-def test_the_commands_parse():
-    """Most of them are whole experiments, which take too long to run here."""
-    commands = typer.main.get_command(cli.app).commands
-    text = "".join(page.read_text() for page in pages_with("sh"))
-    lines = re.findall(r"^jaxpso ([a-z]+) (.*(?:--|#).*)", text, re.MULTILINE)
-    assert lines
-    for name, arguments in lines:
-        commands[name].make_context(name, shlex.split(arguments, comments=True))
+@pytest.mark.parametrize("line", [line for line in COMMANDS if line not in STUDY_COMMANDS])
+@pytest.mark.usefixtures("short_studies")
+def test_commands_run(line, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    run_command(line + " --runs 2 --max-evals 200" * line.startswith("jaxpso run"), capsys)
+
+
+def test_the_other_commands_name_what_exists():
+    """They install packages, or measure for minutes beside libraries that the tests lack."""
+    targets = re.findall(r"(?:^|`)make (?:\w+=\S+ )?(\w+)", TEXT, re.MULTILINE)
+    assert {*targets} <= {*re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.MULTILINE)}
+    extras = ",".join(re.findall(r'pip install "\.\[(.*?)\]', TEXT)).split(",")
+    assert {*extras} <= {*metadata.metadata("jaxpso").get_all("Provides-Extra")}
+    scripts = re.findall(r"python -m (benchmarks[\w.]*\w)([^`|\n]*)", TEXT)
+    assert targets and scripts
+    for module, arguments in scripts:
+        source = (ROOT / f"{module.replace('.', '/')}.py").read_text()
+        assert all(f'"{flag}"' in source for flag in re.findall(r"--[\w-]+", arguments)), module
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
