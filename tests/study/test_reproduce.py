@@ -1,6 +1,8 @@
+from dataclasses import replace
 from functools import partial
 from importlib import resources
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +15,7 @@ from jaxpso.study.papers import exhibits, judges, matches, verdicts
 from jaxpso.study.papers.matches import match, verdict
 from jaxpso.study.papers.outline import Cause, Claim, Doubt, Reading
 from jaxpso.study.papers.protocols import PAPERS
+from jaxpso.study.papers.protocols.swpso import SkipsOutside
 
 
 @pytest.mark.parametrize(
@@ -170,6 +173,16 @@ def test_no_points_in_the_box_have_the_deviation_that_is_marked_impossible():
     mean, sd = row.set_index("statistic")["value"].astype(float)[["mean", "std"]]
     worst = 2 * 418.983 * exhibit.grids[0].dim
     assert sd**2 > 30 / 29 * mean * (worst - mean)  # the Bhatia-Davis bound
+
+
+@pytest.mark.parametrize(("kind", "trials"), [(jaxpso.swpso, 3 + 2), (SkipsOutside, 3)])
+def test_the_readings_of_swpso_differ_in_the_trials_of_a_particle_outside(kind, trials):
+    variant, problem = kind(n_particles=2), jaxpso.functions.sphere(3)
+    x = np.array([[0.0, 0, 0], [0, 0, 101]])
+    before = replace(variant.init(jax.random.key(0), problem, max_evals=100), x=x)
+    after = variant._evaluate(before, problem, np.ones(3, bool))
+    assert after.n_evals - before.n_evals == trials
+    assert np.array_equal(after.x, x)
 
 
 def test_every_table_and_figure_of_each_paper_is_accounted_for():

@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from jaxpso.parts import Variant
@@ -24,6 +25,10 @@ class Grid(NamedTuple):
 
     def of(self, **algorithms: Variant) -> "Grid":
         return self._replace(algorithms=algorithms)
+
+    def varied(self, *labels: str, **options: Any) -> "Grid":
+        """Only these algorithms, with these options changed."""
+        return self.of(**{label: replace(self.algorithms[label], **options) for label in labels})
 
 
 class Exhibit(NamedTuple):

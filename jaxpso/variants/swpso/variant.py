@@ -37,7 +37,8 @@ class SwPSO(Variant):
 
     Readings: the schedule's 50,000 and 250,000 evaluations are 1/6 and 5/6 of the budget.
     Detection spends at most a quarter of its period, so above D = 156 each detection tests the next
-    156 coordinates.
+    156 coordinates. A trial inside the box is evaluated even if its particle is outside. On coupled
+    problems with a start near a wall, `bounds="reflect"` does better.
 
     Args:
         n_particles, bounds: As in `pso`.
@@ -88,7 +89,7 @@ class SwPSO(Variant):
             x = everyone.limit_outside(problem, x)
             if not self.stepwise_evaluation:
                 return movers.visit(problem, x)
-            return evaluate_stepwise(replace(movers, x=x), problem, swarm.separable)
+            return self._evaluate(replace(movers, x=x), problem, swarm.separable)
 
         if self.stepwise_evaluation:
             swarm = self._detect(swarm, problem)
@@ -102,6 +103,9 @@ class SwPSO(Variant):
         exemplar = everyone.p[everyone.fp.argsort()[place]]
         z = movers.rng.normal("z", movers.x.shape)
         return exemplar + c * (exemplar - movers.x) * z  # eq. 7
+
+    def _evaluate(self, movers: Swarm, problem: ProblemView, separable: Array) -> Any:
+        return evaluate_stepwise(movers, problem, separable)
 
     def _detect(self, swarm: SwPSOState, problem: ProblemView) -> SwPSOState:
         period = (swarm.n_evals // self.detect_every).astype(jnp.int32)

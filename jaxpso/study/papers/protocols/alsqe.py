@@ -1,6 +1,5 @@
 """ALSQE-HPSO: Cao, Li and Zhang (2018)."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -82,11 +81,8 @@ def paper() -> Paper:
         "If the entropy never falls, ours searches once when the budget left just covers that.",
         "Gradients are counted finite differences. The paper does not say how it takes them.",
     ]
-    outward = {
-        label: replace(family(10).algorithms[label], gradient=partial(finite, outward=True))
-        for label in hybrids[:3]
-    }
-    readings = [Reading("the usual difference step", "2", grid(10, outward))]
+    outward = family(10).varied(*hybrids[:3], gradient=partial(finite, outward=True))
+    readings = [Reading("the usual difference step", "2", outward)]
     others = {"Table 1": "It lists the functions."}
     title = "ALSQE-HPSO (Cao et al., 2018)"
     about = (

@@ -75,7 +75,7 @@ def paper() -> Paper:
         "Figure 2 shows one run in the paper, and the median of all runs here.",
     ]
     schwefel = {"f8": Function("normalized_schwefel", keywords={"start_lower": -250})}
-    off_centre = main.of(FIPS=algorithms["FIPS"])._replace(functions=schwefel)
+    off_centre = main.varied("FIPS")._replace(functions=schwefel)
     clipped = main.of(PSO=listed.pso(bounds="clip"))
     official = radar._replace(functions={"radar": Function("radar")})
     readings = [

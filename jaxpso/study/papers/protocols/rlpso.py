@@ -1,6 +1,5 @@
 """RLPSO: Xia, Liu, Gao, Li and Zeng (2015)."""
 
-from dataclasses import replace
 from functools import partial
 
 from jaxpso.parts import Variant
@@ -76,11 +75,10 @@ def paper() -> Paper:
     readings = []
     for key, rule in (("3", "absorb"), ("4", "absorb"), ("3", "reflect")):
         (grid,) = exhibits[key].grids
-        other = replace(grid.algorithms["RLPSO"], bounds=rule)
-        readings.append(Reading(f"the bound rule {rule}", key, grid.of(RLPSO=other)))
+        readings.append(Reading(f"the bound rule {rule}", key, grid.varied("RLPSO", bounds=rule)))
     for key in ("3", "4"):
         (grid,) = exhibits[key].grids
-        grid = grid.of(wFIPS=grid.algorithms["wFIPS"])._replace(functions=schwefel)
+        grid = grid.varied("wFIPS")._replace(functions=schwefel)
         readings.append(Reading("a start in [-250, 500]", key, grid, is_against_text=True))
     others = {"Table 1": "It lists the baselines' settings.", "Table 2": "It lists the functions."}
     title = "RLPSO (Xia et al., 2015)"

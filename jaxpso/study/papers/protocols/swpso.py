@@ -4,10 +4,24 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso.parts import ProblemView, Swarm
 from jaxpso.study._cells import Function
 from jaxpso.study.papers import judges
 from jaxpso.study.papers.outline import Cause, Claim, Doubt, Exhibit, Grid, Paper, Reading
 from jaxpso.variants import listed
+from jaxpso.variants.swpso import SwPSO
+
+
+class SkipsOutside(SwPSO):
+    """Another reading of the paper's bound rule: a particle outside the box makes no trial."""
+
+    def _evaluate(self, movers: Swarm, problem: ProblemView, separable: Array) -> Any:
+        is_inside = (problem.box.clip(movers.x) == movers.x).all(axis=1, keepdims=True)
+        offered = replace(movers, x=jnp.where(is_inside, movers.x, jnp.inf))
+        return replace(super()._evaluate(offered, problem, separable), x=movers.x)
 
 
 def paper() -> Paper:
@@ -32,15 +46,20 @@ def paper() -> Paper:
     lowest = "It has the lowest mean error of the nine on all functions but Sphere."
     learning = "Stepwise learning alone, SLPSO, beats SPSO on all five functions."
     evaluation = "Stepwise evaluation alone, SEPSO, beats SPSO on the four multimodal functions."
-    text = "Its Table 2 has no significant lead over SLPSO there, and we miss its figure."
-    level = Doubt(Cause.FIGURES, ["rotated_rastrigin"], text)
+    text = (
+        "There SwPSO misses its published figure only under our reading of the bound rule. Under "
+        "the other it is still behind our CLPSO, which is better than the paper's."
+    )
+    behind = Doubt(Cause.CHOICE, ["rotated_rastrigin"], text)
     claims = [
-        Claim(lowest, "2", partial(judges.is_lowest, "SwPSO", multimodal), level),
+        Claim(lowest, "2", partial(judges.is_lowest, "SwPSO", multimodal), behind),
         Claim(learning, "2", partial(judges.beats, ["SLPSO"], "SPSO", None)),
         Claim(evaluation, "2", partial(judges.beats, ["SEPSO"], "SPSO", multimodal)),
     ]
     departures = [
         "The paper lets every algorithm's particles leave the box. Our CPSO-H clips them.",
+        "It does not evaluate a particle outside the box. We still make those of its stepwise "
+        "trials that lie inside.",
         "The particles move all at once, where the paper moves them in turn.",
         "Salomon's name is used for two kinds of rotation. We take that of the CLPSO paper, which "
         "this one cites for its functions.",
@@ -51,12 +70,15 @@ def paper() -> Paper:
     def with_other(**changes: Any) -> Grid:
         return grid._replace(functions={k: replace(f, **changes) for k, f in rotated.items()})
 
-    stricter = {label: replace(algorithms[label], trials=8) for label in ("SwPSO", "SEPSO")}
+    skipping = grid.of(SwPSO=SkipsOutside(), SEPSO=SkipsOutside(stepwise_learning=False))
+    reflecting = grid.varied("SwPSO", "SEPSO", bounds="reflect")
+    anywhere = with_other(keywords={}).varied("CPSO-H")
     readings = [
         Reading("a dense rotation", "2", with_other(rotated="salomon")),
-        Reading("stay_coupled=True", "2", grid.of(SwPSO=listed.swpso(stay_coupled=True))),
-        Reading("starts over the whole box", "2", with_other(keywords={}), is_against_text=True),
-        Reading("trials=8", "2", with_other().of(**stricter), is_against_text=True),
+        Reading("no trials from outside the box", "2", skipping),
+        Reading("the bound rule reflect", "2", reflecting, is_against_text=True),
+        Reading("stay_coupled=True", "2", grid.varied("SwPSO", stay_coupled=True)),
+        Reading("starts over the whole box", "2", anywhere, is_against_text=True),
     ]
     others = {"Table 1": "It lists the functions."}
     title = "SwPSO (Hu et al., 2009)"
