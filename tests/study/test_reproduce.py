@@ -151,7 +151,7 @@ def test_a_cause_counts_only_if_the_claim_holds_without_it():
 
     assert why("g") == "The paper's own figures. It holds without g. A misprint."
     assert why("f", (Reading("absorb", "1", None), holds)).endswith("It holds with absorb.")
-    assert why("f", (Reading("absorb", "1", None), fails)) == "Not found."
+    assert why("f", (Reading("absorb", "1", None), fails)) == "Not fully known."
 
 
 def test_a_lead_over_the_functions_must_be_significant():

@@ -61,7 +61,7 @@ class Cause(enum.StrEnum):
     FIGURES = "The paper's own figures"
     STRAY = "One stray run"
     CHOICE = "A choice of ours"
-    UNKNOWN = "Not found"
+    UNKNOWN = "Not fully known"
 
 
 class Doubt(NamedTuple):

@@ -50,7 +50,7 @@ def paper() -> Paper:
         "There SwPSO misses its published figure only under our reading of the bound rule. Under "
         "the other it is still behind our CLPSO, which is better than the paper's."
     )
-    behind = Doubt(Cause.CHOICE, ["rotated_rastrigin"], text)
+    behind = Doubt(Cause.UNKNOWN, ["rotated_rastrigin"], text)
     claims = [
         Claim(lowest, "2", partial(judges.is_lowest, "SwPSO", multimodal), behind),
         Claim(learning, "2", partial(judges.beats, ["SLPSO"], "SPSO", None)),
