@@ -39,8 +39,10 @@ def pages_with(language):
 
 
 @pytest.mark.parametrize("page", pages_with("python"), ids=lambda page: page.name)
-def test_examples(page, tmp_path, monkeypatch):
+def test_examples(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
+    if page.name == "tour.md":  # which runs for longer than it compiles
+        request.getfixturevalue("optimised")
     with enable_x64("jax_enable_x64" in page.read_text()):
         for block, printed in outputs.run(page):
             shown = block["output"] or ""

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import threading
 import time
 from pathlib import Path
 
@@ -167,6 +168,7 @@ def test_tables_that_are_open_in_a_spreadsheet_block_nothing_else(tmp_path, monk
 def test_finished_calls_reach_the_disk_while_a_later_one_hangs(finished, workers, tmp_path):
     """A copy of the folder is what a kill would leave."""
     calls, folder, copy = [], tmp_path / "runs", tmp_path / "copy"
+    counting, copying = threading.Lock(), threading.Lock()
 
     def on_disk():
         steps = len(list(folder.glob("jaxpso-step-?")))
@@ -174,14 +176,19 @@ def test_finished_calls_reach_the_disk_while_a_later_one_hangs(finished, workers
         return 40 * steps + sum(log.read_text().count('"told"') for log in logs[-1:])
 
     def f(x):
-        calls.append(x)
-        if len(calls) > finished and not copy.exists():
-            deadline = time.monotonic() + 60
-            while on_disk() != finished and time.monotonic() < deadline:
-                time.sleep(0.05)
-            shutil.copytree(folder, copy, dirs_exist_ok=True)
+        with counting:
+            calls.append(x)
+            hangs = len(calls) > finished
+        if hangs:
+            with copying:  # every worker hangs until the one copy is made
+                deadline = time.monotonic() + 60
+                while not copy.exists():
+                    if on_disk() == finished:
+                        shutil.copytree(folder, copy)
+                    assert time.monotonic() < deadline
+                    time.sleep(0.05)
         return x.sum()
 
     whole = run(from_python(f, workers=workers), checkpoint=folder, version="1")
     assert run(from_python(f), checkpoint=copy, version="1").fun == whole.fun
-    assert len(calls) <= 160 - finished
+    assert len(calls) == 160 - finished

@@ -145,7 +145,7 @@ def test_rules_with_the_shipped_options(name, optimised, fused):
 @enable_x64(False)
 def test_own_loop_in_one_dimension(name):
     """A float32 sweep of options and data under jit, vmap and scan, with one hopeless run."""
-    length = 30 if name == "cmopso" else 500  # whose steps are slow, and spend much
+    options = {"n_particles": 20} if name == "cmopso" else {}  # its hundred are slow to thin
 
     @jax.jit
     @jax.vmap
@@ -153,12 +153,12 @@ def test_own_loop_in_one_dimension(name):
         task = Problem(terrain, -5.0, 5.0, 1, args=(0.0, hole, np.nan))
         state = variant.init(jax.random.key(0), task, max_evals=2000)
         # scan refuses a state whose shapes or dtypes change.
-        return jax.lax.scan(lambda s, _: (variant.step(s, task), s.best_f), state, length=length)
+        return jax.lax.scan(lambda s, _: (variant.step(s, task), s.best_f), state, length=500)
 
     def sweep(value):
         return jnp.array([value, value, value * 1.01 if isinstance(value, float) else value])
 
-    variants = jax.tree.map(sweep, REGISTRY[name]())
+    variants = jax.tree.map(sweep, REGISTRY[name](**options))
     state, curve = jax.device_get(loop(variants, jnp.array([-np.inf, np.inf, -np.inf])))
     assert dataclasses.is_dataclass(state)
     assert (state.n_evals == 2000).all()
