@@ -51,7 +51,8 @@ def contents(done: Redone) -> list[Block]:
 def write_page(name: str, published: Redone, moved: Redone) -> None:
     path = PAGES / f"{name}.md"
     causes = re.search(rf"## {CAUSES}\n\n(.*?)\n\n## {CONTENTS}", path.read_text(), re.DOTALL)
-    first = next(i for i, b in enumerate(published.blocks) if re.match("Table|Figure", str(b[0])))
+    begins_results = re.compile("Another reading|Table|Figure").match
+    first = next(i for i, block in enumerate(published.blocks) if begins_results(str(block[0])))
     opening = Text(
         f"{published.paper.about} The terms are explained in the overview of the papers."
     )
