@@ -55,10 +55,8 @@ def paper() -> Paper:
         "count those in which it does not fall.",
         "MTPSO is a reconstruction.",
     ]
-    usual = listed.pso(n_particles=50, inertia=(0.729, 0.2), c1=2, c2=2)
-    readings = [
-        Reading("c1 = c2 = 2", "4", exhibits["4"].grids[0].of(LDPSO=usual), is_against_text=True)
-    ]
+    usual = exhibits["4"].grids[0].varied("LDPSO", c1=2, c2=2)
+    readings = [Reading("c1 = c2 = 2", "4", usual, is_against_text=True)]
     others = {"Table 1": "It lists the functions."}
     title = "ACPSO (Ren and Wang, 2011)"
     about = (

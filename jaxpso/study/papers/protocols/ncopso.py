@@ -76,7 +76,7 @@ def paper() -> Paper:
     ]
     schwefel = {"f8": Function("normalized_schwefel", keywords={"start_lower": -250})}
     off_centre = main.varied("FIPS")._replace(functions=schwefel)
-    clipped = main.of(PSO=listed.pso(bounds="clip"))
+    clipped = main.varied("PSO", bounds="clip")
     official = radar._replace(functions={"radar": Function("radar")})
     readings = [
         Reading("a start in [-250, 500]", "1", off_centre, is_against_text=True),

@@ -19,7 +19,7 @@ class SkipsOutside(SwPSO):
     """Another reading of the paper's bound rule: a particle outside the box makes no trial."""
 
     def _evaluate(self, movers: Swarm, problem: ProblemView, separable: Array) -> Any:
-        is_inside = (problem.box.clip(movers.x) == movers.x).all(axis=1, keepdims=True)
+        is_inside = problem.box.contains(movers.x)[:, None]
         offered = replace(movers, x=jnp.where(is_inside, movers.x, jnp.inf))
         return replace(super()._evaluate(offered, problem, separable), x=movers.x)
 
