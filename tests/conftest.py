@@ -10,6 +10,7 @@ import pytest
 from hypothesis import settings
 
 from jaxpso._compile import background, cache, internals, options
+from jaxpso._util import platforms
 from jaxpso.driver import placement
 
 # Most tests compile for far longer than they run, so XLA is told not to optimise, which takes a
@@ -87,6 +88,12 @@ def either_loop(request, monkeypatch):
 @pytest.fixture
 def fused(monkeypatch):
     monkeypatch.setattr(placement, "choose_mode", always("fused"))
+
+
+@pytest.fixture
+def gpu_forms(monkeypatch):
+    """Programs take a GPU's forms and its loop, as with JAXPSO_FORMS=gpu."""
+    monkeypatch.setattr(platforms, "FORCED", "gpu")
 
 
 @pytest.fixture

@@ -1,12 +1,14 @@
 """What the tests share: counting compilations, and stepping a variant beside a NumPy reading."""
 
 import contextlib
+import importlib.util
 import itertools
 import sys
 from dataclasses import replace
 
 import jax
 import numpy as np
+import pytest
 from jax import monitoring
 
 import jaxpso
@@ -26,6 +28,20 @@ def bowl(x):
 
 
 BOWL = jaxpso.Problem(bowl, LOWER, UPPER)
+
+
+def import_unless_broken(name):
+    """Import another package's module, or skip the test if that fails with the installed JAX.
+
+    A package that is missing is a fault of the test's environment, and raises.
+    """
+    package = name.partition(".")[0]
+    if importlib.util.find_spec(package) is None:
+        raise ModuleNotFoundError(f"the tests need {package}")
+    try:
+        return importlib.import_module(name)
+    except (ImportError, AttributeError) as error:
+        pytest.skip(f"{name} is broken with JAX {jax.__version__}: {error}")
 
 
 _COMPILED = []

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 from jaxpso._compile.fingerprint import Fingerprint, combine
+from jaxpso._util import platforms
 
 # The names are fixed now, as other packages add settings of their own when they are imported.
 _SETTINGS = sorted(
@@ -60,7 +61,7 @@ def clear() -> None:
 
 def key(tree: Any, *parts: Any) -> Fingerprint:
     """A key for `parts`, applied to arrays like those in `tree` under the present settings."""
-    settings = _read_settings(jax.config.values), jax.sharding.get_abstract_mesh()
+    settings = _read_settings(jax.config.values), jax.sharding.get_abstract_mesh(), platforms.FORCED
     specs = map(_type, jax.tree.leaves(tree))
     types = [(spec.shape, _dtype_name(spec.dtype), spec.weak_type) for spec in specs]
     return combine(settings, types, *parts)

@@ -72,6 +72,12 @@ class Graph:
         return _work(self.jaxpr)
 
     @functools.cached_property
+    def largest_array(self) -> int:
+        """The numbers in the largest array that one call makes."""
+        results = (result for equation in equations(self.jaxpr) for result in equation.outvars)
+        return max((math.prod(getattr(each.aval, "shape", ())) for each in results), default=0)
+
+    @functools.cached_property
     def uses_mesh(self) -> bool:
         """Whether it divides an array over a mesh, and so can run only there."""
         values = [*self.jaxpr.invars, *(v for each in equations(self.jaxpr) for v in each.outvars)]

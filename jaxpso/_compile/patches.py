@@ -14,8 +14,9 @@ from typing import Any
 
 # The modules whose code ends up in programs.
 _TRACED = re.compile(
-    r"jaxpso\.(_core|_evaluate|parts|local|variants|functions|driver\.(loop|stages|devices)"
-    r"|_compile\.transposed|_util\.(control|kernels|packing|trees))\b"
+    r"jaxpso\.(_core|_evaluate|parts|local|variants|functions|_compile\.transposed"
+    r"|driver\.(loop|generation|history|strides|stages|devices)"
+    r"|_util\.(control|kernels|packing|platforms|trees))\b"
 )
 # Python keeps these up to date by itself.
 _UNWATCHED = re.compile(r"__(builtins|warningregistry|slotnames|annotations.*)__")

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxpso._core.archive import Archive
 from jaxpso._core.random import Rng
@@ -19,6 +19,7 @@ from jaxpso._core.view import ProblemView
 from jaxpso._evaluate.evaluation import Derivatives, Evaluation, Request, row_keys
 from jaxpso._util.control import Gated, if_any, select
 from jaxpso._util.kernels import lookup, materialize
+from jaxpso._util.platforms import by_platform
 from jaxpso._util.trees import PyTree, pytree_dataclass
 
 
@@ -200,4 +201,4 @@ def _first(count: Array, wanted: Array | None, n: int) -> Array:
     def if_needed() -> Array:
         return if_any((count > 0) & (count < n), counted_off, wanted & (count > 0))
 
-    return lax.platform_dependent(cpu=if_needed, default=counted_off)
+    return by_platform(cpu=if_needed, default=counted_off)

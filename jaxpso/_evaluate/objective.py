@@ -19,6 +19,7 @@ from jaxpso._evaluate.evaluation import Derivatives, Evaluation, Request
 from jaxpso._evaluate.resolution import Resolution
 from jaxpso._util import checks
 from jaxpso._util.control import if_any, in_any_run, select
+from jaxpso._util.platforms import by_platform
 
 _LEADING_ROWS, _LEADING_NUMBERS = 8, 2**17
 
@@ -135,7 +136,7 @@ class Objective:
         if size <= (rows := leading_rows(request.points.shape[1])):
             return up_to_last(size)
         in_steps = functools.partial(up_to_last, rows)
-        return lax.platform_dependent(cpu=in_steps, default=lambda: up_to_last(size))
+        return by_platform(cpu=in_steps, default=lambda: up_to_last(size))
 
     def _up_to_last_wanted(self, request: Request, size: int) -> tuple[Any, Any]:
         """`values` in chunks of `size` rows, as far as the last row that some run wants."""

@@ -20,6 +20,7 @@ from jaxpso._evaluate import jacobians
 from jaxpso._evaluate.objective import Objective
 from jaxpso._evaluate.user_function import UserFunction
 from jaxpso._util import checks
+from jaxpso._util.platforms import platform_of
 
 _MANY_RESIDUALS = 2**15  # which are computed for one point at a time
 _ROWS = 3  # the points that a batched f is tried on
@@ -124,7 +125,7 @@ class Traces(NamedTuple):
         """A CPU is slower at a batch of adaptive solves than at one after another."""
         graph = self._of_residuals
         is_adaptive = graph is not None and "while" in graph.primitives
-        return is_adaptive and default_device().platform == "cpu"
+        return is_adaptive and platform_of(default_device()) == "cpu"
 
     @property
     def _of_residuals(self) -> Graph | None:
@@ -148,6 +149,11 @@ class Traces(NamedTuple):
     def work(self) -> float:
         """Roughly how many numbers the evaluation of one point touches."""
         return sum(function.graph.work for function in self.functions)
+
+    @property
+    def largest_array(self) -> int:
+        """The numbers in the largest array that the evaluation of one point makes."""
+        return max((function.graph.largest_array for function in self.functions), default=0)
 
     @property
     def primitives(self) -> set[str]:

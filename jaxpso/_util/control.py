@@ -7,7 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpso._util.platforms import by_platform
+
 T = TypeVar("T")
+
+_FEW_NUMBERS = 20_000  # in an array of one run
 
 
 @jax.custom_batching.custom_vmap
@@ -49,39 +53,49 @@ def select(condition: Array | bool, chosen: T, other: T) -> T:
     return jax.tree.map(choose, chosen, other)
 
 
-def when(condition: Array | bool, branch: Callable[[T], T], operand: T) -> T:
-    """`branch(operand)` where `condition` holds. If it holds in no run, the branch is skipped."""
+def masked(condition: Array, branch: Callable[[T], T], operand: T) -> T:
+    """`branch(operand)` where `condition` holds. It is computed in any case, without a test."""
+    return select(condition, branch(_gated(condition, operand)), operand)
+
+
+def when(
+    condition: Array | bool, branch: Callable[[T], T], operand: T, *, cheap: bool = False
+) -> T:
+    """`branch(operand)` where `condition` holds. If it holds in no run, the branch is skipped.
+
+    An accelerator computes a `cheap` branch in any case, because a test would cost it more.
+    """
     if isinstance(condition, bool):
         return branch(operand) if condition else operand
 
     def taken(value: T) -> T:
         here = _in_this_run(condition)
-        return select(here, branch(_gated(here, value)), value)
+        if cheap:
+            here = by_platform(cpu=lambda: here, default=lambda: condition)
+        return masked(here, branch, value)
 
-    return lax.cond(in_any_run(condition), taken, lambda value: value, operand)
+    return lax.cond(_is_taken(condition, cheap), taken, lambda value: value, operand)
 
 
 def if_any(
     condition: Array | bool, branch: Callable[[], T], otherwise: T, *, cheap: bool = False
 ) -> T:
-    """`when` without its select, for a result that is read only where `condition` holds.
-
-    An accelerator always takes a `cheap` branch, because at a test it would wait for its host.
-    """
+    """`when` without its select, for a result that is read only where `condition` holds."""
     if isinstance(condition, bool):
         return branch() if condition else otherwise
-    is_needed = in_any_run(condition)
-    if cheap:
-        is_needed = lax.platform_dependent(is_needed, cpu=lambda flag: flag, default=jnp.ones_like)
-    return lax.cond(is_needed, branch, lambda: otherwise)
+    return lax.cond(_is_taken(condition, cheap), branch, lambda: otherwise)
+
+
+def is_small(array: Array) -> bool:
+    """Whether an accelerator computes a few arrays of this size faster than it could skip them."""
+    return array.size <= _FEW_NUMBERS
 
 
 def repeat(condition: Callable[[T], Array], body: Callable[[T], T], operand: T) -> T:
     """`lax.while_loop` for a body that evaluates points: runs that are done evaluate nothing."""
 
     def iterate(value: T) -> T:
-        going = _in_this_run(condition(value))
-        return select(going, body(_gated(going, value)), value)
+        return masked(_in_this_run(condition(value)), body, value)
 
     return lax.while_loop(lambda value: in_any_run(condition(value)), iterate, operand)
 
@@ -91,6 +105,14 @@ class Gated:
 
     def gate(self, is_open: Array) -> Any:
         raise NotImplementedError
+
+
+def _is_taken(condition: Array, cheap: bool) -> Array:
+    """Whether a branch is computed. Where that is a constant, the compiler removes the test."""
+    is_needed = in_any_run(condition)
+    if not cheap:
+        return is_needed
+    return by_platform(is_needed, cpu=lambda flag: flag, default=jnp.ones_like)
 
 
 def _are_alike(a: Any, b: Any) -> bool:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpso._util.platforms import by_platform
 from jaxpso._util.trees import PyTree, jax_setting
 
 # A TPU gathers single numbers slowly. Up to this length of table it compares with every entry.
@@ -39,7 +40,7 @@ def full_precision() -> Iterator[None]:
 @jax.jit
 def materialize(value: PyTree) -> PyTree:
     """Compute `value` once. XLA on a CPU would otherwise redo it in every kernel reading it."""
-    return lax.platform_dependent(value, cpu=lax.optimization_barrier, default=lambda same: same)
+    return by_platform(value, cpu=lax.optimization_barrier, default=lambda same: same)
 
 
 def product(a: Array, b: Array) -> Array:
@@ -61,7 +62,7 @@ def lookup(table: Array, index: Array) -> Array:
     if table.ndim > 1 or len(table) > _SMALL_TABLE:
         return gathered()
     entries = lax.expand_dims(table, range(1, 1 + index.ndim))
-    return lax.platform_dependent(tpu=lambda: _compared(entries, index), default=gathered)
+    return by_platform(tpu=lambda: _compared(entries, index), default=gathered)
 
 
 def lookup_by_column(table: Array, index: Array) -> Array:
@@ -72,7 +73,7 @@ def lookup_by_column(table: Array, index: Array) -> Array:
 
     if len(table) > _SMALL_TABLE:
         return gathered()
-    return lax.platform_dependent(tpu=lambda: _compared(table[:, None], index), default=gathered)
+    return by_platform(tpu=lambda: _compared(table[:, None], index), default=gathered)
 
 
 def places(values: Array, rank: Array | None = None) -> Array:
@@ -98,7 +99,7 @@ def inverse(permutation: Array) -> Array:
 
     if len(number) > _SMALL_TABLE:
         return scattered()
-    return lax.platform_dependent(cpu=scattered, default=compared)
+    return by_platform(cpu=scattered, default=compared)
 
 
 def rounded(value: Array, exponent_bits: int, mantissa_bits: int) -> Array:
@@ -112,7 +113,7 @@ def rounded(value: Array, exponent_bits: int, mantissa_bits: int) -> Array:
     def directly(value: Array) -> Array:
         return lax.reduce_precision(value, exponent_bits, mantissa_bits)
 
-    return lax.platform_dependent(value, tpu=through_float32, default=directly)
+    return by_platform(value, tpu=through_float32, default=directly)
 
 
 def cholesky(matrix: Array) -> Array:
@@ -137,7 +138,7 @@ def solve_rows(factor: Array, rows: Array) -> Array:
     def by_library() -> Array:
         return lax.linalg.triangular_solve(factor, rows, lower=True, transpose_a=True)
 
-    return lax.platform_dependent(cpu=substituted, default=by_library)
+    return by_platform(cpu=substituted, default=by_library)
 
 
 def solve_positive(matrix: Array, b: Array) -> Array:
@@ -179,7 +180,7 @@ def _cholesky(matrix: Array) -> Array:
 def _run_by_run(routine: Callable[..., Array]) -> Callable[..., Array]:
     """On a CPU, a batched LAPACK call would make the driver take its blocks in turn."""
     in_turn = jax.custom_batching.sequential_vmap(routine)
-    return functools.partial(lax.platform_dependent, cpu=in_turn, default=routine)
+    return functools.partial(by_platform, cpu=in_turn, default=routine)
 
 
 def _compared(entries: Array, index: Array) -> Array:

@@ -4,11 +4,13 @@ import contextlib
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import optimize
 
 from jaxpso._evaluate.batch import Batch
 from jaxpso._evaluate.calls import Caller
+from jaxpso._util import checks
 from jaxpso.compat.objective import Function
 from jaxpso.driver.watch import Watch
 from jaxpso.local import rounding
@@ -50,7 +52,9 @@ class Polisher:
         if self._function.constraints:
             method = {"method": "SLSQP", "options": {"ftol": 1e-12}}
             method["constraints"] = [{"type": "ineq", "fun": self._slack}]
-        if rounding.is_lost(0.0, self._report.fun):  # f is in float32
+        with jax.default_device(checks.cpu()):
+            is_in_float32 = rounding.is_lost(0.0, self._report.fun)
+        if is_in_float32:
             size = np.maximum(np.abs(self._start), (self._upper - self._lower) / 100)
             method["options"]["eps"] = rounding.SINGLE_EPS**0.5 * size
         with warnings.catch_warnings():

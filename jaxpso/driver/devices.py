@@ -16,6 +16,7 @@ from jaxpso._compile.program import batches_lapack, default_device, library_call
 from jaxpso._core.job import Job
 from jaxpso._evaluate.traced import Traces
 from jaxpso._util import checks, memory
+from jaxpso._util.platforms import platform_of
 from jaxpso._util.trees import PyTree, jax_setting
 from jaxpso.driver.placement import Hardware
 
@@ -33,7 +34,8 @@ class OneDevice:
         self._home = self.device if in_python else None  # of a joined result
 
     def hardware(self) -> Hardware:
-        return Hardware(self.device.platform == "cpu", cores(), memory.free_bytes(self.device))
+        is_cpu = platform_of(self.device) == "cpu"
+        return Hardware(is_cpu, cores(), memory.free_bytes(self.device), is_accelerator=not is_cpu)
 
     def spread(self, program: Callable[..., Any]) -> Callable[..., Any]:
         """A program of the loop, as it runs on these devices."""
@@ -116,7 +118,8 @@ class DeviceMesh(OneDevice):
         sharing = len(self.mesh.local_devices) if self.device.platform == "cpu" else 1
         free = memory.free_bytes(self.device) * self.mesh.shape["swarm"] / sharing
         (megabytes,) = self.agree((min(free / 2**20, checks.MAX_COUNT),))
-        return Hardware(False, 1, megabytes * 2**20, self.mesh.shape["runs"])
+        is_accelerator = platform_of(self.device) != "cpu"
+        return Hardware(False, 1, megabytes * 2**20, self.mesh.shape["runs"], is_accelerator)
 
     def spread(self, program: Callable[..., Any]) -> Callable[..., Any]:
         return functools.partial(_on_mesh, program, self.mesh, self._split)

@@ -38,7 +38,8 @@ def execute(
             watch.checkpoint = stack.enter_context(Checkpoint(folder, job, n_runs, earlier, mesh))
         clock = progress.compiling if watch.shows_progress else contextlib.nullcontext
         with copies.checked(job.problem), clock():
-            plan = make_plan(job, traces, n_runs, devices, mode, watch.needs_all_runs)
+            calls_back = watch.callback is not None
+            plan = make_plan(job, traces, n_runs, devices, mode, watch.needs_all_runs, calls_back)
         arrays, events = ({}, []) if watch.checkpoint is None else watch.checkpoint.take()
         saved = unfinished.to_runs(arrays, plan.shapes) if "status" in arrays else None
         calls = Trials.from_arrays(arrays)

@@ -32,6 +32,10 @@ _SMALL_WORK = 4000  # an objective that touches fewer numbers has no long sums
 _SCRATCH_NUMBERS = 2**22  # of a block's runs together
 _MANY_GENERATIONS = 200  # beside which a slow first one does not count
 _BYTES_PER_NUMBER = 16 * 8  # a generous bound on a program's memory, for each number of a swarm
+_BYTES_PER_TEMPORARY = 2 * 8  # for each number of the objective's largest array, and of its input
+
+_STRIDE = 32
+_QUICK_GENERATION = 1e8  # numbers, which take an accelerator a few times as long as a wait
 
 
 class Sizes(NamedTuple):
@@ -49,6 +53,9 @@ class Sizes(NamedTuple):
     is_fit: bool = False
     jacobian: int = 0  # the numbers in that of its residuals, where they are known
     front: int = 0  # the points in a run's archive
+    largest_array: int = 0  # the numbers in the largest array that one point's evaluation makes
+    has_open_loop: bool = False  # the objective has a loop whose length is not known
+    is_watched: bool = False  # a callback or `record` looks at every generation
 
     @property
     def pairs(self) -> int:
@@ -63,6 +70,7 @@ class Hardware(NamedTuple):
     cores: int
     free_bytes: float  # for the runs of one shard
     shards: int = 1  # among which a mesh divides the runs
+    is_accelerator: bool = False
 
 
 class Placement(NamedTuple):
@@ -76,6 +84,7 @@ class Placement(NamedTuple):
     by_stage: bool = False  # each run goes through the code of its own stage, without vmap
     looks_ahead: bool = False  # a generation is begun before the last one's stage is known
     rows: int = 0  # to which small requests are padded
+    stride: int = 1  # the generations between two tests for the loop's end
 
 
 def choose_mode(traits: Traits, sizes: Sizes, hardware: Hardware) -> str:
@@ -102,7 +111,8 @@ def place(mode: str, traits: Traits, sizes: Sizes, hardware: Hardware) -> Placem
     """
     if mode == "plain" or sizes.in_python or not hardware.is_cpu:
         each = math.ceil(sizes.runs / hardware.shards)
-        room = hardware.free_bytes / (_BYTES_PER_NUMBER * sizes.particles * sizes.dim)
+        per_point = _BYTES_PER_NUMBER * sizes.dim + _BYTES_PER_TEMPORARY * sizes.largest_array
+        room = hardware.free_bytes / (sizes.particles * per_point)
         found = Placement(hardware.shards * block_size(each, 1, int(min(each, room))))
     elif mode == "apart":
         found = _apart_on_cpu(sizes, hardware.cores)
@@ -114,8 +124,35 @@ def place(mode: str, traits: Traits, sizes: Sizes, hardware: Hardware) -> Placem
         found = found._replace(size=block_size(sizes.runs, found.threads, largest))
     if mode == "apart":
         return _tuned_apart(found, traits, sizes)
+    if mode == "fused" and hardware.is_accelerator:
+        found = found._replace(stride=stride(traits, sizes, found.size // hardware.shards))
     is_quick = traits.staged and sizes.work <= _SMALL_WORK
     return found._replace(tuning=Tuning.QUICK) if is_quick else found
+
+
+def stride(traits: Traits, sizes: Sizes, runs: int) -> int:
+    """The generations between two tests for the end, on an accelerator with so many `runs`.
+
+    Strides compile the generation several times, and the last one is computed twice. That pays
+    only where the wait at the test is a good share of a generation.
+    """
+    numbers = runs * sizes.particles * (sizes.work + _OPTIMIZER_WORK * sizes.dim)
+    is_slow = numbers > _QUICK_GENERATION or traits.sequential
+    waits_anyway = traits.staged or sizes.front or sizes.has_open_loop or sizes.is_watched
+    calls_the_host = sizes.in_python or sizes.has_callback
+    is_brief = sizes.is_fit and traits.light  # its descents end within a few strides
+    return 1 if is_slow or waits_anyway or calls_the_host or is_brief else _STRIDE
+
+
+def shrunk(placed: Placement, share: float, sizes: Sizes, hardware: Hardware) -> Placement | None:
+    """The same placement with at most `share` of its runs at work, or None if it has just one."""
+    each = placed.size // hardware.shards
+    if each == 1 and placed.threads == 1:
+        return None
+    at_work = int(each * placed.threads * min(share, 0.5))  # halving bounds the compilations
+    threads = max(1, min(placed.threads, at_work))
+    each = block_size(math.ceil(sizes.runs / hardware.shards), threads, at_work // threads)
+    return placed._replace(size=each * hardware.shards, threads=threads)
 
 
 def _tuned_apart(blocks: Placement, traits: Traits, sizes: Sizes) -> Placement:

@@ -27,6 +27,12 @@ from jaxpso.store.result import Run, Status
 _REMEDY = "lower n_runs, n_particles or dim, or pass keep_state=False, eval_chunk= or mesh="
 
 
+class BlocksTooLarge(memory.TooLarge):
+    """The runs' states fit in memory, but only a `share` of what their blocks need at work."""
+
+    share: float
+
+
 def seen_by_optimizer(job: Job, objective: Any) -> Job:
     """The job with a view in place of its problem, whose requests go to `objective`."""
     is_bundled = names.of(job.variant) is not None
@@ -150,7 +156,10 @@ class Plan:
         if self.pauses:
             yield 0, self._program(loop.step, seen, runs)
             return
-        advance = functools.partial(loop.advance, by_columns=self._placed.by_columns)
+        placed = self._placed
+        advance = functools.partial(
+            loop.advance, stride=placed.stride, by_columns=placed.by_columns
+        )
         yield 0, self._program(self.devices.spread(advance), seen, runs, np.int32(1), donate=1)
 
     def _questions(self, program: Any) -> list[Question]:
@@ -212,7 +221,15 @@ class Plan:
         needed = blocks * block * (4 / 3 if blocks > 1 else 1)
         needed += 2 * kept * self.n_runs / self.block_size
         copies = 0 if self._donates else 2 * block  # the old state stays until the new is whole
-        needed += min(self.threads, blocks) * (max(scratch, block / 3) + copies)
+        at_work = min(self.threads, blocks) * (max(scratch, block / 3) + copies)
         _, n, dim = state.x.shape
         what = f"{self.n_runs:,} runs of {n:,} particles x {dim:,} coordinates"
-        memory.require(needed, what, _REMEDY, self.devices.device)
+        try:
+            memory.require(needed + at_work, what, _REMEDY, self.devices.device)
+        except memory.TooLarge as error:
+            room = memory.free_bytes(self.devices.device) - needed
+            if room <= 0:
+                raise
+            too_large = BlocksTooLarge(*error.args)
+            too_large.share = room / at_work
+            raise too_large from None

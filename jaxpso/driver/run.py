@@ -13,21 +13,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._compile import internals, meshes
-from jaxpso._compile.program import call_jitted
+from jaxpso._compile.program import call_jitted, default_device
 from jaxpso._core.job import Job
 from jaxpso._core.problem import WHERE, Problem
 from jaxpso._evaluate.traced import Traces, trace_objective
 from jaxpso._util import checks, forks, precision
+from jaxpso._util.platforms import platform_of
 from jaxpso._util.trees import PyTree
-from jaxpso.driver import copies, loop
+from jaxpso.driver import copies, loop, placement
 from jaxpso.driver.derivatives.rules import differentiable
 from jaxpso.driver.devices import DeviceMesh
 from jaxpso.driver.execute import execute
-from jaxpso.driver.modes import checked_mode
+from jaxpso.driver.modes import checked_mode, sizes_of
 from jaxpso.driver.plan import seen_by_optimizer
 from jaxpso.driver.resume import check_result
 from jaxpso.driver.watch import Watch
-from jaxpso.store.result import Result, Status, for_user, trials_of, with_trials
+from jaxpso.store.result import Result, Run, Status, for_user, trials_of, with_trials
 from jaxpso.variants import resolve
 
 PROBLEM_KEYWORDS = [a for a in inspect.signature(Problem).parameters if a not in ("f", "x0")]
@@ -141,15 +142,12 @@ def _as_one_program(job: Job, traces: Traces, n_runs: int, mesh: Any) -> Result:
     problem = job.problem
     if traces.uses_mesh and traces.has_explicit_data and not meshes.is_set():
         raise ValueError("f has data on a mesh with explicit axes, so call run under jax.set_mesh")
-    complete = functools.partial(loop.complete, loop.begin, loop.advance, n_runs, n_runs)
+    devices = None
     if mesh is not None:
         if traces.uses_mesh:
             raise ValueError("f divides its own arrays over a mesh, so leave mesh= out")
         traces = _off_mesh(job, traces)
         devices = DeviceMesh(job, mesh)
-        size = n_runs + -n_runs % devices.mesh.shape["runs"]
-        begin, advance = devices.spread(loop.begin), devices.spread(loop.advance)
-        complete = functools.partial(loop.complete, begin, advance, size, n_runs)
     is_sound = problem.has_sound_bounds if problem.has_traced_bounds else None
     if is_sound is not None:
         job = job._replace(max_evals=jnp.where(is_sound, job.max_evals, 0))
@@ -158,6 +156,8 @@ def _as_one_program(job: Job, traces: Traces, n_runs: int, mesh: Any) -> Result:
         return arrays if traces.uses_mesh else meshes.uncommitted(arrays, always=mesh is not None)
 
     def build(plain: bool) -> Result:
+        complete = _whole_loop(job, traces._replace(plain=plain), n_runs, devices)
+
         def solve(seen: Job) -> Result:
             with contextlib.nullcontext() if mesh is None else meshes.unset():
                 # A callback is new in every call, so no program with one could be used again.
@@ -176,6 +176,26 @@ def _as_one_program(job: Job, traces: Traces, n_runs: int, mesh: Any) -> Result:
     best_x = jax.tree.map(lambda leaf: jnp.where(is_sound, leaf, jnp.nan), result.best_x)
     status = jnp.where(is_sound, result.status, jnp.int32(Status.INVALID_BOUNDS))
     return replace(result, best_x=best_x, status=status)
+
+
+def _whole_loop(
+    job: Job, traces: Traces, n_runs: int, devices: DeviceMesh | None
+) -> Callable[[Job], Run]:
+    """The function that takes all runs from their start to their end, as a single block."""
+    shards = 1 if devices is None else devices.mesh.shape["runs"]
+    size = n_runs + -n_runs % shards
+    # The caller's program may yet go to another device. A stride would then only cost time.
+    device = default_device() if devices is None else devices.device
+    stride = 1
+    if platform_of(device) != "cpu" and not traces.plain:
+        traits, _ = job.variant.workload(job.problem)
+        stride = placement.stride(traits, sizes_of(job, traces, n_runs), size // shards)
+    begin: Callable[..., Run] = loop.begin
+    advance: Callable[..., Run] = functools.partial(loop.advance, stride=stride)
+    if devices is not None:
+        begin = devices.spread(begin)
+        advance = devices.spread(advance)
+    return functools.partial(loop.complete, begin, advance, size, n_runs)
 
 
 def check_keywords(taker: Any, keywords: dict[str, Any], needs_box: bool, also: Any = None) -> None:

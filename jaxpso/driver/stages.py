@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxpso._core.job import Job
 from jaxpso._core.variant import Variant
 from jaxpso._util.packing import Packed
-from jaxpso.driver import loop
+from jaxpso.driver import generation, loop
 from jaxpso.store.result import Run, Status
 
 STOPPED = -1  # in place of a stage
@@ -34,7 +34,7 @@ def begin(job: Job, number: Array, n_runs: Any) -> Packed:
 def step(stage: int, job: Job, packed: Packed) -> Packed:
     """One generation of a run that is in `stage`."""
     own = job._replace(variant=job.variant.variants_by_stage(job.problem)[stage])
-    return packed.map(lambda both: with_stage(job.variant, loop.step_one(own, both[0])))
+    return packed.map(lambda both: with_stage(job.variant, generation.step_one(own, both[0])))
 
 
 def advance(job: Job, packed: Packed, generations: Array) -> Packed:

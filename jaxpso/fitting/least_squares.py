@@ -93,7 +93,7 @@ def least_squares(
         copies.release_workers(problem)
     if not np.isfinite(fit.fun):
         checks.warn(report.NOT_FINITE)
-    elif not fit.is_minimum or result.violation[result.best_run] > 0:
+    elif not fit.is_minimum or report.violation(fit) > 0:
         checks.warn(report.cautions(fit)[0])
     return fit
 

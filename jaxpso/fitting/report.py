@@ -73,12 +73,17 @@ def rounded(value: float, error: float) -> tuple[str, str]:
     return f"{value / 10.0**power:z.{digits}f}e{power:+03d}", f"{error:.1e}"
 
 
+def violation(fit: Any) -> float:
+    """The constraint violation of the best fit. JAX would index on the default accelerator."""
+    return float(np.asarray(fit.result.violation)[int(fit.result.best_run)])
+
+
 def cautions(fit: Any) -> list[str]:
     """Why the fit or its errors cannot be taken as they stand."""
     found = []
-    if (violation := float(fit.result.violation[fit.result.best_run])) > 0:
+    if (excess := violation(fit)) > 0:
         found.append(
-            f"No feasible point was found: this one violates the constraints by {violation:.3g}."
+            f"No feasible point was found: this one violates the constraints by {excess:.3g}."
         )
     elif not fit.is_minimum:
         found.append(UNFINISHED)

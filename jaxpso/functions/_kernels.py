@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso._util.kernels import materialize
+from jaxpso._util.platforms import by_platform
 
 # The Taylor series of sin(pi r) / r in r^2. For |r| <= 1/2, the first term left out is 1e-18.
 _SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
@@ -43,7 +44,7 @@ def sin(x: Array) -> Array:
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """The logarithm of a positive, normal float64, to within a few rounding errors."""
-    return lax.platform_dependent(x, tpu=jnp.log, default=_log_from_bits)
+    return by_platform(x, tpu=jnp.log, default=_log_from_bits)
 
 
 def _log_from_bits(x: Array) -> Array:

@@ -6,13 +6,14 @@ from jaxpso._core.encoding import Encoding
 from jaxpso._core.ledger import Ledger
 from jaxpso._core.options import Coefficient
 from jaxpso._core.random import Rng
+from jaxpso._core.rare import rarely, repeat_mostly_once
 from jaxpso._core.score import Score
 from jaxpso._core.seen import Seen
 from jaxpso._core.swarm import Swarm, scatter, scatter_leading
 from jaxpso._core.variant import Traits, Variant
 from jaxpso._core.view import ProblemView
 from jaxpso._evaluate.evaluation import Derivatives, Evaluation
-from jaxpso._util.control import if_any, in_any_run, repeat, select, when
+from jaxpso._util.control import if_any, in_any_run, is_small, repeat, select, when
 from jaxpso._util.trees import PyTree
 from jaxpso._util.trees import pytree_dataclass as state
 from jaxpso.parts import (
@@ -41,7 +42,10 @@ __all__ += ["PyTree", "Score", "Seen", "Swarm", "Traits", "Variant"]
 __all__ += [
     "if_any",
     "in_any_run",
+    "is_small",
+    "rarely",
     "repeat",
+    "repeat_mostly_once",
     "scatter",
     "scatter_leading",
     "select",

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso.parts import Coefficient, ProblemView, Swarm, Variant, options, when
+from jaxpso.parts import Coefficient, ProblemView, Swarm, Variant, is_small, options, when
 from jaxpso.parts.bounds import CONFINING, BoundRule
 
 
@@ -61,7 +61,8 @@ class ACPSO(Variant):
             pull = swarm.now(self.c2) * swarm.rng.uniform("r", v.shape) * (worst - swarm.x)
             return swarm.now(self.inertia) * swarm.v + pull  # eq. 18
 
-        v = when((swarm.stall > 0) & (swarm.stall % self.mutate_after == 0), mutate, v)  # eq. 17
+        mutates = (swarm.stall > 0) & (swarm.stall % self.mutate_after == 0)  # eq. 17
+        v = when(mutates, mutate, v, cheap=is_small(v))
         x = swarm.g + s * (swarm.x - swarm.g) if self.invariant else s * swarm.x
         return replace(swarm, x=x).move(problem, v, self.vmax, self.bounds)  # eq. 13
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import entr
 
-from jaxpso.local import GRADIENTS, SEARCHES, Gradient, LocalSearch, finite, refine
-from jaxpso.parts import ProblemView, Score, Swarm, Traits, options, select, state, when
+from jaxpso.local import GRADIENTS, SEARCHES, Found, Gradient, LocalSearch, finite, refine
+from jaxpso.parts import ProblemView, Score, Swarm, Traits, options, rarely, select, state, when
 from jaxpso.variants.clpso import CLPSO, CLPSOState
 
 
@@ -56,7 +56,8 @@ class ALSQE(CLPSO):
 
     @property
     def traits(self) -> Traits:
-        return Traits(local_search=True, branching=True, gradients=self.gradient is not finite)
+        gradients = self.gradient is not finite
+        return Traits(local_search=True, branching=True, gradients=gradients, rare_steps=True)
 
     def prepare(self, swarm: Swarm, problem: ProblemView) -> ALSQEState:
         diversity = self._diversity(swarm.fp)
@@ -79,14 +80,20 @@ class ALSQE(CLPSO):
             allowance = jnp.minimum(ledger.max_evals // 10, min(200 * problem.dim, 2**31 - 1))
         last_chance = ledger.left - self.n_particles < allowance
         due = (gathered | last_chance) & (ledger.fg < swarm.f_searched) & (ledger.left > 0)
-        best = ledger, ledger.g, ledger.fg
-        ledger, _, _ = when(
-            due, lambda start: refine(self.local, start, problem, allowance, self.gradient), best
-        )
-        swarm = swarm.offer(swarm.fp.argmin(), ledger.g, ledger.fg)
-        swarm = replace(swarm, ledger=ledger, diversity=diversity)
-        f_searched = select(due, ledger.fg, swarm.f_searched)
-        return replace(swarm, f_searched=f_searched, n_searches=swarm.n_searches + due)
+
+        def search(start: Found) -> Found:
+            return refine(self.local, start, problem, allowance, self.gradient)
+
+        def search_and_share(now: ALSQEState) -> ALSQEState:
+            spent, _, _ = when(due, search, (now.ledger, now.g, now.ledger.fg))
+            return replace(now, ledger=spent).offer(now.fp.argmin(), spent.g, spent.fg)
+
+        # Without a search, only a point that the user has told can make g better than every p.
+        is_unshared = (ledger.fg < swarm.fp).all()
+        swarm = rarely(due | is_unshared, search_and_share, swarm)
+        f_searched = select(due, swarm.ledger.fg, swarm.f_searched)
+        n_searches = swarm.n_searches + due
+        return replace(swarm, diversity=diversity, f_searched=f_searched, n_searches=n_searches)
 
     def _diversity(self, fp: Score) -> Array:
         elite = fp.rank() < jnp.maximum(jnp.round(self.elite_share * self.n_particles), 2)

@@ -8,7 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso.parts import Box, ProblemView, Rng, Score, Swarm, if_any, options, select, state, when
+from jaxpso.parts import (
+    Box,
+    ProblemView,
+    Rng,
+    Score,
+    Swarm,
+    if_any,
+    is_small,
+    options,
+    select,
+    state,
+    when,
+)
 from jaxpso.parts.kernels import cholesky, lookup, materialize, product, solve_rows
 from jaxpso.parts.strategies import WIDEST, Strategy, StrategyState, bends, expected_length, points
 
@@ -109,7 +121,7 @@ class Gaussian:
             shrink = jnp.minimum(1, limit / jnp.sqrt(_squares(white)))[:, None]
             return select(bent, (shrink * white, shrink * taken), (z, y))
 
-        return if_any(bent.any(), as_taken, (z, y))
+        return if_any(bent.any(), as_taken, (z, y), cheap=is_small(self.factor))
 
     def learn(
         self, z: Array, y: Array, rank: Array, count: Array, box: Box, refactors: Array | bool
@@ -136,7 +148,9 @@ class Gaussian:
         weights = c_mu * (good + bad * dim / _squares(z))
         covariance = rates.kept * self.covariance + c_1 * jnp.outer(mean_path, mean_path)
         covariance += product(weights * y.T, y)
-        factor = when(refactors, lambda _: cholesky(covariance), self.factor)
+        factor = when(
+            refactors, lambda _: cholesky(covariance), self.factor, cheap=is_small(covariance)
+        )
         learnt = replace(
             self,
             mean=box.clip(self.mean + self.sigma * box.width * step),
@@ -245,6 +259,8 @@ class CMAES(Strategy):
             return both[0].restarted(anywhere, self.first_sigma(problem)), doubled
 
         is_over = (converged | stuck) & (ledger.left > 0)
-        (distribution, best, idle), size = when(is_over, restart, (attempt, swarm.size))
+        is_cheap = is_small(swarm.distribution.factor)
+        attempt, size = when(is_over, restart, (attempt, swarm.size), cheap=is_cheap)
+        distribution, best, idle = attempt
         swarm = replace(swarm, x=x, fx=fx, ledger=ledger, distribution=distribution)
         return replace(swarm, cma_best=best, idle=idle, size=size)

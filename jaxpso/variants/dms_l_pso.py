@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso.local import GRADIENTS, Gradient, bfgs, finite, refine
-from jaxpso.parts import ProblemView, Swarm, Traits, Variant, options, repeat, select, state, when
+from jaxpso.parts import ProblemView, Swarm, Traits, Variant, options, rarely, repeat, select, state
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.options import Coefficient
 from jaxpso.parts.topologies import best_informant, shuffle
@@ -57,7 +57,7 @@ class DMSLPSO(Variant):
 
     @property
     def traits(self) -> Traits:
-        return Traits(local_search=True, gradients=self.gradient is not finite)
+        return Traits(local_search=True, gradients=self.gradient is not finite, rare_steps=True)
 
     def prepare(self, swarm: Swarm, problem: ProblemView) -> DMSLPSOState:
         group = jnp.arange(self.n_particles, dtype=jnp.int32) // self.group_size
@@ -93,5 +93,5 @@ class DMSLPSO(Variant):
             return repeat(lambda carry: carry[0] < count, from_one, (jnp.int32(0), *start))[1:]
 
         due = (last | swarm.rng.every(self.search_every)) & ~swarm.merged
-        ledger, p, fp = when(due, from_leaders, (swarm.ledger, swarm.p, swarm.fp))
+        ledger, p, fp = rarely(due, from_leaders, (swarm.ledger, swarm.p, swarm.fp))
         return replace(swarm, ledger=ledger, p=p, fp=fp, merged=last)

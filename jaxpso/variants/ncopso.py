@@ -2,7 +2,17 @@
 
 from dataclasses import replace
 
-from jaxpso.parts import ProblemView, Swarm, Traits, Variant, opposition, options, select, when
+from jaxpso.parts import (
+    ProblemView,
+    Swarm,
+    Traits,
+    Variant,
+    is_small,
+    opposition,
+    options,
+    select,
+    when,
+)
 from jaxpso.parts.bounds import CONFINING, BoundRule
 from jaxpso.parts.options import Coefficient
 from jaxpso.parts.topologies import TOPOLOGIES, LinkedSwarm, Topology, link
@@ -58,7 +68,7 @@ class NCOPSO(Variant):
         jump = (rng.generation == 1) | (rng.uniform("jump") < self.jump_rate)
         oppose = opposition.invariant_centroid if self.invariant else opposition.centroid
         links = swarm.links if self.centroid == "neighbourhood" else None
-        x = when(jump, lambda _: oppose(swarm.x, links, box, rng), x)  # eq. 6 to 8
+        x = when(jump, lambda _: oppose(swarm.x, links, box, rng), x, cheap=is_small(x))  # eq. 6-8
         tried = swarm.visit(problem, x, inside=True)
         x, fx = select(jump & ~(tried.fx < swarm.fx), (swarm.x, swarm.fx), (tried.x, tried.fx))
         return replace(tried, x=x, fx=fx, v=select(jump, swarm.v, v))

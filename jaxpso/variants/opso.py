@@ -7,7 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso.parts import Box, ProblemView, Swarm, Variant, opposition, options, select, when
+from jaxpso.parts import (
+    Box,
+    ProblemView,
+    Swarm,
+    Variant,
+    is_small,
+    opposition,
+    options,
+    select,
+    when,
+)
 from jaxpso.parts.bounds import CONFINING, BoundRule
 from jaxpso.parts.options import Coefficient
 
@@ -42,7 +52,7 @@ class OPSO(Variant):
         v = swarm.velocity(self.inertia, self.c1, self.c2, guide=swarm.g)
         x, v = swarm.stepped(problem, v, self.vmax, self.bounds)
         jump = (rng.generation == 1) | (rng.uniform("jump") < self.jump_rate)
-        x = when(jump, lambda _: self.opposite(swarm, box), x)
+        x = when(jump, lambda _: self.opposite(swarm, box), x, cheap=is_small(x))
         tried = swarm.evaluate(problem, x, inside=True)
         x, fx, ledger = tried.x, tried.fx, tried.ledger
 
@@ -51,7 +61,8 @@ class OPSO(Variant):
             kept = pool[1].argsort()[:n]
             return pool[0][kept], pool[1][kept], kept % n
 
-        x, fx, parent = when(jump, survivors, (x, fx, jnp.arange(n, dtype=jnp.int32)))
+        unchanged = x, fx, jnp.arange(n, dtype=jnp.int32)
+        x, fx, parent = when(jump, survivors, unchanged, cheap=is_small(x))
         v, p, fp = select(jump, swarm.v[parent], v), swarm.p[parent], swarm.fp[parent]
         swarm = replace(swarm, x=x, fx=fx, v=v, p=p, fp=fp).remember(x, fx)
 

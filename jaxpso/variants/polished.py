@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxpso.local import GRADIENTS, Gradient, refine
 from jaxpso.local.first_order import follow, is_optimizer
-from jaxpso.parts import ProblemView, Traits, Variant, options, when
+from jaxpso.parts import ProblemView, Traits, Variant, options, rarely
 from jaxpso.variants import resolve
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ class Polished(Variant):
     @property
     def traits(self) -> Traits:
         return self.variant.traits._replace(
-            local_search=True, gradients=True, several_objectives=False
+            local_search=True, gradients=True, several_objectives=False, rare_steps=True
         )
 
     def swarm_size(self, dim: int) -> int:
@@ -89,7 +89,7 @@ class Polished(Variant):
             due |= swarm.rng.every(self.every)
         search = partial(follow, self.optimizer)
         best = ledger, ledger.g, ledger.fg
-        ledger, _, _ = when(
+        ledger, _, _ = rarely(
             due, lambda start: refine(search, start, problem, self.evals, self.gradient), best
         )
         if swarm.p is not None:

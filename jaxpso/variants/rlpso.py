@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso.parts import ProblemView, Score, Swarm, Variant, options, select, state, when
+from jaxpso.parts import ProblemView, Score, Swarm, Variant, is_small, options, select, state, when
 from jaxpso.parts.bounds import CONFINING, BoundRule
 from jaxpso.parts.options import Coefficient
 
@@ -87,7 +87,9 @@ class RLPSO(Variant):
             waited = jnp.minimum(swarm.stall, swarm.clock - self.reverse_for)
             clock = jnp.where(waited >= self.reverse_after, 0, swarm.clock)
             reverses = clock < self.reverse_for
-            v, vmax = when(reverses, lambda usual: self._reverse(swarm, *usual), (v, vmax))
+            v, vmax = when(
+                reverses, lambda usual: self._reverse(swarm, *usual), (v, vmax), cheap=is_small(v)
+            )
             swarm = replace(swarm, clock=clock + 1)
         swarm = swarm.move(problem, v, vmax, self.bounds)  # eq. 2
         is_worse = swarm.f_worst < swarm.fx

@@ -12,9 +12,11 @@ import jaxpso
 from jaxpso import functions
 from jaxpso._util import memory
 from jaxpso.driver import placement
+from jaxpso.variants.restarted_lm import RestartedLM
 from tests.helpers import compilations
 
 SCRIPT = Path(__file__).with_name("on_devices.py")
+SAMPLES = np.linspace(0, 1, 250)
 
 
 def test_on_four_devices(tmp_path):
@@ -71,6 +73,47 @@ def test_what_cannot_fit_is_refused_with_its_estimate(monkeypatch):
         )
 
 
+def heavy_value(x):
+    return jnp.max(jnp.outer(SAMPLES + x[0], SAMPLES + x[1]).cumsum(axis=1)[::-1] @ SAMPLES)
+
+
+def heavy_gradient(x):
+    """Its value needs a few vectors, and its gradient keeps those of every step."""
+    return jax.lax.scan(lambda y, _: (jnp.sin(y * x[0]), None), SAMPLES, length=1500)[0].sum()
+
+
+def heavy_jacobian(x):
+    return jnp.sin(jnp.outer(jnp.tile(SAMPLES, 80), x)).cumsum(axis=1).prod(axis=1)
+
+
+@pytest.mark.parametrize("is_on_a_mesh", [False, True])
+@pytest.mark.parametrize(
+    ("variant", "f", "keywords"),
+    [
+        (jaxpso.pso(n_particles=10), heavy_value, {}),
+        (jaxpso.alsqe(n_particles=4, search_evals=5), heavy_gradient, {}),
+        (RestartedLM(n_particles=7), heavy_jacobian, {"residuals": True}),
+    ],
+    ids=["value", "gradient", "jacobian"],
+)
+def test_runs_that_fit_alone_do_not_fail_together(variant, f, keywords, is_on_a_mesh, monkeypatch):
+    """A mesh, even of one device, is placed as an accelerator is."""
+    keywords = keywords | {"lower": -1, "upper": 1, "dim": 6, "max_evals": 14, "execution": "fused"}
+    if is_on_a_mesh:
+        keywords["mesh"] = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("runs",))
+    needed, require = [], memory.require
+    monkeypatch.setattr(
+        memory, "require", lambda *given: needed.append(given[0]) or require(*given)
+    )
+    expected = jaxpso.run(variant, f, 0, 24, **keywords)
+
+    free = needed[-1] / 4
+    monkeypatch.setattr(memory, "free_bytes", lambda device=None: free)
+    found = jaxpso.run(variant, f, 0, 24, **keywords)
+    assert free > 2**24 and needed[-1] <= free  # less than that is never refused
+    np.testing.assert_allclose(found.best_f, expected.best_f, rtol=1e-6, atol=1e-9)
+
+
 def test_a_python_objective_leaves_the_accelerator_alone(tmp_path):
     """The default device is a GPU. Where there is none, any use of it raises."""
     script = """
@@ -86,6 +129,11 @@ assert pso.step(pso.init(0, problem), problem).n_evals == 80
 assert jaxpso.minimize(problem.f.fn, [(-1, 1)] * 2, variant=pso, max_evals=80).nfev == 80
 jaxpso.Search(pso, 0, lower=-1, upper=1, dim=2).save("search")
 assert jaxpso.Search.load("search").ask().shape == (40, 2)
+jaxpso.minimize(problem.f.fn, [(-1, 1)] * 2, variant=pso, max_evals=200, polish=True)
+fit = jaxpso.curve_fit(lambda t, a: a * t, [1, 2], [2, 4], bounds=(0, 9), full_output=True)[2]
+assert abs(fit["fit"].x[0] - 2) < 1e-6
+fit = jaxpso.least_squares(jaxpso.from_python(lambda x: x - [1, 2]), lower=0, upper=9, dim=1)
+assert "1.5" in str(fit) and fit.optima and fit.stderr and fit.result.optima()
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=tmp_path)
 

@@ -14,7 +14,7 @@ import pytest
 
 import jaxpso
 from jaxpso import Problem, Result, Search, Status, from_python, functions
-from tests.helpers import BOWL, LOWER, UPPER, bowl
+from tests.helpers import BOWL, LOWER, UPPER, bowl, import_unless_broken
 
 HALVES = [
     fractions.Fraction(1, 2),
@@ -106,15 +106,13 @@ def test_bundled_problems_can_be_pickled():
 
 
 def equinox_model():
-    import equinox as eqx
-
+    eqx = import_unless_broken("equinox")
     parts, rest = eqx.partition(eqx.nn.MLP(2, 1, 2, 1, key=jax.random.key(0)), eqx.is_array)
     return parts, lambda p: eqx.combine(p, rest)(jnp.ones(2))[0] ** 2
 
 
 def nnx_model():
-    from flax import nnx
-
+    nnx = import_unless_broken("flax.nnx")
     layers = [nnx.Linear(2, 2, use_bias=bias, rngs=nnx.Rngs(0)) for bias in (True, False)]
     graph, state = nnx.split(nnx.Sequential(*layers))
     return state, lambda p: jnp.sum(nnx.merge(graph, p)(jnp.ones(2)) ** 2)

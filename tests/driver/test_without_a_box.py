@@ -1,16 +1,15 @@
 """`x0` with `scale`, and infinite bounds."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 
 import jaxpso
 from jaxpso import Problem
 from jaxpso._compile.internals import enable_x64
 from jaxpso.variants import REGISTRY
+from tests.helpers import import_unless_broken
 
 START = {"x0": np.zeros(3), "scale": 1.0}
 
@@ -110,8 +109,10 @@ def test_a_fit_needs_no_box():
 @pytest.mark.parametrize("library", ["equinox", "flax"])
 def test_x0_may_be_the_parameters_of_a_network(library):
     if library == "equinox":
+        eqx = import_unless_broken("equinox")
         params, rest = eqx.partition(eqx.nn.MLP(2, 1, 4, 1, key=jax.random.key(0)), eqx.is_array)
     else:
+        nnx = import_unless_broken("flax.nnx")
         rest, params = nnx.split(nnx.Linear(2, 1, rngs=nnx.Rngs(0)))
 
     def reward(params):

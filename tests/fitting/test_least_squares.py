@@ -1,6 +1,5 @@
 import pickle
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -11,6 +10,7 @@ import jaxpso
 from jaxpso import Real
 from jaxpso.fitting.report import rounded
 from tests.fitting.models import BEST, BOX, FORMS, LEAST, NOISE, T, Y, by_scipy, decay, in_jax
+from tests.helpers import import_unless_broken
 
 COVARIANCE = 0.02**2 * 0.6 ** np.abs(np.subtract.outer(*[np.arange(len(T))] * 2))
 
@@ -193,6 +193,8 @@ def test_an_error_in_the_last_calls_keeps_the_result():
 
 
 def test_an_adaptive_solver_with_its_default_adjoint():
+    diffrax = import_unless_broken("diffrax")
+
     def with_data(y):
         @jax.jit
         def solved(x):

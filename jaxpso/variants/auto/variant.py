@@ -36,7 +36,6 @@ _FEWEST = 4  # points in the first swarm
 _FEW_COORDINATES = 64  # up to which a descent's steps may cost as much as a whole batch
 LARGE = 128  # above this D, the portfolio takes over
 _BATCH_NUMBERS = 2**23  # to which a batch is cut at a very large D
-_FEW_NUMBERS = 20_000  # in a batch that an accelerator computes faster than it could skip it
 
 
 class Stage(enum.IntEnum):
@@ -162,7 +161,7 @@ class Auto(Variant):
             if descends is True:
                 return self._plan_descent(swarm, problem, swarm.ledger, True, False)
         n, evolution, old = len(swarm.x), self._evolution, swarm.ledger
-        is_small = swarm.x.size <= _FEW_NUMBERS
+        is_small = parts.is_small(swarm.x)
 
         proposal = evolution.propose(swarm, problem.box, samples, mutates, is_small)
         batch = proposal.x, jnp.arange(n) < proposal.size

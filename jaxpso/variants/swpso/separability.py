@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso.parts import Box, Ledger, ProblemView, Rng, Swarm, repeat
+from jaxpso.parts import Box, Ledger, ProblemView, Rng, Swarm, repeat, repeat_mostly_once
 
 _CHUNK = 10  # the coordinates tested in one batch of evaluations
 
@@ -69,7 +69,11 @@ def evaluate_stepwise(swarm: Swarm, problem: ProblemView, separable: Array) -> A
         better = replace(swarm, p=p, fp=fp).remember(trial, f)
         return done + 1, ledger, better.p, better.fp
 
-    passes = count + (count < problem.dim)
+    def goes_on(carry: Any) -> Array:
+        done, ledger, _, _ = carry
+        passes = count + (count < problem.dim)
+        return (done < passes) & (ledger.left > 0)
+
     start = jnp.int32(0), swarm.ledger, swarm.p, swarm.fp
-    _, ledger, p, fp = repeat(lambda c: (c[0] < passes) & (c[1].left > 0), attempt, start)
+    _, ledger, p, fp = repeat_mostly_once(goes_on, attempt, start)
     return replace(swarm, ledger=ledger, p=p, fp=fp)

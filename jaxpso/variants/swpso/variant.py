@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso.parts import ProblemView, Swarm, Traits, Variant, options, state, when
+from jaxpso.parts import ProblemView, Swarm, Traits, Variant, options, rarely, state
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.opposition import extent
 from jaxpso.parts.topologies import best_informant, ring
@@ -64,7 +64,7 @@ class SwPSO(Variant):
 
     @property
     def traits(self) -> Traits:
-        return Traits(sequential=self.sequential)
+        return Traits(sequential=self.sequential, rare_steps=self.stepwise_evaluation)
 
     def start_speed(self) -> float:
         return 0.0 if self.stepwise_learning else 1.0
@@ -96,9 +96,9 @@ class SwPSO(Variant):
         return order.update(swarm, move, sequential=self.sequential)
 
     def _learn(self, movers: Swarm, everyone: Swarm) -> Array:
-        knots, n = jnp.array([0, 1 / 6, 5 / 6, 1]), self.n_particles
-        m = jnp.interp(movers.progress, knots, jnp.array([n, 0.4 * n, 0.4 * n, 1]))
-        c = jnp.interp(movers.progress, knots, jnp.array([1.5, 0.5, 0.5, 0]))
+        n = self.n_particles
+        m = _scheduled(movers.progress, first=n, middle=0.4 * n, last=1)
+        c = _scheduled(movers.progress, first=1.5, middle=0.5, last=0)
         place = movers.rng.integers("exemplar", (len(movers.x),), jnp.round(m))
         exemplar = everyone.p[everyone.fp.argsort()[place]]
         z = movers.rng.normal("z", movers.x.shape)
@@ -121,5 +121,15 @@ class SwPSO(Variant):
             return ledger, passed, (first + count) % problem.dim
 
         known = swarm.ledger, swarm.separable, swarm.untested
-        ledger, separable, untested = when(period > swarm.period, test, known)
+        ledger, separable, untested = rarely(period > swarm.period, test, known)
         return replace(swarm, ledger=ledger, separable=separable, untested=untested, period=period)
+
+
+def _scheduled(progress: Array, first: float, middle: float, last: float) -> Array:
+    """A value that falls in the first sixth of the budget, stays, and falls in the last sixth.
+
+    `jnp.interp` would search for the piece in a loop, which interrupts a GPU's work.
+    """
+    early = first + progress / (1 / 6) * (middle - first)
+    late = middle + (progress - 5 / 6) / (1 - 5 / 6) * (last - middle)
+    return jnp.where(progress < 1 / 6, early, jnp.where(progress < 5 / 6, middle, late))
