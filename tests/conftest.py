@@ -23,6 +23,8 @@ if jax.__version_info__ < (0, 11):
     HASTY["xla_cpu_use_fusion_emitters"] = (False, True)
 FLAGS = [f"--{name}={str(value).lower()}" for name, (value, _) in HASTY.items()]
 os.environ["XLA_FLAGS"] = " ".join([*FLAGS, "--xla_cpu_parallel_codegen_split_count=1"])
+# On a GPU, the tests and the processes that they start must share its memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 jax.config.update("jax_enable_x64", True)
 # Tracing makes many small objects, and each operation would record its whole traceback.

@@ -34,10 +34,12 @@ Contestant = Callable[[], Any]
 class Size(NamedTuple):
     runs: int = RUNS
     evals: int = EVALS
+    particles: int = N  # only jaxpso and evosax take other sizes than these two
+    dim: int = D
 
     @property
     def generations(self) -> int:
-        return self.evals // N
+        return self.evals // self.particles
 
 
 def sphere(x: Any, xp: Any = jnp) -> Any:
@@ -49,8 +51,8 @@ def rastrigin(x: Any, xp: Any = jnp) -> Any:
 
 
 def ours(f: Any, size: Size) -> Contestant:
-    variant = jaxpso.pso(n_particles=N, inertia=W, c1=C, c2=C)
-    problem = jaxpso.Problem(f, -EDGE, EDGE, D)
+    variant = jaxpso.pso(n_particles=size.particles, inertia=W, c1=C, c2=C)
+    problem = jaxpso.Problem(f, -EDGE, EDGE, size.dim)
     return lambda: jaxpso.run(variant, problem, 0, size.runs, max_evals=size.evals).best_f
 
 
@@ -80,7 +82,7 @@ def obvious_jax(f: Any, size: Size) -> Contestant:
 def evosax(f: Any, size: Size) -> Contestant:
     from evosax.algorithms import PSO
 
-    pso = PSO(population_size=N, solution=jnp.zeros(D))
+    pso = PSO(population_size=size.particles, solution=jnp.zeros(size.dim))
     params = pso.default_params.replace(inertia_coeff=W, cognitive_coeff=C, social_coeff=C)
 
     def one_run(key: jax.Array) -> jax.Array:
@@ -90,7 +92,7 @@ def evosax(f: Any, size: Size) -> Contestant:
             return pso.tell(key, x, f(x), state, params)[0], None
 
         keys = jax.random.split(key, size.generations)
-        x = jax.random.uniform(keys[0], (N, D), minval=-EDGE, maxval=EDGE)
+        x = jax.random.uniform(keys[0], (size.particles, size.dim), minval=-EDGE, maxval=EDGE)
         return jax.lax.scan(step, pso.init(keys[0], x, f(x), params), keys[1:])[0].best_fitness
 
     return batched(one_run, size)

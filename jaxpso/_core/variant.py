@@ -33,7 +33,7 @@ class Traits(NamedTuple):
         gradients: It may ask for derivatives.
         several_objectives: It compares points by all objectives, and so can seek a front.
         light: Its generations are many and small, and it compiles quickly.
-        rare_steps: It takes a step through `rarely`, which an accelerator's loop can then omit.
+        inner_loops: It uses `rarely` or `repeat_at_most`, which spare a GPU its waits.
     """
 
     sequential: bool = False
@@ -43,7 +43,7 @@ class Traits(NamedTuple):
     gradients: bool = False
     several_objectives: bool = False
     light: bool = False
-    rare_steps: bool = False
+    inner_loops: bool = False
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxpso._core.convergence import has_converged
 from jaxpso._core.job import Job
-from jaxpso._core.rare import Pace, PacedLedger
+from jaxpso._core.pace import Pace, PacedLedger
 from jaxpso._core.swarm import Swarm
 from jaxpso._util.control import in_any_run
 from jaxpso._util.trees import PyTree
@@ -95,7 +95,7 @@ def with_best_x(job: Job, run: Run) -> Run:
 
 
 def _step(job: Job, state: Swarm, pace: Pace | None) -> tuple[Swarm, Array | None]:
-    if pace is None or not job.variant.traits.rare_steps:
+    if pace is None or not job.variant.traits.inner_loops:
         return job.variant.step(state, job.problem), None
     paced = replace(state, ledger=PacedLedger.of(state.ledger, pace))
     after = job.variant.step(paced, job.problem)

@@ -140,7 +140,7 @@ def stride(traits: Traits, sizes: Sizes, runs: int) -> int:
     is_slow = numbers > _QUICK_GENERATION or traits.sequential
     waits_anyway = traits.staged or sizes.front or sizes.has_open_loop or sizes.is_watched
     calls_the_host = sizes.in_python or sizes.has_callback
-    is_brief = sizes.is_fit and traits.light  # its descents end within a few strides
+    is_brief = sizes.is_fit and traits.gradients  # its descents end within a few strides
     return 1 if is_slow or waits_anyway or calls_the_host or is_brief else _STRIDE
 
 

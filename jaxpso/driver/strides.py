@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxpso._compile.graph import equations
 from jaxpso._core.job import Job
-from jaxpso._core.rare import Pace
+from jaxpso._core.pace import Pace
 from jaxpso._util.control import in_any_run, select
 from jaxpso.driver import history
 from jaxpso.driver.generation import (
@@ -59,8 +59,7 @@ def advance(job: Job, generations: Array | None, stride: int, run: Run) -> Run:
 
     def stride_and_redo(now: _Progress) -> _Progress:
         now = lax.while_loop(lambda now: going(now) & (now.to_redo == 0), try_stride, now)
-        pace = Pace(stride, omits_rare_steps=False)
-        redone = one_by_one(job, now.to_redo, with_best_x(job, now.run), pace)
+        redone = one_by_one(job, now.to_redo, with_best_x(job, now.run), Pace.REDONE)
         return _Progress(without_best_x(redone), now.done + now.to_redo, jnp.int32(0))
 
     start = _Progress(without_best_x(run), jnp.int32(0), jnp.int32(0))
@@ -69,7 +68,7 @@ def advance(job: Job, generations: Array | None, stride: int, run: Run) -> Run:
 
 def _stride(job: Job, length: int, before: Run) -> tuple[Run, Array]:
     """The run after `length` generations without rare steps, and how many must be done again."""
-    generation = jax.jit(functools.partial(_generation, job, Pace(length, omits_rare_steps=True)))
+    generation = jax.jit(functools.partial(_generation, job))
     start = replace(before, history=None)  # type: ignore[arg-type]
     operations = sum(1 for _ in equations(generation.trace(start).jaxpr.jaxpr))
     copies = next((n for n in _COPIES if n * operations <= _MOST_OPERATIONS), 1)
@@ -85,11 +84,9 @@ def _stride(job: Job, length: int, before: Run) -> tuple[Run, Array]:
     return after, jnp.where(in_any_run(after.status == Status.RUNNING), to_redo, length)
 
 
-def _generation(
-    job: Job, pace: Pace, run: Run
-) -> tuple[Run, tuple[history.Standing, Array | None]]:
+def _generation(job: Job, run: Run) -> tuple[Run, tuple[history.Standing, Array | None]]:
     """One generation of a stride, and what the stride notes of it."""
-    run, lacks_rare_step = next_generation(job, with_best_x(job, run), pace)
+    run, lacks_rare_step = next_generation(job, with_best_x(job, run), Pace.IN_STRIDE)
     if lacks_rare_step is not None:
         lacks_rare_step = in_any_run(lacks_rare_step)
     return without_best_x(run), (history.Standing.of(run.state), lacks_rare_step)

@@ -5,8 +5,8 @@ from jaxpso._core.box import Box
 from jaxpso._core.encoding import Encoding
 from jaxpso._core.ledger import Ledger
 from jaxpso._core.options import Coefficient
+from jaxpso._core.pace import rarely, repeat_at_most, takes_all_passes
 from jaxpso._core.random import Rng
-from jaxpso._core.rare import rarely, repeat_mostly_once
 from jaxpso._core.score import Score
 from jaxpso._core.seen import Seen
 from jaxpso._core.swarm import Swarm, scatter, scatter_leading
@@ -45,11 +45,12 @@ __all__ += [
     "is_small",
     "rarely",
     "repeat",
-    "repeat_mostly_once",
+    "repeat_at_most",
     "scatter",
     "scatter_leading",
     "select",
     "state",
+    "takes_all_passes",
     "when",
 ]
 __all__ += [

@@ -57,7 +57,7 @@ class ALSQE(CLPSO):
     @property
     def traits(self) -> Traits:
         gradients = self.gradient is not finite
-        return Traits(local_search=True, branching=True, gradients=gradients, rare_steps=True)
+        return Traits(local_search=True, branching=True, gradients=gradients, inner_loops=True)
 
     def prepare(self, swarm: Swarm, problem: ProblemView) -> ALSQEState:
         diversity = self._diversity(swarm.fp)

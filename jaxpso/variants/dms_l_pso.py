@@ -57,7 +57,7 @@ class DMSLPSO(Variant):
 
     @property
     def traits(self) -> Traits:
-        return Traits(local_search=True, gradients=self.gradient is not finite, rare_steps=True)
+        return Traits(local_search=True, gradients=self.gradient is not finite, inner_loops=True)
 
     def prepare(self, swarm: Swarm, problem: ProblemView) -> DMSLPSOState:
         group = jnp.arange(self.n_particles, dtype=jnp.int32) // self.group_size

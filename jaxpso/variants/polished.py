@@ -59,7 +59,7 @@ class Polished(Variant):
     @property
     def traits(self) -> Traits:
         return self.variant.traits._replace(
-            local_search=True, gradients=True, several_objectives=False, rare_steps=True
+            local_search=True, gradients=True, several_objectives=False, inner_loops=True
         )
 
     def swarm_size(self, dim: int) -> int:

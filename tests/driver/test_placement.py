@@ -61,7 +61,12 @@ def test_a_few_short_runs_go_stage_by_stage(runs, max_evals, by_stage):
 def test_polish_keeps_the_blocks_of_its_variant(name, mode):
     variant, sizes = getattr(jaxpso, name)(), Sizes(30, 60, 30, 100_000, work=100)
     polished = jaxpso.polish(variant, optax.adam(1e-2))
-    own = {"local_search": True, "gradients": True, "several_objectives": False, "rare_steps": True}
+    own = {
+        "local_search": True,
+        "gradients": True,
+        "several_objectives": False,
+        "inner_loops": True,
+    }
     assert polished.traits == variant.traits._replace(**own)
     if name == "auto":
         assert place(mode, polished.traits, sizes, CPU) == place(mode, variant.traits, sizes, CPU)

@@ -1,12 +1,13 @@
 """Finding the coordinates that can be improved alone (SwPSO's eq. 10), and improving them."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso.parts import Box, Ledger, ProblemView, Rng, Swarm, repeat, repeat_mostly_once
+from jaxpso.parts import Box, Ledger, ProblemView, Rng, Swarm, repeat_at_most
 
 _CHUNK = 10  # the coordinates tested in one batch of evaluations
 
@@ -45,8 +46,12 @@ def detect(
         verdict = jnp.where(number < count, passes, separable[coordinate])
         return done + chunk, ledger, separable.at[coordinate].set(verdict)
 
+    def goes_on(carry: Any) -> Array:
+        done, ledger, _ = carry
+        return (done < count) & (ledger.left > 0)
+
     start = (jnp.int32(0), ledger, separable)
-    return repeat(lambda carry: (carry[0] < count) & (carry[1].left > 0), test, start)[1:]
+    return repeat_at_most(math.ceil(dim / chunk), goes_on, test, start)[1:]
 
 
 def evaluate_stepwise(swarm: Swarm, problem: ProblemView, separable: Array) -> Any:
@@ -75,5 +80,5 @@ def evaluate_stepwise(swarm: Swarm, problem: ProblemView, separable: Array) -> A
         return (done < passes) & (ledger.left > 0)
 
     start = jnp.int32(0), swarm.ledger, swarm.p, swarm.fp
-    _, ledger, p, fp = repeat_mostly_once(goes_on, attempt, start)
+    _, ledger, p, fp = repeat_at_most(problem.dim, goes_on, attempt, start)
     return replace(swarm, ledger=ledger, p=p, fp=fp)

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso.parts import ProblemView, Swarm, Traits, Variant, options, rarely, state
+from jaxpso.parts import ProblemView, Swarm, Traits, Variant, options, state, takes_all_passes, when
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.opposition import extent
 from jaxpso.parts.topologies import best_informant, ring
@@ -64,7 +64,7 @@ class SwPSO(Variant):
 
     @property
     def traits(self) -> Traits:
-        return Traits(sequential=self.sequential, rare_steps=self.stepwise_evaluation)
+        return Traits(sequential=self.sequential, inner_loops=self.stepwise_evaluation)
 
     def start_speed(self) -> float:
         return 0.0 if self.stepwise_learning else 1.0
@@ -121,7 +121,9 @@ class SwPSO(Variant):
             return ledger, passed, (first + count) % problem.dim
 
         known = swarm.ledger, swarm.separable, swarm.untested
-        ledger, separable, untested = rarely(period > swarm.period, test, known)
+        # In some run of a batch, it is due in most generations.
+        is_cheap = takes_all_passes(swarm.ledger, problem.dim)
+        ledger, separable, untested = when(period > swarm.period, test, known, cheap=is_cheap)
         return replace(swarm, ledger=ledger, separable=separable, untested=untested, period=period)
 
 
