@@ -2,7 +2,6 @@
 
 import base64
 import html
-import os
 import re
 import unicodedata
 import warnings
@@ -12,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpso._util import checks
-from jaxpso._util.files import replacing, write_text
+from jaxpso.study import _report_files
 
 
 class Heading(NamedTuple):
@@ -70,34 +68,26 @@ figure { margin: 1rem 0 } img { max-width: 100% } figcaption { color: #555 }
 
 def write(folder: Path, title: str, blocks: list[Block]) -> Path:
     """Write report.md, .tex and .html, with the tables and pictures. Returns the page's path."""
+    files = {}
     for block in blocks:
         if isinstance(block, Picture):
             for extension, content in block.files.items():
-                with replacing(folder / "figures" / f"{block.name}.{extension}") as file:
-                    file.write(content)
+                files[f"figures/{block.name}.{extension}"] = content
         elif isinstance(block, Table) and block.name:
             data = block.shown if block.data is None else block.data
-            write_table(folder / f"{block.name}.csv", data)
-    write_text(folder / "report.md", markdown(title, blocks))
-    write_text(folder / "report.tex", tex := latex(title, blocks))
+            files[f"{block.name}.csv"] = csv_text(data).encode()
+    tex = latex(title, blocks)
+    files["report.md"] = markdown(title, blocks).encode()
+    files["report.tex"] = tex.encode()
+    files[_report_files.PAGE] = page(title, blocks).encode()
+    _report_files.write_all(folder, files)
     if _NO_GLYPH in tex:
         warnings.warn(
             "a label has letters that pdflatex lacks, so report.tex gives their code points; "
             "report.html and report.md have them as they are",
             stacklevel=3,
         )
-    write_text(folder / "report.html", page(title, blocks))
-    return folder / "report.html"
-
-
-def write_table(path: Path, table: pd.DataFrame) -> None:
-    """On Windows, a file that is open in a spreadsheet cannot be replaced. The rest must go on."""
-    try:
-        write_text(path, csv_text(table))
-    except PermissionError:
-        if not path.exists() or not os.access(path.parent, os.W_OK):
-            raise
-        checks.warn(f"{path} cannot be replaced, and is out of date; close it and repeat the call")
+    return folder / _report_files.PAGE
 
 
 def number(value: Any) -> str:

@@ -25,6 +25,11 @@ _HEADERS = {
 }
 _MEANINGS = {name: meaning for meaning, names in _HEADERS.items() for name in names}
 _BELOW = 1e-6  # the optimum, relative to its size, that rounding explains
+_SUMMARY = re.compile(
+    r"\b(mean|average|avg|median|std|stdev|stddev|sd|deviation|var|variance|min|minimum|max|maximum"
+    r"|best|worst|sum|total|count)\b",
+    re.IGNORECASE,
+)
 
 
 def add_runs(
@@ -99,8 +104,14 @@ def _runs(sheet: Sheet, functions: dict[str, set[str]], values: str | None) -> p
                 raise ValueError(f"the columns {other!r} and {name!r} mean the same; keep one")
         elif meaning is not None:
             columns[meaning] = place
+    _refuse_summaries(sheet, functions, columns)
+    if "error" in columns:
+        columns.pop("best_f", None)  # it is not needed then, and so may be blank
+    for optional in columns.keys() & {"run", "n_evals"}:
+        if not sheet.filled(columns[optional]).rows:
+            del columns[optional]
     read = {"variant": sheet.labels, "function": sheet.texts, "run": sheet.texts}
-    read |= {"dim": sheet.counts, "n_evals": sheet.counts}
+    read |= {"dim": sheet.counts, "n_evals": lambda column: sheet.filled(column).counts(column)}
     runs = pd.DataFrame({k: read.get(k, sheet.numbers)(place) for k, place in columns.items()})
     if "function" not in runs:
         runs = _stacked(sheet, runs, functions, values)
@@ -113,18 +124,40 @@ def _runs(sheet: Sheet, functions: dict[str, set[str]], values: str | None) -> p
     return runs.assign(function=[min(functions[plain(name)]) for name in runs["function"]])
 
 
+def _refuse_summaries(
+    sheet: Sheet, functions: dict[str, set[str]], columns: dict[str, int]
+) -> None:
+    """Raise at a row that sums up the runs, such as their mean, and so is no run itself."""
+    for place, name in enumerate(sheet.header):
+        cells = {line: row[place] for line, row in sheet.rows.items()}
+        is_unknown = plain(name) not in _MEANINGS and plain(name) not in functions
+        numbers_the_runs = _MEANINGS.get(plain(name)) == "run" or (is_unknown and place == 0)
+        is_numbered = numbers_the_runs and re.search(r"\d", next(iter(cells.values())))
+        for line, text in cells.items():
+            if is_numbered:
+                is_summary = bool(_SUMMARY.search(text)) or not re.search(r"\d", text)
+            else:
+                is_label = numbers_the_runs or place == columns.get("variant")
+                is_summary = is_label and bool(_SUMMARY.fullmatch(text.rstrip(".:")))
+            if is_summary:
+                raise ValueError(f"{sheet.place(line)} is {text!r}, and no run; remove it")
+
+
 def _stacked(sheet: Sheet, rest: pd.DataFrame, functions: Any, values: str | None) -> pd.DataFrame:
     """From a column for each function."""
-    names = {i: name for i, name in enumerate(sheet.header) if plain(name) not in {"", *_MEANINGS}}
+    # A column of remarks is left out. One of numbers must be a function's, and may be misspelt.
+    names = {
+        place: name
+        for place, name in enumerate(sheet.header)
+        if plain(name) not in {"", *_MEANINGS}
+        and (plain(name) in functions or sheet.has_numbers(place))
+    }
     if not any(plain(name) in functions for name in names.values()):
         raise ValueError(f"the table needs a column function, but has {sheet.header}")
     if values is None:
         raise ValueError(
             'the table has a column for each function; pass values="error" or "best_f"'
         )
-    for line in rest.index if "run" in rest else ():
-        if not re.search(r"\d", rest["run"][line]):
-            raise ValueError(f"{sheet.place(line)} is {rest['run'][line]!r}, and no run; remove it")
     found = [
         pd.DataFrame({"function": name, values: sheet.numbers(i)}) for i, name in names.items()
     ]

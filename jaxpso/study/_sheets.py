@@ -16,6 +16,8 @@ from jaxpso._util.files import local_path
 from jaxpso.study._toml import decode
 
 _GROUPED = r"[1-9]\d{0,2}([., ']\d{3})+"  # a whole number with separators
+_NUMBER = r"[-+\u2212]?[\d.,' ]*\d[.,]?([eE][-+]?\d+)?"
+_BLANK = ("", "nan")  # the second is how a DataFrame's missing cell is written
 
 
 def plain(name: str) -> str:
@@ -37,6 +39,16 @@ class Sheet:
         for line in (line for line, row in self.rows.items() if not row[column]):
             raise ValueError(f"{self.place(line)} has no {self.header[column]}; fill it in")
         return pd.Series({line: row[column] for line, row in self.rows.items()})
+
+    def filled(self, column: int) -> "Sheet":
+        """The sheet without the rows whose cell in that column is blank."""
+        rows = {line: row for line, row in self.rows.items() if row[column] not in _BLANK}
+        return dataclasses.replace(self, rows=rows)
+
+    def has_numbers(self, column: int) -> bool:
+        """Whether most cells of a column that are not blank hold numbers, and not remarks."""
+        cells = [row[column] for row in self.filled(column).rows.values()]
+        return 2 * sum(map(_is_number, cells)) > len(cells)
 
     def labels(self, column: int) -> pd.Series:
         """Two spellings of one name would silently part its runs."""
@@ -96,6 +108,8 @@ def read(table: Any, is_known: Callable[[str], bool]) -> Sheet:
         raise TypeError(f"table must be the path of a CSV file, or a DataFrame; got {table!r}")
 
     def known(row: list[str]) -> int:
+        if row[0].startswith("#"):
+            return 0
         return sum(is_known(cell) for cell in row if not cell.isdecimal())
 
     readings = [_rows(text, separator) for separator in ",;\t| "]
@@ -105,7 +119,13 @@ def read(table: Any, is_known: Callable[[str], bool]) -> Sheet:
         raise ValueError(f"{name} has no header, such as variant,function,dim,error")
     body = {}
     for line, row in rows.items():
-        if line > first and row != header:
+        is_like_a_run = len(row) == len(header) and all(row) and _is_number(row[-1])
+        if line < first and is_like_a_run and not row[0].startswith("#"):
+            raise ValueError(
+                f"line {line} of {name} looks like a run, but stands above the header in line "
+                f"{first}; keep one header, at the top"
+            )
+        if line > first and row != header and not _is_comment(row):
             if any(row[len(header) :]):
                 raise ValueError(f"line {line} of {name} has more cells than its header")
             body[line] = (row + [""] * len(header))[: len(header)]
@@ -120,4 +140,13 @@ def _rows(text: str, separator: str) -> dict[int, list[str]]:
         rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
     except csv.Error:
         return {}
-    return {line: row for line, row in rows if any(row) and not row[0].startswith("#")}
+    return {line: row for line, row in rows if any(row)}
+
+
+def _is_comment(row: list[str]) -> bool:
+    """Whether a line is a remark. One with numbers in further cells may be a run, such as #1."""
+    return row[0].startswith("#") and (row[0] == "#" or not any(map(_is_number, row[1:])))
+
+
+def _is_number(cell: str) -> bool:
+    return re.fullmatch(_NUMBER, cell) is not None

@@ -20,7 +20,8 @@ from jaxpso._util import indicators
 from jaxpso._util.files import check_version, local_path, read_archive, write_archive, write_text
 from jaxpso._util.sources import digest
 from jaxpso.study._cells import Cell
-from jaxpso.study._formats import csv_text, write_table
+from jaxpso.study._formats import csv_text
+from jaxpso.study._report_files import write_unless_locked
 
 FORMAT = 1
 # Of a cell with fronts, whose `best_f` an earlier release would take for its result:
@@ -208,7 +209,7 @@ def runs_table(cells: list[Stored]) -> pd.DataFrame:
 
 
 def write_runs(folder: Path, table: pd.DataFrame) -> None:
-    write_table(folder / "runs.csv", table)
+    write_unless_locked(folder / "runs.csv", csv_text(table).encode())
 
 
 def table_of(finished: list[Stored], missing: list[str]) -> pd.DataFrame:

@@ -1,17 +1,11 @@
 """TOML as people type and save it, with advice where it is not valid."""
 
-import codecs
+import json
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 # The first pattern that a faulty line has outside its strings gives the advice.
 _ADVICE = {
     r"^\s*(```|~~~)": "remove this line and its partner, which are Markdown's",
@@ -65,11 +59,10 @@ def _advice(text: str, error: Exception) -> str:
 
 
 def decode(data: bytes, name: str) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in data[:2]:  # UTF-16 without its mark
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    """The text of a file in UTF-8, UTF-16 or UTF-32, with plain line ends and spaces."""
     try:
-        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+        text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise ValueError(f"line {line} of {name} is not UTF-8; save the file as UTF-8") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")

@@ -40,6 +40,8 @@ def added(folder, content, **keywords):
         (LONG.replace("\n", "\r\n").encode("utf-16"), {}),
         ("Our runs\n\n" + LONG.replace(",", ";").replace("0.5", "0,5") + ";;;\n", {}),
         ("Algorithm\tFunc\tBest value\njSO\t1.0\t300.5\njSO\tf1\t302\njSO\tF02\t400.001\n", {}),
+        ("# F1, F2\nrun,func,err\n#1,F1,.5\n# again\n#2,F1,2\n#1,F2,1e-3\n", {"variant": "jSO"}),
+        ("func,best_f,error,n_evals\nF1,,.5,\nF1,,2,90\nF2,,1e-3,\n", {"variant": "jSO"}),
         ("problem   error\nF1   0.5\nF1   2\nF2   1.0E-03\n", {"variant": "jSO"}),
     ],
 )
@@ -47,6 +49,14 @@ def test_each_spelling_gives_the_same_runs(folder, content, keywords):
     runs = added(folder, content, **keywords)
     assert runs["function"].tolist() == ["cec2022_f1"] * 2 + ["cec2022_f2"]
     np.testing.assert_allclose(runs[["error", "best_f"]].T, [[0.5, 2, 1e-3], [300.5, 302, 400.001]])
+
+
+def test_remarks_are_left_out_but_a_misspelt_function_is_not(folder):
+    keywords = {"variant": "jSO", "values": "error"}
+    runs = added(folder, "run,F1,Remarks\n1,0.5,the best\n2,2,\n", **keywords)
+    assert runs["error"].tolist() == [0.5, 2]
+    with pytest.raises(ValueError, match="unknown function 'Fn2'"):
+        added(folder, "run,F1,Fn2\n1,0.5,3\n", **keywords)
 
 
 def test_a_dataframe_with_a_column_for_each_function(folder):
@@ -71,6 +81,11 @@ def test_a_dataframe_with_a_column_for_each_function(folder):
         (LONG.replace("jSO", "JSO", 1), "line 3 .* 'jSO', and another 'JSO'"),
         (LONG.replace("error", "error (log10)"), "needs a column error"),
         ("1,2\n3,4\n", "no header"),
+        ("variant,function,run,error\na,F1,1,3\na,F1,mean,3\n", "line 3 .* 'mean', and no run"),
+        (",variant,function,error\n1,a,F1,3\n,a,F1,3\n", "line 3 .* '', and no run"),
+        ("No.,variant,function,error\n1,a,F1,3\nMean of 1,a,F1,3\n", "line 3 .* and no run"),
+        ("variant,function,error\na,F1,3\nStd.,F1,0\n", "line 3 .* 'Std.', and no run"),
+        ("jSO,F1,3\nvariant,function,error\njSO,F1,4\n", "line 1 .* above the header"),
         (b"PK\3\4", "save it as CSV"),
     ],
 )
