@@ -33,7 +33,10 @@ def test_imports_run_one_way():
     assert "3 kept, 0 broken" in done.stdout, done.stdout
 
 
-def test_a_missing_extra_gives_its_install_command(monkeypatch):
+def test_a_missing_extra_gives_its_install_command(monkeypatch, tmp_path):
+    """Only the checkpoints of earlier releases need this one."""
     monkeypatch.setitem(sys.modules, "orbax.checkpoint", None)
+    (tmp_path / "jaxpso-step-0").mkdir()
+    (tmp_path / "jaxpso.json").write_text('{"format": 3, "settings": {"max_evals": 1}}')
     with pytest.raises(ImportError, match=r'pip install "\.\[checkpoint\]"'):
-        jaxpso.run("pso", lambda x: x[0], 0, lower=[0], upper=1, checkpoint="unused")
+        jaxpso.run("pso", lambda x: x[0], 0, lower=[0], upper=1, checkpoint=tmp_path)

@@ -135,7 +135,7 @@ def checkpoint(launcher: Launcher) -> str:
     require(resumed["first seen"] > stop_at, "the second process began afresh")
     require(np.equal(resumed["evaluations"], BUDGET), "a run did not spend its budget exactly")
     gap = compare_curves(resumed["curves"], unbroken["curves"])
-    return f"resumed from {resumed['store']}; early values differ by {gap:.0e}"
+    return f"the resumed runs' early values differ by {gap:.0e}"
 
 
 def python_objective(launcher: Launcher) -> str:

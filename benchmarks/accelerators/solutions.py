@@ -3,9 +3,7 @@
 Each returns figures by name. `execution` is None on the device, and "plain" for the reference.
 """
 
-import importlib.util
 import warnings
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -91,27 +89,16 @@ def cached_run() -> Figures:
 
 
 def stored_run(folder: str, stop_at: int | None, execution: str | None) -> Figures:
-    """Go on from the runs in `folder`, if any, until they have spent `stop_at` or their budget.
-
-    Checkpoints need an extra. Without it, the runs are stored as a result and resumed from that.
-    """
+    """Go on from the checkpoint in `folder`, if any, up to `stop_at` evaluations or the end."""
     seen = []
 
     def stops(so_far: jaxpso.Result) -> bool:
         seen.append(int(so_far.n_evals.min()))
         return stop_at is not None and seen[-1] >= stop_at
 
-    keywords: dict[str, Any] = {"max_evals": BUDGET, "callback": stops, "execution": execution}
-    file = Path(folder, "result.npz")
-    has_checkpoints = importlib.util.find_spec("orbax") is not None
-    if has_checkpoints:
-        keywords["checkpoint"] = Path(folder, "checkpoint")
-    elif file.exists():
-        keywords["resume"] = jaxpso.Result.load(file)
-    result = jaxpso.run("pso", BOWL, 0, RUNS, **keywords)
-    result.save(file)
+    keywords = {"max_evals": BUDGET, "callback": stops, "execution": execution}
+    result = jaxpso.run("pso", BOWL, 0, RUNS, checkpoint=folder, **keywords)
     return {
-        "store": "a checkpoint" if has_checkpoints else "a saved result, as orbax is missing",
         "first seen": seen[0],
         "curves": result.history.best_f,
         "evaluations": result.n_evals,

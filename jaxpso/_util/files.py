@@ -59,7 +59,9 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
         file.write(text.encode())
 
 
-def write_archive(path: Any, header: dict[str, Any], arrays: Arrays) -> None:
+def write_archive(
+    path: Any, header: dict[str, Any], arrays: Arrays, *, compressed: bool = True
+) -> None:
     """A NumPy archive without pickle, and with a JSON header that holds its "format".
 
     In place of a path it takes a `BytesIO`, as `read_archive` does.
@@ -68,7 +70,8 @@ def write_archive(path: Any, header: dict[str, Any], arrays: Arrays) -> None:
     for name in (name for name, array in arrays.items() if np.asarray(array).dtype.hasobject):
         raise ValueError(f"{path} cannot hold {name}, which has Python objects")
     with contextlib.nullcontext(path) if isinstance(path, io.BytesIO) else replacing(path) as file:
-        np.savez_compressed(file, jaxpso=json.dumps(header), **arrays)
+        save = np.savez_compressed if compressed else np.savez
+        save(file, jaxpso=json.dumps(header), **arrays)
 
 
 def read_archive(path: Any, version: int) -> tuple[Any, Arrays] | None:

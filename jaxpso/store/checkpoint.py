@@ -1,4 +1,4 @@
-"""Checkpoints: a folder with `jaxpso.json`, which says whose runs these are, and Orbax's steps.
+"""Checkpoints: a folder with `jaxpso.json`, which says whose runs these are, and numbered steps.
 
 The user may keep other files there, so the names of all of ours begin with "jaxpso".
 """
@@ -16,7 +16,7 @@ import numpy as np
 from jaxpso._core.job import Job
 from jaxpso._evaluate.batch import Outcome
 from jaxpso._util import checks
-from jaxpso._util.files import Arrays, check_version, read_archive, write_text
+from jaxpso._util.files import Arrays, check_version, read_archive, write_archive, write_text
 from jaxpso._util.folders import Folder
 from jaxpso._util.trees import thaw
 from jaxpso.store import unfinished
@@ -27,14 +27,14 @@ from jaxpso.store.provenance import Provenance
 from jaxpso.store.recheck import Bests
 from jaxpso.store.result import Result
 
-FORMAT = 3
+FORMAT = 4
 _MANIFEST = "jaxpso.json"
 _STEP = "jaxpso-step-"
+_ARCHIVE = ".npz"  # up to format 3, a step is a folder that Orbax has written
 _LOG = "jaxpso-after-{}.jsonl"
 _JOURNAL = "jaxpso-journal.npz"  # up to format 2, in place of the log
 _JOURNAL_OF_FORMAT_1 = "journal.npz"
 _JOURNAL_FORMAT = 1
-_DRAFT = ".orbax-checkpoint-tmp"
 _LATER_SETTINGS = ("tol", "space", "cache", "resume")  # they were off where a manifest lacks them
 _SECONDS_BETWEEN = 1.0  # steps, at least; and saving takes at most a tenth of the time
 _SECONDS_WITH_LOG = 10.0  # there a step only shortens the replay, and workers wait for it
@@ -51,7 +51,6 @@ class Checkpoint:
     ) -> None:
         self._folder = Folder(folder, "checkpoint", mesh)
         self.path = self._folder.path
-        orbax = checks.import_extra("orbax.checkpoint", "checkpoint")
         settings = _settings(job, n_runs, earlier)
         self._provenance = Provenance(job.variant, job.problem, thaw(job.record), **settings)
         self._provenance.code()
@@ -61,12 +60,6 @@ class Checkpoint:
         self._journal = self.path / _JOURNAL
         with contextlib.ExitStack() as stack:
             stack.enter_context(self._folder)
-            # Each process works alone.
-            me = jax.process_index()
-            alone = orbax.options.MultiprocessingOptions(me, {me}, f"jaxpso{me}")
-            handler = orbax.PyTreeCheckpointHandler(multiprocessing_options=alone)
-            self._checkpointer = orbax.Checkpointer(handler, multiprocessing_options=alone)
-            stack.callback(self._checkpointer.close)
             self._log = self._latest_log()
             stack.callback(lambda: self._log.close())
             self._found = self._adopt(job)
@@ -130,15 +123,16 @@ class Checkpoint:
         return arrays, events
 
     def _read_step(self) -> Arrays:
-        for step in list(self._steps().values())[-1:]:
-            try:
-                return self._checkpointer.restore(step)
-            except Exception as error:  # Orbax and its storage layer raise many kinds
-                raise ValueError(
-                    f"checkpoint {step} cannot be read ({error}); "
-                    "move it away to resume from the step before"
-                ) from error
-        return {}
+        """The arrays of the latest step, if there is one."""
+        if not (steps := self._steps()):
+            return {}
+        step = steps[max(steps)]
+        found = _read_orbax_step(step) if step.is_dir() else read_archive(step, FORMAT)
+        if found is None:
+            raise ValueError(
+                f"checkpoint {step} cannot be read; move it away to resume from the step before"
+            )
+        return found[1]
 
     def _read_journal(self) -> Arrays:
         found = read_archive(self._journal, _JOURNAL_FORMAT) if self._journal.exists() else None
@@ -167,27 +161,41 @@ class Checkpoint:
         return EventLog(self.path / _LOG.format(max(self._steps(), default="start")))
 
     def _write_step(self, arrays: Arrays) -> None:
-        """Orbax renames a step into place once it is whole. The two latest are kept."""
+        """A step is renamed into place once it is whole. The two latest are kept."""
         steps = self._steps()
-        for number in list(steps)[:-1]:  # first, so that two steps are all the room that it needs
-            outdated = steps[number].replace(self.path / f"{_STEP}{number}{_DRAFT}")
-            shutil.rmtree(outdated, ignore_errors=True)
-        try:
-            self._checkpointer.save(self.path / f"{_STEP}{max(steps, default=-1) + 1}", arrays)
-        except Exception as error:  # its storage layer reports a full disk as a ValueError
-            raise OSError(str(error).partition(" [")[0]) from error
-        finally:
-            for draft in self.path.glob(f"{_STEP}*{_DRAFT}*"):
-                shutil.rmtree(draft, ignore_errors=True)
+        # First, so that two steps are all the room that it needs.
+        drafts = self.path.glob(f".{_STEP}*.tmp")  # of a process that was killed
+        for outdated in [*drafts, *list(steps.values())[:-1]]:
+            if outdated.is_dir():
+                shutil.rmtree(outdated)
+            else:
+                outdated.unlink()
+        path = self.path / f"{_STEP}{max(steps, default=-1) + 1}{_ARCHIVE}"
+        write_archive(path, {"format": FORMAT}, arrays, compressed=False)
 
     def _steps(self) -> dict[int, Path]:
         """By their numbers, in rising order."""
         found = {}
         for path in self.path.glob("*"):
-            number = path.name.removeprefix(_STEP)
+            number = path.name
+            if number.startswith(_STEP):
+                number = number.removeprefix(_STEP).removesuffix(_ARCHIVE)
             if number.isdecimal() and (number != path.name or _is_step_of_format_1(path)):
                 found[int(number)] = path
         return dict(sorted(found.items()))
+
+
+def _read_orbax_step(path: Path) -> tuple[None, Arrays] | None:
+    """As `read_archive` does, for a step of format 1 to 3."""
+    orbax = checks.import_extra("orbax.checkpoint", "checkpoint")
+    me = jax.process_index()  # each process reads alone
+    alone = orbax.options.MultiprocessingOptions(me, {me}, f"jaxpso{me}")
+    handler = orbax.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    with contextlib.closing(orbax.Checkpointer(handler, multiprocessing_options=alone)) as reader:
+        try:
+            return None, reader.restore(path)
+        except Exception:  # Orbax and its storage layer raise many kinds
+            return None
 
 
 def _is_step_of_format_1(path: Path) -> bool:

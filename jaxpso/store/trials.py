@@ -40,7 +40,7 @@ class Trials:
         return dataclasses.replace(self, space=None, values=self.space.in_python(self.columns["x"]))
 
     def arrays(self, even_if_empty: bool = False) -> Arrays:
-        """For a file. Orbax refuses empty arrays."""
+        """The columns as a file holds them, or nothing if there are no calls."""
         if not (len(self) or even_if_empty):
             return {}
         errors = [[row, text] for row, text in enumerate(self.columns["error"]) if text]

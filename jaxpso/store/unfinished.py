@@ -30,7 +30,7 @@ def names_of(runs: Run) -> list[str]:
 
 
 def of_runs(runs: Run) -> dict[str, Any]:
-    """Without the empty arrays, which Orbax refuses."""
+    """The arrays of runs by their names. Those that are empty are left out."""
     named = zip(names_of(runs), jax.tree.leaves(runs), strict=True)
     return {name: leaf for name, leaf in named if leaf.size}
 
@@ -42,7 +42,10 @@ def to_runs(arrays: dict[str, Any], like: Run) -> Run:
         shape = len(arrays["status"]), *leaf.shape[1:]
         if not leaf.size:
             return np.zeros(shape, leaf.dtype)
-        return arrays[name] if name in arrays else migrations.added_array(name, shape, leaf.dtype)
+        if name not in arrays:
+            return migrations.added_array(name, shape, leaf.dtype)
+        is_raw = arrays[name].dtype.kind == "V"  # NumPy's files lose a type such as bfloat16
+        return arrays[name].view(leaf.dtype) if is_raw else arrays[name]
 
     leaves = map(read, names_of(like), jax.tree.leaves(like))
     return jax.tree.unflatten(jax.tree.structure(like), list(leaves))

@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import shutil
 import sys
 from pathlib import Path
 
@@ -55,7 +54,7 @@ def four_devices(folder, programs):
     assert "f64[3,40,4]" in programs[-1]
     assert "f64[3,40,8]" not in programs[-1]
 
-    shutil.rmtree(folder / "jaxpso-step-1")  # the finished runs; step 0 is the second generation
+    (folder / "jaxpso-step-1.npz").unlink()  # the finished runs; step 0 is the second generation
     assert_same(run(mesh=by_coordinates, checkpoint=folder), expected)
 
 

@@ -26,15 +26,14 @@ def long_run(**keywords):
 
 def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
     with subprocess.Popen([sys.executable, "-c", SCRIPT, tmp_path]) as process:
-        while not (tmp_path / "jaxpso-step-0").exists():
+        while not (tmp_path / "jaxpso-step-0.npz").exists():
             assert process.poll() is None
             time.sleep(0.01)
         process.kill()
     # What a kill in the middle of the next write leaves behind.
-    (tmp_path / "jaxpso-step-1.orbax-checkpoint-tmp").mkdir(exist_ok=True)
-    (tmp_path / "jaxpso-step-1.orbax-checkpoint-tmp" / "_METADATA").write_text("{")
+    (tmp_path / ".jaxpso-step-1.npz.0123abcd.tmp").write_text("PK")
     chex.assert_trees_all_equal(long_run(checkpoint=tmp_path), long_run())
-    assert 1 <= len(list(tmp_path.glob("jaxpso-step-*"))) <= 2
+    assert 1 <= len(list(tmp_path.glob("*jaxpso-step-*"))) <= 2
 
 
 def test_ctrl_c_returns_the_best_so_far(ctrl_c):
@@ -53,11 +52,27 @@ def short_run(folder, variant=None, f=lambda x: jnp.sum(x**2), key=0, **keywords
     )
 
 
+@pytest.mark.parametrize("name", ["layers=[64, 64]", "a*b?", "50% {é} #1", "x|y.__lock"])
+def test_any_folder_name_works(name, tmp_path):
+    short_run(tmp_path / name / "runs")
+    seen = []
+    longer = short_run(tmp_path / name / "runs", max_evals=408, callback=seen.append)
+    assert seen[0].n_evals.tolist() == [404, 404] and longer.n_evals.tolist() == [408, 408]
+
+
+def test_a_record_in_half_precision_comes_back(tmp_path):
+    def record(state):
+        return state.best_f.astype(jnp.bfloat16)
+
+    first = short_run(tmp_path, record=record)
+    chex.assert_trees_all_equal(short_run(tmp_path, record=record).history, first.history)
+
+
 def test_version_1_resumes(tmp_path, released_generator):
     """The fixture holds the runs after their second generation."""
     resumed = short_run(shutil.copytree(FIXTURE, tmp_path / "runs"))
     chex.assert_trees_all_close(resumed.history, short_run(None).history, rtol=1e-6)
-    assert (tmp_path / "runs" / "jaxpso-step-1").exists()
+    assert (tmp_path / "runs" / "jaxpso-step-1.npz").exists()
 
 
 @pytest.mark.parametrize(

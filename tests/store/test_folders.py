@@ -75,7 +75,7 @@ def test_a_full_disk_costs_a_warning_and_not_the_result(tmp_path):
         'mount -t tmpfs -o size=8k - "$1"', "".join(map(printing, CALLS)), tmp_path
     )
     assert done.stdout.splitlines() == expected
-    assert done.stderr.count("could not be saved") == 2
+    assert done.stderr.count("could not be saved") == 2 and "Traceback" not in done.stderr
 
 
 @pytest.mark.parametrize("kind", CALLS)

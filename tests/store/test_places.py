@@ -171,7 +171,7 @@ def test_finished_calls_reach_the_disk_while_a_later_one_hangs(finished, workers
     counting, copying = threading.Lock(), threading.Lock()
 
     def on_disk():
-        steps = len(list(folder.glob("jaxpso-step-?")))
+        steps = len(list(folder.glob("jaxpso-step-?.npz")))
         logs = sorted(folder.glob(f"jaxpso-after-{'?' if steps else 'start'}.jsonl"))
         return 40 * steps + sum(log.read_text().count('"told"') for log in logs[-1:])
 
