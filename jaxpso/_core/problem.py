@@ -47,8 +47,9 @@ class Problem(ProblemView):
         equalities: `equalities(x)` returns a vector; `x` is feasible only where all entries are
             within `equality_tolerance` of 0.
         residuals: `f` returns residuals, in any arrays, and the sum of their squares is minimised.
-        sigma: What divides the residuals: a number, or one for each. A square matrix is their
-            covariance.
+        sigma: What divides the residuals: a number, or one for each, in one vector or in their own
+            shape and containers. An infinite one leaves its residual out. For m residuals, an
+            m x m matrix is their covariance.
         loss, f_scale: As in SciPy's `least_squares`. "soft_l1", "huber", "cauchy" and "arctan"
             give less weight to the residuals that exceed `f_scale`, after `sigma` has divided them.
         start_lower, start_upper: A box for the first positions, inside the search box.

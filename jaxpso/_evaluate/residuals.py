@@ -4,6 +4,7 @@ The optimizer is compiled before their number is known. So it sees the sum of th
 request a triangular factor of D + 1 rows, which has the same inner products as their Jacobian.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +15,8 @@ import numpy as np
 from jaxpso._evaluate import returns
 from jaxpso._util import checks
 from jaxpso._util.kernels import orthogonalised
-from jaxpso._util.trees import as_arrays
+from jaxpso._util.order import in_order, order_of, written_leaves
+from jaxpso._util.trees import PyTree, as_arrays
 
 
 def _soft_l1(z: Any, xp: Any) -> tuple[Any, Any, Any]:
@@ -57,22 +59,38 @@ class Weighting(NamedTuple):
         if sigma is None:
             return cls(None, None, loss, f_scale)
         sigma = as_arrays("sigma", sigma)
-        if not isinstance(sigma, np.ndarray | jax.Array):
-            raise TypeError(f"sigma must be a number or one array, got {sigma!r}")
-        if sigma.ndim == 2 and sigma.shape[0] == sigma.shape[1]:
-            return cls(sigma, _whitening(sigma), loss, f_scale)
-        if not checks.is_traced(sigma) and not (sigma > 0).all():
-            raise ValueError(f"sigma must be above 0, but holds {sigma[~(sigma > 0)][0]}")
+        if _is_array(sigma) and sigma.ndim == 2 and sigma.shape[0] == sigma.shape[1]:
+            # It may also have a number for each pixel of a square image, which only f will show.
+            try:
+                return cls(sigma, _whitening(sigma), loss, f_scale)
+            except ValueError:
+                if not (sigma > 0).all():
+                    raise
+        for leaf in jax.tree.leaves(sigma):
+            if not checks.is_traced(leaf) and not (leaf > 0).all():
+                raise ValueError(
+                    f"sigma must be above 0, but holds {leaf[~(leaf > 0)][0]}; a sigma of inf "
+                    "leaves its residual out"
+                )
         return cls(sigma, None, loss, f_scale)
 
     def outputs(self, subject: str, returned: Any) -> Any:
         """The row of outputs for what f has returned: the sum of squares, and then its terms."""
         r = returns.residuals(subject, returned)
-        xp = jnp if any(isinstance(part, jax.core.Tracer) for part in (r, *self)) else np
+        parts = r, *jax.tree.leaves(self.sigma), self.f_scale
+        xp = jnp if any(isinstance(part, jax.core.Tracer) for part in parts) else np
         with np.errstate(all="ignore"):
             is_failure = xp is np and r.size == 1 and not np.isfinite(r).all()
-            r = r.ravel() if is_failure else self._softened(self._whitened(r), xp)
+            r = r.ravel() if is_failure else self._softened(self._whitened(r, returned, xp), xp)
             return xp.concatenate([(r * r).sum()[None], r])
+
+    def n_left_out(self, count: int, xp: Any) -> Any:
+        """How many of all `count` residuals an infinite sigma takes out of the fit."""
+        if self.sigma is None:
+            return 0
+        if _is_array(self.sigma):  # it may have been broadcast
+            return xp.isinf(self.sigma).sum(dtype=np.int32) * (count // self.sigma.size)
+        return sum(xp.isinf(leaf).sum(dtype=np.int32) for leaf in jax.tree.leaves(self.sigma))
 
     def rho(self, r: Any, xp: Any) -> Any:
         """The loss and its two derivatives at each residual, in units of `f_scale`."""
@@ -86,21 +104,19 @@ class Weighting(NamedTuple):
             )
         return found
 
-    def _whitened(self, r: Any) -> Any:
+    def _whitened(self, r: Any, returned: PyTree, xp: Any) -> Any:
+        """A vector of the residuals `r`, which f has `returned`, in units of their deviations."""
         if self.sigma is None:
             return r.ravel()
-        if self.whitening is not None and len(self.whitening) == r.size:
-            return self.whitening @ r.ravel()
-        if self.whitening is None:
-            if self.sigma.squeeze().shape in ((), (r.size,), r.squeeze().shape):
-                return r.ravel() / self.sigma.ravel()
-            ends = zip(self.sigma.shape[::-1], r.shape[::-1], strict=False)
-            if self.sigma.ndim <= r.ndim and all(own in (1, other) for own, other in ends):
-                return (r / self.sigma).ravel()
-        raise ValueError(
-            f"sigma has shape {self.sigma.shape}, but the residuals have shape {r.shape}. Give one "
-            "number or one for each residual. A square matrix is taken for their covariance"
-        )
+        if _is_array(self.sigma) and self.sigma.shape == (r.size, r.size):
+            # One that has no whitening raises here, with the reason.
+            whitening = _whitening(self.sigma) if self.whitening is None else self.whitening
+            return whitening @ r.ravel()
+        if _is_array(self.sigma):
+            sigma = _for_each_residual("sigma", self.sigma, r.shape, xp)
+        else:
+            sigma = _for_each_data_set(self.sigma, returned, xp)
+        return xp.where(sigma == np.inf, 0, r.ravel()) / sigma  # a gap in the data is NaN
 
     def _softened(self, r: Any, xp: Any) -> Any:
         """Residuals whose squares are the losses."""
@@ -111,6 +127,48 @@ class Weighting(NamedTuple):
         slopes = xp.sqrt(self.rho(xp.zeros(r.shape, r.dtype), xp)[1])
         # A bounded loss must not make a failed solve look like an outlier.
         return xp.where(is_small | ~xp.isfinite(r), slopes * r, xp.sign(r) * roots)
+
+
+def _is_array(sigma: PyTree) -> bool:
+    return isinstance(sigma, np.ndarray | jax.Array)
+
+
+def _for_each_residual(name: str, sigma: Any, shape: tuple[int, ...], xp: Any) -> Any:
+    """A vector with the entry of `sigma` for each residual in an array of that `shape`."""
+    size = math.prod(shape)
+    if sigma.squeeze().shape in ((size,), tuple(n for n in shape if n != 1)):
+        return sigma.ravel()
+    ends = zip(sigma.shape[::-1], shape[::-1], strict=False)
+    fits = sigma.ndim <= len(shape) and all(own in (1, other) for own, other in ends)
+    is_square = sigma.ndim == 2 and sigma.shape[0] == sigma.shape[1]
+    if sigma.size == 1 or (fits and not is_square):
+        return xp.broadcast_to(sigma.reshape(()) if sigma.size == 1 else sigma, shape).ravel()
+    raise ValueError(
+        f"{name} has shape {sigma.shape}, but the residuals have shape {shape}. Give one "
+        "number or one for each residual, or else their covariance matrix"
+    )
+
+
+def _for_each_data_set(sigma: PyTree, returned: PyTree, xp: Any) -> Any:
+    """A vector with a sigma for each residual, from containers like those that f has `returned`."""
+    structure: Any = jax.tree.structure(sigma)
+    try:
+        data_sets = structure.flatten_up_to(returned)
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"sigma has the structure {structure}, but the residuals have "
+            f"{jax.tree.structure(returned)}; give it theirs, or give one array"
+        ) from None
+    vectors = []
+    for (path, own), data_set in zip(jax.tree.leaves_with_path(sigma), data_sets, strict=True):
+        name = f"sigma{jax.tree_util.keystr(path)}"
+        shape = returns.residuals("f must return", data_set).shape
+        if not checks.is_traced(own) and own.size != math.prod(shape) and np.isinf(own).any():
+            raise ValueError(f"{name} holds inf, so it needs an entry for each of its residuals")
+        vectors.append(_for_each_residual(name, own, shape, xp))
+    return xp.concatenate(
+        written_leaves(in_order(structure.unflatten(vectors), order_of(returned)))
+    )
 
 
 def factor(changes: Any, r: Any, xp: Any = jnp) -> Any:

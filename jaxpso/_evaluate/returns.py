@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._util import checks
+from jaxpso._util.order import written_leaves
 
 
 def scalar(subject: str, value: Any) -> Any:
@@ -56,10 +57,10 @@ def conditions(subject: str, value: Any) -> Any:
 
 
 def residuals(subject: str, value: Any) -> Any:
-    """One array of residuals. Those that come in containers are joined into a vector."""
+    """One array of residuals. Those that come in containers are joined, in the order written."""
     if type(value) is np.ndarray and value.dtype == np.float64 and value.size:
         return value  # as in most of a cheap function's many calls
-    leaves = jax.tree.leaves(value, is_leaf=lambda node: node is None)
+    leaves = written_leaves(value)
     xp = jnp if checks.is_traced(leaves) else np
     if any(leaf is not None and xp.iscomplexobj(leaf) for leaf in leaves):
         raise TypeError(f"{subject} real residuals; give the real and the imaginary parts apart")

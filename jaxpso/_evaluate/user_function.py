@@ -13,7 +13,7 @@ from jax import Array
 from jaxpso._evaluate import conditions, jacobians, returns
 from jaxpso._evaluate.python_function import PythonFunction
 from jaxpso._util import checks
-from jaxpso._util.order import KeyOrder, in_order
+from jaxpso._util.order import KeyOrder, in_order, order_of
 from jaxpso._util.trees import Layout, PyTree, Static, freeze, thaw
 
 
@@ -91,7 +91,9 @@ class UserFunction:
                     f"f is batched, so for {len(x)} points it must return {len(x)} rows of "
                     f"residuals, got first axes {sorted(shapes)}"
                 )
-            return jax.vmap(lambda row: self._read("f", row))(returned).astype(x.dtype)
+            order = order_of(returned)  # vmap sorts the keys of dicts
+            rows = jax.vmap(lambda row: self._read("f", in_order(row, order)))(returned)
+            return rows.astype(x.dtype)
         values = returns.reals("f must return", returned)
         shape = (len(x),) if self.form.n_objectives == 1 else (len(x), self.form.n_objectives)
         if [n for n in values.shape if n != 1] != [n for n in shape if n != 1]:

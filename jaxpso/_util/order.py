@@ -43,6 +43,14 @@ def in_order(tree: PyTree, order: KeyOrder | None) -> PyTree:
     return tree
 
 
+def written_leaves(tree: PyTree) -> list[Any]:
+    """The leaves of a tree, each None among them, with those of a dict in the order of its keys."""
+    children = list(tree.values()) if _is_dict(tree) else _one_level(tree)[0]
+    if tree is None or (len(children) == 1 and children[0] is tree):
+        return [tree]
+    return [leaf for child in children for leaf in written_leaves(child)]
+
+
 def map_in_order(function: Callable[[Any], Any], tree: PyTree) -> PyTree:
     return in_order(jax.tree.map(function, tree), order_of(tree))
 

@@ -19,7 +19,7 @@ from jaxpso._util.trees import in_float64
 from jaxpso.compat.objective import compiles
 from jaxpso.driver.execute import attach
 from jaxpso.fitting import report
-from jaxpso.fitting.least_squares import least_squares
+from jaxpso.fitting.least_squares import Ceiling, least_squares
 
 # They tune SciPy's own descents.
 _IGNORED = """
@@ -56,7 +56,7 @@ def curve_fit(
         bounds: `(lower, upper)` or a `scipy.optimize.Bounds`. All must be finite.
         method, jac: They are accepted, and not used.
         **keywords: Those of `least_squares`, such as `key`, `n_runs`, `max_evals` and `loss`.
-            `maxfev` and `max_nfev` stand for `max_evals`, and `workers` goes to `from_python`.
+            `maxfev` and `max_nfev` limit all calls together, and `workers` goes to `from_python`.
             SciPy's tolerances and step sizes are accepted, and not used.
     """
     if not callable(f):
@@ -68,7 +68,8 @@ def curve_fit(
             "'args' is not a supported keyword argument; f gets xdata and the parameters"
         )
     for name in keywords.keys() & {"maxfev", "max_nfev"}:
-        keywords["max_evals"] = keywords.pop(name) or None
+        if calls := keywords.pop(name):
+            keywords["max_evals"] = Ceiling(checks.whole(name, calls, 1, 2**63) - 1)  # 1 tries f
     keywords = {name: value for name, value in keywords.items() if name not in _IGNORED}
     workers = keywords.pop("workers", None)
 
@@ -78,6 +79,8 @@ def curve_fit(
     with internals.enable_x64(in_float64() or not (is_traced or jax.default_backend() == "tpu")):
         lower, upper, x0 = _box(f, bounds, p0)
         xdata, ydata, sigma = _data(xdata, ydata, sigma, check_finite, nan_policy)
+        if ydata.ndim > 1 and np.shape(sigma) == ydata.shape:  # as the residuals are a vector
+            sigma = sigma.ravel() if hasattr(sigma, "ravel") else np.ravel(sigma)
         residuals: Any = _Residuals(f, xdata)
         weighting = {name: keywords.pop(name) for name in ("loss", "f_scale") if name in keywords}
         problem = Problem(
@@ -185,13 +188,13 @@ def _data(
         if nan_policy == "omit":
             raise ValueError('nan_policy="omit" changes the shapes, so it cannot be traced')
         return xdata, jnp.asarray(ydata, float), sigma
+    xdata, ydata, sigma = _without_masked(xdata, ydata, sigma)
     if is_array := isinstance(xdata, list | tuple | np.ndarray | jax.Array):
         xdata = (
             jax.device_put(np.asarray(xdata, float))
             if isinstance(xdata, jax.Array) and not checks.is_under_jit()
             else np.asarray(xdata, float)
         )
-    ydata = np.asarray(ydata, float)
     if not ydata.size:
         raise ValueError("`ydata` must not be empty!")
     arrays = {"ydata": ydata} | ({"xdata": xdata} if is_array else {})
@@ -207,9 +210,34 @@ def _data(
         return xdata, ydata, sigma
     xdata = np.asarray(xdata, float)
     kept = ~np.isnan(ydata) & ~np.isnan(xdata).any(axis=tuple(range(xdata.ndim - 1)))
-    if np.ndim(sigma) and np.size(sigma) > 1:
-        sigma = np.asarray(sigma, float)
-        if sigma.shape not in (kept.shape, kept.shape * 2):
-            raise ValueError(f"sigma has shape {sigma.shape}, but ydata has {ydata.shape}")
-        sigma = sigma[np.ix_(*[kept] * sigma.ndim)]
-    return xdata[..., kept], ydata[kept], sigma
+    return xdata[..., kept], ydata[kept], _of_kept(sigma, kept)
+
+
+def _without_masked(xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, np.ndarray, Any]:
+    """The data, with an infinite sigma at each point that is masked in ydata or in sigma."""
+    if np.ma.is_masked(xdata):
+        raise ValueError(
+            'xdata has masked entries; pass xdata.filled(np.nan) with nan_policy="omit"'
+        )
+    if np.ma.is_masked(sigma):
+        sigma = np.ma.filled(sigma.astype(float), np.inf)
+    is_masked = np.ma.getmaskarray(ydata) if np.ma.is_masked(ydata) else None
+    ydata = np.asarray(np.ma.filled(ydata, 0) if np.ma.is_masked(ydata) else ydata, float)
+    if is_masked is None:
+        return xdata, ydata, sigma
+    if np.size(sigma) not in (1, ydata.size):
+        raise ValueError("ydata has masked entries, so sigma cannot be a covariance matrix")
+    own = np.ravel(1.0 if sigma is None else sigma)
+    return xdata, ydata, np.where(is_masked.ravel(), np.inf, own)
+
+
+def _of_kept(sigma: Any, kept: np.ndarray) -> Any:
+    """The sigma of the points in the mask `kept`."""
+    if not np.ndim(sigma) or np.size(sigma) == 1:
+        return sigma
+    sigma = np.asarray(sigma, float)
+    if sigma.shape in (kept.shape, (kept.size,)):
+        return sigma.ravel()[kept.ravel()]
+    if sigma.shape != (kept.size, kept.size):
+        raise ValueError(f"sigma has shape {sigma.shape}, but ydata has {kept.shape}")
+    return sigma[np.ix_(kept.ravel(), kept.ravel())]

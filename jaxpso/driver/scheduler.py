@@ -73,6 +73,7 @@ class Scheduler:
             for i in numbers
         ]
         self._has_advanced = False
+        self._is_resumed = saved is not None
         if self._in_python:
             self._go_on(events)
         # The blocks that have not finished this round, or None once there are no more rounds.
@@ -224,7 +225,11 @@ class Scheduler:
             self._show_progress()
 
         reason = self.reason
-        if had_generation and self.watch.callback and self.watch.asks_to_stop(self._so_far()):
+        # Our own stop also judges stored runs before they go on, as it may have ended them.
+        is_heeded = had_generation or (
+            self._is_resumed and isinstance(self.watch.callback, Occasional)
+        )
+        if is_heeded and self.watch.callback and self.watch.asks_to_stop(self._so_far()):
             reason = Status.CALLBACK
         elif not self._in_python and self.watch.seconds_left <= 0:
             reason = Status.TIME

@@ -40,6 +40,7 @@ class Fit:
     on_constraint: Any
     undetermined: Any
     is_minimum: Any
+    _exceeds_range: Any  # for each parameter, whether its standard error does
     _resolution: Any  # of each coordinate, in box widths
     _parameters: Parameters
 

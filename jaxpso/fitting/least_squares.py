@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,26 @@ from jaxpso.store.result import Result, Status, trials_of, with_trials
 from jaxpso.variants.restarted_lm import RestartedLM
 
 _MOST = 1000  # of a run's evaluations for each coordinate, where max_evals is left out
+_MOST_GAPS_NAMED = 8
+_LEAST_OF_A_RUN = 50  # evaluations for each coordinate; a ceiling below that has fewer runs
+
+
+class Ceiling(NamedTuple):
+    """A `max_evals` that limits all calls of a fit together, and that need not be spent."""
+
+    calls: int
+
+    def shared(self, n_runs: int, problem: Problem) -> tuple[int, int]:
+        """The number of runs, and the budget of each, that leave enough for the standard errors."""
+        dim = problem.dim
+        searching = self.calls - (slopes.most_calls(dim) if problem.in_python else 1)
+        if searching <= dim:
+            raise RuntimeError(
+                "Optimal parameters not found: maxfev allows too few calls for one Jacobian and "
+                f"the standard errors; raise it by at least {dim + 1 - searching}"
+            )
+        n_runs = min(max(searching // (_LEAST_OF_A_RUN * dim), 1), checks.whole("n_runs", n_runs))
+        return n_runs, searching // n_runs
 
 
 def least_squares(
@@ -70,14 +90,18 @@ def least_squares(
     if variant is None:
         variant = _default_variant(problem, keywords.get("x0"))
     traces = None if is_traced else trace_objective(problem, keywords.get("execution") == "plain")
+    most = checks.MAX_COUNT
+    if isinstance(max_evals, Ceiling):
+        n_runs, most = max_evals.shared(n_runs, problem)
+        max_evals = None
     if max_evals is not None:
         result = run(variant, problem, key, n_runs, max_evals=max_evals, **keywords)
     elif traces is None or traces.uses_mesh or checks.is_traced(traces.functions):
-        result = run(
-            variant, problem, key, n_runs, max_evals=WITHOUT_WITNESSES * problem.dim, **keywords
-        )
+        budget = min(WITHOUT_WITNESSES * problem.dim, most)
+        result = run(variant, problem, key, n_runs, max_evals=budget, **keywords)
     else:
-        result = _until_agreed(variant, problem, key, n_runs, keywords)
+        budget = min(_MOST * problem.dim, most)
+        result = _until_agreed(variant, problem, key, n_runs, budget, keywords)
 
     bare = problem if problem.loss == "linear" else problem.replace(loss="linear")
     if traces is None or traces.uses_mesh or checks.is_traced(result):
@@ -129,7 +153,9 @@ def _default_variant(problem: Problem, x0: Any) -> Any:
     return RestartedLM(n_particles=max(n_starts, problem.dim + 1))
 
 
-def _until_agreed(variant: Any, problem: Problem, key: Any, n_runs: int, keywords: Any) -> Result:
+def _until_agreed(
+    variant: Any, problem: Problem, key: Any, n_runs: int, budget: int, keywords: Any
+) -> Result:
     theirs, has_agreed = Watch(keywords.pop("callback", None), None), False
     keeps_state = checks.boolean("keep_state", keywords.pop("keep_state", True))
 
@@ -140,7 +166,7 @@ def _until_agreed(variant: Any, problem: Problem, key: Any, n_runs: int, keyword
         has_agreed = have_agreed(so_far, keywords.get("x0") is not None)
         return has_agreed
 
-    budget, callback = _MOST * problem.dim, Occasional(stops, 1 if theirs.callback else 4)
+    callback = Occasional(stops, 1 if theirs.callback else 4)
     result = run(variant, problem, key, n_runs, max_evals=budget, callback=callback, **keywords)
     trials = trials_of(result)
     if has_agreed:
@@ -160,6 +186,7 @@ def _on_host(
     box = jax.tree.map(lambda end: end.astype(dtype).astype(float), view.search_box(np))
     place, width = _place(problem, x.astype(float), box, np, dtype)
     if not np.isfinite(result.fun):
+        _refuse_gaps(bare, x)
         count = 1 + slopes.n_conditions(problem)
         found = slopes.Slopes(np.zeros(count), np.zeros((len(x), count)), np.zeros(len(x)))
     else:
@@ -180,13 +207,35 @@ def _in_jax(problem: Problem, bare: Problem, result: Result, is_absolute: bool) 
     )
 
 
+def _refuse_gaps(problem: Problem, x: np.ndarray) -> None:
+    """After a search without a finite value: raise if only some residuals are NaN at `x`."""
+    f = problem.objective.f
+    try:
+        residuals = np.asarray(f.at(f.inside(x)) if f.in_python else f(jnp.asarray(x)))[1:]
+    except Exception:  # the search has reported such failures already
+        return
+    gaps = np.flatnonzero(np.isnan(residuals))
+    if 0 < len(gaps) < len(residuals):
+        listed = ", ".join(map(str, gaps[:_MOST_GAPS_NAMED])) + ", ..." * (
+            len(gaps) > _MOST_GAPS_NAMED
+        )
+        raise ValueError(
+            f"no point gave finite residuals. At one of them {len(gaps)} of {len(residuals)} are "
+            f"NaN, at the indices {listed}. If the data are missing or masked there, leave them "
+            "out by a sigma of inf, such as sigma=np.where(np.isnan(y), np.inf, 1). If not, the "
+            "model fails there within these bounds"
+        )
+
+
 def _place(problem: Problem, x: Any, box: Any, xp: Any, dtype: Any) -> tuple[Place, Any]:
     """Also returns the width of each coordinate that is free, and 0 for the others."""
     is_whole = problem.are_rounded(xp)
     width = xp.where(is_whole, 0, box.width)
     unit, count = xp.where(width > 0, width, 1), (box.width > is_whole).sum(dtype=np.int32)
     below, above = (xp.minimum(gap, unit) / unit for gap in (x - box.lower, box.upper - x))
-    distances = xp.abs(x) / unit, below, above
+    with np.errstate(over="ignore"):  # the walls of an open box are at the end of the numbers
+        span = (box.upper - box.lower) / unit
+    distances = xp.abs(x) / unit, below, above, span
     is_pinned = box.width <= is_whole
     return Place(*distances, width > 0, is_pinned, count, float(np.finfo(dtype).eps)), width
 
@@ -211,6 +260,7 @@ def _fit(
         on_constraint=(found.on_constraint & ~has_failed)[order],
         undetermined=(found.undetermined & ~has_failed)[order],
         is_minimum=xp.asarray(found.is_minimum & ~has_failed),
+        _exceeds_range=found.exceeds_range[order],
         _resolution=found.resolution,
         _parameters=parameters,
     )

@@ -141,15 +141,14 @@ def plot(fit: Any, against: Any, axes: Any) -> Any:
 
 def _reasons(fit: Any) -> list[str]:
     """For each parameter, what stands in place of its standard error, if anything does."""
-    errors, coordinates = np.asarray(fit._errors), fit._parameters.coordinates
-    is_wide = np.asarray(fit._resolution)[coordinates] > 0.3
+    errors = np.asarray(fit._errors)
     causes = {
         "on a bound": fit.on_bound,
         "on a constraint": fit.on_constraint,
         "undetermined": fit.undetermined,
         "fixed": errors == 0,
         "none": np.isnan(errors),
-        "exceeds its range": is_wide,
+        "exceeds its range": fit._exceeds_range,
     }
     return [next((k for k, mask in causes.items() if mask[i]), "") for i in range(len(errors))]
 

@@ -23,6 +23,7 @@ from jaxpso._util.kernels import full_precision
 
 _STEPS = 6  # that are tried for each coordinate, on both sides
 _LONGEST = 0.03  # in box widths
+_GOOD_ENOUGH = 1e-3  # the relative error of a difference, above which shorter steps are tried
 
 
 class Slopes(NamedTuple):
@@ -35,9 +36,9 @@ class Slopes(NamedTuple):
 
 def on_host(problem: Problem, traces: Traces, x: np.ndarray, box: Box, width: Any) -> Slopes:
     """By autodiff if that works. A coordinate whose `width` is 0 gets no slopes."""
-    found = None if problem.in_python or traces.needs_differences else _compiled(traces, x, width)
-    if found is not None and np.isfinite(found.rows).all():
-        return found
+    exact = None if problem.in_python or traces.needs_differences else _compiled(traces, x, width)
+    if exact is not None and np.isfinite(exact.rows).all():
+        return exact
     evaluator = Evaluator(traces)
 
     def evaluate(points: np.ndarray) -> np.ndarray:
@@ -50,12 +51,20 @@ def on_host(problem: Problem, traces: Traces, x: np.ndarray, box: Box, width: An
 
     values = evaluate(x[None])[0]
     rows, errors = np.zeros((len(x), len(values))), np.zeros(len(x))
-    for j in np.flatnonzero(width):
-        points = _ladder(x, j, box, np).astype(x.dtype)
-        if (near := evaluate(points)).shape[1] == len(values):
-            with np.errstate(all="ignore"):
-                offsets = (points[:, j].astype(float) - x[j]) / width[j]
-                rows[j], errors[j] = _best_difference(near - values, offsets, problem, np)
+
+    def differences(j: int, is_fine: bool) -> tuple[Any, Any]:
+        points = _ladder(x, j, box, is_fine, np).astype(x.dtype)
+        if (near := evaluate(points)).shape[1] != len(values):
+            return np.zeros(len(values)), 0.0
+        with np.errstate(all="ignore"):
+            offsets = (points[:, j].astype(float) - x[j]) / width[j]
+            return _best_difference(near - values, offsets, problem, np)
+
+    for j in np.flatnonzero(width).tolist():
+        found = [differences(j, is_fine=False)]
+        if found[0][1] > _GOOD_ENOUGH:
+            found.append(differences(j, is_fine=True))
+        rows[j], errors[j] = min(found, key=lambda slopes_and_error: slopes_and_error[1])
     return Slopes(values, rows, errors)
 
 
@@ -67,10 +76,15 @@ def in_jax(problem: Problem, x: Any, box: Box, width: Any) -> Slopes:
     def by_differences() -> Slopes:
         values = at(x)
 
-        def of_coordinate(j: Any) -> Any:
-            points = _ladder(x, j, box, jnp)
+        def differences(j: Any, is_fine: Any) -> Any:
+            points = _ladder(x, j, box, is_fine, jnp)
             offsets = (points[:, j] - x[j]) / jnp.where(width[j] > 0, width[j], 1)
-            found = _best_difference(jax.vmap(at)(points) - values, offsets, problem, jnp)
+            return _best_difference(jax.vmap(at)(points) - values, offsets, problem, jnp)
+
+        def of_coordinate(j: Any) -> Any:
+            rows, errors = lax.map(functools.partial(differences, j), jnp.array([False, True]))
+            takes_fine = (errors[0] > _GOOD_ENOUGH) & (errors[1] < errors[0])
+            found = select(takes_fine, (rows[1], errors[1]), (rows[0], errors[0]))
             return select(width[j] > 0, found, jax.tree.map(jnp.zeros_like, found))
 
         return Slopes(values, *lax.map(of_coordinate, jnp.arange(len(x))))
@@ -81,6 +95,11 @@ def in_jax(problem: Problem, x: Any, box: Box, width: Any) -> Slopes:
         return by_differences()
     failed = lax.stop_gradient(~jnp.isfinite(found.rows).all() & jnp.isfinite(found.values[0]))
     return select(failed, if_any(failed, by_differences, found), found)
+
+
+def most_calls(dim: int) -> int:
+    """The most evaluations that the slopes by finite differences take."""
+    return 1 + dim * 2 * 2 * _STEPS
 
 
 def n_conditions(problem: Problem) -> int:
@@ -113,12 +132,18 @@ def _by_autodiff(objective: Objective, x: Any, width: Any) -> Slopes:
     return Slopes(values, jnp.where(width[:, None] > 0, rows, 0), jnp.zeros_like(x))
 
 
-def _ladder(x: Any, j: Any, box: Box, xp: Any) -> Any:
-    """Pairs of points ever nearer to x in coordinate `j`. Near a wall, both are on one side."""
+def _ladder(x: Any, j: Any, box: Box, is_fine: Any, xp: Any) -> Any:
+    """Pairs of points ever nearer to x in coordinate `j`. Near a wall, both are on one side.
+
+    A ladder that `is_fine` goes on from the other's end, for a feature far narrower than the box.
+    """
     size, width, eps = xp.abs(x[j]), box.width[j], xp.finfo(x.dtype).eps
     width = xp.where(width > 0, width, 1)
     longest = _LONGEST * xp.minimum(width, xp.maximum(size, width / 10))
     shortest = xp.maximum(eps**0.5 * xp.clip(size, eps**0.5 * width, width), 8 * eps * size)
+    shortest = xp.minimum(shortest, 0.03 * longest)
+    longest = xp.where(is_fine, shortest, longest)
+    shortest = xp.where(is_fine, xp.maximum(eps**0.5 * shortest, 100 * eps * size), shortest)
     steps = longest * xp.minimum(shortest / longest, 0.03) ** xp.linspace(0, 1, _STEPS)
     above, below = box.upper[j] - x[j], x[j] - box.lower[j]
     first = xp.where(above >= below, steps, -steps)

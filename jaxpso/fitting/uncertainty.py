@@ -20,6 +20,7 @@ class Uncertainty(NamedTuple):
     on_bound: Any
     on_constraint: Any
     undetermined: Any
+    exceeds_range: Any  # the standard error is larger than the distance between the walls
     resolution: Any  # the distance in each coordinate below which two fits are the same
     is_minimum: Any  # a Gauss-Newton step would stay within that
 
@@ -36,6 +37,7 @@ class Place(NamedTuple):
     size: Any  # their distance from 0
     below: Any  # and from the walls
     above: Any
+    span: Any  # between the walls, which is 1 unless a bound is infinite or there is a scale
     is_free: Any  # neither pinned nor whole
     is_pinned: Any
     count: Any  # of those that were estimated
@@ -48,11 +50,14 @@ def estimate(
     """As SciPy's `curve_fit` does. `slopes` are those of the residuals without a robust loss."""
     m = len(slopes.values) - n_conditions(problem)
     r, rows = slopes.values[:m], slopes.rows[:, :m]
+    n_data = m - problem.weighting.n_left_out(m, xp)
     total, pull = (r * r).sum(), rows @ r
     if problem.loss != "linear":
-        rho, weights, bends = problem.weighting.rho(r, xp)
-        total, pull = problem.f_scale**2 * rho.sum(), rows @ (weights * r)
-        rows = rows * xp.sqrt(xp.maximum(weights + 2 * bends * (r / problem.f_scale) ** 2, 1e-16))
+        _, weights, bends = problem.weighting.rho(r, xp)
+        curvatures = weights + 2 * bends * (r / problem.f_scale) ** 2
+        pull = rows @ (weights * r)
+        total = _robust_total(weights * r, curvatures, n_data, place.count, xp)
+        rows = rows * xp.sqrt(xp.maximum(curvatures, 1e-16))
 
     sensitivity = _length(rows, xp)
     rounding = place.eps * (_length(r, xp) + (sensitivity * place.size).sum())
@@ -68,10 +73,10 @@ def estimate(
     c, normals = slopes.values[m:], slopes.rows[:, m:].T
     are_equalities = _equalities(c, normals, problem.equality_tolerance, place.eps, xp)
     found = inverse(place.is_free, xp.where(are_equalities[:, None], normals, 0))
-    dof = m - place.count + found.n_held
+    dof = n_data - place.count + found.n_held
     # Even data without noise are only known to within rounding.
     variance = xp.maximum(total, rounding**2) / xp.maximum(dof, 1)
-    covariance = found.matrix * (1 if is_absolute else variance)
+    covariance = found.matrix * (1 if is_absolute and problem.loss == "linear" else variance)
 
     # A wall or a condition holds the point if that is nearer than the search can tell.
     deviation = xp.sqrt(xp.abs(xp.diagonal(found.matrix)) * variance)
@@ -84,11 +89,35 @@ def estimate(
     held = xp.where((are_active | are_equalities)[:, None], normals, 0)
     step = inverse(place.is_free & ~on_bound, held).matrix @ pull
     resolution = xp.maximum(0.3 * deviation, xp.clip(1e-4 * place.size, 1e-9, 1e-3))
+    exceeds_range = deviation > place.span
     # Where a minimum is flat, the Gauss-Newton step says nothing.
-    is_minimum = (xp.abs(step) <= resolution).all() | (deviation > 1).any()
+    is_minimum = (xp.abs(step) <= resolution).all() | exceeds_range.any()
     undetermined = found.undetermined | (place.is_free & (dof < 1) & (not is_absolute))
-    flags = on_bound, on_constraint, undetermined
+    flags = on_bound, on_constraint, undetermined, exceeds_range
     return Uncertainty(covariance, r, dof, *flags, resolution, is_minimum)
+
+
+def _robust_total(influences: Any, curvatures: Any, n_data: Any, n_fitted: Any, xp: Any) -> Any:
+    """What stands for the sum of squares in the covariance of a fit with a robust loss.
+
+    This is Huber's second estimate (Robust Statistics, 1981, section 7.6). It follows the scatter
+    of the parameters, where the sum of the losses would grow with the size of the outliers.
+
+    Args:
+        influences, curvatures: The first two derivatives of half the loss, by each residual.
+        n_data: The number of residuals that count. The others are 0, with a curvature of 1.
+        n_fitted: The number of parameters that were estimated.
+    """
+
+    def mean(values: Any) -> Any:
+        return (values.sum() - (len(values) - n_data)) / xp.maximum(n_data, 1)
+
+    average = xp.maximum(mean(curvatures), 1e-8)
+    spread = xp.maximum(mean(curvatures**2) - average**2, 0)
+    small_sample = 1 + n_fitted / xp.maximum(n_data, 1) * spread / average**2
+    # The Jacobian is weighted without the negative curvatures, which overstates their mean.
+    overstated = mean(xp.maximum(curvatures, 1e-16)) / average
+    return small_sample * overstated * (influences**2).sum() / average
 
 
 def _inverse(

@@ -44,9 +44,16 @@ def test_scipys_other_arguments():
     x, covariance, info, _, flag = jaxpso.curve_fit(
         in_numpy, T, y, TRUTH, bounds=bounds, **keywords, **tuning
     )
-    for ours, theirs in zip((x, covariance), by_scipy(y, **keywords), strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-4)
-    assert (info["nfev"], len(info["fvec"]), flag) == (8 * 300, 29, 1)
+    scipys_x, scipys_covariance = by_scipy(y, **keywords)
+    np.testing.assert_allclose(x, scipys_x, rtol=1e-4)
+    # Under a robust loss only the variance differs. Huber's, by hand for the Cauchy loss:
+    r, z = info["fvec"], (info["fvec"] / 0.02) ** 2
+    influence, curvature = r / (1 + z), (1 - z) / (1 + z) ** 2
+    hubers = (influence**2).sum() * curvature.clip(0).mean() / curvature.mean() ** 2
+    hubers *= 1 + 3 / 29 * curvature.var() / curvature.mean() ** 2
+    scipys = 0.02**2 * np.log1p(z).sum()
+    np.testing.assert_allclose(covariance, scipys_covariance * hubers / scipys, rtol=1e-4)
+    assert info["nfev"] <= 300 and (len(r), flag) == (29, 1)
 
 
 def test_a_model_that_would_trace_is_still_called_in_python():

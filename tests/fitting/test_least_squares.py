@@ -32,7 +32,6 @@ def in_form(form, f):
         {"sigma": 0.1 + T},
         {"sigma": 0.1 + T, "absolute_sigma": True},
         {"sigma": COVARIANCE, "absolute_sigma": True},
-        {"loss": "soft_l1", "f_scale": 0.01},
     ],
 )
 def test_the_errors_are_scipys(form, keywords):
@@ -42,6 +41,22 @@ def test_the_errors_are_scipys(form, keywords):
     np.testing.assert_allclose(fit.covariance, covariance, rtol=1e-4)
     np.testing.assert_allclose(fit.stderr, np.sqrt(np.diag(covariance)), rtol=1e-4)
     np.testing.assert_allclose(fit.correlation * np.outer(fit.stderr, fit.stderr), fit.covariance)
+    assert fit.dof == 27 and fit.is_minimum and not fit.alternatives
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_robust_loss_has_scipys_point_and_hubers_variance(form):
+    keywords = {"loss": "soft_l1", "f_scale": 0.01}
+    x, covariance = by_scipy(**keywords)
+    fit = fit_of(FORMS[form], **keywords)
+    np.testing.assert_allclose(fit.x, x, rtol=1e-6)
+    r = decay(T, *x) - Y
+    root = np.sqrt(1 + (r / 0.01) ** 2)
+    influence, curvature = r / root, root**-3
+    hubers = (influence**2).sum() / curvature.mean()
+    hubers *= 1 + 3 / 30 * curvature.var() / curvature.mean() ** 2
+    scipys = 0.01**2 * (2 * (root - 1)).sum()
+    np.testing.assert_allclose(fit.covariance, covariance * hubers / scipys, rtol=1e-4)
     assert fit.dof == 27 and fit.is_minimum and not fit.alternatives
 
 
