@@ -19,7 +19,7 @@ from jaxpso.study import _runner, _spec
 from jaxpso.study.papers import reproduce
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]\d+)?")
 TEXT = "".join(page.read_text() for page in PAGES if page.parent.name != "reference")
 

@@ -137,6 +137,8 @@ class Choice:
         self.options = tuple(options.tolist() if isinstance(options, np.ndarray) else options)
         if not self.options:
             raise ValueError("Choice needs at least one option")
+        for option in self.options:
+            _refuse_entries_within(option)
 
     def __repr__(self) -> str:
         return f"Choice({list(self.options)!r}{', ordered=False' * (not self.ordered)})"
@@ -199,6 +201,44 @@ class Choice:
 Dimension = Real | Integer | Choice | Binary | Permutation
 
 
+def _refuse_entries_within(option: Any) -> None:
+    """Raise if an option of a `Choice` holds an entry of a space, which would never be drawn."""
+    if isinstance(option, Dimension):
+        raise TypeError(
+            f"a Choice hands over its options as they are, so it cannot search the {option!r} in "
+            "one. Put that beside the Choice and ignore it where it does not apply, or use "
+            "jaxpso.OptunaSampler, which takes conditional spaces"
+        )
+    if dataclasses.is_dataclass(option) and not isinstance(option, type):
+        option = [getattr(option, field.name, None) for field in dataclasses.fields(option)]
+    if isinstance(option, dict | list | tuple):
+        for part in option.values() if isinstance(option, dict) else option:
+            _refuse_entries_within(part)
+
+
+def _as_dimension(path: tuple[Any, ...], leaf: Any) -> Dimension:
+    """An entry of a space. A plain number stands for a parameter that is fixed at it."""
+    if isinstance(leaf, Dimension):
+        return leaf
+    if isinstance(leaf, bool | np.bool_):
+        return Choice([bool(leaf)])
+    if isinstance(leaf, numbers.Integral):
+        return Integer(int(leaf), int(leaf))
+    if isinstance(leaf, numbers.Real):
+        return Real(float(leaf), float(leaf))
+    advice = "; write Real(low, high) or Choice(options)" if _is_list_of_numbers(leaf) else ""
+    raise TypeError(
+        "space must hold jaxpso.Real, Integer, Choice, Binary and Permutation, or single numbers, "
+        f"but space{jax.tree_util.keystr(path)} is {leaf!r}{advice}"
+    )
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    """Whether it may be meant as a range or as options, and so must not pass for fixed numbers."""
+    is_list = type(node) in (list, tuple) and len(node) > 0
+    return is_list and all(isinstance(item, numbers.Real) for item in node)
+
+
 def _set_ends(dimension: Any, check: Callable[[str, Any], Any]) -> None:
     kind = type(dimension).__name__
     if checks.is_traced((dimension.low, dimension.high)):
@@ -244,16 +284,11 @@ class Space:
     def of(cls, tree: PyTree) -> "Space":
         if isinstance(tree, Space):
             return tree
-        found, structure = jax.tree.flatten_with_path(tree)
-        for path, leaf in found:
-            if not isinstance(leaf, Dimension):
-                raise TypeError(
-                    "space must hold jaxpso.Real, Integer, Choice, Binary and Permutation, but "
-                    f"space{jax.tree_util.keystr(path)} is {leaf!r}"
-                )
+        found, structure = jax.tree.flatten_with_path(tree, is_leaf=_is_list_of_numbers)
+        dimensions = tuple(_as_dimension(path, leaf) for path, leaf in found)
         if not found:
             raise ValueError("space is empty; it needs at least one entry, such as a Real")
-        return cls(structure, tuple(leaf for _, leaf in found), order_of(tree))
+        return cls(structure, dimensions, order_of(tree))
 
     def point(self, values: Iterable[Any]) -> PyTree:
         """A value for each dimension, in the user's containers."""

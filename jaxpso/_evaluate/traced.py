@@ -179,12 +179,14 @@ class Traces(NamedTuple):
         is_tied = (self.plain or self.source.batched) and self.has_explicit_data
         return is_tied or any(function.graph.uses_mesh for function in self.functions)
 
-    def warn_if_unsteady(self) -> None:
+    def require_steady(self) -> None:
+        """Raise if tracing would freeze what changes from call to call, such as NumPy's noise."""
         if not self.is_steady:
-            checks.warn(
+            raise ValueError(
                 "f or constraints computes something else each time that it is traced, as with "
-                "NumPy's random numbers or a counter, but one trace will be used throughout. Wrap "
-                "it in jaxpso.from_python, or pass noisy=True and draw from the key that f gets"
+                "NumPy's random numbers or a counter, but compiled code would repeat one trace. "
+                "Wrap it in jaxpso.from_python, or pass noisy=True and draw from the key that f "
+                "gets"
             )
 
 

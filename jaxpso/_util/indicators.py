@@ -1,6 +1,5 @@
 """Measures of a set of points with several objectives, all minimised. Each point is a row."""
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -8,7 +7,9 @@ import numpy as np
 
 REFERENCE = 1.1  # of hypervolumes, where the objectives run from 0 to 1
 EXACT_UP_TO = 4  # objectives. The time for an exact hypervolume grows exponentially with them
-_DIRECTIONS = 2**16
+_STANDARD_ERROR = 0.003  # of an estimated hypervolume, relative to it
+_DRAWS = 2**15  # of points at a time
+_BOXES_AT_ONCE = 2048
 _CHUNK = 2**22  # pairs that are compared at once
 
 
@@ -51,20 +52,30 @@ def _union(sides: np.ndarray) -> float:
 
 
 def _estimated_union(sides: np.ndarray) -> float:
-    """From its length in fixed directions, which are spread evenly (Deng and Zhang, 2019)."""
-    m, lengths = sides.shape[1], np.zeros(_DIRECTIONS, np.float32)
-    for box in sides.astype(np.float32):
-        lengths = np.maximum(lengths, (box[:, None] * _reciprocals(m)).min(axis=0))
-    return (lengths.astype(float) ** m).mean() * math.pi ** (m / 2) / math.gamma(m / 2 + 1) / 2**m
+    """The volume of boxes that share the origin as a corner, to within `_STANDARD_ERROR`.
+
+    It draws points from the boxes, and counts each as one over the number of boxes that hold it
+    (Karp and Luby, 1983). Unlike rays from the origin, that cannot miss a long and thin box.
+    """
+    volumes = sides.prod(axis=1)
+    random = np.random.default_rng(0)
+    shares = np.zeros(0)
+    while not len(shares) or shares.std() > _STANDARD_ERROR * shares.mean() * len(shares) ** 0.5:
+        boxes = random.choice(len(sides), _DRAWS, p=volumes / volumes.sum())
+        points = sides[boxes] * random.random((_DRAWS, sides.shape[1]))
+        groups = np.array_split(sides, math.ceil(len(sides) / _BOXES_AT_ONCE))
+        shares = np.append(shares, 1 / sum(_count_holding(group, points) for group in groups))
+    return volumes.sum() * shares.mean()
 
 
-@functools.lru_cache(1)
-def _reciprocals(m: int) -> np.ndarray:
-    """Of the entries of unit vectors, with a column for each."""
-    from scipy import stats
-
-    directions = stats.halfnorm.ppf(stats.qmc.Sobol(m, seed=0).random(_DIRECTIONS)).T + 1e-30
-    return np.ascontiguousarray(np.linalg.norm(directions, axis=0) / directions, np.float32)
+def _count_holding(sides: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """For each point, the number of boxes that hold it. A set of boxes is a row of bits."""
+    holding = np.full((1, 1), 255, np.uint8)
+    for lengths, coordinates in zip(sides.T, points.T, strict=True):
+        thresholds = np.append(np.sort(lengths), np.inf)
+        reaching = np.packbits(lengths >= thresholds[:, None], axis=1)
+        holding = holding & reaching[np.searchsorted(thresholds, coordinates)]
+    return np.bitwise_count(holding).sum(axis=1, dtype=int)
 
 
 def igd_plus(f: np.ndarray, targets: np.ndarray) -> float:

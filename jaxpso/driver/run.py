@@ -102,7 +102,7 @@ def run(
     watch.keeps_state = checks.boolean("keep_state", keep_state)
     mode = checked_mode(execution, problem.in_python)
     traces = trace_objective(problem, plain=mode == "plain", twice=True)
-    traces.warn_if_unsteady()
+    traces.require_steady()
     is_traced = checks.is_traced((job, traces.functions)) or checks.is_under_jit()
     if is_traced or traces.uses_mesh:
         needs: Any = {"checkpoint": checkpoint, "callback": callback, "max_seconds": max_seconds}

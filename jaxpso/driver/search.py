@@ -77,6 +77,8 @@ class Search:
         watch = Watch(callback, max_seconds)
         variant = resolve(variant)
         problem = _as_problem(with_start(problem_keywords, x0))
+        if not jax.tree_util.all_leaves([problem.sigma]) and problem.sigma is not None:
+            raise TypeError("a Search takes sigma as one array, in the order of the told residuals")
         self._job = Job.of(variant, problem, key, max_evals, x0, target, patience, tol, n_records)
         if checks.is_traced(self._job) or checks.is_under_jit():
             raise TypeError("Search cannot be used under jit, vmap or grad; use jaxpso.run")
@@ -290,7 +292,7 @@ class Search:
             if constrained and not job.problem.constrained:
                 job = job._replace(problem=job.problem.replace(constraints=job.problem.f))
             traces = trace_objective(job.problem, plain=self._mode == "plain", twice=True)
-            traces.warn_if_unsteady()
+            traces.require_steady()
             plan = make_plan(job, traces, 1, OneDevice(in_python=True), self._mode, at_once=True)
             plan.compile()
         return plan

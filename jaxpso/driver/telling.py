@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
 from typing import Any
 
 import jax
@@ -11,12 +12,12 @@ import numpy as np
 from jaxpso._core.problem import Problem
 from jaxpso._core.variant import flat_points
 from jaxpso._evaluate import returns
-from jaxpso._util import checks
 from jaxpso.driver.tickets import Ticket, key_of
 
 USAGE = "Call search.tell(values, points=points), with two lists of the same length"
 _SAME = 1e-13  # in box widths or in a coordinate's size: what a text file or a logarithm may change
-_ROUNDED = 1e-4  # in box widths
+_VERY_NEAR = 1e-4  # in box widths
+_COARSEST = 1e-2  # rounding, in box widths. A point that is further off is another one
 
 
 def listed(name: str, rows: Any) -> list[Any]:
@@ -108,13 +109,24 @@ def matched(points: np.ndarray, out: Iterable[Ticket], width: np.ndarray) -> lis
         distances = _distances(points[i], rest, width + np.abs(points[i]))
         if distances.min(initial=np.inf) <= _SAME:
             found[i] = rest.pop(distances.argmin())
-    strangers = (x for x, ticket in zip(points, found, strict=True) if ticket is None)
-    if any((_distances(x, rest, width) <= _ROUNDED).any() for x in strangers):
-        checks.warn(
-            "a point that was told is close to one that is out, but not equal. It counts as one "
-            "that was never asked, and the other stays out. Tell points with all their digits"
-        )
+    for i in [i for i, ticket in enumerate(found) if ticket is None]:
+        if _is_rounded_from(points[i], rest, width):
+            raise ValueError(
+                f"points[{i}] is close to a point that is out, but not equal, as after rounding. "
+                "Tell the points of ask() with all their digits, as repr and pandas' to_csv write "
+                "them. If this one is earlier work, tell it once that other point has been told"
+            )
     return found
+
+
+def _is_rounded_from(x: np.ndarray, tickets: Sequence[Ticket], width: np.ndarray) -> bool:
+    """Whether `x` is very near one of the tickets' points, or is one of them with fewer digits."""
+    distances = _distances(x, tickets, width)
+    if (distances <= _VERY_NEAR).any():
+        return True
+    near = [tickets[i] for i in np.flatnonzero(distances <= _COARSEST).tolist()]
+    last_digits = [Decimal(repr(number)).as_tuple().exponent for number in x.tolist()]
+    return bool((_distances(x, near, 10.0 ** np.array(last_digits)) <= 0.5).any())
 
 
 def _distances(x: np.ndarray, tickets: Sequence[Ticket], unit: np.ndarray) -> np.ndarray:

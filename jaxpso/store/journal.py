@@ -20,6 +20,8 @@ from jaxpso._core.score import Score
 from jaxpso._evaluate.batch import Batch
 from jaxpso.store.result import Run, Status
 
+_OFFERS_AT_ONCE = 1023  # one less than a size to which they are padded
+
 
 class Answer(NamedTuple):
     checksum: int
@@ -156,9 +158,14 @@ def credited(runs: Any, tally: Tally | None, job: Job) -> Run:
 
 
 def _offered(archives: Any, offers: np.ndarray) -> Any:
-    """Each run's archive with its offers. Those are padded, so that few sizes are compiled."""
-    if not len(offers):
-        return archives
+    """Each run's archive with its offers, which go in batches, as all pairs in one are compared."""
+    for start in range(0, len(offers), _OFFERS_AT_ONCE):
+        archives = _offered_at_once(archives, offers[start : start + _OFFERS_AT_ONCE])
+    return archives
+
+
+def _offered_at_once(archives: Any, offers: np.ndarray) -> Any:
+    """Each run's archive with a batch of offers. It is padded, so that few sizes are compiled."""
     owners = offers[:, 0].astype(int)
     counts = np.bincount(owners, minlength=len(archives.x))
     wanted = np.arange(1 << int(counts.max()).bit_length()) < counts[:, None]

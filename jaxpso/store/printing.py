@@ -22,21 +22,29 @@ def as_text(result: Any, statuses: type[enum.IntEnum]) -> str:
 
 
 def _lines_on_values(result: Any, f: np.ndarray) -> list[str]:
+    if f.ndim > 1:  # the values of different problems have no median in common
+        return [f"  fun          {_of_each_problem(np.asarray(result.fun, float))}"]
     with np.errstate(invalid="ignore", over="ignore"):
-        best, worst = result.fun.min(), f"max {f.max():.6g}"
+        worst = f"max {f.max():.6g}"
         if result.maximized is not None:
-            best, worst = result.fun.max(), f"min {f.min():.6g}"
+            worst = f"min {f.min():.6g}"
         spread = f"median {np.median(f):.6g}, mean {f.mean():.6g}, {worst}"
-    return [f"  fun          {float(best):.6g}", f"  best_f       {spread}"]
+    return [f"  fun          {float(result.fun):.6g}", f"  best_f       {spread}"]
 
 
 def _lines_on_fronts(result: Any) -> list[str]:
     f = np.asarray(result.archive.f)
     is_live = ~np.isnan(f[..., 0])
     lines = [f"  fronts       {_from_to(is_live.sum(axis=-1))} points"]
-    for m, values in enumerate(f[is_live].T if is_live.any() else (), 1):
+    is_one_problem = np.ndim(result.best_f) == 1
+    for m, values in enumerate(f[is_live].T if is_one_problem and is_live.any() else (), 1):
         lines.append(f"  f{m:<12}{values.min():.6g} to {values.max():.6g}")
     return lines
+
+
+def _of_each_problem(values: np.ndarray) -> str:
+    text = np.array2string(values, threshold=6, formatter={"float_kind": "{:.6g}".format})
+    return " ".join(text.split())
 
 
 def _from_to(counts: Any) -> str:

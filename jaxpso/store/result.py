@@ -1,5 +1,6 @@
 """What `run` returns, and its file: a NumPy archive of arrays with a JSON outline of their tree."""
 
+import contextlib
 import enum
 import os
 from collections.abc import Callable
@@ -112,7 +113,8 @@ class Result(_WithTrials):
         f = minimising(self).best_f
         if isinstance(f, np.ndarray):  # JAX might round it to float32
             return np.lexsort((f, np.where(f == np.inf, np.inf, self.violation)))[..., 0]
-        return _best_run(f, self.violation)
+        with _at_once_if_finished(f):
+            return _best_run(f, self.violation)
 
     @property
     def front(self) -> Front:
@@ -165,6 +167,7 @@ class Result(_WithTrials):
 
     def point(self, run: int) -> PyTree:
         """The best point of one run."""
+        self._require_one("point")
         return self._point(
             lambda values: np.asarray(values)[run, ...] if hasattr(values, "shape") else values
         )
@@ -182,12 +185,13 @@ class Result(_WithTrials):
         values themselves, or their shortfall from `f_opt`. `style` goes to Matplotlib's `plot`.
         With several objectives it is `front.plot`.
         """
+        self._require_one("plot")
         if self.archive is not None:
             return self.front.plot(ax, **style)
         if ax is None:
             ax = checks.import_extra("matplotlib.pyplot", "study").subplots()[1]
-        both = self.history.evals, self.history.best_f
-        evals, best_f = (np.asarray(leaf).reshape(-1, leaf.shape[-1]) for leaf in both)
+        evals = np.asarray(self.history.evals)
+        best_f = np.asarray(self.history.best_f)
         errors = best_f - f_opt if self.maximized is None or not f_opt else f_opt - best_f
         rises = self.maximized is not None and not f_opt
         draw_curves(ax, evals, errors, **style)
@@ -242,6 +246,19 @@ class Result(_WithTrials):
         trials = None if trials is None else replace(trials, space=space)
         return with_trials(_in_values(result, space), trials)
 
+    def __getitem__(self, index: Any) -> "Result":
+        """The result of one problem, or of some, from a `vmap` over problems."""
+        if jnp.ndim(self.best_f) < 2:
+            raise TypeError(
+                "only a Result from under vmap has entries; for one run, use result.point(run)"
+            )
+        count = len(self.best_f)
+        if isinstance(index, int | np.integer) and not -count <= index < count:
+            raise IndexError(f"there are {count} problems, so there is no problem {index}")
+        if isinstance(index, tuple) and len(index) >= jnp.ndim(self.best_f):
+            raise IndexError(f"{index} has more entries than the result has axes of problems")
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
     def __reduce__(self) -> Any:
         trials = trials_of(self)
         return _unpickled, (vars(self), None if trials is None else trials.without_code())
@@ -255,10 +272,7 @@ class Result(_WithTrials):
 
     def _require_one(self, name: str) -> None:
         if checks.is_traced(self) or np.ndim(self.best_f) != 1:
-            raise TypeError(
-                f"{name} is for one finished result; after vmap, take one out with "
-                "jax.tree.map(lambda a: a[i], result)"
-            )
+            raise TypeError(f"{name} is for one finished result; after vmap, pick one by result[i]")
 
     def _archives(self) -> Archives:
         if self.archive is None:
@@ -277,7 +291,8 @@ class Result(_WithTrials):
         # The run axis is the last of best_f: a caller's vmap puts its own axes in front.
         if isinstance(values, np.ndarray):
             return _of_run(values, np.asarray(self.best_run), np)
-        return _jitted_of_run(values, self.best_run)
+        with _at_once_if_finished((values, self.best_f)):
+            return _jitted_of_run(values, self.best_run)
 
     def __repr__(self) -> str:
         if checks.is_traced(self) or not isinstance(self.best_f, jax.Array | np.ndarray):
@@ -366,6 +381,12 @@ def _in_values(result: Result, space: Space) -> Result:
 
     archive = result.archive and both(result.archive, "x")
     return replace(both(result, "best_x"), archive=archive, _order=space.order)
+
+
+def _at_once_if_finished(arrays: PyTree) -> contextlib.AbstractContextManager[None]:
+    """Keep what is computed from finished arrays concrete, even inside a later `jit`."""
+    is_staged = checks.is_under_jit() and not checks.is_traced(arrays)
+    return jax.ensure_compile_time_eval() if is_staged else contextlib.nullcontext()
 
 
 def _of_run(values: Any, run: Any, xp: Any = jnp) -> Any:

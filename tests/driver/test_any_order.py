@@ -196,10 +196,14 @@ def test_values_alone_are_refused_if_other_points_are_out():
         search.tell(map(f, search.ask(2)))
 
 
-def test_a_rounded_point_gets_a_warning():
+@pytest.mark.parametrize("decimals", [2, 4, 9])
+def test_a_rounded_point_is_refused_and_stays_out(decimals):
     search = Search("auto", 0, max_evals=40, **BOX)
-    with pytest.warns(UserWarning, match="all their digits"):
-        search.tell([1.0], points=search.ask(1).round(4))
+    points = search.ask(1)
+    with pytest.raises(ValueError, match="all their digits"):
+        search.tell([1.0], points=points.round(decimals))
+    search.tell([1.0], points=points)
+    assert search.result().n_evals == 1
 
 
 @pytest.mark.parametrize("when", ["running", "finished", "loaded"])

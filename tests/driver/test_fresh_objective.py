@@ -200,7 +200,7 @@ def unsteady():
 
 @pytest.mark.parametrize("f", unsteady())
 def test_a_function_that_traces_differently(f):
-    with pytest.warns(UserWarning, match="each time that it is traced.*from_python"):
+    with pytest.raises(ValueError, match=r"each time that it is traced.*from_python"):
         solve(f)
     concrete = []
 
@@ -243,7 +243,7 @@ def test_an_objective_that_counts_in_a_mutable_array_is_unsteady():
         calls[...] += 1
         return bowl(x, 0)
 
-    with pytest.warns(UserWarning, match="counter"):
+    with pytest.raises(ValueError, match="counter"):
         solve(f)
     assert jaxpso.minimize(f, [(-2, 2)] * 2, variant="pso", max_evals=80).nfev == calls[...] == 80
 
