@@ -16,7 +16,7 @@ _INT32 = np.iinfo(np.int32)
 
 
 def check_problem(problem: Any) -> None:
-    """Warn of what is rounded beyond use, and refuse whole numbers that would wrap round."""
+    """Refuse what would be rounded beyond use, and whole numbers that would wrap round."""
     if in_float64():
         return
     functions = problem.objective.functions
@@ -32,7 +32,7 @@ def check_problem(problem: Any) -> None:
 
 def check_target(target: Any) -> None:
     if not in_float64() and not checks.is_traced(target) and precision.is_out_of_range(target):
-        checks.warn(f"target is {target}, which is beyond the range of float32. {REMEDY}")
+        raise ValueError(f"target is {target}, which is beyond the range of float32. {REMEDY}")
 
 
 def _check_box(problem: Any) -> None:
@@ -43,7 +43,7 @@ def _check_box(problem: Any) -> None:
     is_coarse = precision.is_narrow(lower, upper) & (problem.flat("integrality") == 0)
     if (d := checks.first(is_coarse)) is not None:
         ends = f"{checks.exact(lower[d])} and {checks.exact(upper[d])}"
-        checks.warn(
+        raise ValueError(
             f"float32 has too few numbers between {ends}, the bounds of coordinate {d}, for a fine "
             f"search. {REMEDY}, or search for an offset in a unit of about that width"
         )
@@ -67,7 +67,9 @@ def _check_dimension(dimension: Any) -> None:
             is_held = not precision.is_out_of_range(options).any() and precision.is_exact(whole)
             is_held = is_held and len(np.unique(options.astype(np.float32))) == len(options)
     if not is_held:
-        checks.warn(f"float32 cannot hold the values of {dimension!r} for a JAX function. {REMEDY}")
+        raise ValueError(
+            f"float32 cannot hold the values of {dimension!r} for a JAX function. {REMEDY}"
+        )
 
 
 def _check_data(name: str, leaf: Any) -> None:
@@ -75,14 +77,14 @@ def _check_data(name: str, leaf: Any) -> None:
         return
     data = np.asarray(leaf)
     if data.dtype.kind in "iu" and data.itemsize == 8 and not _fits_int32([data.min(), data.max()]):
-        checks.warn(f"int32 cannot hold {name}, from {data.min()} to {data.max()}. {REMEDY}")
+        raise ValueError(f"int32 cannot hold {name}, from {data.min()} to {data.max()}. {REMEDY}")
     elif data.dtype == np.float64 and len(finite := data[np.isfinite(data)]):
         low, high = finite.min(), finite.max()
         # Numbers that differ only by float64's rounding are meant to be equal.
         is_coarse = precision.is_narrow(low, high) and high - low > 1e-13 * abs(high)
         is_lost = is_coarse or precision.is_out_of_range(max(-low, high))
         if is_lost and not precision.is_exact(finite):
-            checks.warn(f"float32 cannot hold {name}, from {low} to {high}. {REMEDY}")
+            raise ValueError(f"float32 cannot hold {name}, from {low} to {high}. {REMEDY}")
 
 
 def _fits_int32(whole: list[Any]) -> bool:

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpso._compile import internals
+from jaxpso._compile import doubles, internals
 from jaxpso._evaluate import generators, timeouts
 from jaxpso._evaluate.failure import Failure
 from jaxpso._evaluate.user_function import UserFunction
 from jaxpso._util import checks
-from jaxpso._util.trees import in_float64
 
 _INFEASIBLE_NOTE = (
     "That point is infeasible. The objective is called at such points too, unless minimize has a "
@@ -47,7 +46,7 @@ class Call:
         self.functions = functions
         self.tolerates = tolerates  # failures
         self._timeout = timeout
-        self._x64 = in_float64()
+        self._x64 = doubles.is_users_setting_float64()
         self._on_errors: Any = {k: v for k, v in np.geterr().items() if v not in ("call", "log")}
         self._process = os.getpid()
         self._was_pickled = False

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpso._compile import doubles
 from jaxpso._evaluate import conditions, jacobians, returns
 from jaxpso._evaluate.python_function import PythonFunction
 from jaxpso._util import checks
@@ -114,12 +115,15 @@ class UserFunction:
             return np.asarray(self(jnp.asarray(x)), float)
         if fn.vectorized:
             return self.at_rows(x[None])[0]
-        return self._read(fn.__name__, self._call(fn.fn, self.argument(x), args))
+        with doubles.as_the_user_has_it():
+            returned = self._call(fn.fn, self.argument(x), args)
+        return self._read(fn.__name__, returned)
 
     def at_rows(self, x: np.ndarray) -> list[Any]:
         """As `at`, in one call of a vectorized function."""
         fn, args, _ = self.given
-        rows = self._call(fn.fn, self.argument(x), args)
+        with doubles.as_the_user_has_it():
+            rows = self._call(fn.fn, self.argument(x), args)
         shape = (len(rows),) if isinstance(rows, list) else np.shape(rows)
         if shape[:1] != (len(x),):
             raise ValueError(

@@ -20,7 +20,7 @@ from jaxpso._evaluate.traced import Traces, trace_objective
 from jaxpso._util import checks, forks, precision
 from jaxpso._util.platforms import platform_of
 from jaxpso._util.trees import PyTree
-from jaxpso.driver import copies, loop, placement
+from jaxpso.driver import copies, loop, placement, widening
 from jaxpso.driver.derivatives.rules import differentiable
 from jaxpso.driver.devices import DeviceMesh
 from jaxpso.driver.execute import execute
@@ -97,19 +97,40 @@ def run(
     copies.release_workers(problem)
     n_runs = checks.whole("n_runs", n_runs)
     record = _recorder(record)
-    job = Job.of(variant, problem, key, max_evals, x0, target, patience, tol, n_records, record)
     watch.shows_progress = checks.boolean("progress", progress)
     watch.keeps_state = checks.boolean("keep_state", keep_state)
     mode = checked_mode(execution, problem.in_python)
+    arguments = key, max_evals, x0, target, patience, tol, n_records, record
+
+    def solve() -> Result:
+        job = Job.of(variant, problem, *arguments)
+        return _run_job(job, n_runs, watch, mode, mesh, checkpoint, resume)
+
+    if widening.needs_float64(problem, (variant, arguments), resume, checkpoint):
+        return widening.call_in_float64(solve)
+    return solve()
+
+
+def _run_job(
+    job: Job,
+    n_runs: int,
+    watch: Watch,
+    mode: str | None,
+    mesh: jax.sharding.Mesh | None,
+    checkpoint: str | os.PathLike[str] | None,
+    resume: Result | None,
+) -> Result:
+    """Trace the job's functions, and run it as one program or through the scheduler."""
+    problem = job.problem
     traces = trace_objective(problem, plain=mode == "plain", twice=True)
     traces.require_steady()
     is_traced = checks.is_traced((job, traces.functions)) or checks.is_under_jit()
     if is_traced or traces.uses_mesh:
-        needs: Any = {"checkpoint": checkpoint, "callback": callback, "max_seconds": max_seconds}
-        needs |= {"progress": progress or None, "resume": resume}
+        needs: Any = {"checkpoint": checkpoint, "callback": watch.callback, "resume": resume}
+        needs |= {"max_seconds": watch.max_seconds, "progress": watch.shows_progress or None}
         _check_one_program(needs | {'execution="apart"': mode == "apart" or None}, is_traced)
         result = for_user(_as_one_program(job, traces, n_runs, mesh), problem)
-        return result if keep_state else replace(result, state=None)
+        return result if watch.keeps_state else replace(result, state=None)
     if resume is not None:
         check_result(resume, job, n_runs)
     traces = _off_mesh(job, traces)

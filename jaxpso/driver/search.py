@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._compile import internals, meshes, names
+from jaxpso._compile import doubles, internals, meshes, names
 from jaxpso._core.job import Job
 from jaxpso._core.problem import Problem
 from jaxpso._evaluate import conditions, returns
@@ -22,7 +22,7 @@ from jaxpso._util import checks, forks
 from jaxpso._util.files import Arrays
 from jaxpso._util.order import in_order
 from jaxpso._util.trees import PyTree, in_float64
-from jaxpso.driver import extras, telling
+from jaxpso.driver import extras, telling, widening
 from jaxpso.driver.devices import OneDevice
 from jaxpso.driver.modes import checked_mode, make_plan
 from jaxpso.driver.plan import Plan
@@ -76,24 +76,29 @@ class Search:
         forks.refuse_forked_child()
         watch = Watch(callback, max_seconds)
         variant = resolve(variant)
-        problem = _as_problem(with_start(problem_keywords, x0))
+        self._x64 = in_float64()
+        self._is_raised = doubles.can_be_raised()  # to float64, beyond JAX's own setting
+        with self._settings():
+            problem = _as_problem(with_start(problem_keywords, x0))
+        self._is_raised = self._is_raised and widening.takes_float64(problem)
         if not jax.tree_util.all_leaves([problem.sigma]) and problem.sigma is not None:
             raise TypeError("a Search takes sigma as one array, in the order of the told residuals")
-        self._job = Job.of(variant, problem, key, max_evals, x0, target, patience, tol, n_records)
+        with self._settings():
+            stops = target, patience, tol
+            self._job = Job.of(variant, problem, key, max_evals, x0, *stops, n_records)
         if checks.is_traced(self._job) or checks.is_under_jit():
             raise TypeError("Search cannot be used under jit, vmap or grad; use jaxpso.run")
         self._mode = checked_mode(execution, in_python=True)
-        self._x64 = in_float64()
         self._is_asked = False  # the last `ask` gave just the points that are out
         self._told: list[str] | None = None  # the keywords of the first tell
         # The points that were told before the first ask, and from which the search starts.
         self._starts: Any = None
         self._may_choose_starts, self._has_new_starts = True, False
         self._restore(self._plan(constrained=False), watch, {})
-        self._provenance = Provenance(variant, problem)
         self._has_code = problem.constrained or names.of(variant) is None  # which no file can hold
-        if self._has_code:
-            with _settings(self._x64):
+        with self._settings():
+            self._provenance = Provenance(variant, problem)
+            if self._has_code:
                 self._provenance.code()
 
     @property
@@ -113,7 +118,7 @@ class Search:
         n = None if n is None else checks.whole("n", n, 0)
         if self.done:
             raise RuntimeError("the search is done, so there is nothing to ask; see result()")
-        with _settings(self._x64):
+        with self._settings():
             tickets = self._scheduler.ask(n)
         out = self._out
         tickets = out if n is None else tickets
@@ -149,7 +154,7 @@ class Search:
         forks.refuse_forked_child()
         if wrong:
             raise TypeError(f"tell takes the values first, and the rest by name. {telling.USAGE}")
-        with _settings(self._x64):
+        with self._settings():
             tickets = self._last_asked() if points is None else self._tickets_for(points)
             given = {"constraints": constraints, "equalities": equalities}
             which = "points that were asked" if points is None else "points"
@@ -173,7 +178,7 @@ class Search:
                 f"{self._job.max_evals:,}; got {max_evals:,}"
             )
         self._job = self._job._replace(max_evals=max_evals)
-        with _settings(self._x64):
+        with self._settings():
             self._scheduler.extend(max_evals)
         if self.done and (status := Status(int(self.result().status[0]))) != Status.BUDGET:
             checks.warn(f"the search has stopped with {status.name}, which no budget changes")
@@ -181,10 +186,11 @@ class Search:
     def result(self) -> Result:
         """All that has been told so far. Until the search is done, its status is `RUNNING`."""
         self._advance()
-        with _settings(self._x64):
+        with self._settings():
             result = self._scheduler.plan.devices.join(self._scheduler.results(), 1)
             result = for_user(result, self._job.problem)
-        return with_trials(meshes.portable(result), self._trials.view())
+        result = jax.device_get(result) if self._is_raised else meshes.portable(result)
+        return with_trials(result, self._trials.view())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the search to one file, in a versioned format without pickle.
@@ -242,13 +248,20 @@ class Search:
 
     def __repr__(self) -> str:
         job = self._job
-        with _settings(self._x64):
+        with self._settings():
             spent = f"{self._scheduler.n_evals:,} of {job.max_evals:,} evaluations"
         return f"Search({job.variant.name}, dim={job.problem.dim}, {spent})"
 
+    @contextlib.contextmanager
+    def _settings(self) -> Iterator[None]:
+        """The search's own precision, whatever JAX's setting has since become, and no mesh."""
+        raising = doubles.raised() if self._is_raised else contextlib.nullcontext()
+        with internals.enable_x64(self._x64), raising, meshes.unset():
+            yield
+
     def _write(self, path: Any, with_identity: bool) -> None:
         watch = self._scheduler.watch
-        with _settings(self._x64):
+        with self._settings():
             arrays = self._scheduler.arrays()
             progress = {
                 "identity": self._provenance.code() if with_identity else None,
@@ -268,9 +281,13 @@ class Search:
     ) -> "Search":
         forks.refuse_forked_child()
         header, arrays = searches.read(path)
-        with _settings(header["precision"] == "float64"):
+        is_raised = header["precision"] == "float64" and not in_float64()
+        precision = doubles.raised() if is_raised else doubles.fixed(header["precision"])
+        with precision, meshes.unset():
             code = code | {"variant": code["variant"] and resolve(code["variant"])}
             search = cls(**searches.arguments(path, header, arrays, **code) | settings)
+            search._x64 &= not is_raised
+            search._is_raised = is_raised
             if is_checked:
                 searches.check(path, header, search._provenance)
             search._starts, search._told = arrays.get("starts"), header["told"]
@@ -288,7 +305,7 @@ class Search:
     def _plan(self, constrained: bool) -> Plan:
         """Only the first `tell` shows whether it gives constraints."""
         job = self._job if self._starts is None else self._job._replace(x0=self._starts)
-        with _settings(self._x64):
+        with self._settings():
             if constrained and not job.problem.constrained:
                 job = job._replace(problem=job.problem.replace(constraints=job.problem.f))
             traces = trace_objective(job.problem, plain=self._mode == "plain", twice=True)
@@ -300,13 +317,13 @@ class Search:
     def _restore(self, plan: Plan, watch: Watch, arrays: Arrays) -> None:
         saved = unfinished.to_runs(arrays, plan.shapes) if "status" in arrays else None
         self._trials = TrialLog(plan.job.problem, Trials.from_arrays(arrays))
-        with _settings(self._x64):
+        with self._settings():
             self._scheduler = Scheduler(plan, watch, 0, saved, arrays, self._trials)
 
     def _advance(self) -> bool:
         """To the next points that need values, if there are any."""
         forks.refuse_forked_child()
-        with _settings(self._x64):
+        with self._settings():
             if self._has_new_starts:
                 self._choose_starts()
             return self._scheduler.advance()
@@ -398,12 +415,6 @@ class Search:
 
 def _unpickled(content: bytes, code: Any, settings: dict[str, Any], callback: Any) -> Search:
     return Search._read(io.BytesIO(content), code, settings, callback, is_checked=False)
-
-
-@contextlib.contextmanager
-def _settings(x64: bool) -> Iterator[None]:
-    with internals.enable_x64(x64), meshes.unset():
-        yield
 
 
 def _as_problem(keywords: dict[str, Any]) -> Problem:

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._compile import doubles
 from jaxpso._util import checks
 from jaxpso.store.checkpoint import Checkpoint
 from jaxpso.store.result import Result
@@ -61,7 +62,8 @@ class Watch:
         """Only a truth value counts, so that a callback may end in `print` or `file.write`."""
         assert self.callback is not None
         try:
-            answer = self.callback(so_far)
+            with doubles.as_the_user_has_it():
+                answer = self.callback(so_far)
         except StopIteration:
             return True
         if not isinstance(answer, np.ndarray | np.bool_ | jax.Array) or answer.dtype != bool:

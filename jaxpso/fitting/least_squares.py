@@ -15,7 +15,7 @@ from jaxpso._core.problem import Problem
 from jaxpso._evaluate.traced import trace_objective
 from jaxpso._util import checks
 from jaxpso._util.kernels import full_precision
-from jaxpso.driver import copies
+from jaxpso.driver import copies, widening
 from jaxpso.driver.execute import attach
 from jaxpso.driver.run import PROBLEM_KEYWORDS, check_keywords, run, with_start
 from jaxpso.driver.watch import Occasional, Watch
@@ -62,7 +62,8 @@ def least_squares(
 ) -> Fit:
     """Find the least sum of squares in a box, with standard errors and the other good fits.
 
-    With a JAX function it also works under `jit`, `vmap` and `grad`.
+    With a JAX function it also works under `jit`, `vmap` and `grad`. Outside those it computes in
+    float64, whatever JAX's setting.
 
     Args:
         residuals: `residuals(x, *args)` returns them in any arrays. It may come from `from_python`,
@@ -80,6 +81,26 @@ def least_squares(
     """
     problem = _as_problem(residuals, keywords)
     is_absolute = checks.boolean("absolute_sigma", absolute_sigma)
+
+    def solve() -> Fit:
+        return _least_squares(problem, key, n_runs, variant, max_evals, is_absolute, keywords)
+
+    stored = keywords.get("resume"), keywords.get("checkpoint")
+    if widening.needs_float64(problem, (key, variant, max_evals, keywords), *stored):
+        return widening.call_in_float64(solve)
+    return solve()
+
+
+def _least_squares(
+    problem: Problem,
+    key: Any,
+    n_runs: int,
+    variant: Any,
+    max_evals: Any,
+    is_absolute: bool,
+    keywords: dict[str, Any],
+) -> Fit:
+    """Search in the present precision, and then estimate the uncertainties."""
     given = problem, key, max_evals, keywords.get("x0"), keywords.get("target")
     is_traced = checks.is_traced(given) or checks.is_under_jit()
     if is_traced and problem.in_python:

@@ -16,7 +16,14 @@ import numpy as np
 from jaxpso._core.job import Job
 from jaxpso._evaluate.batch import Outcome
 from jaxpso._util import checks
-from jaxpso._util.files import Arrays, check_version, read_archive, write_archive, write_text
+from jaxpso._util.files import (
+    Arrays,
+    check_version,
+    local_path,
+    read_archive,
+    write_archive,
+    write_text,
+)
 from jaxpso._util.folders import Folder
 from jaxpso._util.trees import thaw
 from jaxpso.store import unfinished
@@ -183,6 +190,14 @@ class Checkpoint:
             if number.isdecimal() and (number != path.name or _is_step_of_format_1(path)):
                 found[int(number)] = path
         return dict(sorted(found.items()))
+
+
+def stored_precision(folder: Any) -> str | None:
+    """The precision of the runs in a checkpoint's folder, or None if it shows none."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # `Checkpoint` says why
+        manifest = json.loads((local_path("checkpoint", folder) / _MANIFEST).read_bytes())
+        return manifest["settings"]["precision"]
+    return None
 
 
 def _read_orbax_step(path: Path) -> tuple[None, Arrays] | None:

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxpso._compile import internals, meshes
+from jaxpso._compile import doubles, internals, meshes
 from jaxpso._compile import names as code_names
 from jaxpso._core.problem import Problem
 from jaxpso._core.variant import Variant
@@ -139,7 +139,7 @@ class _Study:
 
     def _run_group(self, group: list[Cell], names: set[str], programs: Programs, mesh: Any) -> None:
         first = group[0]
-        with internals.enable_x64(first.precision == "float64"):
+        with doubles.fixed(first.precision):
             problem = first.function.build(first.dim, first.seed)
             questions = {str(c): _question(c, problem) for c in group if str(c) in names}
             started = time.perf_counter()
@@ -187,7 +187,7 @@ class _Study:
         """The cell's file, if it holds the answer to today's question."""
         if (found := _store.read_cell(self.folder.path, cell.file_name)) is None:
             return None
-        with internals.enable_x64(cell.precision == "float64"):
+        with doubles.fixed(cell.precision):
             verdict = _compare(cell, cell.function.build(cell.dim, cell.seed), *found)
         if verdict.difference:
             return None

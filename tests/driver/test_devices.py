@@ -124,7 +124,10 @@ problem = jaxpso.Problem(jaxpso.from_python(lambda x: x @ x), -1, 1, 2)
 pso, keywords = jaxpso.pso(), {"max_evals": 80, "callback": lambda result: result.fun < 0}
 result = jaxpso.run(pso, problem, 0, 3, checkpoint="runs", **keywords)
 result = jaxpso.run(pso, problem, 0, 3, max_evals=160, resume=result, execution="plain")
-assert {device.platform for device in result.x.devices()} == {"cpu"}
+assert result.x.dtype == float
+with jaxpso._compile.internals.enable_x64(True):
+    result = jaxpso.run(pso, problem, 0, 3, max_evals=40)
+    assert {device.platform for device in result.x.devices()} == {"cpu"}
 assert pso.step(pso.init(0, problem), problem).n_evals == 80
 assert jaxpso.minimize(problem.f.fn, [(-1, 1)] * 2, variant=pso, max_evals=80).nfev == 80
 jaxpso.Search(pso, 0, lower=-1, upper=1, dim=2).save("search")

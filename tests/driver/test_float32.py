@@ -1,4 +1,4 @@
-"""What the user states is held exactly in float32, or else is refused or warned about."""
+"""With JAX in float32, what the user states is held exactly, searched in float64, or refused."""
 
 import math
 from fractions import Fraction
@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import jaxpso
 from jaxpso import Choice, Integer, Problem, Real, Search, from_python
+from jaxpso._compile import doubles
 from jaxpso._compile.internals import enable_x64
 from jaxpso._util import precision
 
@@ -44,19 +45,79 @@ def bump(x):
         lambda x: -math.exp(min(1 / (abs(x[0] - 0.3) + 1e-9), 200)),  # only near its minimum
     ],
 )
-def test_values_that_it_cannot_tell_apart(f):
-    with pytest.warns(UserWarning, match=REMEDY) as caught:
+def test_values_that_it_cannot_tell_apart_are_searched_in_float64(f):
+    assert abs(run(from_python(f)).x[0] - 0.3) < 0.1
+    with doubles.fixed("float32"), pytest.warns(UserWarning, match=REMEDY) as caught:
         run(from_python(f))
     assert [each.filename for each in caught] == [__file__]
-    with enable_x64(True):
-        assert abs(run(from_python(f)).x[0] - 0.3) < 0.1
 
 
-def test_also_when_they_are_told_or_come_under_jit():
-    search = Search("pso", 0, lower=[0], upper=[1])
-    with pytest.warns(UserWarning, match=REMEDY):
+def test_so_are_those_that_are_told(tmp_path):
+    search = Search("pso", 0, lower=[0], upper=[1], max_evals=800)
+    while not search.done:
         search.tell([1e-60 * bump(x) for x in search.ask()])
-        search.ask()
+        if search.result().n_evals[0] == 400:
+            search.save(tmp_path / "search")
+            search = Search.load(tmp_path / "search")
+    result = search.result()
+    assert abs(result.x[0] - 0.3) < 0.01 and result.fun == 1e-60 * bump(result.x)
+
+
+@pytest.mark.parametrize("how", [{}, {"workers": 2}, {"vectorized": True}])
+def test_the_users_own_jax_code_stays_in_float32(how):
+    seen = set()
+
+    def note(*_):
+        seen.add(jnp.zeros(1).dtype.name)
+
+    result = run(from_python(lambda x: note() or x.sum(-1), **how), max_evals=80, callback=note)
+    assert seen == {"float32"} and result.x.dtype == result.fun.dtype == np.float64
+    assert len(result.trials) == 80
+
+
+def test_the_result_on_an_exception_keeps_its_digits():
+    calls_left = iter(range(50, -1, -1))
+    with pytest.raises(ZeroDivisionError) as caught:
+        run(from_python(lambda x: 1e9 + 1 / next(calls_left)))
+    assert caught.value.result.fun.dtype == np.float64
+
+
+@pytest.mark.parametrize("wrap", [from_python, lambda f: f], ids=["python", "jax"])
+def test_a_fit_is_in_float64(wrap):
+    """Five minutes of Unix time, which float32 rounds to steps of two minutes."""
+    t = 1.7e9 + np.arange(0.0, 300, 5)
+    y = 2 * (t - 1.7e9 - 40) + np.sin(t)
+    fit = jaxpso.least_squares(
+        wrap(lambda p: p[0] * (t - p[1]) - y), lower=[0, 1.7e9], upper=[9, 1.7e9 + 100]
+    )
+    slope, level = np.polyfit(t - 1.7e9, y, 1)
+    np.testing.assert_allclose(fit.x - [0, 1.7e9], [slope, -level / slope], rtol=1e-5)
+
+
+def test_a_fit_stays_in_float32_if_its_code_or_a_transformation_needs_that():
+    start, box = jnp.zeros(()), {"lower": [0], "upper": [1], "max_evals": 40}
+
+    def summed(p):
+        return jax.lax.scan(lambda s, _: (s + p[0], s), start, length=4)[1] - 0.3 * np.arange(4)
+
+    np.testing.assert_allclose(jaxpso.least_squares(summed, **box).x, 0.3, rtol=1e-5)
+    slope = jax.grad(lambda y: jaxpso.least_squares(lambda p: p - jnp.array([y, 0.5]), **box).x[0])
+    np.testing.assert_allclose(slope(0.3), 0.5, rtol=1e-4)
+
+
+def test_what_was_stored_in_float32_goes_on_in_it(tmp_path):
+    f = from_python(bump)
+    with doubles.fixed("float32"):
+        first = run(f, max_evals=80, checkpoint=tmp_path / "runs")
+        Search("pso", 0, lower=[0], upper=[1]).save(tmp_path / "search")
+    for stored in ({"resume": first}, {"checkpoint": tmp_path / "runs"}):
+        longer = run(f, max_evals=160, **stored)
+        assert longer.best_f.dtype == np.float32 and longer.n_evals == 160
+        np.testing.assert_array_equal(longer.trials["f"][:80], first.trials["f"])
+    assert Search.load(tmp_path / "search").result().best_f.dtype == np.float32
+
+
+def test_under_jit_such_values_get_a_warning():
     with pytest.warns(UserWarning, match=REMEDY):
         jax.block_until_ready(jax.jit(lambda: run(from_python(lambda x: 1e9 + bump(x))).fun)())
 
@@ -71,17 +132,20 @@ def test_also_when_they_are_told_or_come_under_jit():
         lambda x: 0.1,
     ],
 )
+@doubles.fixed("float32")
 def test_ordinary_values_give_no_warning(f):
     box = {"lower": [0, 0], "upper": 1}
     first = run(from_python(f), max_evals=2000, **box)
     assert run(from_python(f), max_evals=2400, resume=first, **box).fun <= first.fun
 
 
+@doubles.fixed("float32")
 def test_nor_does_a_constraint_that_is_far_from_binding():
     assert run(from_python(np.sum), constraints=from_python(lambda x: x - 1e9)).violation == 0
 
 
 @pytest.mark.parametrize("scale", [1e-60, 1e60])
+@doubles.fixed("float32")
 def test_no_violation_is_rounded_to_feasible(scale):
     with pytest.warns(UserWarning, match=f"constraints.*{REMEDY}"):
         result = run(from_python(np.sum), constraints=from_python(lambda x: scale * (0.5 - x)))
@@ -89,10 +153,12 @@ def test_no_violation_is_rounded_to_feasible(scale):
 
 
 @pytest.mark.parametrize("ends", [(1_700_000_010, 1_700_000_060), (1e-50, 1e-48), (1, 1 + 1e-5)])
-def test_a_narrow_box_is_warned_about_and_kept(ends):
-    with pytest.warns(UserWarning, match=f"too few numbers.*{REMEDY}"):
-        result = run(from_python(lambda x: 0.0), lower=[ends[0]], upper=[ends[1]])
-    assert ends[0] <= float(result.x[0]) <= ends[1]
+def test_a_narrow_box_is_searched_in_python_and_refused_in_jax(ends):
+    low, high = ends
+    with pytest.raises(ValueError, match=f"too few numbers.*{REMEDY}"):
+        run(jnp.sum, lower=[low], upper=[high])
+    f = from_python(lambda x: abs((x[0] - low) / (high - low) - 0.3))
+    assert f.fn(run(f, lower=[low], upper=[high]).x) < 0.01
 
 
 @given(st.floats(-1e37, 1e37), st.floats(-1e37, 1e37))
@@ -111,6 +177,7 @@ def test_the_walls_are_the_outermost_floats_in_the_box(one, other):
 
 
 @pytest.mark.parametrize("wrap", [from_python, lambda f: f], ids=["python", "jax"])
+@doubles.fixed("float32")
 def test_no_point_outside_the_box_is_returned(wrap):
     lower, upper = np.array([-1, 0.7, 1e-42]), np.array([0.1, 2, 1])  # float32 rounds them outwards
     problem = Problem(wrap(lambda x: x[1] + x[2] - x[0]), lower, upper)
@@ -158,13 +225,13 @@ def test_values_of_a_space_are_exact_for_python_and_reported_for_jax(dimension, 
 
     np.testing.assert_allclose(run(from_python(f), space=[dimension]).x[0], best, rtol=0.01)
     assert isinstance(dimension, Real) or set(seen) == set(dimension.options)
-    with pytest.raises((UserWarning, ValueError), match=REMEDY):
+    with pytest.raises(ValueError, match=REMEDY):
         run(lambda x: 1.0 * x[0], space=[dimension])
 
 
 def test_a_problem_that_was_made_in_float64_is_checked_when_it_runs():
     with enable_x64(True):
-        problem = Problem(from_python(sum), space=[Integer(0, 2**30)])
+        problem = Problem(sum, space=[Integer(0, 2**30)])
     with pytest.raises(ValueError, match=REMEDY):
         jaxpso.run("pso", problem, 0)
 
@@ -179,5 +246,5 @@ def test_a_problem_that_was_made_in_float64_is_checked_when_it_runs():
     ],
 )
 def test_data_and_targets_that_it_cannot_hold(keywords):
-    with pytest.warns(UserWarning, match=REMEDY):
+    with pytest.raises(ValueError, match=REMEDY):
         run(lambda x, data: jnp.sum(x), max_evals=40, **keywords)
