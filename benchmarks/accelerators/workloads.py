@@ -50,8 +50,8 @@ class Workload(NamedTuple):
 def machine() -> dict[str, Any]:
     """The platform, a line on the hardware and the versions, and the device's bytes per second."""
     device = jax.devices()[0]
-    packages = ["jaxlib", "jaxpso"] + ["evosax"] * _has_evosax()
-    description = harness.describe_machine(packages)
+    packages = ["jaxlib"] + ["evosax"] * _has_evosax()
+    description = f"{harness.describe_machine(packages)}, jaxpso {jaxpso.__version__}"
     if device.platform != "cpu":
         description += f"; {' '.join(device.client.platform_version.split())}"
     return {"platform": device.platform, "description": description, "bandwidth": _bandwidth()}
@@ -62,15 +62,17 @@ def timings(fields: list[Any], with_evosax: bool) -> dict[str, Any]:
     workload = Workload(*fields)
     size = race.Size(workload.runs, workload.evals, workload.particles, workload.dim)
     contestants = {"jaxpso": _ours(workload, size)}
+    seconds = {"jaxpso": [harness.seconds(contestants["jaxpso"])]}
     found: dict[str, Any] = {}
     if with_evosax and workload.variant == "pso" and _has_evosax():
         try:
-            contestants["evosax"] = race.evosax(race.sphere, size)
-        except (ImportError, AttributeError) as error:
-            found["remark"] = f"evosax is broken with this JAX: {error}"
+            peer = race.evosax(race.sphere, size)
+            seconds["evosax"] = [harness.seconds(peer)]
+            contestants["evosax"] = peer
+        except Exception as error:  # whatever fails in a peer is no failure of the check
+            found["remark"] = f"evosax has failed: {error!r:.300}"
 
-    seconds: dict[str, list[float]] = {name: [] for name in contestants}
-    for _ in range(1 + _MOST_ROUNDS):
+    for _ in range(_MOST_ROUNDS):
         for name, contestant in contestants.items():
             seconds[name].append(harness.seconds(contestant))
         if sum(sum(each[1:]) for each in seconds.values()) > _WARM_SECONDS:

@@ -2,7 +2,8 @@
 
 A GPU waits for its host at each test of a loop, and at the test before a branch that has a loop.
 So a stride leaves out rare steps, such as a local search, and is done again if one was due. A
-short loop takes all its passes without a test. The ledger carries the news in both directions.
+short loop takes all its passes without a test. The loop hands the variant a `PacedLedger`, which
+tells it that it is in a stride, and on which it notes a rare step that was due.
 """
 
 import dataclasses
@@ -21,7 +22,7 @@ from jaxpso._util.trees import PyTree, pytree_dataclass
 
 T = TypeVar("T")
 
-# So many passes over a cheap objective take about as long as a third of them with their waits.
+# The longest loop that takes all its passes. A pass on a cheap objective is shorter than a wait.
 _FEW_PASSES = 32
 
 

@@ -112,7 +112,11 @@ class Weighting(NamedTuple):
             # One that has no whitening raises here, with the reason.
             whitening = _whitening(self.sigma) if self.whitening is None else self.whitening
             return whitening @ r.ravel()
-        if _is_array(self.sigma):
+        is_listed = type(returned) in (list, tuple) and 1 < len(returned) != r.size
+        if is_listed and _is_array(self.sigma) and self.sigma.shape == (len(returned),):
+            # A list of numbers has been read as an array, but has one for each data set.
+            sigma = _for_each_data_set(type(returned)(self.sigma), returned, xp)
+        elif _is_array(self.sigma):
             sigma = _for_each_residual("sigma", self.sigma, r.shape, xp)
         else:
             sigma = _for_each_data_set(self.sigma, returned, xp)

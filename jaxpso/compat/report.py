@@ -31,7 +31,7 @@ _MESSAGES = {
     Status.EXHAUSTED: "The space was used up, or no new point was proposed.",
 }
 _MAXITER = "Maximum number of iterations has been exceeded."
-_UNFINISHED = (Status.INTERRUPTED, Status.IDLE, Status.CALLBACK)
+_UNFINISHED = (Status.INTERRUPTED, Status.IDLE, Status.CALLBACK, Status.TIME)
 _EPS = np.finfo(float).eps
 
 

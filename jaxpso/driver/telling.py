@@ -107,6 +107,10 @@ def matched(points: np.ndarray, out: Iterable[Ticket], width: np.ndarray) -> lis
     rest = [ticket for same in equal.values() for ticket in same]
     for i in [i for i, ticket in enumerate(found) if ticket is None]:
         distances = _distances(points[i], rest, width + np.abs(points[i]))
+        if distances.min(initial=np.inf) > _SAME:  # `jnp.asarray` may have cast it to float32
+            with np.errstate(over="ignore"):
+                are_cast = [(each.x.astype(np.float32) == points[i]).all() for each in rest]
+            distances = np.where(are_cast, 0, distances)
         if distances.min(initial=np.inf) <= _SAME:
             found[i] = rest.pop(distances.argmin())
     for i in [i for i, ticket in enumerate(found) if ticket is None]:

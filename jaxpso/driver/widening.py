@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxpso._compile import doubles
+from jaxpso._compile.graph import equations
 from jaxpso._core.problem import Problem
 from jaxpso._evaluate.traced import trace_objective
 from jaxpso._util import checks
@@ -38,13 +39,24 @@ def needs_float64(problem: Problem, arguments: PyTree, resume: Any, checkpoint: 
 
 
 def takes_float64(problem: Problem) -> bool:
-    """Whether the problem's JAX functions trace in float64, and close over nothing traced."""
+    """Whether the problem's JAX functions stay the same in float64, and hold nothing traced."""
     with doubles.raised():
         try:
             traces = trace_objective(problem)
         except Exception:  # as for a loop that carries float32. Another fault shows there too
             return False
-    return not (checks.is_traced(traces.functions) or traces.uses_mesh)
+    if checks.is_traced(traces.functions) or traces.uses_mesh:
+        return False
+    operations = (each for function in traces.functions for each in equations(function.graph.jaxpr))
+    return not any(_is_tied_to_float32(each, problem.noisy) for each in operations)
+
+
+def _is_tied_to_float32(equation: Any, is_noisy: bool) -> bool:
+    """Whether an operation would give other numbers in float64, or fail only when it runs."""
+    name = equation.primitive.name
+    if name == "random_bits":  # a fixed key stands for fixed numbers, which depend on the type
+        return equation.params["bit_width"] == 64 and not is_noisy
+    return "callback" in name and any(out.aval.dtype == np.float32 for out in equation.outvars)
 
 
 def call_in_float64(solve: Callable[[], T]) -> T:

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ _HEADERS = {
 }
 _MEANINGS = {name: meaning for meaning, names in _HEADERS.items() for name in names}
 _BELOW = 1e-6  # the optimum, relative to its size, that rounding explains
+_RUN_NUMBER = r"\D{0,6}\d+(\.0)?"  # such as 1, #1 or Trial 1
 _SUMMARY = re.compile(
     r"\b(mean|average|avg|median|std|stdev|stddev|sd|deviation|var|variance|min|minimum|max|maximum"
     r"|best|worst|sum|total|count)\b",
@@ -104,7 +106,7 @@ def _runs(sheet: Sheet, functions: dict[str, set[str]], values: str | None) -> p
                 raise ValueError(f"the columns {other!r} and {name!r} mean the same; keep one")
         elif meaning is not None:
             columns[meaning] = place
-    _refuse_summaries(sheet, functions, columns)
+    _refuse_summaries(sheet, functions)
     if "error" in columns:
         columns.pop("best_f", None)  # it is not needed then, and so may be blank
     for optional in columns.keys() & {"run", "n_evals"}:
@@ -124,21 +126,24 @@ def _runs(sheet: Sheet, functions: dict[str, set[str]], values: str | None) -> p
     return runs.assign(function=[min(functions[plain(name)]) for name in runs["function"]])
 
 
-def _refuse_summaries(
-    sheet: Sheet, functions: dict[str, set[str]], columns: dict[str, int]
-) -> None:
+def _refuse_summaries(sheet: Sheet, functions: dict[str, set[str]]) -> None:
     """Raise at a row that sums up the runs, such as their mean, and so is no run itself."""
     for place, name in enumerate(sheet.header):
         cells = {line: row[place] for line, row in sheet.rows.items()}
-        is_unknown = plain(name) not in _MEANINGS and plain(name) not in functions
-        numbers_the_runs = _MEANINGS.get(plain(name)) == "run" or (is_unknown and place == 0)
-        is_numbered = numbers_the_runs and re.search(r"\d", next(iter(cells.values())))
+        meaning = _MEANINGS.get(plain(name))
+        labels_the_runs = meaning == "run" or (
+            place == 0 and meaning is None and plain(name) not in functions
+        )
+        is_numbered = labels_the_runs and re.fullmatch(_RUN_NUMBER, next(iter(cells.values())))
+        counts = Counter(cells.values())
         for line, text in cells.items():
+            is_named_so = bool(_SUMMARY.fullmatch(text.rstrip(".:")))
             if is_numbered:
                 is_summary = bool(_SUMMARY.search(text)) or not re.search(r"\d", text)
+            elif meaning == "variant":  # one that is called SD has as many rows as the others
+                is_summary = is_named_so and counts[text] < max(counts.values())
             else:
-                is_label = numbers_the_runs or place == columns.get("variant")
-                is_summary = is_label and bool(_SUMMARY.fullmatch(text.rstrip(".:")))
+                is_summary = is_named_so and labels_the_runs
             if is_summary:
                 raise ValueError(f"{sheet.place(line)} is {text!r}, and no run; remove it")
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxpso._util import checks
 from jaxpso._util.files import local_path
 from jaxpso.study._toml import decode
 
@@ -117,7 +118,6 @@ def read(table: Any, is_known: Callable[[str], bool]) -> Sheet:
     first = max(rows, key=lambda line: known(rows[line]), default=0)
     if not first or not known(header := rows[first]):
         raise ValueError(f"{name} has no header, such as variant,function,dim,error")
-    body = {}
     for line, row in rows.items():
         is_like_a_run = len(row) == len(header) and all(row) and _is_number(row[-1])
         if line < first and is_like_a_run and not row[0].startswith("#"):
@@ -125,10 +125,12 @@ def read(table: Any, is_known: Callable[[str], bool]) -> Sheet:
                 f"line {line} of {name} looks like a run, but stands above the header in line "
                 f"{first}; keep one header, at the top"
             )
-        if line > first and row != header and not _is_comment(row):
-            if any(row[len(header) :]):
-                raise ValueError(f"line {line} of {name} has more cells than its header")
-            body[line] = (row + [""] * len(header))[: len(header)]
+    below = {line: row for line, row in rows.items() if line > first and row != header}
+    body = {}
+    for line, row in _without_comments(below, name).items():
+        if any(row[len(header) :]):
+            raise ValueError(f"line {line} of {name} has more cells than its header")
+        body[line] = (row + [""] * len(header))[: len(header)]
     if not body:
         raise ValueError(f"{name} has no rows below its header")
     return Sheet(name, header, body)
@@ -143,9 +145,20 @@ def _rows(text: str, separator: str) -> dict[int, list[str]]:
     return {line: row for line, row in rows if any(row)}
 
 
-def _is_comment(row: list[str]) -> bool:
-    """Whether a line is a remark. One with numbers in further cells may be a run, such as #1."""
-    return row[0].startswith("#") and (row[0] == "#" or not any(map(_is_number, row[1:])))
+def _without_comments(rows: dict[int, list[str]], name: str) -> dict[int, list[str]]:
+    """The rows that do not begin with #, or else those that are numbered as #1, #2 and so on."""
+    plain_rows = {line: row for line, row in rows.items() if not row[0].startswith("#")}
+    with_numbers = {
+        line: row
+        for line, row in rows.items()
+        if line not in plain_rows and any(map(_is_number, row[1:]))
+    }
+    if not plain_rows:
+        return with_numbers
+    if with_numbers:
+        lines = ", ".join(map(str, with_numbers))
+        checks.warn(f"these lines of {name} begin with #, and are left out as comments: {lines}")
+    return plain_rows
 
 
 def _is_number(cell: str) -> bool:

@@ -119,6 +119,11 @@ def test_an_exception_has_scipys_kind_of_result():
     assert (result.fun, result.nfev, result.success) == (min(values), 70, False)
 
 
+def test_a_time_out_is_no_success():
+    result = minimize(lambda x: x @ x, max_seconds=0)
+    assert (result.status, result.success) == (jaxpso.Status.TIME, False)
+
+
 def test_a_jax_function_with_python_constraints():
     limit = optimize.NonlinearConstraint(lambda x: float(x.min()), 0.5, np.inf)
     np.testing.assert_allclose(minimize(jnp.sum, constraints=limit).x, 0.5, atol=1e-3)

@@ -105,6 +105,29 @@ def test_a_fit_stays_in_float32_if_its_code_or_a_transformation_needs_that():
     np.testing.assert_allclose(slope(0.3), 0.5, rtol=1e-4)
 
 
+def test_so_does_one_whose_numbers_would_change():
+    def drawn(p):
+        return p[0] * jax.random.normal(jax.random.key(0), (9,))
+
+    def called_back(p):
+        like = jax.ShapeDtypeStruct((9,), np.float32)
+        return jax.pure_callback(
+            lambda p: p * np.ones(9, p.dtype), like, p, vmap_method="sequential"
+        )
+
+    for model in (drawn, called_back):
+        data = np.asarray(model(jnp.array([0.3])))
+        result = run(lambda p, model=model, data=data: model(p) - data, residuals=True)
+        np.testing.assert_allclose(result.x, 0.3, atol=0.01)
+
+
+def test_points_may_be_told_as_jax_has_cast_them():
+    search = Search("pso", 0, lower=[0], upper=[1], max_evals=40)
+    points = jnp.asarray(search.ask())[::-1]
+    search.tell(points[:, 0], points=points)
+    assert search.done and np.float32(search.result().x[0]) == points.min()
+
+
 def test_what_was_stored_in_float32_goes_on_in_it(tmp_path):
     f = from_python(bump)
     with doubles.fixed("float32"):

@@ -43,6 +43,12 @@ def test_sigma_follows_the_data_sets_as_they_were_written(f, keywords):
     np.testing.assert_allclose(fit.residuals, (mean - JOINED) / SIGMA, atol=1e-5)
 
 
+def test_data_sets_in_a_tuple_have_a_sigma_each():
+    f = jaxpso.from_python(lambda p: tuple(by_name(p).values()))
+    fit = jaxpso.least_squares(f, **BOX, sigma=(0.01, 0.5))
+    np.testing.assert_allclose(fit.x, np.average(JOINED, weights=SIGMA**-2), rtol=1e-8)
+
+
 def test_a_batched_function_keeps_that_order():
     def batched(p):
         return {name: p - values for name, values in DATA.items()}

@@ -59,6 +59,16 @@ def test_remarks_are_left_out_but_a_misspelt_function_is_not(folder):
         added(folder, "run,F1,Fn2\n1,0.5,3\n", **keywords)
 
 
+def test_a_run_that_is_commented_out_is_left_out_with_a_warning(folder):
+    with pytest.warns(UserWarning, match="left out as comments: 5"):
+        assert len(added(folder, LONG + "#jSO,cec2022_f1,10,999\n")) == 3
+
+
+def test_a_variant_or_a_remark_may_sound_like_a_summary(folder):
+    runs = added(folder, "notes,variant,func,err\nrerun in 2024,jSO,F1,1\n,SD,F1,2\n")
+    assert len(runs) == 1 and "SD (imported)" in {*jaxpso.study.load(folder)["variant"]}
+
+
 def test_a_dataframe_with_a_column_for_each_function(folder):
     table = pd.DataFrame({"F1": [1.0, np.nan], "F2": [3.0, 4.0]})
     runs = add_runs(folder, table, variant="jSO", values="error")
@@ -84,7 +94,7 @@ def test_a_dataframe_with_a_column_for_each_function(folder):
         ("variant,function,run,error\na,F1,1,3\na,F1,mean,3\n", "line 3 .* 'mean', and no run"),
         (",variant,function,error\n1,a,F1,3\n,a,F1,3\n", "line 3 .* '', and no run"),
         ("No.,variant,function,error\n1,a,F1,3\nMean of 1,a,F1,3\n", "line 3 .* and no run"),
-        ("variant,function,error\na,F1,3\nStd.,F1,0\n", "line 3 .* 'Std.', and no run"),
+        ("variant,function,error\na,F1,3\na,F1,4\nStd.,F1,0\n", "line 4 .* 'Std.', and no run"),
         ("jSO,F1,3\nvariant,function,error\njSO,F1,4\n", "line 1 .* above the header"),
         (b"PK\3\4", "save it as CSV"),
     ],

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpso.parts import Box, Ledger, ProblemView, Rng, Swarm, repeat_at_most
 
@@ -60,25 +60,28 @@ def evaluate_stepwise(swarm: Swarm, problem: ProblemView, separable: Array) -> A
     The loop has one pass for each separable coordinate, so a coupled problem pays for none.
     """
     count = separable.sum(dtype=jnp.int32)
-    turn = jnp.where(separable, jnp.cumsum(separable, dtype=jnp.int32) - 1, count)
+    coordinates = jnp.arange(problem.dim, dtype=jnp.int32)
     # p is in the box, so a trial is outside only by the coordinates that it takes from x.
     x = problem.box.clip(swarm.x)
     fits = x == swarm.x
     coupled_fit = (fits | separable).all(axis=1)
 
     def attempt(carry: Any) -> Any:
-        done, ledger, p, fp = carry
-        trial = jnp.where(turn == done, x, p)
-        inside = jnp.where(done < count, fits[:, jnp.argmax(turn == done)], coupled_fit)
+        done, last, ledger, p, fp = carry
+        # A cumulative sum would number them, but is a long loop where a mesh divides them.
+        current = lax.argmax(separable & (coordinates > last), 0, jnp.int32)
+        taken = jnp.where(done < count, coordinates == current, ~separable)
+        trial = jnp.where(taken, x, p)
+        inside = jnp.where(done < count, fits[:, current], coupled_fit)
         ledger, f = ledger.evaluate(problem, trial, inside=inside)
         better = replace(swarm, p=p, fp=fp).remember(trial, f)
-        return done + 1, ledger, better.p, better.fp
+        return done + 1, current, ledger, better.p, better.fp
 
     def goes_on(carry: Any) -> Array:
-        done, ledger, _, _ = carry
+        done, _, ledger, _, _ = carry
         passes = count + (count < problem.dim)
         return (done < passes) & (ledger.left > 0)
 
-    start = jnp.int32(0), swarm.ledger, swarm.p, swarm.fp
-    _, ledger, p, fp = repeat_at_most(problem.dim, goes_on, attempt, start)
+    start = jnp.int32(0), jnp.int32(-1), swarm.ledger, swarm.p, swarm.fp
+    _, _, ledger, p, fp = repeat_at_most(problem.dim, goes_on, attempt, start)
     return replace(swarm, ledger=ledger, p=p, fp=fp)
