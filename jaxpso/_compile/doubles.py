@@ -2,7 +2,8 @@
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from typing import Self
 
 from jaxpso._compile import internals
 from jaxpso._util.trees import in_float64
@@ -11,26 +12,34 @@ _IS_RAISED = contextvars.ContextVar("jaxpso has turned on float64", default=Fals
 _IS_FIXED = contextvars.ContextVar("the present precision was asked for by name", default=False)
 
 
-@contextlib.contextmanager
-def raised() -> Iterator[None]:
+class _Precision(contextlib.ExitStack):
+    """Sets JAX's precision and one of the flags above, for the length of a `with` block.
+
+    It is no generator, because those cannot pass on an exception whose fields are frozen.
+    """
+
+    def __init__(self, is_float64: bool, flag: contextvars.ContextVar[bool], value: bool) -> None:
+        super().__init__()
+        self._is_float64 = is_float64
+        self._flag = flag
+        self._value = value
+
+    def __enter__(self) -> Self:
+        self.callback(self._flag.reset, self._flag.set(self._value))
+        precision = internals.enable_x64(self._is_float64)
+        precision.__enter__()
+        self.callback(precision.__exit__, None, None, None)  # an older JAX's is a generator
+        return self
+
+
+def raised() -> AbstractContextManager[object]:
     """Turn on float64 for jaxpso, but not for the Python functions that it calls."""
-    token = _IS_RAISED.set(_IS_RAISED.get() or not in_float64())
-    try:
-        with internals.enable_x64(True):
-            yield
-    finally:
-        _IS_RAISED.reset(token)
+    return _Precision(True, _IS_RAISED, _IS_RAISED.get() or not in_float64())
 
 
-@contextlib.contextmanager
-def fixed(precision: str) -> Iterator[None]:
+def fixed(precision: str) -> AbstractContextManager[object]:
     """Compute in "float32" or "float64" and never raise that, as a study or a stored file asks."""
-    token = _IS_FIXED.set(True)
-    try:
-        with internals.enable_x64(precision == "float64"):
-            yield
-    finally:
-        _IS_FIXED.reset(token)
+    return _Precision(precision == "float64", _IS_FIXED, True)
 
 
 def can_be_raised() -> bool:
@@ -43,15 +52,6 @@ def is_users_setting_float64() -> bool:
     return in_float64() and not _IS_RAISED.get()
 
 
-@contextlib.contextmanager
-def as_the_user_has_it() -> Iterator[None]:
+def as_the_user_has_it() -> AbstractContextManager[object]:
     """Undo `raised`, for a call of the user's Python code."""
-    if not _IS_RAISED.get():
-        yield
-        return
-    token = _IS_RAISED.set(False)
-    try:
-        with internals.enable_x64(False):
-            yield
-    finally:
-        _IS_RAISED.reset(token)
+    return _Precision(False, _IS_RAISED, False) if _IS_RAISED.get() else contextlib.nullcontext()

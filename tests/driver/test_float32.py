@@ -1,5 +1,7 @@
 """With JAX in float32, what the user states is held exactly, searched in float64, or refused."""
 
+import dataclasses
+import itertools
 import math
 from fractions import Fraction
 
@@ -22,6 +24,13 @@ REMEDY = "jax_enable_x64"
 @pytest.fixture(autouse=True)
 def _float32():
     with enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def never_raised():
+    """Python functions stay in float32 too, as for runs that were stored in it."""
+    with doubles.fixed("float32"):
         yield
 
 
@@ -76,10 +85,21 @@ def test_the_users_own_jax_code_stays_in_float32(how):
 
 
 def test_the_result_on_an_exception_keeps_its_digits():
-    calls_left = iter(range(50, -1, -1))
-    with pytest.raises(ZeroDivisionError) as caught:
-        run(from_python(lambda x: 1e9 + 1 / next(calls_left)))
-    assert caught.value.result.fun.dtype == np.float64
+    @dataclasses.dataclass(frozen=True)
+    class Frozen(Exception):
+        pass
+
+    def f(x):
+        if next(calls) == 50:
+            raise Frozen
+        return 1e9 + 0.25
+
+    calls, caught = itertools.count(), None
+    try:
+        run(from_python(f))
+    except Frozen as error:
+        caught = error
+    assert caught.result.fun == 1e9 + 0.25
 
 
 @pytest.mark.parametrize("wrap", [from_python, lambda f: f], ids=["python", "jax"])
@@ -155,20 +175,20 @@ def test_under_jit_such_values_get_a_warning():
         lambda x: 0.1,
     ],
 )
-@doubles.fixed("float32")
+@pytest.mark.usefixtures("never_raised")
 def test_ordinary_values_give_no_warning(f):
     box = {"lower": [0, 0], "upper": 1}
     first = run(from_python(f), max_evals=2000, **box)
     assert run(from_python(f), max_evals=2400, resume=first, **box).fun <= first.fun
 
 
-@doubles.fixed("float32")
+@pytest.mark.usefixtures("never_raised")
 def test_nor_does_a_constraint_that_is_far_from_binding():
     assert run(from_python(np.sum), constraints=from_python(lambda x: x - 1e9)).violation == 0
 
 
 @pytest.mark.parametrize("scale", [1e-60, 1e60])
-@doubles.fixed("float32")
+@pytest.mark.usefixtures("never_raised")
 def test_no_violation_is_rounded_to_feasible(scale):
     with pytest.warns(UserWarning, match=f"constraints.*{REMEDY}"):
         result = run(from_python(np.sum), constraints=from_python(lambda x: scale * (0.5 - x)))
@@ -200,7 +220,7 @@ def test_the_walls_are_the_outermost_floats_in_the_box(one, other):
 
 
 @pytest.mark.parametrize("wrap", [from_python, lambda f: f], ids=["python", "jax"])
-@doubles.fixed("float32")
+@pytest.mark.usefixtures("never_raised")
 def test_no_point_outside_the_box_is_returned(wrap):
     lower, upper = np.array([-1, 0.7, 1e-42]), np.array([0.1, 2, 1])  # float32 rounds them outwards
     problem = Problem(wrap(lambda x: x[1] + x[2] - x[0]), lower, upper)

@@ -85,7 +85,7 @@ def test_under_jit_and_vmap_in_float32_and_for_accelerators(name):
     assert "callback" not in traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
     both = traced.lower().compile()(centres)
     assert both.archive.f.shape == (2, 1, 9, 3)
-    with pytest.raises(TypeError, match="take one out"):
+    with pytest.raises(TypeError, match=r"pick one by result\[i\]"):
         _ = both.front
     front = jax.tree.map(lambda leaf: leaf[1], both).front
     assert front.f.dtype == np.float32

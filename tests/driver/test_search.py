@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import jaxpso
 from jaxpso import Search, Status, from_python
-from jaxpso._compile.internals import enable_x64
+from jaxpso._compile import doubles
 from tests.helpers import KINDS
 
 BOX = {"lower": [-2, -1, 0], "upper": 3}
@@ -142,7 +142,7 @@ def test_the_result_within_a_generation_is_the_best_told(numbers):
 
 def test_points_of_any_structure_in_the_searchs_own_precision(tmp_path):
     point, path = collections.namedtuple("Point", "count size"), tmp_path / "search"
-    with enable_x64(False):
+    with doubles.fixed("float32"):
         search = Search("pso", 0, lower=0, upper=point(4, [0.1, 2]), integrality=point(1, 0))
     points = search.ask()
     assert len(points) == 40

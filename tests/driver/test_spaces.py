@@ -200,7 +200,7 @@ def test_a_checkpoint_remembers_the_points(tmp_path):
         (lambda: Integer(0.5, 3), "low of Integer"),
         (lambda: Choice("rbf"), "takes a list"),
         (lambda: Choice([]), "at least one"),
-        (lambda: Problem(score, space={"a": (0, 1)}), r"space\['a'\]\[0\] is 0"),
+        (lambda: Problem(score, space={"a": (0, 1)}), r"space\['a'\] is \(0, 1\)"),
         (lambda: Problem(score, 0, 1, space=SPACE), "lower cannot be given too"),
         (lambda: Problem(from_python(score), space=SPACE, cache=True), "whole or pinned"),
         (lambda: jaxpso.run("pso", lambda p: 0.0, 0, space=SPACE), "only among numbers"),

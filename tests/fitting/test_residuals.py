@@ -285,7 +285,7 @@ def test_a_checkpoint_refuses_another_weighting(tmp_path):
         (in_jax, {"sigma": np.ones((2, 30))}, r"sigma has shape \(2, 30\)"),
         (in_jax, {"sigma": [1, 0]}, "sigma must be above 0, but holds 0"),
         (in_jax, {"sigma": [1, np.nan]}, "sigma must be above 0, but holds nan"),
-        (in_jax, {"sigma": [[1, 2], [2, 1]]}, "positive definite"),
+        (in_jax, {"sigma": 2 - np.eye(30)}, "positive definite"),
         (in_jax, {"sigma": [[1, 0.5], [0, 1]]}, "symmetric"),
         (in_jax, {"loss": "hubert"}, "huber"),
         (in_jax, {"loss": lambda z: z}, "its two derivatives"),
