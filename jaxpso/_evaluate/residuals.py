@@ -109,9 +109,11 @@ class Weighting(NamedTuple):
         if self.sigma is None:
             return r.ravel()
         if _is_array(self.sigma) and self.sigma.shape == (r.size, r.size):
-            # One that has no whitening raises here, with the reason.
-            whitening = _whitening(self.sigma) if self.whitening is None else self.whitening
-            return whitening @ r.ravel()
+            if self.whitening is None:
+                raise np.linalg.LinAlgError(
+                    "sigma, a covariance, must be finite, symmetric and positive definite"
+                )
+            return self.whitening @ r.ravel()
         is_listed = type(returned) in (list, tuple) and 1 < len(returned) != r.size
         if is_listed and _is_array(self.sigma) and self.sigma.shape == (len(returned),):
             # A list of numbers has been read as an array, but has one for each data set.
