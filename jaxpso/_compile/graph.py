@@ -129,7 +129,7 @@ def trace(function: Callable[..., Any], *args: Any, plain: bool = False) -> Trac
 
 
 def _as_graph(closed: Any, leaves: list[Any]) -> tuple[Graph, list[Any]]:
-    """It takes the arrays that jitted functions hide, which are returned too, and then the rest."""
+    """A graph whose first arguments are the arrays that jitted functions hide, and those arrays."""
     graph = Graph(_opened(closed.jaxpr))
     # JAX traces a jitted function once, rules and all. Those of a solver take a second to apply,
     # so the graph of a few such calls is kept with what has been derived from it.

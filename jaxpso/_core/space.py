@@ -46,7 +46,7 @@ class Real:
 
     @property
     def count(self) -> float:
-        """Of its values."""
+        """The number of values that this entry can take: infinite, unless low equals high."""
         return 1 if self.low == self.high else math.inf
 
     def coordinate(self, name: str, value: Any) -> Any:
@@ -301,7 +301,7 @@ class Space:
 
     @property
     def count(self) -> float:
-        """Of its points."""
+        """The number of distinct points in the space."""
         return math.prod(min(each.count, 2.0**62) for each in self.dimensions)
 
     def split(self, x: Any) -> list[Any]:

@@ -147,11 +147,11 @@ class Variant(_Options):
 
     @property
     def traits(self) -> Traits:
-        """They decide how a job is checked, compiled and placed, and not what it computes."""
+        """The facts that decide how a job is checked, compiled and placed, but not its numbers."""
         return Traits()
 
     def workload(self, problem: ProblemView) -> tuple[Traits, int]:
-        """Its traits on this problem, and the most points in one of its generations."""
+        """The variant's traits on this problem, and the most points in one generation."""
         return self.traits, self.swarm_size(problem.dim)
 
     def variants_by_stage(self, problem: ProblemView) -> dict[int, "Variant"]:

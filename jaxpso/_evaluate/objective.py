@@ -25,7 +25,7 @@ _LEADING_ROWS, _LEADING_NUMBERS = 8, 2**17
 
 
 def leading_rows(dim: int) -> int:
-    """Of a request that wants few, a CPU computes so many at a time."""
+    """The rows that a CPU computes at a time, when a request wants only its first few."""
     return min(max(_LEADING_NUMBERS // dim, 1), _LEADING_ROWS)
 
 
@@ -51,7 +51,7 @@ class Objective:
         return [each for each in self.functions if each.in_python]
 
     def in_jax(self) -> "Objective":
-        """The rest."""
+        """The objective without the functions that Python calls."""
         f = None if self.f.in_python else self.f
         kept = tuple(each for each in self.conditions if not each.in_python)
         return dataclasses.replace(self, f=f, conditions=kept)

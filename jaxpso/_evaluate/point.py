@@ -74,7 +74,7 @@ class Call:
             checks.add_note(error, f"jaxpso was evaluating x = {self.functions[-1].argument(x)!r}")
 
     def __call__(self, task: Task | np.ndarray) -> Success | Failure:
-        """On a worker."""
+        """Evaluate one point on a worker, within the timeout if there is one."""
         if self._timeout is None:
             return self._as_the_caller(task)
         try:

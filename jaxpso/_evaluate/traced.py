@@ -129,13 +129,13 @@ class Traces(NamedTuple):
 
     @property
     def _of_residuals(self) -> Graph | None:
-        """That of a fit's f, if JAX calls it for single points."""
+        """The graph of a fit's f, if JAX calls it for single points."""
         f = self.source.f
         is_single = f.form.residuals and not (f.in_python or self.source.batched)
         return self.functions[-1].graph if is_single else None
 
     def fingerprint(self, differentiated: bool) -> Fingerprint:
-        """Of the functions' operations and rules, without their data."""
+        """A fingerprint of the functions' operations and rules, without their data."""
         parts = []
         for function in self.functions:
             is_f = function is self.functions[-1] and not self.source.f.in_python

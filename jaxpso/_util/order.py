@@ -13,7 +13,7 @@ from jaxpso._util.trees import PyTree
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class KeyOrder:
-    """Of a node and of its children. None stands for a tree whose keys are sorted anyway."""
+    """The written order of the keys in a node and below it. None stands for sorted keys."""
 
     keys: tuple[Any, ...]
     children: tuple["KeyOrder | None", ...]
@@ -56,7 +56,7 @@ def map_in_order(function: Callable[[Any], Any], tree: PyTree) -> PyTree:
 
 
 def _is_dict(node: Any) -> bool:
-    """Of a kind that JAX sorts. To JAX, most subclasses are leaves."""
+    """Whether a node is a dict whose keys JAX sorts. To JAX, most subclasses are leaves."""
     return type(node) in (dict, collections.defaultdict)
 
 

@@ -21,7 +21,7 @@ class _Spent(Exception):
 
 
 class Polisher:
-    """It sees every value, and keeps the best feasible one in `report`. Integers stay put."""
+    """A local search that keeps its best feasible point in `report`. Integers stay put."""
 
     def __init__(self, function: Function, report: Any, evals: float, clock: Watch) -> None:
         self._function = function

@@ -151,7 +151,7 @@ def _taking_results(callback: Any) -> Callable[[OptimizeResult], Any]:
 
 
 def _convergence(tolerance: Tolerance, f: np.ndarray, members: np.ndarray) -> float:
-    """It passes 1 when the values are within the tolerance."""
+    """SciPy's measure of convergence, which passes 1 when the values are within the tolerance."""
     if members.sum() < 2 or not np.isfinite(f[members]).all():
         return 0.0
     allowed, deviation = closeness(tolerance, f, members, np)

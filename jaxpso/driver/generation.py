@@ -90,7 +90,7 @@ def without_best_x(run: Run) -> Run:
 
 
 def with_best_x(job: Job, run: Run) -> Run:
-    """Undo `without_best_x`."""
+    """The run with its best point decoded from g again, after a loop has carried it without."""
     return _replace_best_x(run, job.problem.decode(run.state.ledger.g))
 
 

@@ -237,9 +237,9 @@ def _refuse_gaps(problem: Problem, x: np.ndarray) -> None:
         return
     gaps = np.flatnonzero(np.isnan(residuals))
     if 0 < len(gaps) < len(residuals):
-        listed = ", ".join(map(str, gaps[:_MOST_GAPS_NAMED])) + ", ..." * (
-            len(gaps) > _MOST_GAPS_NAMED
-        )
+        listed = ", ".join(map(str, gaps[:_MOST_GAPS_NAMED]))
+        if len(gaps) > _MOST_GAPS_NAMED:
+            listed += ", ..."
         raise ValueError(
             f"no point gave finite residuals. At one of them {len(gaps)} of {len(residuals)} are "
             f"NaN, at the indices {listed}. If the data are missing or masked there, leave them "

@@ -201,7 +201,8 @@ def test_a_narrow_box_is_searched_in_python_and_refused_in_jax(ends):
     with pytest.raises(ValueError, match=f"too few numbers.*{REMEDY}"):
         run(jnp.sum, lower=[low], upper=[high])
     f = from_python(lambda x: abs((x[0] - low) / (high - low) - 0.3))
-    assert f.fn(run(f, lower=[low], upper=[high]).x) < 0.01
+    x = run(f, lower=[low], upper=[high]).x
+    assert low <= float(x[0]) <= high and f.fn(x) < 0.01
 
 
 @given(st.floats(-1e37, 1e37), st.floats(-1e37, 1e37))
