@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from jaxpso import functions, local, parts, variants
 from jaxpso._compile import patches as _patches
+from jaxpso._core.dimensions import Choice, Integer, Real
 from jaxpso._core.problem import Problem
-from jaxpso._core.space import Choice, Integer, Real
 from jaxpso._core.vectors import Binary, Permutation
 from jaxpso._evaluate.python_function import from_python
 from jaxpso.driver.animation import animate
@@ -16,7 +16,8 @@ from jaxpso.fitting.fit import Fit
 from jaxpso.fitting.least_squares import least_squares
 from jaxpso.store.front import Front
 from jaxpso.store.optima import Optimum
-from jaxpso.store.result import Result, Status
+from jaxpso.store.result import Result
+from jaxpso.store.status import Status
 from jaxpso.variants.acpso import spectral_radius
 from jaxpso.variants.listed import *  # noqa: F403
 from jaxpso.variants.polished import polish

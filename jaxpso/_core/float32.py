@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxpso._core.box import check_integers
-from jaxpso._core.space import Choice, Integer, Real
-from jaxpso._util import checks, precision
+from jaxpso._core.dimensions import Choice, Integer, Real
+from jaxpso._util import checks, precision, reach
 from jaxpso._util.precision import REMEDY
 from jaxpso._util.trees import in_float64
 
@@ -27,7 +27,30 @@ def check_problem(problem: Any) -> None:
             _check_dimension(dimension)
     if not functions[-1].is_python:
         for path, leaf in jax.tree.leaves_with_path(functions[-1].given[1]):
-            _check_data(f"args{jax.tree_util.keystr(path)}", leaf)
+            if loss := _loss_of(f"args{jax.tree_util.keystr(path)}", leaf):
+                raise ValueError(loss)
+
+
+def check_closed_over(functions: Any, constants: list[Any]) -> None:
+    """Refuse data that JAX functions reach by themselves, if tracing has rounded them beyond use.
+
+    `constants` are the arrays in their traces. Data that NumPy has first shifted or scaled is fine.
+    """
+    arrays = [each for each in constants if np.size(each) > 1 and not checks.is_traced(each)]
+    if in_float64() or not arrays:
+        return
+    for path, leaf in reach.survey({"f": functions}).leaves.items():
+        alike = [each for each in arrays if isinstance(leaf, np.ndarray) and each.size == leaf.size]
+        if alike and (loss := _loss_of(path, leaf)):
+            with np.errstate(over="ignore"):
+                rounded = leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)).ravel()
+                is_used = any(_is_same(np.asarray(each).ravel(), rounded) for each in alike)
+            if is_used:
+                raise ValueError(loss)
+
+
+def _is_same(constant: np.ndarray, rounded: np.ndarray) -> bool:
+    return np.array_equal(constant.astype(rounded.dtype), rounded, equal_nan=True)
 
 
 def check_target(target: Any) -> None:
@@ -72,19 +95,21 @@ def _check_dimension(dimension: Any) -> None:
         )
 
 
-def _check_data(name: str, leaf: Any) -> None:
+def _loss_of(name: str, leaf: Any) -> str | None:
+    """A message if 32 bits cannot hold these data."""
     if not isinstance(leaf, np.ndarray | np.generic | int | float) or not np.size(leaf):
-        return
+        return None
     data = np.asarray(leaf)
     if data.dtype.kind in "iu" and data.itemsize == 8 and not _fits_int32([data.min(), data.max()]):
-        raise ValueError(f"int32 cannot hold {name}, from {data.min()} to {data.max()}. {REMEDY}")
-    elif data.dtype == np.float64 and len(finite := data[np.isfinite(data)]):
+        return f"int32 cannot hold {name}, from {data.min()} to {data.max()}. {REMEDY}"
+    if data.dtype == np.float64 and len(finite := data[np.isfinite(data)]):
         low, high = finite.min(), finite.max()
         # Numbers that differ only by float64's rounding are meant to be equal.
         is_coarse = precision.is_narrow(low, high) and high - low > 1e-13 * abs(high)
         is_lost = is_coarse or precision.is_out_of_range(max(-low, high))
         if is_lost and not precision.is_exact(finite):
-            raise ValueError(f"float32 cannot hold {name}, from {low} to {high}. {REMEDY}")
+            return f"float32 cannot hold {name}, from {low} to {high}. {REMEDY}"
+    return None
 
 
 def _fits_int32(whole: list[Any]) -> bool:

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._core.dimensions import Real
 from jaxpso._core.problem import Problem
-from jaxpso._core.space import Real, Space
+from jaxpso._core.space import Space
 from jaxpso._util.order import KeyOrder, in_order
 from jaxpso._util.trees import Layout, PyTree
 

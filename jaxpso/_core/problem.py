@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpso._core import tolerances
 from jaxpso._core.box import check_integers, check_order, is_open, layout_of, region_around
 from jaxpso._core.space import Space
 from jaxpso._core.view import BOUNDS, ProblemView
-from jaxpso._evaluate import conditions
 from jaxpso._evaluate.objective import Objective
 from jaxpso._evaluate.python_function import PythonFunction
 from jaxpso._evaluate.residuals import Weighting
@@ -24,6 +24,7 @@ from jaxpso._util.trees import Layout, PyTree, Static, as_arrays
 
 WHERE = "lower= and upper=, or space=, or x0= and scale="
 _FRONT_SIZE, _LARGEST_FRONT = 100, 10_000
+_BOX_BYTES = 80  # for each coordinate: the bounds, and their copies while they are checked
 
 
 @jax.tree_util.register_pytree_node_class
@@ -46,6 +47,8 @@ class Problem(ProblemView):
             or an `Integer` on a log scale. None does so for such a `space`, unless f is `noisy`.
         equalities: `equalities(x)` returns a vector; `x` is feasible only where all entries are
             within `equality_tolerance` of 0.
+        equality_tolerance: One number, or one for each entry. None is 1e-4, or less for an entry in
+            small units, whose scale it learns from four calls of `equalities`.
         residuals: `f` returns residuals, in any arrays, and the sum of their squares is minimised.
         sigma: What divides the residuals: a number, or one for each, in one vector or in their own
             shape and containers. An infinite one leaves its residual out. For m residuals, an
@@ -69,7 +72,7 @@ class Problem(ProblemView):
         f_opt, x_opt: The known optimum of a test problem. No variant reads them.
     """
 
-    _STATIC = (*ProblemView._STATIC, "space", "order", "cache", "version")
+    _STATIC = (*ProblemView._STATIC, "space", "order", "cache", "version", "has_own_tolerance")
 
     x0: PyTree
     scale: PyTree
@@ -87,7 +90,7 @@ class Problem(ProblemView):
         space: PyTree = None,
         cache: bool | None = None,
         equalities: Callable[[Any], Any] | None = None,
-        equality_tolerance: float = conditions.TOLERANCE,
+        equality_tolerance: Any = None,
         residuals: bool = False,
         sigma: Any = None,
         loss: str | Callable[[Any], Any] = "linear",
@@ -115,7 +118,10 @@ class Problem(ProblemView):
                     f"{name} must be one function that returns a vector, feasible where all "
                     f"entries are {met}; got {function!r}"
                 )
-        self.equality_tolerance = checks.real("equality_tolerance", equality_tolerance, 0)
+        self.has_own_tolerance = equality_tolerance is not None
+        self.equality_tolerance = None
+        if self.has_own_tolerance:
+            self.equality_tolerance = tolerances.checked(equality_tolerance)
         if not isinstance(version, str | int | None):
             raise TypeError(f'version must be a name such as "2", got {version!r}')
         self.version = None if version is None else str(version)
@@ -127,6 +133,7 @@ class Problem(ProblemView):
             for name, value in (given | optional | {"scale": scale}).items():
                 if value is not None:
                     raise TypeError(f"space sets the coordinates, so {name} cannot be given too")
+            _require_room_for_box(sum(self.space.sizes))
             lower, upper, integrality = self.space.box()
         elif scale is not None:
             lower, upper = _walls_for(x0, lower, upper, dim, start_lower, start_upper)
@@ -136,7 +143,7 @@ class Problem(ProblemView):
             raise TypeError("a Problem takes x0 only with scale; otherwise give x0 to run")
         self.layout = layout_of(lower, upper, dim)
         self.order = order_of(upper if jax.tree_util.all_leaves([lower]) else lower)
-        memory.require(6 * 8 * self.dim, f"a box of {self.dim:,} coordinates", "lower dim")
+        _require_room_for_box(self.dim)
         bounds = {"lower": lower, "upper": upper, "integrality": integrality}
         for name, value in (bounds | optional | {"x0": x0, "scale": scale}).items():
             filled = None if value is None else self.layout.fill(name, value)
@@ -243,6 +250,8 @@ class Problem(ProblemView):
             arguments |= dict.fromkeys(("start_lower", "start_upper"))
         # A default is chosen anew for the changed problem.
         arguments["cache"] = None if self.cache == self._checked_cache(None) else self.cache
+        if not self.has_own_tolerance:
+            arguments["equality_tolerance"] = None
         arguments |= changes
         if "dim" not in changes and all(np.isscalar(arguments[end]) for end in ("lower", "upper")):
             # Two numbers do not say what x looks like, so it stays as it is.
@@ -296,6 +305,10 @@ class Problem(ProblemView):
             form = Form(role, self.layout, self.space, *orders, *kinds)
             return UserFunction(form, fn, own, setting)
 
+        if given["equalities"] is not None and not self.has_own_tolerance:
+            exact = function("equalities", given["equalities"], given.values(), (), 0.0)
+            with np.errstate(all="ignore"):
+                self.equality_tolerance = tolerances.by_default(self, exact)
         found = tuple(
             function(role, fn, given.values(), (), self.equality_tolerance)
             for role, fn in given.items()
@@ -345,6 +358,10 @@ class Problem(ProblemView):
                 f"number {checks.exact(flat['start_lower'][d])}; widen it"
             )
         check_integers(self.flat("integrality"), flat["lower"], flat["upper"])
+
+
+def _require_room_for_box(dim: int) -> None:
+    memory.require(_BOX_BYTES * dim, f"a box of {dim:,} coordinates", "search fewer of them")
 
 
 def _directions(maximize: Any, count: int) -> bool | tuple[bool, ...]:

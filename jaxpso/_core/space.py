@@ -1,219 +1,23 @@
-"""Search spaces by name. The optimizer sees coordinates, and the user sees values.
-
-A `Real` is its own coordinate, or its logarithm. An `Integer` is a whole coordinate, and a `Choice`
-is the whole coordinate that numbers its options. `Encoding` has the other kinds.
-"""
+"""Search spaces by name. The optimizer sees coordinates, and the user sees values."""
 
 import dataclasses
 import itertools
 import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping, Set
+from collections.abc import Iterable
 from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxpso._core.encoding import Encoding, from_octaves, to_octaves
+from jaxpso._core.dimensions import Choice, Dimension, Integer, Real
+from jaxpso._core.encoding import Encoding
 from jaxpso._core.vectors import Binary, Permutation, Vector
-from jaxpso._util import checks, precision
+from jaxpso._util import checks
 from jaxpso._util.order import KeyOrder, in_order, order_of
-from jaxpso._util.trees import PyTree, Static
-
-_LARGEST_ON_LOG_SCALE = 10**14  # whose coordinate float64 holds exactly
-
-
-@dataclasses.dataclass(frozen=True)
-class Real:
-    """Any number from `low` to `high`. With `log`, each decade gets an equal share."""
-
-    low: float
-    high: float
-    log: bool = False
-
-    shape = ()
-
-    def __post_init__(self) -> None:
-        _set_ends(self, checks.real)
-        if checks.boolean("log", self.log) and self.low <= 0:
-            raise ValueError(f"a log scale needs low above 0, got {self.low!r}")
-
-    @property
-    def ends(self) -> tuple[float, float]:
-        return (math.log(self.low), math.log(self.high)) if self.log else (self.low, self.high)
-
-    @property
-    def count(self) -> float:
-        """The number of values that this entry can take: infinite, unless low equals high."""
-        return 1 if self.low == self.high else math.inf
-
-    def coordinate(self, name: str, value: Any) -> Any:
-        if checks.is_traced(value):
-            return jnp.log(value) if self.log else value
-        value = checks.within(name, checks.real(name, value), self.low, self.high)
-        return math.log(value) if self.log else value
-
-    def in_python(self, column: np.ndarray) -> np.ndarray:
-        if self.log:
-            inside = np.where(column <= self.ends[0], self.low, np.exp(column))
-            column = np.where(column >= self.ends[1], self.high, inside)
-        return np.asarray(np.clip(column, self.low, self.high))
-
-    def in_jax(self, column: Array) -> Array:
-        low, high = map(float, precision.inwards(np.array(self.low), np.array(self.high)))
-        if not self.log and (low, high) == (self.low, self.high):
-            return column
-        # It may round to beyond an end, where it must keep its slope.
-        value = jnp.exp(column) if self.log else column
-        return lax.stop_gradient(jnp.clip(value, low, high)) + (value - lax.stop_gradient(value))
-
-
-@dataclasses.dataclass(frozen=True)
-class Integer:
-    """A whole number from `low` to `high`, both included. With `log`, each doubling gets an equal
-    share.
-    """
-
-    low: int
-    high: int
-    log: bool = False
-
-    shape = ()
-
-    def __post_init__(self) -> None:
-        _set_ends(self, lambda name, value: checks.whole(name, value, -(2**53), 2**53))
-        if not checks.boolean("log", self.log):
-            del vars(self)["log"]  # stored files describe it by the fields that it first had
-        elif self.low < 1 or self.high > _LARGEST_ON_LOG_SCALE:
-            raise ValueError(f"a log scale needs whole numbers from 1 to 1e14, got {self!r}")
-
-    def __repr__(self) -> str:
-        return f"Integer(low={self.low}, high={self.high}{', log=True' * self.log})"
-
-    @property
-    def ends(self) -> tuple[float, float]:
-        if not self.log:
-            return self.low, self.high
-        return float(to_octaves(self.low - 0.5, np)), float(to_octaves(self.high + 0.5, np))
-
-    @property
-    def count(self) -> float:
-        return self.high - self.low + 1
-
-    def coordinate(self, name: str, value: Any) -> Any:
-        if checks.is_traced(value):
-            return to_octaves(jnp.asarray(value, float), jnp) if self.log else value
-        value = checks.whole(name, value, self.low, self.high)
-        return to_octaves(float(value), np) if self.log else value
-
-    def in_python(self, column: np.ndarray) -> np.ndarray:
-        column = np.clip(from_octaves(column, np), self.low, self.high) if self.log else column
-        return np.asarray(np.rint(column), np.int64)
-
-    def in_jax(self, column: Array) -> Array:
-        if not self.log:
-            return column.astype(int)
-        return jnp.clip(jnp.round(from_octaves(column, jnp)).astype(int), self.low, self.high)
-
-
-class Choice:
-    """One of some options, which may be any objects. A JAX objective needs them to be numbers.
-
-    Args:
-        ordered: Options that are next to each other in the list are alike. Pass False if they
-            have no order.
-    """
-
-    shape = ()
-    ordered = True
-
-    def __init__(self, options: Iterable[Any], ordered: bool = True) -> None:
-        if not checks.boolean("ordered", ordered):
-            self.ordered = False  # as in Integer
-        if isinstance(options, str | bytes | Set | Mapping) or not np.iterable(options):
-            raise TypeError(f'Choice takes a list, such as Choice(["a", "b"]); got {options!r}')
-        self.options = tuple(options.tolist() if isinstance(options, np.ndarray) else options)
-        if not self.options:
-            raise ValueError("Choice needs at least one option")
-        for option in self.options:
-            _refuse_entries_within(option)
-
-    def __repr__(self) -> str:
-        return f"Choice({list(self.options)!r}{', ordered=False' * (not self.ordered)})"
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Choice) and self._key == other._key
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    @property
-    def _key(self) -> tuple[Any, ...]:
-        return self.ordered, *map(Static, self.options)
-
-    @property
-    def count(self) -> float:
-        return len(self.options)
-
-    @property
-    def is_numeric(self) -> bool:
-        return all(isinstance(option, numbers.Real | np.bool_) for option in self.options)
-
-    @property
-    def ends(self) -> tuple[float, float]:
-        return 0, len(self.options) - 1
-
-    def coordinate(self, name: str, value: Any) -> Any:
-        if checks.is_traced(value):
-            return jnp.argmin(jnp.abs(self._numbers().astype(float) - value))
-        if isinstance(value, jax.Array | np.generic) and value.ndim == 0 and self.is_numeric:
-            with np.errstate(over="ignore"):  # as a result in float32 has rounded them
-                rounded = np.array(self.options, value.dtype if value.dtype.kind == "f" else float)
-            if (place := checks.first(rounded == np.asarray(value))) is not None:
-                return place
-        for matches in (lambda option: Static(option) == Static(value), _equal_to(value)):
-            if (place := checks.first(np.array(list(map(matches, self.options))))) is not None:
-                return place
-        raise ValueError(f"{name} must be one of {list(self.options)!r}, got {value!r}")
-
-    def in_python(self, column: np.ndarray) -> np.ndarray:
-        table = np.fromiter(self.options, object)
-        if {type(option) for option in self.options} in ({int}, {float}, {bool}):
-            typed = np.array(self.options)  # whole numbers beyond int64 may become floats
-            table = typed if type(typed.item(0)) is type(self.options[0]) else table
-        return table[np.rint(column).astype(int).ravel()].reshape(column.shape)
-
-    def in_jax(self, column: Array) -> Array:
-        return self._numbers()[column.astype(int)]
-
-    def _numbers(self) -> Array:
-        if not self.is_numeric:
-            raise TypeError(
-                f"JAX can choose only among numbers, but got {self!r}; wrap the function in "
-                "jaxpso.from_python, and call run outside jit"
-            )
-        table = np.array(self.options)
-        return jnp.asarray(table.astype(float) if table.dtype == object else table)
-
-
-Dimension = Real | Integer | Choice | Binary | Permutation
-
-
-def _refuse_entries_within(option: Any) -> None:
-    """Raise if an option of a `Choice` holds an entry of a space, which would never be drawn."""
-    if isinstance(option, Dimension):
-        raise TypeError(
-            f"a Choice hands over its options as they are, so it cannot search the {option!r} in "
-            "one. Put that beside the Choice and ignore it where it does not apply, or use "
-            "jaxpso.OptunaSampler, which takes conditional spaces"
-        )
-    if dataclasses.is_dataclass(option) and not isinstance(option, type):
-        option = [getattr(option, field.name, None) for field in dataclasses.fields(option)]
-    if isinstance(option, dict | list | tuple):
-        for part in option.values() if isinstance(option, dict) else option:
-            _refuse_entries_within(part)
+from jaxpso._util.trees import PyTree
 
 
 def _as_dimension(path: tuple[Any, ...], leaf: Any) -> Dimension:
@@ -239,27 +43,8 @@ def _is_list_of_numbers(node: Any) -> bool:
     return is_list and all(isinstance(item, numbers.Real) for item in node)
 
 
-def _set_ends(dimension: Any, check: Callable[[str, Any], Any]) -> None:
-    kind = type(dimension).__name__
-    if checks.is_traced((dimension.low, dimension.high)):
-        raise TypeError(f"the ends of {kind} cannot be traced; use lower= and upper=")
-    for end in ("low", "high"):
-        object.__setattr__(dimension, end, check(f"{end} of {kind}", getattr(dimension, end)))
-    if dimension.low > dimension.high:
-        raise ValueError(f"low must not exceed high, got {dimension!r}")
-
-
 def _is_log(dimension: Any) -> TypeGuard[Integer]:
     return isinstance(dimension, Integer) and dimension.log
-
-
-def _equal_to(value: Any) -> Callable[[Any], bool]:
-    def matches(option: Any) -> bool:
-        if isinstance(option, np.ndarray) or isinstance(value, np.ndarray):
-            return np.array_equal(option, value)
-        return (option == value) in (True,)
-
-    return matches
 
 
 def _is_same_value(old: Any, new: Any) -> bool:
@@ -335,11 +120,11 @@ class Space:
     def _spans(self) -> list[tuple[int, int]]:
         return list(itertools.pairwise(itertools.accumulate(self.sizes, initial=0)))
 
-    def check_holds(self, x: np.ndarray, source: object) -> None:
+    def holds(self, x: np.ndarray) -> bool:
+        """Whether the rows `x` are coordinates within this space."""
         lower, upper, _ = self.box()
         slack = 1e-6 * np.maximum(abs(lower), abs(upper))  # x may be in float32
-        if x.shape[-1] != len(lower) or ((x < lower - slack) | (x > upper + slack)).any():
-            raise ValueError(f"the points of {source} do not lie in this space")
+        return x.shape[-1] == len(lower) and not ((x < lower - slack) | (x > upper + slack)).any()
 
     def change_from(self, x: Any, values: PyTree) -> str | None:
         """How the rows `x` stand for other values in this space than in that of a stored result."""
@@ -369,6 +154,16 @@ class Space:
             for each, column in self._paired(np.asarray(x, float))
         ]
         return np.column_stack(columns).astype(float)
+
+    def from_numbers(self, rows: np.ndarray) -> np.ndarray:
+        """Undo `as_numbers`."""
+
+        def coordinates(dimension: Any, values: np.ndarray) -> Any:
+            if isinstance(dimension, Choice) and not dimension.is_numeric:
+                return values
+            return [dimension.coordinate("x", value) for value in values.tolist()]
+
+        return np.column_stack([coordinates(*pair) for pair in self._paired(rows)]).astype(float)
 
     def in_jax(self, x: Array) -> PyTree:
         columns = [each.in_jax(part) for each, part in self._paired(x)]

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxpso._core import bounds
 from jaxpso._core.box import Box
+from jaxpso._core.evidence import Evidence
 from jaxpso._core.ledger import Ledger
 from jaxpso._core.options import Coefficient
 from jaxpso._core.random import Rng
@@ -78,6 +79,11 @@ class Swarm:
     def known_points(self) -> list[tuple[Array, Score]]:
         """The points that it remembers with their own scores."""
         return [(self.x, self.fx) if self.p is None else (self.p, self.fp)]
+
+    def has_settled(self, evidence: Evidence) -> Any:
+        """For a batch of finished states, whether each has ended at a minimum."""
+        x, score = self.known_points()[0]
+        return evidence.has_gathered(x, score.f)
 
     def with_points(self, convert: Callable[[PyTree], PyTree]) -> Self:
         """With another form of the fields that are shaped like the user's points."""

@@ -43,7 +43,7 @@ class Binary(Vector):
 
     @property
     def count(self) -> float:
-        return 2**self.n
+        return 2 ** min(self.n, 62)  # more than any budget
 
     def coordinate(self, name: str, value: Any) -> Any:
         wanted = f"{self.n} bits, each True or False"

@@ -20,15 +20,32 @@ from jaxpso._util import checks
 Tell = Callable[[Batch, int, Outcome], None]  # it gets the number of a row
 More = Callable[[int], Batch | None]  # it gives up to so many further points
 
-_FROZEN_NOISE = (
-    "f draws from a random generator, but each worker's call gets a copy of it, and so the same "
-    "numbers. Pass noisy=True for new ones, or make the generator inside f if that is intended"
-)
-
 
 def _record(batch: Batch, row: int, outcome: Outcome) -> None:
     if outcome.outputs is not None:
         batch.record(row, outcome.outputs, outcome.constraints)
+
+
+def probe(function: UserFunction, points: np.ndarray) -> list[Any]:
+    """The numbers of one Python function at a few points, with None where a call has failed."""
+    given = function.python
+    has_processes = isinstance(given.workers, Processes)
+    call = Call([function.portable()], None if has_processes else given.timeout, tolerates=True)
+    tasks = [Task(x, number) for number, x in enumerate(function.inside(points))]
+    made: dict[Task, Success | Failure] = {}
+    try:
+        if given.workers is None:
+            made = {task: call(task) for task in tasks}
+        else:
+            distribute(given.workers, call, given.timeout, tasks, made.__setitem__, bool, None)
+    finally:
+        if has_processes:
+            given.workers.release()
+    for outcome in made.values():
+        if isinstance(outcome, Failure) and isinstance(outcome.error, KeyboardInterrupt):
+            raise outcome.error
+    outcomes = map(made.get, tasks)
+    return [each.numbers[0] if isinstance(each, Success) else None for each in outcomes]
 
 
 class Caller:
@@ -109,10 +126,11 @@ class _Pass:
             self.workers = 1
         self.tolerates = any(each.on_error == "nan" for each in given)
         self.asynchronous = given[-1].asynchronous and self.workers is not None
-        is_killed = isinstance(self.workers, Processes)  # and so needs no timer of its own
+        has_processes = isinstance(self.workers, Processes)  # they are killed, and need no timer
         portable = [each.portable() for each in functions]
-        self._call = Call(portable, None if is_killed else self.timeout, self.tolerates)
+        self._call = Call(portable, None if has_processes else self.timeout, self.tolerates)
         self._numbered = given[-1]
+        self._first_task = self._numbered.n_tasks
         self._failures = failures
 
     def evaluate(
@@ -188,14 +206,13 @@ class _Pass:
             rows, first = np.flatnonzero(~batch.done).tolist(), self._numbered.n_tasks
             self._numbered.n_tasks += len(rows)
             places.update((number, (batch, row)) for number, row in enumerate(rows, first))
-            return [Task(x, i) for i, x in enumerate(self._inside(batch.points[rows]), first)]
+            points = self._inside(batch.points[rows])
+            return [Task(x, i, i == self._first_task) for i, x in enumerate(points, first)]
 
         def receive(task: Task, made: Success | Failure) -> None:
             nonlocal has_success
             if isinstance(made, Success):
                 has_success = True
-                if made.has_frozen_noise:
-                    checks.warn(_FROZEN_NOISE)
             elif not is_unsent(made.error) and not hasattr(made.error, "__notes__"):
                 self._call.note_point(made.error, task.x)
             try:

@@ -8,11 +8,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-TOLERANCE = 1e-4
-
 
 def band(h: Any, tolerance: Any, xp: Any = np) -> Any:
     """|h| <= tolerance as two smooth conditions."""
+    if np.shape(tolerance) not in ((), h.shape):
+        raise ValueError(
+            f"equality_tolerance has {len(tolerance)} entries, but there are {len(h)} equalities"
+        )
     return xp.concatenate([h - tolerance, -h - tolerance])
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import pickle
 import random
 import sys
 from typing import Any
@@ -28,7 +27,7 @@ def in_modules() -> list[Any]:
     """Those that the user's modules have made on import, which each worker does for itself."""
     spaces = [getattr(module, "__dict__", {}) for module in list(sys.modules.values())]
     own = [s for s in spaces if s.get("__file__") and not sources.is_installed(s["__file__"])]
-    return [value for space in own for value in list(space.values()) if _is_generator(value)]
+    return [value for space in own for value in list(space.values()) if is_generator(value)]
 
 
 def reseed(generator: Any, salt: list[int]) -> None:
@@ -43,11 +42,8 @@ def reseed(generator: Any, salt: list[int]) -> None:
             generator.seed([generator.randint(2**31), *salt])
 
 
-def states(generators: list[Any]) -> list[bytes]:
-    return list(map(pickle.dumps, generators))
-
-
-def _is_generator(value: Any) -> bool:
+def is_generator(value: Any) -> bool:
+    """Whether a value is a random generator of NumPy or of `random` that has a state."""
     return isinstance(value, _KINDS) and not isinstance(value, random.SystemRandom)
 
 
@@ -57,6 +53,6 @@ class _Finder(cloudpickle.Pickler):
         self.found: list[Any] = []
 
     def reducer_override(self, value: Any) -> Any:
-        if _is_generator(value):
+        if is_generator(value):
             self.found.append(value)
         return super().reducer_override(value)

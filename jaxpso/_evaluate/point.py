@@ -1,14 +1,16 @@
 """Calling Python functions at one point, here or on a worker, which may have a copy of them."""
 
 import os
+import pickle
 import time
 import zlib
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 
 from jaxpso._compile import doubles, internals
-from jaxpso._evaluate import generators, timeouts
+from jaxpso._evaluate import frozen, generators, timeouts
 from jaxpso._evaluate.failure import Failure
 from jaxpso._evaluate.user_function import UserFunction
 from jaxpso._util import checks
@@ -22,9 +24,15 @@ _INFEASIBLE_NOTE = (
 class Task:
     """A point for a worker. Its number sets it apart from equal ones, which Dask would merge."""
 
-    def __init__(self, x: np.ndarray, number: int) -> None:
+    def __init__(self, x: np.ndarray, number: int, is_first: bool = False) -> None:
         self.x = x
         self.number = number
+        self.is_first = is_first  # the first task of a run checks for frozen noise
+
+    @property
+    def most_calls(self) -> int:
+        """The calls of the function that this task may take in another process."""
+        return 3 if self.is_first else 1
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.x, dtype, copy=copy)
@@ -33,8 +41,6 @@ class Task:
 class Success(NamedTuple):
     numbers: list[Any]  # of each function
     seconds: float
-    # It has drawn from a generator of which each call gets the same copy.
-    has_frozen_noise: bool = False
 
 
 class Call:
@@ -53,6 +59,11 @@ class Call:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_was_pickled": True}
+
+    @property
+    def plain_functions(self) -> list[Any]:
+        """The user's own functions, each with its further arguments."""
+        return [(each.python.fn, each.given[1]) for each in self.functions]
 
     def here(self, x: np.ndarray) -> Success | Failure:
         """An exception is returned, as a map would take StopIteration for its end."""
@@ -78,35 +89,67 @@ class Call:
         if self._timeout is None:
             return self._as_the_caller(task)
         try:
-            return timeouts.limited(lambda: self._as_the_caller(task), self._timeout)
+            limit = self._timeout
+            if isinstance(task, Task) and self._is_copy:
+                limit *= task.most_calls
+            made = timeouts.limited(lambda: self._as_the_caller(task), limit)
+            return self.if_in_time(made, self._timeout)
         except TimeoutError as error:
             self.note_point(error, np.asarray(task))
             return Failure(error, self._timeout, self.tolerates)
 
+    def if_in_time(self, made: Success | Failure, timeout: float | None) -> Success | Failure:
+        """A failure in place of a call that took too long, in a task with time for several."""
+        if isinstance(made, Success) and timeout is not None and made.seconds > timeout:
+            return Failure(timeouts.expired(timeout), made.seconds, self.tolerates)
+        return made
+
     def _as_the_caller(self, task: Task | np.ndarray) -> Success | Failure:
         try:
-            # The user's map may have made an array of its tasks.
-            watched = self._prepare_generators(task) if isinstance(task, Task) else []
-            before = generators.states(watched)
             with internals.enable_x64(self._x64), np.errstate(**self._on_errors):
-                made = self.here(np.asarray(task))
-            if isinstance(made, Failure):
-                return made
-            return made._replace(has_frozen_noise=generators.states(watched) != before)
+                # The user's map may have made an array of its tasks.
+                if not (isinstance(task, Task) and self._is_copy):
+                    return self.here(np.asarray(task))
+                self._renew_noise(task)
+                return self._watching_noise(task) if task.is_first else self.here(np.asarray(task))
         except BaseException as error:
             return Failure(error)
 
-    def _prepare_generators(self, task: Task) -> list[Any]:
-        """A noisy problem gets new random numbers. Of any other, returns those to watch."""
-        is_noisy = self.functions[-1].form.noisy
-        is_elsewhere = os.getpid() != self._process
-        if not (self._was_pickled or is_elsewhere) or not (is_noisy or task.number == 0):
-            return []
+    @property
+    def _is_copy(self) -> bool:
+        return self._was_pickled or os.getpid() != self._process
+
+    def _renew_noise(self, task: Task) -> None:
+        """Seed the generators of a noisy problem for this task."""
+        if not self.functions[-1].form.noisy:
+            return
         found = generators.held_by([each.given for each in self.functions])
-        found += generators.in_modules() if is_elsewhere else []
-        if not is_noisy:
-            return found
+        if os.getpid() != self._process:
+            found += generators.in_modules() + generators.GLOBAL
         salt = [task.number % 2**32, zlib.crc32(task.x.tobytes())]
-        for generator in found + (generators.GLOBAL if is_elsewhere else []):
+        for generator in found:
             generators.reseed(generator, salt)
-        return []
+
+    def _watching_noise(self, task: Task) -> Success | Failure:
+        """Evaluate the point, and refuse a function whose noise the copying has frozen.
+
+        That takes up to two more calls, but only if the first has advanced some state.
+        """
+        x = np.asarray(task)
+        is_noisy = self.functions[-1].form.noisy
+        fresh = cloudpickle.dumps(self)
+        before = frozen.seed_states(self.plain_functions, is_noisy)
+        made = self.here(x)
+        if isinstance(made, Failure):
+            return made
+        if frozen.seed_states(self.plain_functions, is_noisy) == before:
+            return made
+        of_advanced = self.here(x)
+        if isinstance(of_advanced, Failure) or frozen.are_same(made.numbers, of_advanced.numbers):
+            return made
+        copy = pickle.loads(fresh)
+        copy._renew_noise(Task(x, task.number + 1))
+        of_copy = copy.here(x)
+        if isinstance(of_copy, Success) and frozen.are_same(made.numbers, of_copy.numbers):
+            return Failure(ValueError(frozen.REFUSAL))
+        return made

@@ -24,6 +24,7 @@ def from_python(
     asynchronous: bool = False,
     timeout: float | None = None,
     on_error: str = "raise",
+    keep_trials: bool = True,
 ) -> "PythonFunction":
     """Wrap NumPy code or a simulator, as an objective, constraints or equalities.
 
@@ -43,6 +44,7 @@ def from_python(
             killed, with the programs that it has started. A thread can only be left to itself.
         on_error: What an exception, a time-out or a dead worker does. "raise" ends the runs. "nan"
             counts it as a NaN and goes on, unless the first 30 calls all fail.
+        keep_trials: `Result.trials` lists every call. False keeps only the latest 128 MiB of them.
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of one point, got {fn!r}")
@@ -68,7 +70,8 @@ def from_python(
             raise ValueError("timeout is for one point at a time, so vectorized must be False")
         timeout = min(timeout, threading.TIMEOUT_MAX)
     on_error = checks.one_of("on_error", on_error, ["raise", "nan"])
-    return PythonFunction(fn, vectorized, workers, asynchronous, timeout, on_error)
+    keep_trials = checks.boolean("keep_trials", keep_trials)
+    return PythonFunction(fn, vectorized, workers, asynchronous, timeout, on_error, keep_trials)
 
 
 def _count(workers: Any) -> int:
@@ -92,6 +95,7 @@ class PythonFunction:
         asynchronous: bool = False,
         timeout: float | None = None,
         on_error: str = "raise",
+        keeps_trials: bool = True,
     ) -> None:
         self.fn = fn
         self.vectorized = vectorized
@@ -99,8 +103,12 @@ class PythonFunction:
         self.asynchronous = asynchronous
         self.timeout = timeout
         self.on_error = on_error
+        self.keeps_trials = keeps_trials
         # If set, infeasible points get no call. This gets their number, and gives their value.
         self.if_infeasible: Callable[[int], float] | None = None
+        # Whether the best points are evaluated again in the end. None does so if values vary.
+        self.rechecks_best: bool | None = None
+        self.n_checks = 0  # the calls that this has taken
         self.n_tasks = 0  # that have been sent to workers
         self.__name__ = checks.name_of(fn)
 

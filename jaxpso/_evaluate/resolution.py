@@ -1,12 +1,12 @@
 """Whether float32 can tell apart the values that Python computes in float64."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from jaxpso._evaluate.batch import Batch
 from jaxpso._evaluate.user_function import UserFunction
-from jaxpso._util import checks, precision
+from jaxpso._util import precision
 
 _SUBJECTS = dict.fromkeys(("constraints", "equalities"), "the values of the constraints")
 _SUBJECTS["f"] = "the values of f"
@@ -16,7 +16,7 @@ _LEAST_SPAN = 0.25  # of the box. Points that are closer may well have all but e
 
 
 class Resolution:
-    """It judges by the first points that span the box, and warns once.
+    """A guard that refuses such values. It judges by the first points that span the box.
 
     A good search ends among values that no precision tells apart, so later ones say nothing.
     """
@@ -26,19 +26,18 @@ class Resolution:
         self._count = 0
         self._corners: list[np.ndarray] = []
         self._samples = {_SUBJECTS[each.form.role]: np.zeros(0) for each in functions}
-        self._has_warned = not functions
 
     def stop_sampling(self) -> None:
         self._samples = {}
 
     def look_at(self, batch: Batch) -> None:
-        if self._has_warned or batch.points.dtype != np.float32 or not len(batch.points):
+        if not self._functions or batch.points.dtype != np.float32 or not len(batch.points):
             return
         least = np.fmin.reduce(batch.outputs)
         for returned in self._functions[-1].minimised(least)[
             (least < -1) & precision.is_out_of_range(least)
         ]:
-            self._warn(f"f has returned {returned}, which float32 cannot hold")
+            _refuse(f"f has returned {returned}, which float32 cannot hold")
         if not self._samples:
             return
         points = np.vstack([*self._corners, batch.points])
@@ -63,9 +62,8 @@ class Resolution:
         if is_lost and not precision.is_exact(values):
             if subject == _SUBJECTS["f"]:
                 best, typical = map(self._functions[-1].minimised, (best, typical))
-            self._warn(f"float32 can hardly tell {subject} apart, such as {best} and {typical}")
+            _refuse(f"float32 can hardly tell {subject} apart, such as {best} and {typical}")
 
-    def _warn(self, finding: str) -> None:
-        if not self._has_warned:
-            self._has_warned = True
-            checks.warn(f"{finding}. {precision.REMEDY}, or shift and scale them")
+
+def _refuse(finding: str) -> NoReturn:
+    raise ValueError(f"{finding}. {precision.REMEDY}, or shift and scale them")

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import inspect
 from typing import Any
 
@@ -13,7 +14,7 @@ from jax import Array
 from jaxpso._compile import doubles
 from jaxpso._evaluate import conditions, jacobians, returns
 from jaxpso._evaluate.python_function import PythonFunction
-from jaxpso._util import checks
+from jaxpso._util import checks, tables
 from jaxpso._util.order import KeyOrder, in_order, order_of
 from jaxpso._util.trees import Layout, PyTree, Static, freeze, thaw
 
@@ -83,7 +84,8 @@ class UserFunction:
         fn, args, _ = self.given
         if key is not None:
             args = jax.random.wrap_key_data(key, impl="threefry2x32"), *args
-        returned = self._call(fn, self.argument(x, jnp), args)
+        call = functools.partial(self._call, fn, self.argument(x, jnp))
+        returned, _ = tables.call_with_columns(call, args)
         if x.ndim == 1:
             return jnp.atleast_1d(jnp.asarray(self._read(self.form.role, returned), x.dtype))
         if self.form.residuals:

@@ -71,6 +71,13 @@ def of_source(code: CodeType) -> str | None:
     return digest(found) if found else None
 
 
+def absolute(imported: str, package: str | None) -> str:
+    """The full name of what code in `package` imports. Bytecode hides that a name is relative."""
+    top = imported.partition(".")[0]
+    is_known = top and (top in sys.modules or importlib.util.find_spec(top) is not None)
+    return imported if is_known or not package else f"{package}.{imported}".rstrip(".")
+
+
 def of_package(name: str) -> str | None:
     """The source of a top-level module or package of the user's, which is not imported for it."""
     try:
@@ -105,6 +112,7 @@ def _is_docstring(node: Any) -> bool:
     return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
 
 
+@functools.lru_cache(maxsize=1024)
 def operands(code: CodeType, *operations: str) -> list[str]:
     """The names that these instructions use, in the code and in the functions that it defines."""
     steps = (step for each in _nested(code) for step in dis.get_instructions(each))

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from scipy import optimize
 
+from jaxpso._core.dimensions import Dimension, Integer, Real
 from jaxpso._core.problem import Problem
-from jaxpso._core.space import Dimension, Integer, Real, Space
+from jaxpso._core.space import Space
 from jaxpso._core.variant import Variant
 from jaxpso._util import checks
 
@@ -171,3 +172,12 @@ def points_at(problem: Problem, positions: np.ndarray) -> np.ndarray:
 
 def _next_power_of_2(count: int) -> int:
     return 1 << (count - 1).bit_length()
+
+
+def workers(given: Any, processes: bool | None) -> tuple[Any, bool]:
+    """The `workers` and `processes` of `from_python`. To SciPy, a number means processes."""
+    if given == 1 and not processes:
+        return None, False
+    if processes is None:
+        return given, isinstance(given, int | np.integer)
+    return given, processes

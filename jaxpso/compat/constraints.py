@@ -1,5 +1,6 @@
 """SciPy's constraints, as one function that is <= 0 where they hold. It can be pickled."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, sparse
 
+from jaxpso._core import tolerances
+from jaxpso._core.problem import Problem
 from jaxpso._evaluate import returns
 from jaxpso._util import checks
 
@@ -20,8 +23,9 @@ class _Range(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     keep_feasible: bool = False
+    tolerance: Any = 0.0  # of its equalities: one number, or one for each value
 
-    def at(self, x: Any, tolerance: float) -> tuple[Any, np.ndarray, np.ndarray]:
+    def at(self, x: Any) -> tuple[Any, np.ndarray, np.ndarray]:
         """The values and their limits, which leave an equality its tolerance."""
         value = returns.conditions(f"{self.name} must return", self.function(x.copy()))
         xp = np if isinstance(value, np.ndarray) else jnp
@@ -31,16 +35,39 @@ class _Range(NamedTuple):
             raise ValueError(
                 f"{self.name} returned {len(value)} values, but has {self.low.size} limits"
             ) from None
-        slack = tolerance * (low == high)
+        slack = self.tolerance * (low == high)
         return xp.broadcast_to(value, low.shape), low - slack, high + slack
+
+    def with_own_tolerance(self, box: Problem) -> "_Range":
+        """With the default tolerance for its equalities, from its values at a few points."""
+        if not (self.low == self.high).any():
+            return self
+        misses: dict[int, np.ndarray] = {}
+        points = tolerances.probes(box)
+        for number, x in enumerate(map(box.objective.f.argument, points)):
+            with contextlib.suppress(Exception), np.errstate(all="ignore"):  # the search reports it
+                value, low, _ = self.at(x)
+                misses[number] = np.asarray(value) - low
+        if len({len(each) for each in misses.values()}) != 1:
+            return self._replace(tolerance=tolerances.TOLERANCE)
+        blank = np.zeros_like(next(iter(misses.values())))
+        rows = np.array([misses.get(number, blank) for number in range(len(points))])
+        eps = float(np.finfo(float).eps)
+        return self._replace(tolerance=tolerances.for_values(rows, points, eps))
 
 
 class Constraints:
-    def __init__(self, given: Any, tolerance: Any) -> None:
+    """All the constraints of a call of `minimize`, on the points of `box`."""
+
+    def __init__(self, given: Any, tolerance: Any, box: Problem) -> None:
         listed = given if isinstance(given, list | tuple) else [given]
         self.given = given
-        self.ranges = [_as_range(each) for each in listed if each is not None]
-        self.tolerance = checks.real("equality_tolerance", tolerance, 0)
+        ranges = [_as_range(each) for each in listed if each is not None]
+        if tolerance is None:
+            self.ranges = [each.with_own_tolerance(box) for each in ranges]
+        else:
+            tolerance = checks.real("equality_tolerance", tolerance, 0)
+            self.ranges = [each._replace(tolerance=tolerance) for each in ranges]
         self.__name__ = "constraints"
 
     def __bool__(self) -> bool:
@@ -52,7 +79,7 @@ class Constraints:
 
     def __call__(self, x: Any) -> Any:
         xp, sides = np if isinstance(x, np.ndarray) else jnp, []
-        for value, low, high in (each.at(x, self.tolerance) for each in self.ranges):
+        for value, low, high in (each.at(x) for each in self.ranges):
             # Open sides are left out. One of a range that is open on both still catches a NaN.
             below, above = low > -np.inf, high < np.inf
             sides += [low[below] - value[below], value[above] - high[above]]
@@ -62,7 +89,7 @@ class Constraints:
     def violations(self, x: np.ndarray) -> list[np.ndarray]:
         """SciPy's `constr`: for each constraint, how far each of its values is out of range."""
         found = []
-        for value, low, high in (each.at(x, self.tolerance) for each in self.ranges):
+        for value, low, high in (each.at(x) for each in self.ranges):
             nearest = np.clip(value, low, high)
             with np.errstate(invalid="ignore"):
                 found.append(np.where(value == nearest, 0, np.abs(value - nearest)))

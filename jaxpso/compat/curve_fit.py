@@ -14,13 +14,16 @@ import numpy as np
 from jaxpso._compile import internals
 from jaxpso._core.problem import Problem
 from jaxpso._evaluate.python_function import from_python
-from jaxpso._util import checks
+from jaxpso._util import checks, tables
 from jaxpso._util.trees import in_float64
-from jaxpso.compat.objective import compiles
+from jaxpso.compat import arguments, fit_data
+from jaxpso.compat.objective import compiles, in_float32, needs_float32
 from jaxpso.driver.execute import attach
 from jaxpso.fitting import report
 from jaxpso.fitting.least_squares import Ceiling, least_squares
+from jaxpso.store.status import Status
 
+_CONVERGED, _UNCONVERGED = 1, 5  # as values of MINPACK's `ier`
 # They tune SciPy's own descents.
 _IGNORED = """
     col_deriv diag diff_step epsfcn factor ftol gtol jac_sparsity tr_options tr_solver verbose
@@ -56,8 +59,8 @@ def curve_fit(
         bounds: `(lower, upper)` or a `scipy.optimize.Bounds`. All must be finite.
         method, jac: They are accepted, and not used.
         **keywords: Those of `least_squares`, such as `key`, `n_runs`, `max_evals` and `loss`.
-            `maxfev` and `max_nfev` limit all calls together, and `workers` goes to `from_python`.
-            SciPy's tolerances and step sizes are accepted, and not used.
+            `maxfev` and `max_nfev` limit all calls together, and `workers` and `processes` are as
+            in `minimize`. SciPy's tolerances and step sizes are accepted, and not used.
     """
     if not callable(f):
         raise TypeError(f"f must be a function f(xdata, *parameters), got {f!r}")
@@ -71,14 +74,19 @@ def curve_fit(
         if calls := keywords.pop(name):
             keywords["max_evals"] = Ceiling(checks.whole(name, calls, 1, 2**63) - 1)  # 1 tries f
     keywords = {name: value for name, value in keywords.items() if name not in _IGNORED}
-    workers = keywords.pop("workers", None)
+    workers, processes = arguments.workers(
+        *(keywords.pop(a, None) for a in ("workers", "processes"))
+    )
 
     is_traced = (
         checks.is_traced((xdata, ydata, p0, sigma, bounds, keywords)) or checks.is_under_jit()
     )
-    with internals.enable_x64(in_float64() or not (is_traced or jax.default_backend() == "tpu")):
+    is_users_float64 = in_float64()
+    with internals.enable_x64(
+        is_users_float64 or not (is_traced or jax.default_backend() == "tpu")
+    ):
         lower, upper, x0 = _box(f, bounds, p0)
-        xdata, ydata, sigma = _data(xdata, ydata, sigma, check_finite, nan_policy)
+        xdata, ydata, sigma = fit_data.prepared(xdata, ydata, sigma, check_finite, nan_policy)
         if ydata.ndim > 1 and np.shape(sigma) == ydata.shape:  # as the residuals are a vector
             sigma = sigma.ravel() if hasattr(sigma, "ravel") else np.ravel(sigma)
         residuals: Any = _Residuals(f, xdata)
@@ -86,25 +94,31 @@ def curve_fit(
         problem = Problem(
             residuals, lower, upper, args=(ydata,), residuals=True, sigma=sigma, **weighting
         )
-        if not is_traced and (workers is not None or not _is_jax(problem, x0)):
-            problem = problem.replace(f=from_python(residuals, workers=workers))
+        if not is_traced and (workers is not None or processes or not _is_jax(problem, x0)):
+            problem = problem.replace(
+                f=from_python(residuals, workers=workers, processes=processes)
+            )
+        elif not (is_traced or is_users_float64) and needs_float32(problem):
+            problem = problem.replace(f=from_python(in_float32(residuals)))
         with warnings.catch_warnings():  # these become SciPy's errors and warnings below
-            warnings.filterwarnings("ignore", f"{report.UNFINISHED}|{report.NOT_FINITE}")
+            for message in (report.UNFINISHED, report.NOT_FINITE, report.VARIES):
+                warnings.filterwarnings("ignore", message)
             fit = least_squares(problem, absolute_sigma=absolute_sigma, x0=x0, **keywords)
         if checks.is_traced(fit):
             popt, count = fit.x, fit.result.n_evals.sum()
             extras: Any = (
                 {"nfev": count, "fvec": fit.residuals},
                 "",
-                jnp.where(fit.is_minimum, 1, 5),
+                jnp.where(fit.is_minimum, _CONVERGED, _UNCONVERGED),
             )
             return popt, fit.covariance, *(extras if full_output else ())
         fit = jax.device_get(fit)
 
     if not np.isfinite(fit.fun):
         raise RuntimeError(f"Optimal parameters not found: {report.NOT_FINITE}")
-    if not fit.is_minimum and keywords.get("max_evals") is not None:
-        error = RuntimeError(f"Optimal parameters not found: {report.UNFINISHED}")
+    was_cut_short = np.isin(fit.result.status, (Status.TIME, Status.INTERRUPTED)).any()
+    if not fit.is_minimum and (keywords.get("max_evals") is not None or was_cut_short):
+        error = RuntimeError(f"Optimal parameters not found: {report.cautions(fit)[0]}")
         attach(error, fit.result)
         raise error
     if not (fit.is_minimum and np.isfinite(fit.covariance).all()):
@@ -114,19 +128,29 @@ def curve_fit(
         if not np.isfinite(fit.covariance).all():
             reasons.insert(0, "Covariance of the parameters could not be estimated.")
         warnings.warn(" ".join(reasons), OptimizeWarning, stacklevel=2)
-    extras = {"nfev": int(fit.result.n_evals.sum()), "fvec": fit.residuals, "fit": fit}, str(fit), 1
+    info = {"nfev": int(fit.result.n_evals.sum()), "fvec": fit.residuals, "fit": fit}
+    extras = info, str(fit), _CONVERGED if fit.is_minimum and not was_cut_short else _UNCONVERGED
     return np.array(fit.x, float), np.array(fit.covariance, float), *(extras if full_output else ())
 
 
 class _Residuals:
+    """The differences between a model and the data."""
+
     def __init__(self, f: Callable[..., Any], xdata: Any) -> None:
         self.f = f
         self.xdata = xdata
         self.__name__ = checks.name_of(f)
 
-    def __call__(self, parameters: Any, ydata: Any) -> Any:
+    def predicted(self, parameters: Any) -> Any:
+        """The model's values. Once it has refused pandas' columns, it gets them as arrays."""
         with np.errstate(all="ignore"):  # much of a box is far from any fit
-            predicted = self.f(self.xdata, *parameters)
+            found, self.xdata = tables.call_with_columns(
+                lambda x: self.f(x, *parameters), self.xdata
+            )
+        return found
+
+    def __call__(self, parameters: Any, ydata: Any) -> Any:
+        predicted = self.predicted(parameters)
         xp = jnp if checks.is_traced((predicted, ydata)) else np
         predicted = xp.asarray(predicted)
         if predicted.squeeze().shape == ydata.squeeze().shape:
@@ -142,8 +166,8 @@ def _is_jax(problem: Problem, x0: Any) -> bool:
     """By one call. A NumPy model may well trace too, but its side effects would be lost."""
     x = problem.flat("lower") + 0.4 * (problem.flat("upper") - problem.flat("lower"))
     residuals: Any = problem.f
-    with contextlib.suppress(AttributeError), np.errstate(all="ignore"):  # as for x.at
-        predicted = residuals.f(residuals.xdata, *(x if x0 is None else x0))
+    with contextlib.suppress(AttributeError):  # as for x.at
+        predicted = residuals.predicted(x if x0 is None else x0)
         if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(predicted)):
             return False
     return compiles(problem)
@@ -176,68 +200,3 @@ def _count_parameters(f: Any) -> int:
     if count < 1:
         raise ValueError("Unable to determine number of fit parameters; give a bound for each")
     return count
-
-
-def _data(
-    xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy: Any
-) -> tuple[Any, ...]:
-    """As float arrays, without the points that `nan_policy` omits. xdata may be any object."""
-    if nan_policy is not None:
-        checks.one_of("nan_policy", nan_policy, ["raise", "omit"])
-    if checks.is_traced((xdata, ydata)):
-        if nan_policy == "omit":
-            raise ValueError('nan_policy="omit" changes the shapes, so it cannot be traced')
-        return xdata, jnp.asarray(ydata, float), sigma
-    xdata, ydata, sigma = _without_masked(xdata, ydata, sigma)
-    if is_array := isinstance(xdata, list | tuple | np.ndarray | jax.Array):
-        xdata = (
-            jax.device_put(np.asarray(xdata, float))
-            if isinstance(xdata, jax.Array) and not checks.is_under_jit()
-            else np.asarray(xdata, float)
-        )
-    if not ydata.size:
-        raise ValueError("`ydata` must not be empty!")
-    arrays = {"ydata": ydata} | ({"xdata": xdata} if is_array else {})
-    is_strict = nan_policy is None if check_finite is None else check_finite
-    for name, array in arrays.items():
-        if is_strict and not np.isfinite(array).all():
-            raise ValueError(
-                f'{name} must not contain infs or NaNs; nan_policy="omit" leaves out NaNs'
-            )
-        if nan_policy == "raise" and np.isnan(array).any():
-            raise ValueError(f"The input contains nan values, in {name}")
-    if nan_policy != "omit":
-        return xdata, ydata, sigma
-    xdata = np.asarray(xdata, float)
-    kept = ~np.isnan(ydata) & ~np.isnan(xdata).any(axis=tuple(range(xdata.ndim - 1)))
-    return xdata[..., kept], ydata[kept], _of_kept(sigma, kept)
-
-
-def _without_masked(xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, np.ndarray, Any]:
-    """The data, with an infinite sigma at each point that is masked in ydata or in sigma."""
-    if np.ma.is_masked(xdata):
-        raise ValueError(
-            'xdata has masked entries; pass xdata.filled(np.nan) with nan_policy="omit"'
-        )
-    if np.ma.is_masked(sigma):
-        sigma = np.ma.filled(sigma.astype(float), np.inf)
-    is_masked = np.ma.getmaskarray(ydata) if np.ma.is_masked(ydata) else None
-    ydata = np.asarray(np.ma.filled(ydata, 0) if np.ma.is_masked(ydata) else ydata, float)
-    if is_masked is None:
-        return xdata, ydata, sigma
-    if np.size(sigma) not in (1, ydata.size):
-        raise ValueError("ydata has masked entries, so sigma cannot be a covariance matrix")
-    own = np.ravel(1.0 if sigma is None else sigma)
-    return xdata, ydata, np.where(is_masked.ravel(), np.inf, own)
-
-
-def _of_kept(sigma: Any, kept: np.ndarray) -> Any:
-    """The sigma of the points in the mask `kept`."""
-    if not np.ndim(sigma) or np.size(sigma) == 1:
-        return sigma
-    sigma = np.asarray(sigma, float)
-    if sigma.shape in (kept.shape, (kept.size,)):
-        return sigma.ravel()[kept.ravel()]
-    if sigma.shape != (kept.size, kept.size):
-        raise ValueError(f"sigma has shape {sigma.shape}, but ydata has {kept.shape}")
-    return sigma[np.ix_(kept.ravel(), kept.ravel())]

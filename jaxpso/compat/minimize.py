@@ -13,6 +13,7 @@ from scipy import optimize
 
 from jaxpso._compile import internals, meshes
 from jaxpso._core.convergence import Tolerance
+from jaxpso._core.problem import Problem
 from jaxpso._util import checks, forks
 from jaxpso._util.trees import in_float64
 from jaxpso.compat import arguments
@@ -20,10 +21,12 @@ from jaxpso.compat.constraints import Constraints
 from jaxpso.compat.objective import Calling, Function, IsJax
 from jaxpso.compat.polishing import Polisher
 from jaxpso.compat.report import Reporter
+from jaxpso.driver import copies
 from jaxpso.driver.execute import attach
 from jaxpso.driver.run import run
 from jaxpso.driver.watch import Watch
-from jaxpso.store.result import Result, Status
+from jaxpso.store.result import Result
+from jaxpso.store.status import Status
 from jaxpso.variants import resolve
 
 _SCIPYS_TOL = 0.01
@@ -60,21 +63,22 @@ def minimize(
     max_evals: int | None = None,
     max_seconds: float | None = None,
     n_runs: int = 1,
-    equality_tolerance: float = 1e-4,
+    equality_tolerance: float | None = None,
     target: float | None = None,
     patience: int | None = None,
     noisy: bool = False,
     cache: bool | None = None,
-    processes: bool = False,
+    processes: bool | None = None,
     progress: bool = False,
     **unknown: Any,
 ) -> optimize.OptimizeResult:
     """Minimise a NumPy or a JAX function, with the arguments of SciPy's `differential_evolution`.
 
     It works in float64, except on a TPU. `func` is called in Python, unless its first call returns
-    a JAX array and it traces the same way twice: then it is compiled. `success` says that the best
-    point is finite and feasible; no swarm can tell whether it is the global optimum. An exception
-    of `func` has the result so far in its `result`.
+    a JAX array and it traces the same way twice: then it is compiled. `success` says that the
+    search has converged at a feasible point; no search can tell whether that is the global optimum.
+    The last call in Python repeats the best point, to check `fun`. An exception of `func` has the
+    result so far in its `result`.
 
     Args:
         func: `func(x, *args)`. It may also be given as `fun`.
@@ -82,8 +86,7 @@ def minimize(
             Or a `scipy.optimize.Bounds`.
         args: A tuple. Anything else is one argument, unless `func` cannot be called that way.
         strategy, mutation, recombination, updating: They have no effect, and give a warning.
-        maxiter: Sets the budget to `(maxiter + 1) * popsize * D` evaluations. If the population
-            never meets `tol` in that time, or SciPy's 0.01, `success` is False.
+        maxiter: Sets the budget to `(maxiter + 1) * popsize * D` evaluations.
         popsize: The swarm has `popsize * D` particles. Without it, the variant keeps its own size.
         tol, atol: Stop once the standard deviation of the population's values is at most
             `atol + tol * abs(mean)`. Without them, the whole budget is spent.
@@ -94,12 +97,14 @@ def minimize(
         polish: Refine the best point with L-BFGS-B, or with SLSQP under constraints, or with this
             function like `scipy.optimize.minimize`. None does so only after a stop by `tol`.
         init: "latinhypercube", "sobol", "halton", "random", or the first population as rows.
-        workers, processes: As in `from_python`. The workers call the constraints too.
+        workers: A number of processes, as in SciPy, or what else `from_python` takes. The workers
+            call the constraints too.
+        processes: False makes that number one of threads.
         constraints: `NonlinearConstraint`, `LinearConstraint`, `Bounds`, SciPy's dictionaries, or
             a list of those. If one has `keep_feasible`, `func` gets only feasible points.
         vectorized: As in SciPy, `func` takes an array of shape (D, S) and returns S values.
         max_evals: The evaluations of each run, polishing included. The default is 10,000 D.
-        equality_tolerance: How far an equality may be missed.
+        equality_tolerance: How far an equality may be missed. None follows its scale, as in `run`.
         noisy: `func` draws random numbers. It is then called in Python, and `auto` returns an
             estimate of its mean.
         cache: Never call a Python `func` twice at one point. None does so where all coordinates
@@ -113,18 +118,19 @@ def minimize(
     if (func is None) == (fun is None) or bounds is None:
         raise TypeError("minimize needs one function and its bounds: minimize(func, bounds)")
     _warn_of_no_effect(strategy, mutation, recombination, updating)
-    workers = None if workers == 1 and not processes else workers
+    workers, processes = arguments.workers(workers, processes)
     if vectorized and (workers is not None or processes):
         warnings.warn("workers overrides vectorized, as in SciPy", stacklevel=2)
         vectorized = False
     forks.refuse_forked_child()
     clock, variant = Watch(None, max_seconds), resolve(variant)
-    with internals.enable_x64(in_float64() or jax.default_backend() != "tpu"), meshes.unset():
+    is_users_float64 = in_float64()
+    with internals.enable_x64(is_users_float64 or jax.default_backend() != "tpu"), meshes.unset():
         box, key = arguments.box(objective, bounds, integrality, x0), arguments.key(rng, seed)
         function = Function(
             box.replace(args=arguments.extra_arguments(objective, args)),
-            Constraints(constraints, equality_tolerance),
-            Calling(bool(vectorized), workers, processes, noisy, cache),
+            Constraints(constraints, equality_tolerance, box),
+            Calling(bool(vectorized), workers, processes, noisy, cache, is_users_float64),
         )
         members = arguments.members(box, popsize, init)
         is_sized = popsize is not None or not (init is None or isinstance(init, str))
@@ -141,18 +147,21 @@ def minimize(
         label = variant.name if disp else None
         reporter = Reporter(function, tolerance, iteration, maxiter, callback, label)
         x0 = arguments.starts(box, x0, init, variant.swarm_size(box.dim), key)
-        keywords: Any = {"max_evals": budget, "target": target, "patience": patience, "tol": stop}
+        keywords: Any = {"target": target, "patience": patience, "tol": stop}
         keywords |= {"callback": reporter if reporter.is_needed else None, "progress": progress}
         solve = functools.partial(run, variant, key=key, n_runs=n_runs, x0=x0, **keywords)
-        report = _search(solve, function, reporter, clock)
+        reserved = function.reserve_check(has_room=budget > variant.swarm_size(box.dim))
+        report = _search(solve, function, reporter, clock, int(budget), reserved)
         wanted = report.status == Status.CONVERGED if polish is None else polish
-        if wanted and report.status != Status.INTERRUPTED:
+        if wanted and report.status != Status.INTERRUPTED and not reporter.varies:
             left = n_runs * limit - report.nfev - function.n_spared
             try:
                 Polisher(function, report, left, clock).run(wanted)
             except BaseException as error:
                 attach(error, report)
                 raise
+            finally:
+                copies.release_workers(function.in_python)
         return reporter.finished(report)
 
 
@@ -180,15 +189,23 @@ def _tolerance(tol: Any, atol: Any) -> Tolerance | None:
 
 
 def _search(
-    solve: Callable[..., Result], function: Function, reporter: Reporter, clock: Watch
+    solve: Callable[..., Result],
+    function: Function,
+    reporter: Reporter,
+    clock: Watch,
+    budget: int,
+    reserved: int,
 ) -> optimize.OptimizeResult:
-    def seconds() -> float | None:
-        return None if clock.max_seconds is None else max(clock.seconds_left, 0)
+    """Search in Python, where `reserved` evaluations are kept back, or else compiled."""
+
+    def search(f: Problem, max_evals: int) -> optimize.OptimizeResult:
+        seconds = None if clock.max_seconds is None else max(clock.seconds_left, 0)
+        return reporter.report(solve(f=f, max_evals=max_evals, max_seconds=seconds))
 
     try:
         with contextlib.suppress(IsJax):
-            return reporter.report(solve(f=function.in_python, max_seconds=seconds()))
-        return reporter.report(solve(f=function.compiled(), max_seconds=seconds()))
+            return search(function.in_python, budget - reserved)
+        return search(function.compiled(), budget)
     except BaseException as error:
         if isinstance(so_far := getattr(error, "jaxpso_result", None), Result):
             attach(error, reporter.report(so_far))

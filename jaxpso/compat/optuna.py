@@ -6,10 +6,10 @@ import threading
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxpso._compile import internals
-from jaxpso._core.space import Choice, Dimension, Integer, Real
+from jaxpso._core.dimensions import Choice, Dimension, Integer, Real
 from jaxpso._util import checks
 from jaxpso.driver.search import Search
-from jaxpso.store.result import Status
+from jaxpso.store.status import Status
 from jaxpso.variants import resolve
 
 if TYPE_CHECKING:

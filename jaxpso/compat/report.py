@@ -10,12 +10,14 @@ import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from jaxpso._core.convergence import Tolerance, closeness, has_converged
+from jaxpso._core.convergence import Tolerance, closeness
 from jaxpso._core.problem import Problem
 from jaxpso._util import checks
 from jaxpso.compat.arguments import points_at
 from jaxpso.compat.objective import Function
-from jaxpso.store.result import Result, Status
+from jaxpso.store import converged
+from jaxpso.store.result import Result
+from jaxpso.store.status import Status
 
 _MESSAGES = {
     Status.RUNNING: "in progress",
@@ -31,7 +33,14 @@ _MESSAGES = {
     Status.EXHAUSTED: "The space was used up, or no new point was proposed.",
 }
 _MAXITER = "Maximum number of iterations has been exceeded."
-_UNFINISHED = (Status.INTERRUPTED, Status.IDLE, Status.CALLBACK, Status.TIME)
+_UNCONVERGED = "The budget of evaluations was spent before the search had converged."
+_VARIES = (
+    "The function gave different values at one point. If that is noise, pass noisy=True. If "
+    "threads share its state, use processes."
+)
+_LUCKY = 'fun is the luckiest draw of a noisy function. The variant "auto" estimates its mean.'
+_TOO_WIDE = "The bounds are so much wider than x that no minimum could be located. Narrow them."
+_UNFINISHED = Status.INTERRUPTED, Status.IDLE, Status.CALLBACK, Status.TIME, Status.NO_FINITE_VALUE
 _EPS = np.finfo(float).eps
 
 
@@ -39,12 +48,11 @@ _EPS = np.finfo(float).eps
 class Reporter:
     """Also the callback of `run`, which shows SciPy's callback its iterations.
 
-    With `members`, an iteration is that many evaluations. Otherwise it is a generation. With
-    `maxiter`, success also needs a population that has been within `tolerance` at some time.
+    With `members`, an iteration is that many evaluations. Otherwise it is a generation.
     """
 
     function: Function
-    tolerance: Tolerance
+    tolerance: Tolerance  # for the callback's `convergence`
     members: int | None
     maxiter: int | None
     callback: Any
@@ -53,28 +61,25 @@ class Reporter:
     def __post_init__(self) -> None:
         if self.callback is not None:
             self.callback = _taking_results(self.callback)
+        self.varies = False  # the function has given two values at one point
         self._shown = 0
         self._before: Result | None = None
-        self._converged = self.maxiter is None
 
     @property
     def is_needed(self) -> bool:
-        return bool(self.callback or self.label) or not self._converged
+        """Whether `run` must call it after each generation."""
+        return bool(self.callback or self.label)
 
     def __call__(self, so_far: Result) -> bool:
         before, self._before = self._before or so_far, so_far
-        if not self.is_needed or (nit := self._iterations(so_far)) == self._shown:
+        if (nit := self._iterations(so_far)) == self._shown:
             return False
         self._shown, run = nit, int(so_far.best_run)
-        old, new = (_of_run(each.state, run) for each in (before, so_far))
-        if not self._converged:
-            with jax.default_device(checks.cpu()):
-                box = self.function.in_python.box
-                self._converged = bool(has_converged(self.tolerance, old, new, box))
         if self.label:
             print(f"{self.label} step {nit}: f(x)= {so_far.fun}")
         if self.callback is None:
             return False
+        old, new = (_of_run(each.state, run) for each in (before, so_far))
         with jax.default_device(checks.cpu()):
             _, score, members = jax.device_get(new.population(old))
         report = self.finished(self.report(so_far))
@@ -88,10 +93,8 @@ class Reporter:
         status, violation = Status(int(result.status[run])), float(result.violation[run])
         spared = self.function.constraints.keep_feasible and violation > 0
         fun = math.inf if spared else float(result.best_f[run])
-        message, success = _MESSAGES[status], math.isfinite(fun) and status not in _UNFINISHED
-        if status == Status.BUDGET and self.maxiter is not None:
-            message = _MESSAGES[Status.CONVERGED] if self._converged else _MAXITER
-            success &= self._converged
+        self.varies = result.varies is not None
+        success, message = self._verdict(result, run, status)
         if result.best_f[run] == -np.inf:
             message = "The function returned -inf."
         x = np.array(result.best_x[run])
@@ -99,10 +102,10 @@ class Reporter:
         return OptimizeResult(
             x=x,
             fun=fun,
-            success=success and violation == 0,
+            success=success and math.isfinite(fun) and violation == 0,
             status=int(status),
             message=message,
-            nfev=int(result.n_evals.sum(dtype=np.int64)) - self.function.n_spared,
+            nfev=int(result.n_evals.sum(dtype=np.int64)) + self.function.nfev_correction,
             nit=self._iterations(result),
             population=population,
             population_energies=energies,
@@ -123,6 +126,25 @@ class Reporter:
                 "No feasible point was found."
             )
         return report
+
+    def _verdict(self, result: Result, run: int, status: Status) -> tuple[bool, str]:
+        """Whether the best run has converged, or has met a stop that stands for that, and why."""
+        if status == Status.RUNNING:
+            return True, _MESSAGES[status]
+        if status in _UNFINISHED:
+            return False, _MESSAGES[status]
+        if result.varies is not None:
+            return False, _VARIES
+        if self.function.in_python.noisy and result.best_f[run] == result.state.ledger.fg.f[run]:
+            return False, _LUCKY
+        evidence = converged.evidence_of(result)
+        if status != Status.TARGET and evidence and not evidence.is_resolved[run]:
+            return False, _TOO_WIDE
+        if status != Status.BUDGET:
+            return True, _MESSAGES[status]
+        if result.converged[run]:
+            return True, _MESSAGES[status if self.maxiter is None else Status.CONVERGED]
+        return False, _UNCONVERGED if self.maxiter is None else _MAXITER
 
     def _iterations(self, result: Result) -> int:
         if self.members is None:

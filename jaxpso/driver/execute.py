@@ -1,6 +1,7 @@
 """`run` outside any JAX transformation: a loop of ask, evaluate and tell over the scheduler."""
 
 import contextlib
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,14 +10,15 @@ from jaxpso._core.job import Job
 from jaxpso._evaluate.batch import Batch, Outcome
 from jaxpso._evaluate.traced import Traces
 from jaxpso._util import checks, interrupts, progress
-from jaxpso.driver import copies, resume
+from jaxpso.driver import copies, resume, varying
 from jaxpso.driver.devices import choose_devices
 from jaxpso.driver.modes import make_plan
 from jaxpso.driver.scheduler import Scheduler
 from jaxpso.driver.watch import Watch
 from jaxpso.store import unfinished
 from jaxpso.store.checkpoint import Checkpoint
-from jaxpso.store.result import Result, Status, for_user, trials_of, with_trials
+from jaxpso.store.result import Result, for_user, trials_of, with_trials
+from jaxpso.store.status import Status
 from jaxpso.store.trials import TrialLog, Trials
 
 
@@ -37,7 +39,8 @@ def execute(
         if folder is not None:
             watch.checkpoint = stack.enter_context(Checkpoint(folder, job, n_runs, earlier, mesh))
         clock = progress.compiling if watch.shows_progress else contextlib.nullcontext
-        with copies.checked(job.problem), clock():
+        copies.start_workers(job.problem)
+        with clock():
             calls_back = watch.callback is not None
             plan = make_plan(job, traces, n_runs, devices, mode, watch.needs_all_runs, calls_back)
         arrays, events = ({}, []) if watch.checkpoint is None else watch.checkpoint.take()
@@ -46,6 +49,8 @@ def execute(
         if saved is None and earlier is not None:
             saved, calls = resume.from_result(earlier, job, traces, plan.shapes), trials_of(earlier)
         trials = TrialLog(job.problem, calls) if job.problem.in_python else None
+        if trials is not None and _spends_its_budget(job, watch):
+            trials.reserve(n_runs * job.max_evals - len(calls or ()))
         if watch.shows_progress:
             bar = progress.of_evaluations(n_runs * job.max_evals, background.is_busy)
             watch.bar = stack.enter_context(bar)
@@ -53,6 +58,7 @@ def execute(
         if job.problem.in_python:
             interrupt = stack.enter_context(interrupts.deferred())
         results: list[Result] = []
+        is_complete = True
         for first in range(0, n_runs, plan.group_size):
             scheduler = Scheduler(plan, watch, first, saved, arrays, trials, events)
             if first + plan.group_size >= n_runs:
@@ -60,23 +66,39 @@ def execute(
             error = _drive(scheduler, interrupt)
             scheduler.save()
             results += scheduler.results()
+            is_complete &= scheduler.reason == Status.RUNNING
             del scheduler  # with its runs, before the next ones are made
             if error is not None:
                 break
+        if error is not None and not results:
+            raise error
+        result = devices.join(results, n_runs)
+        if trials is not None and error is None:
+            try:
+                result = varying.with_fresh_values(
+                    result, job.problem, trials.view(), plan.evaluator, is_complete
+                )
+            except BaseException as failure:
+                error = failure
     # Inside another call's objective, half a result must not pass for a value.
-    if isinstance(error, KeyboardInterrupt) and results and not interrupts.is_deferred():
+    if isinstance(error, KeyboardInterrupt) and not interrupts.is_deferred():
         message = "interrupted: the result holds the best points so far"
         checks.warn("; ".join([message, *map(str, error.args)]))
         error = None
-    if error is not None and not results:
-        raise error
-    result = for_user(devices.join(results, n_runs), job.problem)
+    result = for_user(result, job.problem)
     result = with_trials(result, trials.view() if trials else None)
     if error is not None:
         attach(error, result)
         raise error
     plan.evaluator.caller.failures.warn()
     return result
+
+
+def _spends_its_budget(job: Job, watch: Watch) -> bool:
+    """Whether no stop can end the runs early, so that the number of their calls is known."""
+    stops = job.tolerance, watch.callback, watch.max_seconds
+    has_no_stop = all(each is None for each in stops) and math.isnan(job.target)
+    return has_no_stop and job.patience == checks.MAX_COUNT and not job.problem.cache
 
 
 def _drive(scheduler: Scheduler, interrupt: interrupts.Interrupt) -> BaseException | None:
@@ -104,6 +126,7 @@ def _ask_and_tell(scheduler: Scheduler, interrupt: interrupts.Interrupt, is_expo
     plan, caller = scheduler.plan, scheduler.plan.evaluator.caller
     assert scheduler.trials is not None
     caller.failures.has_seen_success |= scheduler.trials.has_success
+    is_reserved = _spends_its_budget(plan.job, scheduler.watch)  # the room for its trials
     # The compiler works while Python evaluates. Its threads are of no use if the first call fails.
     waits_to_compile = caller.is_serial
     if not waits_to_compile:
@@ -133,6 +156,8 @@ def _ask_and_tell(scheduler: Scheduler, interrupt: interrupts.Interrupt, is_expo
             break
         if interrupt.pressed:
             raise KeyboardInterrupt
+        if not is_reserved:
+            scheduler.trials.grow_ahead()
         if batch := ask(1 if caller.is_asynchronous else None):
             caller.evaluate(batch, tell, is_halted, ask if caller.is_asynchronous else None)
     scheduler.block.settle()

@@ -13,7 +13,8 @@ from jaxpso._core.swarm import Swarm
 from jaxpso._util.control import in_any_run
 from jaxpso._util.trees import PyTree
 from jaxpso.driver import history
-from jaxpso.store.result import Run, Status
+from jaxpso.store.result import Run
+from jaxpso.store.status import Status
 
 # The bound on the loop: a run that evaluates nothing for this many generations is given up.
 _MAX_IDLE = 10_000

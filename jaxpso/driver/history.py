@@ -12,7 +12,8 @@ from jaxpso._core.job import Job
 from jaxpso._core.swarm import Swarm
 from jaxpso._util.control import select, when
 from jaxpso._util.trees import PyTree, thaw
-from jaxpso.store.result import History, Run, Status
+from jaxpso.store.result import History, Run
+from jaxpso.store.status import Status
 
 
 class Standing(NamedTuple):

@@ -20,7 +20,8 @@ from jaxpso.driver.generation import (
     step_one,
     stop_if_due,
 )
-from jaxpso.store.result import Result, Run, Status
+from jaxpso.store.result import Result, Run
+from jaxpso.store.status import Status
 
 
 def begin_one(job: Job, number: Array, n_runs: Any) -> Run:

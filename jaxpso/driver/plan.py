@@ -22,7 +22,8 @@ from jaxpso._util import memory
 from jaxpso._util.trees import PyTree
 from jaxpso.driver import loop, placement
 from jaxpso.driver.devices import DeviceMesh, OneDevice
-from jaxpso.store.result import Run, Status
+from jaxpso.store.result import Run
+from jaxpso.store.status import Status
 
 _REMEDY = "lower n_runs, n_particles or dim, or pass keep_state=False, eval_chunk= or mesh="
 

@@ -17,7 +17,8 @@ from jaxpso._core.problem import Problem
 from jaxpso._evaluate.batch import Batch
 from jaxpso.driver.tickets import Ticket, key_of
 from jaxpso.store import unfinished
-from jaxpso.store.result import Run, Status
+from jaxpso.store.result import Run
+from jaxpso.store.status import Status
 
 MAX_BYTES = 2**27  # beyond this, the oldest points are forgotten
 _OVERHEAD_BYTES = 700  # of Python's objects for one point

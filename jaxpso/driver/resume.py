@@ -12,8 +12,10 @@ from jaxpso._evaluate.traced import Traces
 from jaxpso._util import checks
 from jaxpso._util.files import Arrays
 from jaxpso.store import migrations, unfinished
+from jaxpso.store.migrations import StoredWorkMismatch
 from jaxpso.store.recheck import Bests, recheck
-from jaxpso.store.result import Result, Run, Status, minimising
+from jaxpso.store.result import Result, Run, minimising
+from jaxpso.store.status import Status
 
 
 def check_result(result: Any, job: Job, n_runs: int) -> None:
@@ -64,7 +66,7 @@ def from_result(result: Result, job: Job, traces: Traces, like: Run) -> Run:
     _check_box(bests.x, job.problem)
     space = None if result.coordinates is None else job.problem.space
     if change := space and space.change_from(result.coordinates, result.best_x):
-        raise ValueError(
+        raise StoredWorkMismatch(
             f"the result to resume is of another space: {change}. Pass x0=result.x in place of "
             "resume"
         )
@@ -123,7 +125,7 @@ def _named_arrays(given: Run, problem: Problem) -> dict[str, Any]:
 
 def _check_precision(was: Any, now: Any) -> None:
     if was.dtype != now.dtype:
-        raise ValueError(
+        raise StoredWorkMismatch(
             f"the result to resume is in {was.dtype}, but JAX is set to {now.dtype}; "
             "set jax_enable_x64 as it was"
         )
@@ -132,12 +134,14 @@ def _check_precision(was: Any, now: Any) -> None:
 def _check_swarms(given: Any, like: Any, job: Job) -> None:
     was, now = given.x, like.x
     if was.shape[1:] != now.shape[1:]:
-        raise ValueError(
+        raise StoredWorkMismatch(
             f"the result to resume has particles x coordinates of {was.shape[1:]}, but "
             f"{job.variant.name} on this problem has {now.shape[1:]}"
         )
     if (kind := type(given).__name__) != type(like).__name__:
-        raise ValueError(f"the result to resume has a {kind}, which {job.variant.name} cannot use")
+        raise StoredWorkMismatch(
+            f"the result to resume has a {kind}, which {job.variant.name} cannot use"
+        )
 
 
 def _check_arrays(arrays: dict[str, Any], wanted: dict[str, Any]) -> None:
@@ -145,7 +149,7 @@ def _check_arrays(arrays: dict[str, Any], wanted: dict[str, Any]) -> None:
         shapes = [side[name].shape[1:] if name in side else None for side in (arrays, wanted)]
         if shapes[0] != shapes[1] and not (shapes[0] is None and migrations.is_added(name)):
             cause = "record" if name.startswith("history") else "options, constraints or noisy"
-            raise ValueError(
+            raise StoredWorkMismatch(
                 f"the result to resume was made with other {cause}: its {name} has shape "
                 f"{shapes[0]}, where this call needs {shapes[1]}"
             )
@@ -154,14 +158,16 @@ def _check_arrays(arrays: dict[str, Any], wanted: dict[str, Any]) -> None:
 def _check_box(x: np.ndarray, problem: Problem) -> None:
     lower, upper = np.array(problem.flat_box(problem.lower, problem.upper, np), x.dtype)
     if (d := checks.first(((x < lower) | (x > upper)).any(axis=0))) is not None:
-        raise ValueError(f"the result to resume has a best point outside the box at coordinate {d}")
+        raise StoredWorkMismatch(
+            f"the result to resume has a best point outside the box at coordinate {d}"
+        )
 
 
 def _rechecked(arrays: Arrays, bests: Bests, job: Job, traces: Traces) -> Arrays:
     """The stored values are of no use for another problem, so the best are computed again."""
     problem = job.problem
     if (found := recheck(problem, traces, bests)).difference:
-        raise ValueError(
+        raise StoredWorkMismatch(
             f"the result to resume is of another problem: {found.difference}. Pass x0=result.x in "
             "place of resume, or noisy=True if f varies"
         )

@@ -14,10 +14,12 @@ from jax import Array
 
 from jaxpso._compile import internals, meshes
 from jaxpso._compile.program import call_jitted, default_device
+from jaxpso._core import float32
 from jaxpso._core.job import Job
 from jaxpso._core.problem import WHERE, Problem
+from jaxpso._core.space import Space
 from jaxpso._evaluate.traced import Traces, trace_objective
-from jaxpso._util import checks, forks, precision
+from jaxpso._util import checks, forks, memory, precision
 from jaxpso._util.platforms import platform_of
 from jaxpso._util.trees import PyTree
 from jaxpso.driver import copies, loop, placement, widening
@@ -28,10 +30,13 @@ from jaxpso.driver.modes import checked_mode, sizes_of
 from jaxpso.driver.plan import seen_by_optimizer
 from jaxpso.driver.resume import check_result
 from jaxpso.driver.watch import Watch
-from jaxpso.store.result import Result, Run, Status, for_user, trials_of, with_trials
+from jaxpso.store import migrations
+from jaxpso.store.result import Result, Run, for_user, trials_of, with_trials, without_state
+from jaxpso.store.status import Status
 from jaxpso.variants import resolve
 
 PROBLEM_KEYWORDS = [a for a in inspect.signature(Problem).parameters if a not in ("f", "x0")]
+_ANSWER_BYTES = 8  # for a coordinate of a run, at the least: two copies in float32
 
 
 def run(
@@ -93,22 +98,39 @@ def run(
     forks.refuse_forked_child()
     watch = Watch(callback, max_seconds)
     variant = resolve(variant)
+    n_runs = checks.whole("n_runs", n_runs)
+    _require_room_for_answers(problem_keywords, n_runs)
     problem = _as_problem(f, with_start(problem_keywords, x0))
     copies.release_workers(problem)
-    n_runs = checks.whole("n_runs", n_runs)
     record = _recorder(record)
     watch.shows_progress = checks.boolean("progress", progress)
     watch.keeps_state = checks.boolean("keep_state", keep_state)
     mode = checked_mode(execution, problem.in_python)
     arguments = key, max_evals, x0, target, patience, tol, n_records, record
 
-    def solve() -> Result:
+    def solve_as(problem: Problem) -> Result:
         job = Job.of(variant, problem, *arguments)
         return _run_job(job, n_runs, watch, mode, mesh, checkpoint, resume)
+
+    def solve() -> Result:
+        return migrations.in_either_form(solve_as, problem, migrations.earlier_problem)
 
     if widening.needs_float64(problem, (variant, arguments), resume, checkpoint):
         return widening.call_in_float64(solve)
     return solve()
+
+
+def _require_room_for_answers(keywords: dict[str, Any], n_runs: int) -> None:
+    """Refuse a job whose best points alone cannot fit, before its box is made.
+
+    The whole of a job is weighed once it has been traced.
+    """
+    dim = keywords.get("dim")
+    if keywords.get("space") is not None:
+        dim = sum(Space.of(keywords["space"]).sizes)
+    needed = _ANSWER_BYTES * n_runs * dim if isinstance(dim, int) else 0
+    if needed and jax.default_backend() == "cpu":
+        memory.require(needed, f"{n_runs:,} runs of {dim:,} coordinates", "lower n_runs")
 
 
 def _run_job(
@@ -124,13 +146,15 @@ def _run_job(
     problem = job.problem
     traces = trace_objective(problem, plain=mode == "plain", twice=True)
     traces.require_steady()
+    in_jax = [each.given for each in problem.objective.functions if not each.is_python]
+    float32.check_closed_over(in_jax, [a for each in traces.functions for a in each.operands])
     is_traced = checks.is_traced((job, traces.functions)) or checks.is_under_jit()
     if is_traced or traces.uses_mesh:
         needs: Any = {"checkpoint": checkpoint, "callback": watch.callback, "resume": resume}
         needs |= {"max_seconds": watch.max_seconds, "progress": watch.shows_progress or None}
         _check_one_program(needs | {'execution="apart"': mode == "apart" or None}, is_traced)
         result = for_user(_as_one_program(job, traces, n_runs, mesh), problem)
-        return result if watch.keeps_state else replace(result, state=None)
+        return result if watch.keeps_state else without_state(result, problem)
     if resume is not None:
         check_result(resume, job, n_runs)
     traces = _off_mesh(job, traces)

@@ -26,7 +26,8 @@ from jaxpso.driver.tickets import Ticket
 from jaxpso.driver.watch import Occasional, Watch
 from jaxpso.store import unfinished
 from jaxpso.store.events import Event
-from jaxpso.store.result import Result, Run, Status, for_user, with_trials
+from jaxpso.store.result import Result, Run, for_user, with_trials, without_state
+from jaxpso.store.status import Status
 from jaxpso.store.trials import TrialLog
 
 _ROUND_SECONDS = 0.4
@@ -157,7 +158,12 @@ class Scheduler:
     def results(self) -> list[Result]:
         """That of each block, with all that has been told. It is empty if some have not begun."""
         found = [block.so_far() for block in self._blocks]
-        return [] if any(runs is None for runs in found) else list(map(self._to_result, found))
+        if any(runs is None for runs in found):
+            return []
+        results = [self._to_result(runs, self.reason) for runs in found]
+        if self.watch.keeps_state:
+            return results
+        return [without_state(result, self.plan.job.problem) for result in results]
 
     def arrays(self) -> Arrays:
         """For a file: the runs after their last whole generation, if any, and all else it knows."""
@@ -245,6 +251,8 @@ class Scheduler:
 
     def _so_far(self) -> Result:
         results = [self._to_result(block.so_far(), Status.RUNNING) for block in self._blocks]
+        if not self.watch.keeps_state:
+            results = [replace(result, state=None) for result in results]
         result = for_user(self._gathered(results), self.plan.job.problem)
         return with_trials(result, self.trials.view() if self.trials else None)
 
@@ -261,11 +269,11 @@ class Scheduler:
         fetched = jax.tree.map(self.plan.devices.fetch, blocks)
         return jax.tree.map(lambda *all: np.concatenate(all)[: self.plan.n_runs], *fetched)
 
-    def _to_result(self, runs: Run, reason: Status | None = None) -> Result:
+    def _to_result(self, runs: Run, reason: Status) -> Result:
         result = loop.to_result(runs)
         devices = self.plan.devices
-        if (reason := self.reason if reason is None else reason) != Status.RUNNING:
+        if reason != Status.RUNNING:
             so_far = map(devices.fetch, (result.status, result.best_f, result.n_evals))
             status: Any = loop.stopped(reason, *so_far)
             result = replace(result, status=status)
-        return result if self.watch.keeps_state else replace(result, state=None)
+        return result

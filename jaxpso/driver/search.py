@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import io
 import os
 from collections.abc import Callable, Iterator
@@ -11,10 +12,11 @@ import jax
 import numpy as np
 
 from jaxpso._compile import doubles, internals, meshes, names
+from jaxpso._core import tolerances
 from jaxpso._core.job import Job
 from jaxpso._core.problem import Problem
 from jaxpso._evaluate import conditions, returns
-from jaxpso._evaluate.batch import Outcome
+from jaxpso._evaluate.batch import Batch, Outcome
 from jaxpso._evaluate.calls import Caller
 from jaxpso._evaluate.python_function import from_python
 from jaxpso._evaluate.traced import trace_objective
@@ -22,7 +24,7 @@ from jaxpso._util import checks, forks
 from jaxpso._util.files import Arrays
 from jaxpso._util.order import in_order
 from jaxpso._util.trees import PyTree, in_float64
-from jaxpso.driver import extras, telling, widening
+from jaxpso.driver import extras, telling, varying, widening
 from jaxpso.driver.devices import OneDevice
 from jaxpso.driver.modes import checked_mode, make_plan
 from jaxpso.driver.plan import Plan
@@ -32,8 +34,10 @@ from jaxpso.driver.tickets import Ticket
 from jaxpso.driver.watch import Watch
 from jaxpso.store import searches, unfinished
 from jaxpso.store.provenance import Provenance
-from jaxpso.store.result import Result, Status, for_user, with_trials
+from jaxpso.store.result import Result, for_user, with_trials
+from jaxpso.store.status import Status
 from jaxpso.store.trials import TrialLog, Trials
+from jaxpso.store.witnesses import Witnesses
 from jaxpso.variants import resolve
 
 
@@ -91,6 +95,7 @@ class Search:
         self._mode = checked_mode(execution, in_python=True)
         self._is_asked = False  # the last `ask` gave just the points that are out
         self._told: list[str] | None = None  # the keywords of the first tell
+        self._equality_scales: Any = 0.0  # the largest sizes that have been told
         # The points that were told before the first ask, and from which the search starts.
         self._starts: Any = None
         self._may_choose_starts, self._has_new_starts = True, False
@@ -188,6 +193,8 @@ class Search:
         self._advance()
         with self._settings():
             result = self._scheduler.plan.devices.join(self._scheduler.results(), 1)
+            if varying.has_conflicting_values(self._trials.view(), self._job.problem):
+                result = varying.marked_as_varying(result)
             result = for_user(result, self._job.problem)
         result = jax.device_get(result) if self._is_raised else meshes.portable(result)
         return with_trials(result, self._trials.view())
@@ -267,6 +274,7 @@ class Search:
                 "identity": self._provenance.code() if with_identity else None,
                 "asked": self._is_asked,
                 "told": self._told,
+                "equality_scales": np.asarray(self._equality_scales).tolist(),
                 "begun": "status" in arrays,
                 "reason": self._scheduler.reason,
                 "seconds": [watch.max_seconds, watch.elapsed],
@@ -288,9 +296,11 @@ class Search:
             search = cls(**searches.arguments(path, header, arrays, **code) | settings)
             search._x64 &= not is_raised
             search._is_raised = is_raised
-            if is_checked:
-                searches.check(path, header, search._provenance)
             search._starts, search._told = arrays.get("starts"), header["told"]
+            search._equality_scales = np.array(header["equality_scales"])
+            if is_checked:
+                by_value = functools.partial(search._change_of_constraints, arrays)
+                searches.check(path, header, search._provenance, by_value)
             plan = search._scheduler.plan
             if search._told or search._starts is not None:
                 plan = search._plan(constrained=bool(search._told))
@@ -301,6 +311,22 @@ class Search:
         if header["format"] < 4 and header["asked"]:
             search._scheduler.block.tickets.hand_out(None)
         return search
+
+    def _change_of_constraints(self, arrays: Arrays) -> str | None:
+        """Call the search's own constraints at some stored points, and describe any change."""
+        problem = self._job.problem
+        witnesses = Witnesses.of_trials(Trials.from_arrays(arrays))
+        # Constraints that were told are mixed into the stored values.
+        is_comparable = problem.constrained and not (self._told or problem.noisy or problem.version)
+        if witnesses is None or not is_comparable:
+            return None
+
+        def evaluate(x: np.ndarray) -> Batch:
+            batch = self._scheduler.plan.evaluator.batch_at(x)
+            Caller(problem.objective.in_python[:-1]).evaluate(batch)
+            return batch
+
+        return witnesses.difference(evaluate, signs=None)
 
     def _plan(self, constrained: bool) -> Plan:
         """Only the first `tell` shows whether it gives constraints."""
@@ -392,11 +418,23 @@ class Search:
         ]
         if not n:
             return [], told
-        if "equalities" in told:
-            columns[-1] = [conditions.band(row, problem.equality_tolerance) for row in columns[-1]]
         if problem.residuals and (batch := self._scheduler.block.journal.current) is not None:
             batch.check_count(outputs)
+        if "equalities" in told:
+            tolerance = self._tolerance_for(columns[-1])
+            columns[-1] = [conditions.band(row, tolerance) for row in columns[-1]]
         return list(map(Outcome, outputs, self._summaries(tickets, columns))), told
+
+    def _tolerance_for(self, equalities: list[np.ndarray]) -> Any:
+        """The tolerance of told equalities. By default it follows their largest sizes so far."""
+        if self._job.problem.has_own_tolerance:
+            return self._job.problem.equality_tolerance
+        counts = {len(row) for row in equalities} | set(np.shape(self._equality_scales))
+        if len(counts) > 1:
+            raise ValueError(f"each point needs as many equalities, but got {sorted(counts)}")
+        sizes = np.abs(np.nan_to_num(equalities, posinf=0, neginf=0)).max(axis=0)
+        self._equality_scales = np.maximum(self._equality_scales, sizes)
+        return tolerances.at_scale(self._equality_scales)
 
     def _summaries(self, tickets: list[Ticket], told: list[list[np.ndarray]]) -> np.ndarray:
         """The conditions of the search's own functions and those that were told, together."""

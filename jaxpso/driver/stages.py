@@ -11,7 +11,8 @@ from jaxpso._core.job import Job
 from jaxpso._core.variant import Variant
 from jaxpso._util.packing import Packed
 from jaxpso.driver import generation, loop
-from jaxpso.store.result import Run, Status
+from jaxpso.store.result import Run
+from jaxpso.store.status import Status
 
 STOPPED = -1  # in place of a stage
 

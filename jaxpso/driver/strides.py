@@ -26,7 +26,8 @@ from jaxpso.driver.generation import (
     with_best_x,
     without_best_x,
 )
-from jaxpso.store.result import Run, Status
+from jaxpso.store.result import Run
+from jaxpso.store.status import Status
 
 # With several generations in the body of a loop, XLA fuses the end of one with the start of the
 # next, which halves the kernels. Each copy takes time to compile, so long generations get fewer.

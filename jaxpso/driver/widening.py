@@ -9,7 +9,7 @@ import numpy as np
 from jaxpso._compile import doubles
 from jaxpso._compile.graph import equations
 from jaxpso._core.problem import Problem
-from jaxpso._evaluate.traced import trace_objective
+from jaxpso._evaluate.traced import Traces, trace_objective
 from jaxpso._util import checks
 from jaxpso._util.trees import PyTree
 from jaxpso.driver.execute import attach
@@ -47,8 +47,13 @@ def takes_float64(problem: Problem) -> bool:
             return False
     if checks.is_traced(traces.functions) or traces.uses_mesh:
         return False
+    return not are_tied_to_float32(traces, problem.noisy)
+
+
+def are_tied_to_float32(traces: Traces, is_noisy: bool) -> bool:
+    """Whether functions that were traced in float64 are other ones than in float32."""
     operations = (each for function in traces.functions for each in equations(function.graph.jaxpr))
-    return not any(_is_tied_to_float32(each, problem.noisy) for each in operations)
+    return any(_is_tied_to_float32(each, is_noisy) for each in operations)
 
 
 def _is_tied_to_float32(equation: Any, is_noisy: bool) -> bool:

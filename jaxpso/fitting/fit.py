@@ -41,6 +41,8 @@ class Fit:
     undetermined: Any
     is_minimum: Any
     _exceeds_range: Any  # for each parameter, whether its standard error does
+    _is_flat: Any  # for each parameter, whether the residuals do not change with it at `x`
+    _is_rough: Any  # the model's slopes are unsure
     _resolution: Any  # of each coordinate, in box widths
     _parameters: Parameters
 

@@ -15,7 +15,7 @@ from jaxpso._core.problem import Problem
 from jaxpso._evaluate.traced import trace_objective
 from jaxpso._util import checks
 from jaxpso._util.kernels import full_precision
-from jaxpso.driver import copies, widening
+from jaxpso.driver import copies, varying, widening
 from jaxpso.driver.execute import attach
 from jaxpso.driver.run import PROBLEM_KEYWORDS, check_keywords, run, with_start
 from jaxpso.driver.watch import Occasional, Watch
@@ -24,7 +24,8 @@ from jaxpso.fitting.agreement import WITHOUT_WITNESSES, have_agreed
 from jaxpso.fitting.fit import Fit
 from jaxpso.fitting.uncertainty import Place, Uncertainty, estimate
 from jaxpso.local import levenberg
-from jaxpso.store.result import Result, Status, trials_of, with_trials
+from jaxpso.store.result import Result, trials_of, with_trials, without_state
+from jaxpso.store.status import Status
 from jaxpso.variants.restarted_lm import RestartedLM
 
 _MOST = 1000  # of a run's evaluations for each coordinate, where max_evals is left out
@@ -190,12 +191,15 @@ def _until_agreed(
     callback = Occasional(stops, 1 if theirs.callback else 4)
     result = run(variant, problem, key, n_runs, max_evals=budget, callback=callback, **keywords)
     trials = trials_of(result)
+    if not keeps_state:
+        result = without_state(result, problem)
     if has_agreed:
+        result = replace(result, _converged=result.converged)  # some may be in mid-descent
         status: Any = np.where(
             np.asarray(result.status) == Status.CALLBACK, Status.CONVERGED, result.status
         )
         result = replace(result, status=status.astype(np.int32))
-    return with_trials(result if keeps_state else replace(result, state=None), trials)
+    return with_trials(result, trials)
 
 
 def _on_host(
@@ -212,6 +216,8 @@ def _on_host(
         found = slopes.Slopes(np.zeros(count), np.zeros((len(x), count)), np.zeros(len(x)))
     else:
         found = slopes.on_host(bare, traces, x, box, width)
+        if problem.objective.f.in_python and _has_changed(problem, result, found):
+            result = with_trials(varying.marked_as_varying(result), trials_of(result))
     with np.errstate(all="ignore"):
         return _fit(
             problem, result, estimate(problem, found, place, is_absolute, np), x, place, width, np
@@ -226,6 +232,16 @@ def _in_jax(problem: Problem, bare: Problem, result: Result, is_absolute: bool) 
     return _fit(
         problem, result, estimate(problem, found, place, is_absolute, jnp), x, place, width, jnp
     )
+
+
+def _has_changed(problem: Problem, result: Result, found: slopes.Slopes) -> bool:
+    """Whether the residuals at the best point, evaluated again for the slopes, give another sum."""
+    residuals = found.values[: len(found.values) - slopes.n_conditions(problem)]
+    total = residuals @ residuals
+    if problem.loss != "linear":
+        total = problem.f_scale**2 * problem.weighting.rho(residuals, np)[0].sum()
+    first_values = np.asarray(result.history.best_f)[:, 0]
+    return bool(varying.differ(total, float(result.fun), np.append(first_values, total)))
 
 
 def _refuse_gaps(problem: Problem, x: np.ndarray) -> None:
@@ -271,6 +287,9 @@ def _fit(
     lacks_error = found.on_bound | found.on_constraint | ~(place.is_free | place.is_pinned)
     for mask, value in ((found.undetermined, np.inf), (lacks_error | has_failed, np.nan)):
         covariance = xp.where(mask | mask[:, None], value, covariance)
+    # Where a minimum is flat, the Gauss-Newton step says nothing, and the search must tell.
+    has_converged = xp.asarray(result.converged)[xp.asarray(result.best_run)]
+    is_minimum = found.is_minimum | (found.exceeds_range.any() & has_converged)
     order = parameters.coordinates
     return Fit(
         result=result,
@@ -280,8 +299,10 @@ def _fit(
         on_bound=(found.on_bound & ~has_failed)[order],
         on_constraint=(found.on_constraint & ~has_failed)[order],
         undetermined=(found.undetermined & ~has_failed)[order],
-        is_minimum=xp.asarray(found.is_minimum & ~has_failed),
+        is_minimum=xp.asarray(is_minimum & ~has_failed & (result.varies is None)),
         _exceeds_range=found.exceeds_range[order],
+        _is_flat=found.is_flat[order],
+        _is_rough=xp.asarray(found.is_rough),
         _resolution=found.resolution,
         _parameters=parameters,
     )

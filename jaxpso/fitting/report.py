@@ -13,6 +13,10 @@ UNFINISHED = (
     "The slopes at this point are not zero, so the errors are unsure. Either the search had not "
     "finished, and needs more max_evals, or the model has a kink or noise here."
 )
+VARIES = (
+    "The model gave different values at one point, so the fit is a lucky draw. Fix its random "
+    "numbers, or use processes if threads share its state."
+)
 NOT_FINITE = "the residuals were not finite at any point that was tried"
 _HEADER = "parameter", "value", "std. error"
 _STRONG = 0.99  # a correlation that is worth a note
@@ -85,6 +89,8 @@ def cautions(fit: Any) -> list[str]:
         found.append(
             f"No feasible point was found: this one violates the constraints by {excess:.3g}."
         )
+    elif fit.result.varies is not None:
+        found.append(VARIES)
     elif not fit.is_minimum:
         found.append(UNFINISHED)
     if fit.dof < 1:
@@ -92,13 +98,31 @@ def cautions(fit: Any) -> list[str]:
             "There are no more data than parameters, so nothing shows the noise or tests the model."
         )
     elif fit.undetermined.any():
-        found.append(
-            f"The data do not determine {_names(fit, fit.undetermined)}: values nearby, alone or "
-            "in some combination, fit as well."
-        )
+        found += _why_undetermined(fit)
     for where, mask in (("a bound", fit.on_bound), ("a constraint", fit.on_constraint)):
         if mask.any():
             found.append(f"On {where}, where a standard error has no meaning: {_names(fit, mask)}.")
+    return found
+
+
+def _why_undetermined(fit: Any) -> list[str]:
+    """The causes of the undetermined parameters: the model's own, or else the data's."""
+    found = []
+    is_flat = np.asarray(fit.undetermined & fit._is_flat)
+    if is_flat.any():
+        found.append(
+            f"Near this point the residuals do not change with {_names(fit, is_flat)}. The model "
+            "may ignore it here, change in steps, or have levelled off within bounds that are far "
+            "too wide."
+        )
+    others = _names(fit, np.asarray(fit.undetermined) & ~is_flat)
+    if others and fit._is_rough:
+        found.append(f"The model is too rough or too noisy here to give errors for {others}.")
+    elif others:
+        found.append(
+            f"The data do not determine {others}: values nearby, alone or in some combination, fit "
+            "as well."
+        )
     return found
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxpso._core.problem import Problem
 from jaxpso.fitting.slopes import Slopes, n_conditions
 
+_ROUGH = 0.01  # the relative error of slopes that is put down to the model
 _ROUNDINGS = 30  # of the largest singular value, in which a smaller one is lost
 
 
@@ -21,6 +22,8 @@ class Uncertainty(NamedTuple):
     on_constraint: Any
     undetermined: Any
     exceeds_range: Any  # the standard error is larger than the distance between the walls
+    is_flat: Any  # the residuals do not change with the coordinate at all
+    is_rough: Any  # the slopes are too unsure to tell what the data determine
     resolution: Any  # the distance in each coordinate below which two fits are the same
     is_minimum: Any  # a Gauss-Newton step would stay within that
 
@@ -90,11 +93,11 @@ def estimate(
     step = inverse(place.is_free & ~on_bound, held).matrix @ pull
     resolution = xp.maximum(0.3 * deviation, xp.clip(1e-4 * place.size, 1e-9, 1e-3))
     exceeds_range = deviation > place.span
-    # Where a minimum is flat, the Gauss-Newton step says nothing.
-    is_minimum = (xp.abs(step) <= resolution).all() | exceeds_range.any()
+    is_minimum = (xp.abs(step) <= resolution).all()
     undetermined = found.undetermined | (place.is_free & (dof < 1) & (not is_absolute))
     flags = on_bound, on_constraint, undetermined, exceeds_range
-    return Uncertainty(covariance, r, dof, *flags, resolution, is_minimum)
+    causes = place.is_free & ~is_visible, (errors > _ROUGH).any()
+    return Uncertainty(covariance, r, dof, *flags, *causes, resolution, is_minimum)
 
 
 def _robust_total(influences: Any, curvatures: Any, n_data: Any, n_fitted: Any, xp: Any) -> Any:
@@ -153,7 +156,9 @@ def _equalities(c: Any, normals: Any, tolerance: Any, eps: float, xp: Any) -> An
     is_real = xp.isfinite(c) & (normals != 0).any(axis=1)
     c, lengths = xp.where(is_real, c, 1), _length(normals, xp)
     are_opposite = _length(normals + normals[:, None], xp) <= eps**0.4 * lengths
-    are_close = xp.abs(c + c[:, None] + 2 * tolerance) <= 0.01 * tolerance + 10 * eps * lengths
+    tolerances = xp.reshape(0.0 if tolerance is None else tolerance, (-1, 1, 1))
+    gaps = xp.abs(c + c[:, None] + 2 * tolerances)
+    are_close = (gaps <= 0.01 * tolerances + 10 * eps * lengths).any(axis=0)
     return is_real & (are_opposite & are_close & is_real[:, None]).any(axis=0)
 
 

@@ -3,6 +3,7 @@
 from jaxpso._core.archive import Archive
 from jaxpso._core.box import Box
 from jaxpso._core.encoding import Encoding
+from jaxpso._core.evidence import Evidence
 from jaxpso._core.ledger import Ledger
 from jaxpso._core.options import Coefficient
 from jaxpso._core.pace import rarely, repeat_at_most, takes_all_passes
@@ -34,6 +35,7 @@ __all__ = [
     "Derivatives",
     "Encoding",
     "Evaluation",
+    "Evidence",
     "Ledger",
     "ProblemView",
     "Rng",

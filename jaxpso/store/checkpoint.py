@@ -33,6 +33,8 @@ from jaxpso.store.journal import Tally
 from jaxpso.store.provenance import Provenance
 from jaxpso.store.recheck import Bests
 from jaxpso.store.result import Result
+from jaxpso.store.trials import Trials
+from jaxpso.store.witnesses import Witnesses
 
 FORMAT = 4
 _MANIFEST = "jaxpso.json"
@@ -124,7 +126,7 @@ class Checkpoint:
         refusal = "{} was written for another call: {}. Repeat that call, or name a new folder"
         bests = _bests(arrays, events, job.problem.n_objectives)
         verdict = self._provenance.compare(settings, code, bests)
-        self._provenance.require(verdict, code, what, lambda why: refusal.format(what, why))
+        self._provenance.require(verdict, code, lambda why: refusal.format(what, why))
         if verdict.recheck and "status" in arrays:
             arrays = verdict.recheck.applied(arrays)
         return arrays, events
@@ -223,7 +225,7 @@ def _is_step_of_format_1(path: Path) -> bool:
 
 def _bests(arrays: Arrays, events: list[Event], n_objectives: int) -> Bests | None:
     if "status" in arrays:
-        return Bests.of(arrays)
+        return Bests.of(arrays)._replace(witnesses=Witnesses.of_trials(Trials.from_arrays(arrays)))
     tally = unfinished.to_journal(arrays).total()
     if told := [each for each in events if each.outputs is not None]:
         points = np.array([each.x for each in told], jax.numpy.result_type(float))

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpso._core.dimensions import Choice, Dimension
 from jaxpso._core.problem import Problem
 from jaxpso._core.space import Space
 from jaxpso._core.variant import Variant
@@ -78,9 +79,16 @@ def of_space(space: Space | None) -> Any:
         return None
     names = jax.tree.leaves_with_path(space.structure.unflatten(space.dimensions))
     # The other kinds differ in their fields.
-    fields = [{type(d).__name__: d.n} if d.shape else vars(d) for _, d in names]
+    fields = [{type(d).__name__: d.n} if d.shape else fields_of(d) for _, d in names]
     places = [jax.tree_util.keystr(path) for path, _ in names]
     return [[place, describe(each)] for place, each in zip(places, fields, strict=True)]
+
+
+def fields_of(dimension: Dimension) -> dict[str, Any]:
+    """An entry of a space as files hold it, where a `Choice` is ordered by default."""
+    if not isinstance(dimension, Choice):
+        return vars(dimension)
+    return ({} if dimension.ordered else {"ordered": False}) | {"options": dimension.options}
 
 
 def _measured(values: Any) -> dict[str, Any] | None:
@@ -101,6 +109,8 @@ def describe(value: Any) -> Any:
         return f"{array.shape} array {digest(array.tobytes())}"
     if value is None or isinstance(value, bool | int | float | str):
         return repr(value) if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, Choice):  # this names a study's files, so it stays as it first was
+        return repr(value).replace("], ordered=True)", "])")
     if isinstance(value, Variant):
         return of_variant(value)
     if is_optimizer(value):

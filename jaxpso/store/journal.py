@@ -18,7 +18,8 @@ from jaxpso._core.archive import Archive
 from jaxpso._core.job import Job
 from jaxpso._core.score import Score
 from jaxpso._evaluate.batch import Batch
-from jaxpso.store.result import Run, Status
+from jaxpso.store.result import Run
+from jaxpso.store.status import Status
 
 _OFFERS_AT_ONCE = 1023  # one less than a size to which they are padded
 

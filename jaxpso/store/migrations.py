@@ -2,16 +2,24 @@
 
 import dataclasses
 import re
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxpso._core.dimensions import Choice
+from jaxpso._core.problem import Problem
+from jaxpso._core.space import Space
+from jaxpso._core.tolerances import TOLERANCE
 from jaxpso._core.variant import Variant
 from jaxpso.store.descriptions import describe
 from jaxpso.variants.auto import Auto
 from jaxpso.variants.auto.portfolio import Method
 from jaxpso.variants.auto.variant import LARGE
 from jaxpso.variants.swpso import SwPSO
+
+S = TypeVar("S")
+T = TypeVar("T")
 
 REVISED: tuple[type[Variant], ...] = Auto, SwPSO  # runs of their earlier revisions can go on
 _ADDED = re.compile(r"state-(.+-)?(descent|multistart|audit)-")  # by revision 2 of auto
@@ -22,6 +30,48 @@ _RENAMED = {"cloud": "distribution", "f_flight": "cma_best", "differing": "in_sh
 LATER_MODES: dict[str, Any] = {"residuals": None, "maximize": False, "scaled": False}
 LATER_MODES |= {"n_objectives": 1, "front_size": 100}
 DROPPED = {"state-descent-gain"}  # by revision 3
+
+
+class StoredWorkMismatch(ValueError):
+    """Stored work belongs to another call."""
+
+
+def earlier_space(space: Space) -> Space:
+    """A space as releases up to result format 5 read it.
+
+    There a `Choice` was ordered unless it said otherwise, and kept an option that was given twice.
+    """
+    dimensions = (
+        each.as_listed() if isinstance(each, Choice) else each for each in space.dimensions
+    )
+    return dataclasses.replace(space, dimensions=tuple(dimensions))
+
+
+def earlier_problem(problem: Problem) -> Problem | None:
+    """A problem as releases up to result format 5 read it, or None if that is the same.
+
+    There an equality had a tolerance of 1e-4 by default, whatever its scale.
+    """
+    changes: dict[str, Any] = {}
+    if problem.space is not None and (space := earlier_space(problem.space)) != problem.space:
+        changes["space"] = space
+    has_default = problem.equalities is not None and not problem.has_own_tolerance
+    if has_default and np.any(problem.equality_tolerance != TOLERANCE):
+        changes["equality_tolerance"] = TOLERANCE
+    return problem.replace(**changes) if changes else None
+
+
+def in_either_form(take_up: Callable[[S], T], now: S, as_earlier: Callable[[S], S | None]) -> T:
+    """`take_up(now)`, or `take_up(as_earlier(now))` if the stored work was made in that form."""
+    try:
+        return take_up(now)
+    except StoredWorkMismatch as refusal:
+        if (earlier := as_earlier(now)) is None:
+            raise
+        try:
+            return take_up(earlier)
+        except StoredWorkMismatch:
+            raise refusal from None
 
 
 def of_variant(stored: dict[str, Any], variant: Variant) -> dict[str, Any]:

@@ -16,6 +16,10 @@ def as_text(result: Any, statuses: type[enum.IntEnum]) -> str:
         f"  n_evals      {_from_to(result.n_evals)}",
         f"  status       {', '.join(reasons)}",
     ]
+    if result.archive is None:
+        lines.append(f"  converged    {np.count_nonzero(result.converged)} of {f.size}")
+    if result.varies is not None:
+        lines.append("  f gave different values at one point. If that is noise, pass noisy=True")
     if infeasible := np.count_nonzero(result.violation):
         lines.append(f"  infeasible   {infeasible} of {f.size}")
     return "\n".join(lines)

@@ -1,8 +1,8 @@
 """Whether stored work is the answer to this question: for checkpoints, searches and studies alike.
 
-Settings are compared as they are. JAX code is known by what it traces to, and Python code by all
-that it reaches. A trace changes with JAX and jaxpso, so after an upgrade JAX code is known as
-Python code is, and by some of its values.
+Settings are compared as they are. JAX code that traces as it did is the same. Any other function
+is evaluated again at some stored points. Only where values cannot tell, as under noise, are its
+code and data compared.
 """
 
 import functools
@@ -18,23 +18,20 @@ from jaxpso._compile.fingerprint import Fingerprint
 from jaxpso._compile.graph import trace
 from jaxpso._core.variant import Variant, start
 from jaxpso._evaluate.objective import Outside
+from jaxpso._evaluate.python_function import PythonFunction
 from jaxpso._evaluate.traced import Traces, trace_objective
-from jaxpso._util import checks, sources
+from jaxpso._util import sources
 from jaxpso._util.trees import freeze, is_numeric
-from jaxpso.store import descriptions, migrations, reach
-from jaxpso.store.parts import Survey
-from jaxpso.store.recheck import Bests, Recheck, recheck
+from jaxpso.store import descriptions, migrations, parts
+from jaxpso.store.recheck import Bests, Recheck, is_within_noise, recheck
 
 Record = dict[str, Any]  # for JSON
 
-_VARIANT = "the variant's code"
-
 
 class Verdict(NamedTuple):
-    """It is the same question if there is no difference, as far as can be told."""
+    """It is the same question if there is no difference."""
 
     difference: str | None = None
-    doubts: tuple[str, ...] = ()  # what could not be compared
     can_vouch: bool = False  # the problem's `version` would overrule the difference
     recheck: Recheck | None = None  # if stored points were evaluated again
 
@@ -48,86 +45,123 @@ class Provenance:
         self._problem = problem
         self._further = more
         self._code: Record | None = None
-        groups: Record = {"problem": reach.functions_of(problem)}
+        groups: Record = {"problem": _functions_of(problem)}
         groups |= {"variant": {"variant": variant}, "record": {"record": record}}
         # jaxpso's own code is known by its names, and its data by the trace and the settings.
         self._roots = {k: roots for k, roots in groups.items() if names.of(freeze(roots)) is None}
 
     @functools.cached_property
     def settings(self) -> Record:
-        """For a file."""
+        """The settings of the call, for a file."""
         own = {"variant": descriptions.of_variant(self._variant)}
         own["problem"] = descriptions.of_box(self._problem)
         return own | descriptions.of_modes(self._problem) | self._further
 
     def code(self) -> Record:
-        """For a file: the user's code and data. Call this once before the functions run.
+        """Digests of the user's code and data, for a file. Call it once before the functions run.
 
-        Later calls add what they have changed by running. Counters and logs are left out.
+        Later calls leave out what the functions have changed by running, such as a counter.
         """
         if self._code is None:
             self._code = self._present
             return self._code
-        kept, written = {}, {}
-        for name, parts in self._code["parts"].items():
-            now = reach.survey(self._roots.get(name, {}))
-            logs, others = self._surveys.get(name, now).changes(now)
-            others = self._code.get("written", {}).get(name, {}) | others
-            kept[name] = {path: part for path, part in parts.items() if path not in logs}
-            written[name] = {path: others[path] for path in kept[name] if path in others}
-        latest = {"last_data": self._data(), "order": self._present["order"]}
-        self._code = self._code | latest | {"parts": kept, "written": written}
+        kept = {}
+        for name, stored in self._code["parts"].items():
+            at_first = self._present["parts"].get(name, {})
+            steady = parts.unchanged(at_first, parts.of(self._roots.get(name, {})))
+            written = at_first.keys() - steady.keys()
+            kept[name] = {path: part for path, part in stored.items() if path not in written}
+        self._code = self._code | {"last_data": self._data(), "parts": kept}
         return self._code
 
     def compare(self, settings: Record, code: Record | None, bests: Bests | None = None) -> Verdict:
-        """With what `settings` and `code` once were. The first releases stored no `code`."""
+        """Compare with what `settings` and `code` once were, and evaluate the `bests` again.
+
+        The first releases stored no `code`.
+        """
+        if difference := self._other_setting(settings, has_code=code is not None):
+            return Verdict(difference)
+        if code is None:
+            return Verdict() if bests is None or self._problem.version else self._by_value(bests)
+        for name in ("variant", "record"):
+            if difference := self._other_trace(name, code) or self._other_part(name, code):
+                return Verdict(difference)
+        has_same_data = self._present["data"] in (code["data"], code.get("last_data"))
+        if (version := self._problem.version) is None:
+            return self._compare_functions(code, bests)._replace(can_vouch=has_same_data)
+        if version != code["version"]:
+            return Verdict(f"version was {code['version']!r}, but is now {version!r}")
+        return Verdict(None if has_same_data else "the numbers in args have changed")
+
+    def require(self, verdict: Verdict, code: Any, refusal: Callable[[str], str]) -> None:
+        """Raise if stored work answers another question, and otherwise adopt its `code`.
+
+        `refusal` turns the difference into a message.
+        """
+        if not verdict.difference:
+            self._code = code or self._code
+            return
+        message = refusal(verdict.difference)
+        if verdict.can_vouch:
+            message += (
+                ". If the stored values are still to count, repeat the call with the problem's "
+                f"keyword version={code['version']!r}"
+            )
+        raise migrations.StoredWorkMismatch(message)
+
+    def _other_setting(self, settings: Record, has_code: bool) -> str | None:
         stored = dict(settings)
         given = dict(self.settings)
         if "problem" in stored:
             stored = migrations.LATER_MODES | stored
         if "variant" in stored:
             stored["variant"] = migrations.of_variant(stored["variant"], self._variant)
-        if code is None and "f" in stored.get("problem", ()):
+        if not has_code and "f" in stored.get("problem", ()):
             given["problem"] = given["problem"] | descriptions.of_functions(self._problem)
         elif "problem" in stored:
             known = given["problem"]
             stored["problem"] = {k: v for k, v in stored["problem"].items() if k in known}
-        if difference := descriptions.difference(stored, given):
+        return descriptions.difference(stored, given)
+
+    def _compare_functions(self, code: Record, bests: Bests | None) -> Verdict:
+        """The problem's functions: by their trace, or else by value, or else by their parts."""
+        if self._is_same_program("problem", code):
+            return Verdict()
+        if difference := self._other_trace("problem", code):
             return Verdict(difference)
-        verdict = Verdict(doubts=self._unrecorded()) if code is None else self._compare_code(code)
-        if verdict.difference or bests is None or not self._needs_recheck(verdict, code):
-            return verdict
+        if bests is not None and not self._problem.noisy and np.isfinite(bests.f).any():
+            verdict = self._by_value(bests)
+            if not (verdict.difference and is_within_noise(self._problem, self._traces, bests)):
+                return verdict
+        return Verdict(self._other_part("problem", code))
+
+    def _by_value(self, bests: Bests) -> Verdict:
         found = recheck(self._problem, self._traces, bests)
-        return Verdict(found.difference, verdict.doubts, code is not None, found)
+        return Verdict(found.difference, recheck=found)
 
-    def require(self, verdict: Verdict, code: Any, what: str, refusal: Any) -> None:
-        """Raise if `what` answers another question, and warn if it may. Then adopt its `code`.
+    def _is_same_program(self, name: str, code: Record) -> bool:
+        """Whether a group of functions traces as it did, and its trace shows all that it does."""
+        was, now = (side["traces"].get(name) for side in (code, self._present))
+        return bool(was and now and was["is_whole"] and now["is_whole"]) and _is_same(was, now)
 
-        `refusal` turns the difference into a message.
-        """
-        self._code = code or self._code
-        advice = "name a new file or folder"
-        if code:
-            advice = f"repeat the call with the problem's keyword version={code['version']!r}"
-        if verdict.difference:
-            way_out = f". If that does not change the values, {advice}" if verdict.can_vouch else ""
-            raise ValueError(refusal(verdict.difference) + way_out)
-        if verdict.doubts:
-            condition = "If it is" if code else "If it is not"
-            checks.warn(f"{doubt_message(what, verdict.doubts)}. {condition}, {advice}")
+    def _other_trace(self, name: str, code: Record) -> str | None:
+        was, now = (side["traces"].get(name) for side in (code, self._present))
+        subject = "f, args or constraints" if name == "problem" else f"the {name}"
+        if (was is None) != (now is None) or (name in code["parts"]) != (name in self._roots):
+            return f"{subject} is other code"
+        if was is None or _is_same(was, now):
+            return None
+        if other := descriptions.difference(was["values"], now["values"], name):
+            return other
+        is_comparable = code["software"] == _software() and was["digest"] and now["digest"]
+        return f"{subject} computes something else" if is_comparable else None
 
-    def _needs_recheck(self, verdict: Verdict, code: Record | None) -> bool:
-        """A Python function may be slow, so it is called only where its parts leave a doubt."""
-        if self._problem.version is not None:
-            return False
-        if not self._problem.in_python:
-            return code is None or not _have_same_trace(code, self._present, "problem")
-        is_reordered = (code or {}).get("order") != self._present["order"]
-        return is_reordered or any(doubt != _VARIANT for doubt in verdict.doubts)
-
-    @functools.cached_property
-    def _surveys(self) -> dict[str, Survey]:
-        return {name: reach.survey(roots) for name, roots in self._roots.items()}
+    def _other_part(self, name: str, code: Record) -> str | None:
+        if self._is_same_program(name, code):
+            return None
+        stored, now = (side["parts"].get(name, {}) for side in (code, self._present))
+        # Earlier releases kept the parts that the functions write into, and listed them apart.
+        return parts.difference(stored, now, ignored=code.get("written", {}).get(name, ()))
 
     def _data(self) -> Any:
         return descriptions.describe(list(filter(is_numeric, self._problem.args)))
@@ -138,13 +172,11 @@ class Provenance:
 
     @functools.cached_property
     def _present(self) -> Record:
-        parts = {name: survey.parts for name, survey in self._surveys.items()}
         traces = {"problem": self._of_objective()}
         if "variant" in self._roots:
             traces["variant"] = _of_trace(self._of_variant, is_all=True) | {"values": None}
-        found: Record = {"software": _software(), "parts": parts, "traces": traces}
-        order = (self._problem.space or self._problem).order
-        found |= {"data": self._data(), "order": order and sources.digest(order), "written": {}}
+        found: Record = {"software": _software(), "traces": traces, "data": self._data()}
+        found["parts"] = {name: parts.of(roots) for name, roots in self._roots.items()}
         return found | {"version": self._problem.version or sources.digest(found)[:8]}
 
     def _of_objective(self) -> Record | None:
@@ -171,49 +203,19 @@ class Provenance:
         data = fingerprint.of([*found.constants, *jax.tree.leaves(self._variant)])
         return fingerprint.combine(found.graph.fingerprint, data)
 
-    def _compare_code(self, stored: Record) -> Verdict:
-        has_same_data = self._present["data"] in (stored["data"], stored.get("last_data"))
-        if (version := self._problem.version) is None:
-            problem = self._compare_group("problem", stored)._replace(can_vouch=has_same_data)
-        elif version != stored["version"]:
-            problem = Verdict(f"version was {stored['version']!r}, but is now {version!r}")
-        else:
-            problem = Verdict(None if has_same_data else "the numbers in args have changed")
-        verdicts = [problem, *(self._compare_group(name, stored) for name in ("variant", "record"))]
-        found = next((each for each in verdicts if each.difference), Verdict())
-        return found._replace(doubts=tuple(doubt for each in verdicts for doubt in each.doubts))
 
-    def _compare_group(self, name: str, stored: Record) -> Verdict:
-        was, now = (side["traces"].get(name) for side in (stored, self._present))
-        is_same = _have_same_trace(stored, self._present, name)
-        if is_same and was["is_whole"] and now["is_whole"]:
-            return Verdict()
-        subject = "f, args or constraints" if name == "problem" else f"the {name}"
-        if (was is None) != (now is None) or (name in stored["parts"]) != (name in self._roots):
-            return Verdict(f"{subject} is other code")
-        if was and now and not is_same:
-            if other := descriptions.difference(was["values"], now["values"], name):
-                return Verdict(other)
-            if stored["software"] == _software() and was["digest"] and now["digest"]:
-                return Verdict(f"{subject} computes something else")
-        survey, parts = self._surveys.get(name, Survey()), stored["parts"].get(name, {})
-        difference, doubts = survey.compare(parts, stored.get("written", {}).get(name, {}))
-        if "written" not in stored and name == "problem" and self._problem.in_python:
-            doubts += tuple(survey.data_beyond(parts))  # which those releases left out
-        return Verdict(difference, () if difference else doubts)
+def _functions_of(problem: Any) -> Record:
+    """The problem's functions and their data, under the names that begin their parts' paths."""
 
-    def _unrecorded(self) -> tuple[str, ...]:
-        """What a file without `code` says nothing of. It has a Python function's source at most."""
-        doubts = [_VARIANT] if "variant" in self._roots else []
-        if self._problem.in_python:
-            parts = self._surveys["problem"].parts
-            doubts += [path for path, part in parts.items() if " in " in path and not part.under]
-        return tuple(doubts)
+    def bare(function: Any) -> Any:
+        return function.fn if isinstance(function, PythonFunction) else function
 
-
-def doubt_message(what: str, doubts: tuple[str, ...]) -> str:
-    listed = ", ".join(doubts[:3]) + (", ..." if len(doubts) > 3 else "")
-    return f"{what} is used, but jaxpso cannot tell whether this is as it was: {listed}"
+    conditions = bare(problem.constraints)
+    if problem.equalities is not None:
+        conditions = {"constraints": conditions, "equalities": bare(problem.equalities)}
+        conditions["tolerance"] = problem.equality_tolerance
+    loss = {"loss": problem.loss} if callable(problem.loss) else {}
+    return {"f": bare(problem.f), "args": problem.args, "constraints": conditions} | loss
 
 
 def _software() -> str:
@@ -223,7 +225,7 @@ def _software() -> str:
 
 
 def _of_trace(whole: Callable[[], Fingerprint], is_all: bool) -> Record:
-    """A JAX that we do not know gives no digest."""
+    """The record of a trace. A JAX that we do not know gives no digest."""
     is_unknown = internals.OBSTACLE is not None
     found = internals.with_fallback(lambda plain: None if plain else whole(), is_unknown)
     if found is None:
@@ -231,6 +233,6 @@ def _of_trace(whole: Callable[[], Fingerprint], is_all: bool) -> Record:
     return {"digest": found.digest[:16], "is_whole": is_all and not found.objects}
 
 
-def _have_same_trace(first: Record, second: Record, name: str) -> bool:
-    one, other = ((side["traces"].get(name) or {}).get("digest") for side in (first, second))
-    return one is not None and one == other
+def _is_same(first: Record, second: Record) -> bool:
+    """Whether two records of traces have the same digest."""
+    return first["digest"] is not None and first["digest"] == second["digest"]

@@ -1,5 +1,6 @@
 """Evaluating the best points of stored runs again, so that their values are today's."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,11 +8,14 @@ import numpy as np
 from jaxpso._evaluate.evaluator import evaluate_points
 from jaxpso._evaluate.traced import Traces
 from jaxpso._util.files import Arrays
+from jaxpso.store.witnesses import Witnesses
 
 _F, _VIOLATION = "state-ledger-fg-f", "state-ledger-fg-violation"
 _FRONTS = "state-ledger-archive-f"
 _PROBES = 3  # the points of `_changes`
 _ROUNDINGS = 32  # by which two programs for one function may differ
+_REPEATS = 3  # the calls that measure a function's noise
+_LUCK = 100  # times their range, by which a best value may lie off
 
 
 class Bests(NamedTuple):
@@ -25,6 +29,7 @@ class Bests(NamedTuple):
     violation: np.ndarray | None
     first_f: np.ndarray
     fronts: np.ndarray | None = None  # the mask of those points in the runs' archives
+    witnesses: Witnesses | None = None  # further calls that must give their stored values
 
     @classmethod
     def of(cls, arrays: Arrays) -> "Bests":
@@ -59,12 +64,42 @@ class Recheck(NamedTuple):
 
 
 def recheck(problem: Any, traces: Traces, bests: Bests) -> Recheck:
+    """Evaluate the best points of stored runs again, and then their witnesses."""
+    if bests.fronts is None:
+        found = _recheck_runs(problem, traces, bests)
+    else:
+        found = _recheck_fronts(problem, traces, bests, bests.fronts)
+    if found.difference or problem.noisy or bests.witnesses is None:
+        return found
+    evaluate = functools.partial(evaluate_points, traces)
+    return found._replace(difference=bests.witnesses.difference(evaluate, problem.signs))
+
+
+def is_within_noise(problem: Any, traces: Traces, bests: Bests) -> bool:
+    """Whether a Python function varies at one point by enough to explain its other values."""
+    if not problem.in_python:
+        return False
+    stored = bests.f.reshape(len(bests.x), -1)
+    row = np.argmin(np.where(np.isfinite(stored[:, 0]), stored[:, 0], np.inf))
+    repeats = [_numbers(problem, traces, bests.x[[row]], stored.shape[1]) for _ in range(_REPEATS)]
+    values = np.concatenate(repeats)[:, :-1]
+    if not np.isfinite(values).all():
+        return bool(np.isfinite(values).any())  # it fails now and then
+    leeway = _LUCK * np.ptp(values, axis=0)
+    if not leeway.any() or (np.abs(values[0] - stored[row]) > leeway).any():
+        return False
+    if bests.witnesses is None:
+        return True
+    share = (leeway / np.maximum(np.abs(values).max(axis=0), np.finfo(float).tiny)).max()
+    evaluate = functools.partial(evaluate_points, traces)
+    return bests.witnesses.difference(evaluate, problem.signs, share, leeway.max()) is None
+
+
+def _recheck_runs(problem: Any, traces: Traces, bests: Bests) -> Recheck:
     """It is another problem if no point agrees. One will do, as others may sit at a jump of f.
 
     A Python function may be slow, so its best run speaks for all if it gives the very same numbers.
     """
-    if bests.fronts is not None:
-        return _recheck_fronts(problem, traces, bests, bests.fronts)
     violation = np.zeros_like(bests.f) if bests.violation is None else bests.violation
     stored = np.stack([bests.f, violation], axis=1).astype(float)
     calls = np.zeros(len(stored), np.int32)

@@ -1,7 +1,7 @@
 """What `run` returns, and its file: a NumPy archive of arrays with a JSON outline of their tree."""
 
 import contextlib
-import enum
+import functools
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,29 +21,13 @@ from jaxpso._util.curves import draw_curves
 from jaxpso._util.files import read_archive, write_archive
 from jaxpso._util.order import KeyOrder, in_order, order_of
 from jaxpso._util.trees import DATACLASSES, Layout, PyTree, as_arrays, in_float64, pytree_dataclass
-from jaxpso.store import migrations, outlines, printing
+from jaxpso.store import converged, migrations, outlines, printing
 from jaxpso.store.front import Archives, Front, as_python
 from jaxpso.store.optima import Optimum, grouped
+from jaxpso.store.status import Status
 from jaxpso.store.trials import Trials
 
-FORMAT = 5
-
-
-class Status(enum.IntEnum):
-    """Why a run ended. `Result.status` holds these numbers."""
-
-    RUNNING = -1  # it has not ended
-    BUDGET = 0  # it spent max_evals
-    TARGET = 1
-    PATIENCE = 2
-    NO_FINITE_VALUE = 3  # every value was NaN or the worst infinity
-    INTERRUPTED = 4  # by Ctrl-C, or by an exception of a Python function
-    IDLE = 5  # a variant of the user's own stopped evaluating
-    CALLBACK = 6  # the callback asked for it
-    TIME = 7  # max_seconds had passed
-    CONVERGED = 8  # within tol
-    EXHAUSTED = 9  # a discrete space was used up, or nothing new was proposed in it
-    INVALID_BOUNDS = 10  # traced bounds were inverted or not finite, so nothing was evaluated
+FORMAT = 6
 
 
 @pytree_dataclass
@@ -91,6 +75,8 @@ class Result(_WithTrials):
     widths: Any = None  # of the box, in one column if all are equal; 0 for whole numbers
     maximized: Any = None  # True for each run, or None if they minimised
     archive: Any = None  # with several objectives, the runs' `Archives`
+    varies: Any = None  # True for each run if f gave two values at one point, or else None
+    _converged: Any = None  # where it does not follow from the state and the status
 
     def __post_init__(self) -> None:
         if isinstance(self._order, KeyOrder):
@@ -115,6 +101,17 @@ class Result(_WithTrials):
             return np.lexsort((f, np.where(f == np.inf, np.inf, self.violation)))[..., 0]
         with _at_once_if_finished(f):
             return _best_run(f, self.violation)
+
+    @property
+    def converged(self) -> Any:
+        """For each run, whether it has ended at a local minimum, as far as can be told.
+
+        That needs a feasible point at which a descent has come to rest, the population has
+        gathered, or `auto` has long found nothing better. It costs no evaluation.
+        """
+        self._refuse_front()
+        found = converged.of_runs(minimising(self)) if self._converged is None else self._converged
+        return found if self.varies is None else found & ~self.varies
 
     @property
     def front(self) -> Front:
@@ -239,10 +236,8 @@ class Result(_WithTrials):
             return with_trials(result, trials)
         if result.coordinates is None:
             raise ValueError(f"{path} was made without a space; leave space= out")
-        space = Space.of(space)
-        space.check_holds(result.coordinates, path)
-        if change := space.change_from(result.coordinates, result.best_x):
-            raise ValueError(f"{path} was made with another space: {change}")
+        matched = functools.partial(_matched, result=result, path=path)
+        space = migrations.in_either_form(matched, Space.of(space), migrations.earlier_space)
         trials = None if trials is None else replace(trials, space=space)
         return with_trials(_in_values(result, space), trials)
 
@@ -309,6 +304,14 @@ def with_trials(result: Result, trials: Trials | None) -> Result:
     return result
 
 
+def without_state(result: Result, problem: Problem) -> Result:
+    """A result that keeps of its state only whether the runs have converged."""
+    if result.archive is not None:
+        return replace(result, state=None)
+    measured = replace(result, widths=_widths(problem, result.best_f))
+    return replace(result, state=None, _converged=measured.converged)
+
+
 def _unpickled(fields: dict[str, Any], trials: Trials | None) -> Result:
     return with_trials(Result(**fields), trials)
 
@@ -369,6 +372,15 @@ def _widths(problem: Problem, best_f: Any) -> Any:
     return (jnp if checks.is_traced(best_f) else xp).broadcast_to(
         widths, (len(best_f), len(widths))
     )
+
+
+def _matched(space: Space, result: Result, path: object) -> Space:
+    """`space`, if a loaded result was made in it."""
+    if not space.holds(result.coordinates):
+        raise migrations.StoredWorkMismatch(f"the points of {path} do not lie in this space")
+    if change := space.change_from(result.coordinates, result.best_x):
+        raise migrations.StoredWorkMismatch(f"{path} was made with another space: {change}")
+    return space
 
 
 def _in_values(result: Result, space: Space) -> Result:

@@ -3,29 +3,32 @@
 import contextlib
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, get_args
 
 import jax
 import numpy as np
 
 from jaxpso._compile import fingerprint, names
+from jaxpso._core.dimensions import Dimension
 from jaxpso._core.job import Job
-from jaxpso._core.space import Dimension, Space
+from jaxpso._core.space import Space
 from jaxpso._core.variant import Variant
 from jaxpso._core.view import BOUNDS
 from jaxpso._util import checks
 from jaxpso._util.files import Arrays, read_archive, write_archive
 from jaxpso._util.order import in_order, map_in_order, order_of
 from jaxpso._util.trees import Layout, PyTree, as_arrays
-from jaxpso.store import descriptions, outlines
-from jaxpso.store.provenance import Provenance
-from jaxpso.store.result import Status
+from jaxpso.store import descriptions, migrations, outlines
+from jaxpso.store.provenance import Provenance, Verdict
+from jaxpso.store.status import Status
 from jaxpso.variants import REGISTRY
 
-FORMAT = 4
+FORMAT = 5
 _NOT_IN_VERSION_1: Any = {"space": None, "identity": None, "seconds": [None, 0.0]}
 _NOT_IN_VERSION_1["reason"] = Status.RUNNING
 _NOT_IN_VERSION_3 = {"chooses_starts": False}
+_NOT_IN_VERSION_4 = {"equality_scales": 0.0}
 _TREES = (*BOUNDS, "scale")
 _DIMENSIONS = {kind.__name__: kind for kind in get_args(Dimension)}
 
@@ -47,6 +50,7 @@ def save(path: Any, job: Job, progress: dict[str, Any], arrays: Arrays) -> None:
     is_plain = fingerprint.is_plain(layout.structure)
     if problem.sigma is not None:
         arrays["sigma"] = problem.sigma
+    tolerance = problem.equality_tolerance if problem.has_own_tolerance else None
     header: dict[str, Any] = {
         "format": FORMAT,
         "search": {
@@ -57,7 +61,7 @@ def save(path: Any, job: Job, progress: dict[str, Any], arrays: Arrays) -> None:
             "front_size": problem.front_size,
             "patience": job.patience,
             "n_records": len(job.snapshots),
-            "equality_tolerance": problem.equality_tolerance,
+            "equality_tolerance": np.asarray(tolerance).tolist(),
             "noisy": problem.noisy,
             "tol": None if job.tolerance is None else job.tolerance.relative,
             "cache": problem.cache,
@@ -82,7 +86,7 @@ def save(path: Any, job: Job, progress: dict[str, Any], arrays: Arrays) -> None:
 def read(path: Any) -> tuple[dict[str, Any], Arrays]:
     if (found := read_archive(path, FORMAT)) is None or "search" not in found[0]:
         raise ValueError(f"{path} is not a whole file from Search.save")
-    return _NOT_IN_VERSION_1 | _NOT_IN_VERSION_3 | found[0], found[1]
+    return _NOT_IN_VERSION_1 | _NOT_IN_VERSION_3 | _NOT_IN_VERSION_4 | found[0], found[1]
 
 
 def arguments(
@@ -114,8 +118,13 @@ def arguments(
     return functions | trees | header["search"]
 
 
-def check(path: object, header: dict[str, Any], provenance: Provenance) -> None:
-    """Refuse a file that was made with another variant, space or code."""
+def check(
+    path: object, header: dict[str, Any], provenance: Provenance, by_value: Callable[[], str | None]
+) -> None:
+    """Refuse a file that was made with another variant, space or code.
+
+    `by_value` calls the search's constraints at stored points, and describes any change.
+    """
 
     def refusal(why: str) -> str:
         subject, _, rest = why.partition(" ")
@@ -125,11 +134,10 @@ def check(path: object, header: dict[str, Any], provenance: Provenance) -> None:
 
     if code := header["identity"]:
         code["parts"].get("problem", {}).pop("f", None)  # only a stand-in
-        code.setdefault("written", {})  # so that the stand-in is not missed
     verdict = provenance.compare({name: header[name] for name in ("variant", "space")}, code)
-    if code is None and (header["has_constraints"] or header["has_equalities"]):
-        verdict = verdict._replace(doubts=("the constraints", *verdict.doubts))
-    provenance.require(verdict, code, str(path), refusal)
+    if not verdict.difference and (difference := by_value()):
+        verdict = Verdict(difference, can_vouch=code is not None)
+    provenance.require(verdict, code, refusal)
 
 
 def _options(variant: Variant) -> dict[str, Any] | None:
@@ -164,7 +172,7 @@ def _point(path: object, header: dict[str, Any], arrays: Arrays, like: PyTree) -
 
 def _dimensions(space: Space, arrays: Arrays) -> Any:
     """What makes this space again, if a file can hold that."""
-    entries = [[type(each).__name__, vars(each)] for each in space.dimensions]
+    entries = [[type(each).__name__, descriptions.fields_of(each)] for each in space.dimensions]
     places = space.point(range(len(entries)))
     is_whole = outlines.is_literal([places, entries])
     return outlines.outline([places, entries], arrays) if is_whole else None
@@ -180,7 +188,9 @@ def _space(path: object, header: dict[str, Any], arrays: Arrays, given: PyTree) 
     if given is None:
         places, entries = outlines.rebuild(header["dimensions"], arrays, {})
         dimensions = [_DIMENSIONS[kind](**fields) for kind, fields in entries]
-        return Space.of(map_in_order(dimensions.__getitem__, places))
+        return migrations.earlier_space(Space.of(map_in_order(dimensions.__getitem__, places)))
     if len(Space.of(given).dimensions) != len(header["space"]):
         raise ValueError(f"{path} was made with another space, of {len(header['space'])} entries")
-    return Space.of(given)
+    space = Space.of(given)
+    earlier = migrations.earlier_space(space)
+    return earlier if descriptions.of_space(earlier) == header["space"] else space

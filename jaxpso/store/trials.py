@@ -2,7 +2,8 @@
 
 import dataclasses
 import json
-from collections.abc import Mapping, Sequence
+import sys
+from collections.abc import Mapping
 from typing import Any, Self
 
 import jax
@@ -10,12 +11,13 @@ import numpy as np
 
 from jaxpso._core.problem import Problem
 from jaxpso._evaluate.batch import Outcome
-from jaxpso._util import checks
+from jaxpso._util import checks, memory
 from jaxpso._util.files import Arrays
 from jaxpso._util.order import in_order
 from jaxpso._util.trees import Layout, PyTree
 
-MAX_BYTES = 2**27  # beyond this, the oldest quarter is dropped
+MAX_BYTES = 2**27  # with keep_trials=False, the oldest quarter is dropped beyond this
+_GROWTH = 2  # of the table, when it is full
 _FEWEST = 16  # that are kept, however large a point is
 _LIMITS = 8  # constraint values of a call; the largest of each group stands for it
 _MOST_COLUMNS = 1000  # of a point; a larger one has a single column
@@ -63,8 +65,8 @@ class Trials:
         """A structured array. The columns of a point are named after the entries of `best_x`."""
         if self.n_dropped:
             checks.warn(
-                f"trials lacks the first {self.n_dropped:,} calls, as it keeps at most "
-                f"{MAX_BYTES >> 20} MiB; log them in your function if you need them all"
+                f"trials lacks the first {self.n_dropped:,} calls, as only the latest "
+                f"{MAX_BYTES >> 20} MiB were kept, by keep_trials=False or an earlier release"
             )
         columns = self.columns
         names = (
@@ -122,8 +124,10 @@ class TrialLog:
         self._new: list[tuple[int, int, np.ndarray, Outcome, bool]] = []
         self._columns = self._blank(0)
         self._count = self._n_dropped = 0
-        row_bytes = sum(column.nbytes for column in self._blank(1).values())
-        self._most = max(MAX_BYTES // row_bytes, _FEWEST)
+        self._row_bytes = sum(column.nbytes for column in self._blank(1).values())
+        self._most = sys.maxsize
+        if not all(each.python.keeps_trials for each in problem.objective.in_python):
+            self._most = max(MAX_BYTES // self._row_bytes, _FEWEST)
         if earlier is not None:
             self._n_dropped = earlier.n_dropped
             self._append(earlier.columns)
@@ -131,6 +135,21 @@ class TrialLog:
     def add(self, number: int, run: int, x: np.ndarray, outcome: Outcome, was_asked: bool) -> None:
         """The calls since the last `flush` are listed by `number`, and not as they have ended."""
         self._new.append((number, run, x, outcome, was_asked))
+
+    def reserve(self, n_calls: int) -> None:
+        """Make room for so many more calls at once, or raise if memory has none."""
+        rows = min(self._count + n_calls, self._most)
+        if rows > len(self._columns["run"]):
+            remedy = "lower n_runs or max_evals, or pass keep_trials=False to from_python"
+            memory.require(rows * self._row_bytes, f"the trials of {rows:,} calls", remedy)
+            old = {name: column[: self._count] for name, column in self._columns.items()}
+            self._columns, self._count = self._blank(rows), 0
+            self._write(old)
+
+    def grow_ahead(self) -> None:
+        """Grow a table that is nearly full, so that a lack of memory loses no call."""
+        if self._count > 0.75 * len(self._columns["run"]):
+            self.reserve((_GROWTH - 1) * self._count)
 
     @property
     def has_success(self) -> bool:
@@ -154,7 +173,7 @@ class TrialLog:
         }
         columns |= {"seconds": seconds, "error": errors, "asked": asked}
         if self._problem.constrained:
-            columns |= _of_constraints(summaries)
+            columns |= of_constraints(summaries)
         self._append(columns)
 
     def view(self) -> Trials:
@@ -168,7 +187,7 @@ class TrialLog:
             dropped = total - 3 * self._most // 4 if total > self._most else 0
             old = {name: a[dropped : self._count] for name, a in self._columns.items()}
             new = {name: a[max(dropped - self._count, 0) :] for name, a in new.items()}
-            self._columns, self._count = self._blank(min(2 * total, self._most)), 0
+            self._columns, self._count = self._blank(min(_GROWTH * total, self._most)), 0
             self._n_dropped += dropped
             self._write(old)
         self._write(new)
@@ -189,7 +208,8 @@ class TrialLog:
         return columns
 
 
-def _of_constraints(summaries: Sequence[np.ndarray]) -> Arrays:
+def of_constraints(summaries: Any) -> Arrays:
+    """The columns `violation` and `limits`, from the summaries of some calls' conditions."""
     table = np.array(summaries)
     entries = np.pad(table[:, 1:], [(0, 0), (0, (1 - table.shape[1]) % _LIMITS)], "edge")
     return {

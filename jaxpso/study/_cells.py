@@ -32,7 +32,7 @@ class Function:
         elif isinstance(found := self._imported, Problem):
             problem = found.replace(**self.keywords)
         elif {"lower", "upper"} <= self.keywords.keys():
-            f = from_python(found) if self.python else found
+            f = from_python(found, keep_trials=False) if self.python else found
             problem = Problem(f, dim=dim, **self.keywords)
         else:
             problem = self._call_factory(found, dim).replace(**self.keywords)

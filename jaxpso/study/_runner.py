@@ -24,13 +24,16 @@ from jaxpso._core.variant import Variant
 from jaxpso._util.files import Arrays
 from jaxpso._util.folders import Folder
 from jaxpso._util.progress import tqdm
+from jaxpso.driver import copies, widening
 from jaxpso.driver.run import run as run_cell
 from jaxpso.functions.catalog import competition
 from jaxpso.functions.fronts import known_front
 from jaxpso.store import migrations
-from jaxpso.store.provenance import Provenance, Verdict, doubt_message
+from jaxpso.store.provenance import Provenance, Verdict
 from jaxpso.store.recheck import Bests
-from jaxpso.store.result import Result, Status
+from jaxpso.store.result import Result, trials_of
+from jaxpso.store.status import Status
+from jaxpso.store.witnesses import Witnesses
 from jaxpso.study import _spec, _store
 from jaxpso.study._cells import Cell
 from jaxpso.study._programs import Programs
@@ -76,16 +79,11 @@ class _Study:
     def __init__(self, cells: list[Cell], folder: Folder) -> None:
         self.folder, self.failures = folder, dict[str, str]()
         self.stored: dict[str, Stored] = {}
-        self._doubts: dict[str, None] = {}
         self.cells = reduce(self._as_stored, migrations.REVISED, cells)
         self._by_file = collections.defaultdict(list)
         for cell in self.cells:
             self._by_file[cell.file_name].append(cell)
         self._outdated = [cell for cell in self.cells if not self._take_stored(cell)]
-        if self._doubts:
-            advice = "To vouch for it, give the function a version in the spec"
-            message = doubt_message(f"study {folder.path}", tuple(self._doubts))
-            warnings.warn(f"{message}. {advice}", stacklevel=4)
         self._is_tidy = False
         self._written: set[str] = set()
 
@@ -188,11 +186,11 @@ class _Study:
         if (found := _store.read_cell(self.folder.path, cell.file_name)) is None:
             return None
         with doubles.fixed(cell.precision):
-            verdict = _compare(cell, cell.function.build(cell.dim, cell.seed), *found)
-        if verdict.difference:
-            return None
-        self._doubts |= dict.fromkeys(verdict.doubts)
-        return _store.of_cell(cell, *found)
+            problem = cell.function.build(cell.dim, cell.seed)
+            verdict = _compare(cell, problem, *found)
+            if verdict.difference and (earlier := migrations.earlier_problem(problem)):
+                verdict = _compare(cell, earlier, *found)
+        return None if verdict.difference else _store.of_cell(cell, *found)
 
     def _as_stored(self, cells: list[Cell], kind: type[Variant]) -> list[Cell]:
         """Runs of an earlier revision stand if they are complete. Revisions never share a table."""
@@ -233,14 +231,26 @@ def _compare(cell: Cell, problem: Problem, about: dict[str, Any], arrays: Arrays
     box = dict(settings["problem"])
     names = "space", "cache", "noisy", *migrations.LATER_MODES
     modes = {name: box.pop(name) for name in names if name in box}
-    bests = None
-    if ":" in cell.function.name and problem.space is None:
-        first_f = arrays["curve"][:, 0]
-        bests = Bests(arrays["best_x"], arrays["best_f"], arrays["violation"], first_f)
-        if "front_f" in arrays:
-            bests = Bests.of_fronts(arrays["front_x"], arrays["front_f"]) or bests
     settings = settings | modes | {"problem": box}
-    return Provenance(cell.variant, problem).compare(settings, about.get("identity"), bests)
+    bests = _bests(problem, arrays) if ":" in cell.function.name else None
+    try:
+        return Provenance(cell.variant, problem).compare(settings, about.get("identity"), bests)
+    finally:
+        copies.release_workers(problem)
+
+
+def _bests(problem: Problem, arrays: Arrays) -> Bests | None:
+    """The points of a cell's file that are evaluated again, or None if they fit no longer."""
+    first_f = arrays["curve"][:, 0]
+    bests = Bests(arrays["best_x"], arrays["best_f"], arrays["violation"], first_f)
+    if "front_f" in arrays:
+        bests = Bests.of_fronts(arrays["front_x"], arrays["front_f"]) or bests
+    if problem.space is not None:
+        try:
+            bests = bests._replace(x=problem.space.from_numbers(bests.x).astype(bests.f.dtype))
+        except (ValueError, TypeError):  # the settings then differ too
+            return None
+    return bests._replace(witnesses=Witnesses.of_arrays(arrays))
 
 
 def _groups(cells: list[Cell], programs: Programs) -> Iterator[list[Cell]]:
@@ -275,7 +285,7 @@ def _solve(group: list[Cell], problem: Problem, target: float | None, mesh: Any)
     for member in group:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "interrupted")
-            results.append(jax.device_get(solve(member.variant)))
+            results.append(widening.in_numpy(solve(member.variant)))
         if (results[-1].status == Status.INTERRUPTED).any():
             raise KeyboardInterrupt  # half a cell is no result
     return results
@@ -305,6 +315,8 @@ def _arrays(result: Result, problem: Problem) -> dict[str, Any]:
     arrays["evals"], arrays["curve"] = result.history.evals, result.history.best_f
     if result.history.recorded is not None:
         arrays["recorded"] = result.history.recorded
+    if (witnesses := Witnesses.of_trials(trials_of(result))) is not None:
+        arrays |= witnesses.arrays()
     return arrays
 
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxpso.parts import (
     Box,
+    Evidence,
     ProblemView,
     Rng,
     Score,
@@ -206,6 +207,13 @@ class CMAState(StrategyState):
 
     def population(self, before: Self) -> tuple[Array, Score, Array]:
         return self.x, self.fx, jnp.arange(len(self.x)) < before.size
+
+    def has_settled(self, evidence: Evidence) -> Any:
+        """Its sample has gathered, or the best point is where an earlier attempt has ended."""
+        xp = evidence.xp
+        of_this_attempt = (xp.asarray(self.distribution.age) + 1) * xp.asarray(self.size)
+        has_ended = (evidence.idle > of_this_attempt) & (evidence.gain > 0)
+        return has_ended | evidence.has_gathered(self.x, self.fx.f)
 
 
 class CMAES(Strategy):

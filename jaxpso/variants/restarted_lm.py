@@ -10,6 +10,7 @@ from jax import Array
 from jaxpso.local.levenberg import Restarts
 from jaxpso.parts import (
     Derivatives,
+    Evidence,
     Ledger,
     ProblemView,
     Swarm,
@@ -26,6 +27,11 @@ class RestartedState(Swarm):
     """p and fp hold the ends of the last descents, the newest first. x is the first swarm."""
 
     restarts: Restarts
+
+    def has_settled(self, evidence: Evidence) -> Any:
+        """Its best value is that of a descent which has ended, and which later ones must rival."""
+        is_paused = evidence.xp.asarray(self.restarts.resumes_at) > 0
+        return evidence.is_best(self.restarts.rival) & ~is_paused
 
 
 class RestartedLM(Variant):

@@ -57,7 +57,8 @@ def test_vectorized_takes_columns_as_in_scipy():
     ],
 )
 def test_scipys_forms_of_constraints(constraints):
-    result = minimize(lambda x: x @ x, constraints=constraints, equality_tolerance=0.01)
+    keywords = {"variant": "auto", "max_evals": 500, "equality_tolerance": 0.01}
+    result = minimize(lambda x: x @ x, constraints=constraints, **keywords)
     assert (result.success, result.constr_violation) == (True, 0)
     np.testing.assert_allclose(result.x, 0.5, atol=0.02)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import numpy as np
 import pytest
 
 import jaxpso
@@ -33,3 +34,19 @@ def test_a_plain_number_fixes_a_parameter():
 def test_a_list_of_numbers_is_not_taken_for_fixed_ones(entry):
     with pytest.raises(TypeError, match=r"space\['k'\] is .*Real\(low, high\) or Choice"):
         jaxpso.Problem(sum, space={"k": entry, "r": Real(0, 1)})
+
+
+@pytest.mark.parametrize(
+    ("options", "is_ordered"),
+    [([1, 2.5, 4], True), (["a", "b"], False), ([None, 1, 2], False), ([(1,), (1, 2)], False)],
+)
+def test_only_numbers_are_ordered_by_default(options, is_ordered):
+    assert Choice(options) == Choice(options, ordered=is_ordered)
+    assert Choice(options) != Choice(options, ordered=not is_ordered)
+
+
+def test_equal_options_of_one_type_count_once():
+    listed = ["a", 1, "a", 1.0, True, [1, 2], [1, 2], 1, {"k": 0}, {"k": 0}]
+    assert repr(Choice(listed).options) == repr(("a", 1, 1.0, True, [1, 2], {"k": 0}))
+    first, other = np.zeros(2000), np.eye(2000)[1000]  # they print alike
+    assert len(Choice([first, first.copy(), other]).options) == 2

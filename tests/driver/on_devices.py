@@ -123,7 +123,7 @@ def under_set_mesh():
         while not search.done:
             search.tell(jnp.sum(search.ask() ** 2, axis=1))
         assert jnp.allclose(search.result().fun, np.asarray(expected.best_f)[0])
-        assert jaxpso.minimize(lambda x: x @ x, [(-1, 1)], variant="pso", max_evals=80).success
+        assert jaxpso.minimize(lambda x: x @ x, [(-1, 1)], variant="pso", max_evals=80).fun < 0.01
         state = jaxpso.pso().step(jaxpso.pso().init(key, SPHERE), SPHERE)
         assert state.n_evals == 80
 

@@ -58,13 +58,36 @@ def test_closures_integers_and_second_derivatives():
 
 def test_a_failed_run_does_not_spoil_the_gradient():
     def least(t):
-        problem = jaxpso.Problem(lambda x: t * jnp.sqrt(x[0]), -1, 1, 1)
+        # NaN to the left of 0, and to the right a plateau, on which every point is a minimum.
+        problem = jaxpso.Problem(lambda x: t * jnp.sqrt(jnp.sign(x[0])), -1, 1, 1)
         result = jaxpso.run(jaxpso.pso(n_particles=1), problem, 0, 8, max_evals=1)
         return result.fun, result
 
     slope, result = jax.grad(least, has_aux=True)(2.0)
     assert np.isinf(result.best_f).any()
     assert slope == pytest.approx(float(result.fun) / 2)
+
+
+def wavy(x, centre):
+    return jnp.sum((x - centre) ** 2) + 0.5 * jnp.sum(1 - jnp.cos(4 * A @ x / 3))
+
+
+@pytest.mark.parametrize(("variant", "budget", "most_nan"), [("pso", 1200, 63), ("auto", 150, 2)])
+def test_short_of_a_minimum_a_derivative_is_nan_and_never_wrong(variant, budget, most_nan):
+    def answer(centre):
+        box = {"lower": -4, "upper": 4, "dim": 2, "args": (centre,)}
+        result = jaxpso.run(variant, wavy, 0, 1, max_evals=budget, **box)
+        return jnp.append(result.x, result.fun), result.x
+
+    def at_its_minimum(x, centre):
+        x = jax.lax.fori_loop(0, 2000, lambda _, x: x - 0.03 * jax.grad(wavy)(x, centre), x)
+        return jnp.vstack([2 * jnp.linalg.inv(jax.hessian(wavy)(x, centre)), 2 * (centre - x)])
+
+    centres = np.random.default_rng(0).normal(size=(64, 2))
+    found, x = jax.jit(jax.vmap(jax.jacfwd(answer, has_aux=True)))(centres)
+    errors = np.abs(found - jax.vmap(at_its_minimum)(x, centres))
+    assert np.nanmax(errors) < 0.03
+    assert np.isnan(errors).any(axis=(1, 2)).sum() <= most_nan
 
 
 @pytest.mark.parametrize(
@@ -153,12 +176,16 @@ def test_a_run_on_a_plateau_is_nan_and_spoils_no_other():
         def f(x, t):
             return jnp.minimum(jnp.sum((x - t) ** 2), 1.0)
 
-        return jaxpso.run("pso", f, 0, 16, max_evals=4000, lower=-100, upper=100, dim=2, args=(t,))
+        return jaxpso.run(
+            "pso", f, 0, 16, max_evals=12_000, lower=-100, upper=100, dim=2, args=(t,)
+        )
 
-    found = np.asarray(points(2.0).best_f < 1)
-    assert 0 < found.sum() < 16
+    best_f = np.asarray(points(2.0).best_f)
+    found, is_on_the_way = best_f < 1e-4, (best_f >= 1e-4) & (best_f < 1)
+    assert found.any() and (best_f == 1).any()
     for slopes in both_modes(lambda t: points(t).best_x[:, 0], 2.0):
-        np.testing.assert_allclose(slopes, np.where(found, 1, np.nan))
+        is_right = found | (is_on_the_way & ~np.isnan(slopes))
+        np.testing.assert_allclose(slopes, np.where(is_right, 1, np.nan))
 
 
 def by_odeint(rate):

@@ -56,9 +56,8 @@ def bump(x):
 )
 def test_values_that_it_cannot_tell_apart_are_searched_in_float64(f):
     assert abs(run(from_python(f)).x[0] - 0.3) < 0.1
-    with doubles.fixed("float32"), pytest.warns(UserWarning, match=REMEDY) as caught:
+    with doubles.fixed("float32"), pytest.raises(ValueError, match=REMEDY):
         run(from_python(f))
-    assert [each.filename for each in caught] == [__file__]
 
 
 def test_so_are_those_that_are_told(tmp_path):
@@ -160,8 +159,8 @@ def test_what_was_stored_in_float32_goes_on_in_it(tmp_path):
     assert Search.load(tmp_path / "search").result().best_f.dtype == np.float32
 
 
-def test_under_jit_such_values_get_a_warning():
-    with pytest.warns(UserWarning, match=REMEDY):
+def test_under_jit_such_values_are_refused():
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=REMEDY):
         jax.block_until_ready(jax.jit(lambda: run(from_python(lambda x: 1e9 + bump(x))).fun)())
 
 
@@ -190,9 +189,10 @@ def test_nor_does_a_constraint_that_is_far_from_binding():
 @pytest.mark.parametrize("scale", [1e-60, 1e60])
 @pytest.mark.usefixtures("never_raised")
 def test_no_violation_is_rounded_to_feasible(scale):
-    with pytest.warns(UserWarning, match=f"constraints.*{REMEDY}"):
-        result = run(from_python(np.sum), constraints=from_python(lambda x: scale * (0.5 - x)))
-    assert result.violation == 0 and 0.5 <= result.x[0] < 0.51
+    with pytest.raises(ValueError, match=f"constraints.*{REMEDY}") as caught:
+        run(from_python(np.sum), constraints=from_python(lambda x: scale * (0.5 - x)))
+    so_far = caught.value.result
+    assert so_far.violation == 0 and 0.5 <= so_far.x[0] < 0.6
 
 
 @pytest.mark.parametrize("ends", [(1_700_000_010, 1_700_000_060), (1e-50, 1e-48), (1, 1 + 1e-5)])
@@ -292,3 +292,24 @@ def test_a_problem_that_was_made_in_float64_is_checked_when_it_runs():
 def test_data_and_targets_that_it_cannot_hold(keywords):
     with pytest.raises(ValueError, match=REMEDY):
         run(lambda x, data: jnp.sum(x), max_evals=40, **keywords)
+
+
+@pytest.mark.parametrize(
+    "times", [1.7e9 + np.arange(0.0, 300, 5), 1_700_000_000_000 + np.arange(0, 300, 5)]
+)
+def test_data_that_a_jax_function_closes_over_are_checked(times):
+    with pytest.raises(ValueError, match=f"cannot hold times in <lambda>.*{REMEDY}"):
+        run(lambda x: jnp.mean((x[0] - (x[0] * 0 + times) / 1e3) ** 2))
+    shifted_in_numpy = run(lambda x: jnp.mean((x[0] - (times - times[0]) / 1e3) ** 2))
+    assert shifted_in_numpy.x[0] == pytest.approx(0.1475, abs=1e-2)
+
+
+def test_minimize_and_curve_fit_keep_the_numbers_of_a_fixed_key():
+    def drawn():
+        return jax.random.normal(jax.random.key(0), (2,))
+
+    found = jaxpso.minimize(lambda x: jnp.sum((x - drawn()) ** 2), [(-5, 5)] * 2, max_evals=200)
+    np.testing.assert_allclose(found.x, drawn(), atol=1e-2)
+    y = 3 * np.asarray(drawn()) + [1e-3, -1e-3]
+    (slope,), _ = jaxpso.curve_fit(lambda _, a: a * drawn(), [0, 1], y, bounds=(-9, 9))
+    assert slope == pytest.approx(3, abs=1e-2)

@@ -263,7 +263,8 @@ def test_a_checkpoint_goes_on_after_exceptions_and_repeats_no_evaluation(tmp_pat
         return x.sum()
 
     def solve(folder):
-        return jaxpso.run("swpso", from_python(f), 0, 1, max_evals=500, checkpoint=folder, **BOX)
+        keywords = {"max_evals": 500, "version": "1"}  # which spares the calls that check f
+        return jaxpso.run("swpso", from_python(f), 0, 1, checkpoint=folder, **BOX, **keywords)
 
     while failures:
         with pytest.raises(OSError) as caught:
@@ -310,7 +311,7 @@ def test_a_forked_child_is_told_to_use_spawn(use):
     script = f"""
 import multiprocessing, jaxpso, pytest
 def job():
-    return jaxpso.minimize(sum, [(0, 1)], variant="pso", max_evals=40).success
+    return jaxpso.minimize(sum, [(0, 1)], variant="pso", max_evals=40).nfev == 40
 with multiprocessing.get_context("fork").Pool(1) as pool:
     assert pool.apply_async(job).get(100)  # JAX had not started
 {use}

@@ -237,8 +237,8 @@ def test_other_files_are_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=r"not a whole file from Search\.save"):
             Search.load(path)
-    np.savez(path, jaxpso=json.dumps({"format": 5}))
-    with pytest.raises(ValueError, match="format version 5"):
+    np.savez(path, jaxpso=json.dumps({"format": 6}))
+    with pytest.raises(ValueError, match="format version 6"):
         Search.load(path)
 
 

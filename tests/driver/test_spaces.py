@@ -16,7 +16,7 @@ from tests.helpers import KINDS
 SPACE = {
     "rate": Real(1e-6, 1e2, log=True),
     "depth": Integer(1, 5),
-    "kind": Choice(["flat", None, (3, 4)]),
+    "kind": Choice(["flat", None, (3, 4)], ordered=True),
 }
 GRID = {"a": Integer(0, 5), "b": Choice(list("uvwxyz"))}
 
@@ -185,7 +185,7 @@ def test_a_checkpoint_remembers_the_points(tmp_path):
     f, space = OnGrid(), GRID | {"a": Integer(-50, 50)}
     for budget in (60, 120):
         jaxpso.run("pso", from_python(f), 0, 1, space=space, max_evals=budget, checkpoint=tmp_path)
-    assert len(set(f.seen)) == len(f.seen) == 120
+    assert len(set(f.seen)) == len(f.seen) - 3 == 120  # three check the stored values
     with pytest.raises(ValueError, match="space was"):
         other = space | {"b": Choice(list("zyxwvu"))}
         jaxpso.run("pso", from_python(f), 0, 1, space=other, max_evals=120, checkpoint=tmp_path)

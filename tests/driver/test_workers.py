@@ -1,11 +1,13 @@
 """Workers behave like the calling thread, whether they are threads, processes or Dask's."""
 
+import contextlib
 import importlib
 import itertools
 import multiprocessing
 import os
 import pickle
 import random
+import subprocess
 import sys
 import tempfile
 import threading
@@ -17,6 +19,7 @@ from pathlib import Path
 
 import cloudpickle
 import numpy as np
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 
@@ -25,12 +28,28 @@ from jaxpso import Status, from_python
 from jaxpso._evaluate.failure import Failure
 
 MODEL = """
-import os, pathlib
+import os, pathlib, time, types, uuid
 import numpy as np
 SHIFT = 0
 NOISE = np.random.default_rng(0)
 def cost(x):
     return {code} + SHIFT + float(os.environ["OFFSET"]) + float(pathlib.Path("input").read_text())
+SCRATCH = types.SimpleNamespace(name=uuid.uuid4().hex)
+class Plant:
+    gain = 0
+    def __call__(self, x, settings, folder):
+        pathlib.Path(folder, str(os.getpid())).write_text(SCRATCH.name)
+        while len(os.listdir(folder)) < 2:  # so that both workers get a call
+            time.sleep(0.01)
+        return SHIFT + settings.SET_LATER + self.gain + 4000
+def grows_and_crashes(x, log):
+    with log.open("a") as file:
+        print(os.getpid(), file=file)
+    count = len(log.read_text().split())
+    if count == 2:
+        np.table = np.ones(350_000_000 // 8)
+        time.sleep(1.1)  # loky looks at a worker's memory once a second
+    return os._exit(1) if count == 4 else 0.0
 def noisy(x, folder):
     pathlib.Path(folder, repr(NOISE.normal())).touch()
     return 0.0
@@ -77,9 +96,55 @@ def test_processes_have_the_folder_environment_and_modules_of_this_call(
         monkeypatch.chdir(folder)
         monkeypatch.setenv("OFFSET", str(10 * case))
         assert run(f).fun == 111 * case
-    model.SHIFT = 5
-    with pytest.warns(UserWarning, match=r"another value .* for model in <lambda>\.SHIFT|SHIFT in"):
+
+
+def test_processes_have_the_callers_globals_and_code(model, tmp_path):
+    model.SHIFT, model.SET_LATER, model.Plant.gain = 1, 20, 300
+    (tmp_path / "worker_model.py").write_text(MODEL.format(code=7).replace("4000", "0"))
+    (folder := tmp_path / "calls").mkdir()
+    f = from_python(model.Plant(), workers=2, processes=True)
+    assert set(run(f, args=(model, folder)).trials["f"]) == {4321}
+    scratch_folders = {path.read_text() for path in folder.iterdir()}
+    assert len(scratch_folders) == 2 and model.SCRATCH.name not in scratch_folders
+    assert not any(psutil.pid_exists(int(path.name)) for path in folder.iterdir())
+
+
+def test_a_global_that_cannot_be_sent_is_refused(model):
+    model.SHIFT = threading.Lock()
+    f = from_python(model.cost, workers=1, processes=True, on_error="nan")
+    with pytest.raises(RuntimeError, match=r"another worker_model\.SHIFT.*processes=False"):
         run(f)
+
+
+def test_a_worker_may_grow_and_none_outlives_a_call_with_a_crash(model, tmp_path):
+    f = from_python(model.grows_and_crashes, workers=1, processes=True, on_error="nan")
+    with pytest.warns(UserWarning, match="1 of the calls failed"):
+        run(f, args=tmp_path / "ids")
+    ids = list(map(int, (tmp_path / "ids").read_text().split()))
+    assert len(set(ids[:4])) == 1 and len(set(ids)) == 2
+    assert not any(map(psutil.pid_exists, ids))
+
+
+KILLED = """
+import ctypes, os, sys, jaxpso
+def simulate(x):
+    print(os.getpid(), flush=True)
+    ctypes.PyDLL(None).sleep(100)  # it holds Python's lock, as a compiled solver may
+f = jaxpso.from_python(simulate, workers=1, processes=True)
+jaxpso.run("pso", f, 0, 1, lower=0, upper=1, dim=2, max_evals=40)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs process groups")
+def test_a_worker_ends_with_its_killed_caller():
+    with subprocess.Popen([sys.executable, "-c", KILLED], stdout=subprocess.PIPE) as caller:
+        worker = psutil.Process(int(caller.stdout.readline()))
+        caller.kill()
+    deadline = time.monotonic() + 30
+    with contextlib.suppress(psutil.NoSuchProcess):
+        while worker.status() != psutil.STATUS_ZOMBIE:
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
 
 
 def test_each_process_draws_its_own_noise_from_a_modules_generator(model, tmp_path):
@@ -95,8 +160,8 @@ def test_copies_of_a_generator_give_new_noise_that_its_seed_repeats(make, tmp_pa
 
         def f(x):
             with path.open("a") as file:
-                print(generator.random(), file=file)
-            return 0.0
+                print(drawn := generator.random(), file=file)
+            return drawn
 
         run(from_python(f, workers=copying_map), 36, integrality=True, **keywords)
         return path.read_text().split()
@@ -104,8 +169,34 @@ def test_copies_of_a_generator_give_new_noise_that_its_seed_repeats(make, tmp_pa
     first = draws(0, noisy=True)
     assert len(set(first)) == 36
     assert first == draws(0, noisy=True) != draws(1, noisy=True)
-    with pytest.warns(UserWarning, match="random generator.*noisy=True"):
-        assert len(set(draws(0))) == 1
+    with pytest.raises(ValueError, match=r"all would draw the same.*noisy=True"):
+        draws(0)
+
+
+class Counting:
+    """It counts its calls, and its noise has that count for a seed."""
+
+    count = 0
+
+    def __init__(self, noise, seconds=0):
+        self.noise, self.seconds = noise, seconds
+
+    def __call__(self, x):
+        self.count += 1
+        time.sleep(self.seconds * (x[0] == 0))
+        return x @ x + self.noise * np.random.default_rng(self.count).normal()
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_noise_from_a_counter_is_refused_but_a_counter_is_not(noisy):
+    with pytest.raises(ValueError, match="all would draw the same"):
+        run(from_python(Counting(noise=1), workers=copying_map), noisy=noisy)
+    assert run(from_python(Counting(noise=0), workers=copying_map), noisy=noisy).n_evals == 12
+
+
+def test_the_check_for_frozen_noise_is_no_part_of_a_timeout():
+    f = from_python(Counting(noise=0, seconds=1.1), workers=copying_map, timeout=2)
+    assert run(f, x0=[0, 0]).fun == 0
 
 
 def test_a_generator_that_is_only_held_gives_no_warning():

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize
 
@@ -163,3 +164,68 @@ def test_the_checkpoint_of_a_finished_fit_is_only_read(tmp_path):
     assert (first.result.n_evals < 2000).all()
     np.testing.assert_array_equal(again.result.n_evals, first.result.n_evals)
     np.testing.assert_array_equal(again.result.status, first.result.status)
+
+
+TABLE = pd.DataFrame(
+    {"x": X, "y": LINE, "site": "north", "day": pd.date_range("2026-01-01", periods=15)},
+    index=np.arange(15)[::-1],
+)
+DAY = np.timedelta64(1, "D")
+STEP = X[1]
+AS_GIVEN = {
+    "column in JAX": (TABLE.x, lambda x: jnp.abs(x)),
+    "table in JAX": (TABLE, lambda table: jnp.abs(table["x"]) + 0 * jnp.abs(table.x)),
+    "table": (TABLE, lambda table: table.eval("x")),
+    "column of dates": (TABLE.day, lambda day: (day - day.min()).dt.days * STEP),
+    "array of dates": (TABLE.day.to_numpy(), lambda day: (day - day[0]) / DAY * STEP),
+    "list of dates": (list(TABLE.day.dt.date), lambda day: [(a - day[0]).days * STEP for a in day]),
+}
+
+
+@pytest.mark.parametrize("kind", AS_GIVEN)
+def test_columns_and_dates_reach_the_model_also_with_gaps(kind):
+    xdata, as_numbers = AS_GIVEN[kind]
+
+    def model(data, slope, level):
+        x = as_numbers(data)
+        return line(np.array(x) if isinstance(x, list) else x, slope, level)
+
+    ydata = TABLE.y.mask(IS_GAP)
+    found = jaxpso.curve_fit(model, xdata, ydata, bounds=(0, 9), nan_policy="omit", n_runs=2)
+    expected = optimize.curve_fit(line, X[~IS_GAP], LINE[~IS_GAP])
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-4)
+
+
+def test_a_jax_function_takes_columns_in_args():
+    fit = jaxpso.least_squares(lambda p, x, y: p[0] * x + 2 - y, args=(TABLE.x, TABLE.y), **BOX)
+    assert fit.x[0] == pytest.approx(X @ (LINE - 2) / (X @ X))
+
+
+def test_columns_whose_rows_are_in_different_orders_are_refused():
+    with pytest.raises(ValueError, match="same index in different orders"):
+        jaxpso.curve_fit(line, TABLE.x, TABLE.y.sort_index(), bounds=(0, 9))
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (lambda x, a, b: (a + b) * x + 2, "The data do not determine x[0], x[1]"),
+        (lambda x, a, b: a * x + np.round(b), "the residuals do not change with x[1]"),
+        (
+            lambda x, a, b: a * x + b + np.random.default_rng().normal(0, 0.1, 15),
+            "different values",
+        ),
+    ],
+)
+def test_a_message_blames_the_data_only_when_they_are_the_cause(model, message):
+    with pytest.warns(optimize.OptimizeWarning) as caught:
+        *_, ier = jaxpso.curve_fit(model, X, LINE, bounds=(0, 9), n_runs=2, full_output=True)
+    (said,) = (str(each.message) for each in caught)
+    assert message in said and ("The data" in said) == ("The data" in message)
+    assert ier == (5 if message == "different values" else 1)
+
+
+def test_a_fit_that_runs_out_of_time_is_not_found():
+    with pytest.raises(RuntimeError, match="Optimal parameters not found"):
+        jaxpso.curve_fit(line, X, LINE, bounds=(0, 9), max_seconds=0)

@@ -121,7 +121,8 @@ def test_a_combination_that_the_data_do_not_determine(form, noise, precision):
     f = in_form(form, lambda x, xp: decay(T, x[0] * x[3], x[1], x[2], xp) - y)
     fit = fit_of(f, lower=[0, 0, -3, 0, 0], upper=[10, 5, 3, 10, 1], max_evals=400)
     assert fit.undetermined.tolist() == np.isinf(fit.stderr).tolist() == [1, 0, 0, 1, 1]
-    assert "do not determine x[0], x[3], x[4]" in str(fit) and not fit.alternatives
+    assert "The data do not determine x[0], x[3]:" in str(fit) and not fit.alternatives
+    assert "the residuals do not change with x[4]" in str(fit)
     if noise:
         wanted = np.sqrt(np.diag(by_scipy()[1]) * 27 / 25)
         np.testing.assert_allclose(fit.stderr[1:3], wanted[1:], rtol=1e-2)

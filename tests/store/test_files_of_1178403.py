@@ -38,7 +38,7 @@ def test_unfinished_checkpoints_go_on(name, tmp_path):
     np.testing.assert_allclose(resumed.history.best_f[:, 0], unbroken.history.best_f[:, 0], 1e-12)
     np.testing.assert_allclose(resumed.fun, LEAST[name], atol=0.02)
     if name == "python":  # the file holds 27 calls, some of them in its journal
-        assert len(calls) == resumed.n_evals.sum() - 27 == 1173
+        assert len(calls) - 1 == resumed.n_evals.sum() - 27 == 1173  # one checks its best point
     if name == "discrete":  # its space has 120 points
         assert resumed.n_evals.tolist() == unbroken.n_evals.tolist()
         assert len(calls) <= 120 - 27

@@ -65,7 +65,7 @@ def test_an_unfinished_auto_spends_only_what_was_left(tmp_path):
     with calls_of(write.python_bowl) as calls:
         write.solve("python", checkpoint=folder)
     # The file holds two generations of six particles in each of two runs.
-    assert len(calls) == 2 * (600 - 12)
+    assert len(calls) == 2 * (600 - 12) + 1  # one checks its best point
 
 
 def test_a_larger_study_does_not_mix_revisions_of_auto(tmp_path):

@@ -1,5 +1,7 @@
 """Stored runs belong to one question, and stay valid when the software around it changes."""
 
+import argparse
+import collections
 import dataclasses
 import functools
 import importlib
@@ -15,7 +17,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
-from scipy import interpolate, sparse
+from scipy import interpolate, sparse, stats
 
 import jaxpso
 from jaxpso import Problem, Search, from_python
@@ -68,6 +70,12 @@ def boxed(f, *args, **keywords):
     return Problem(f, -30, 30, 2, args, **keywords)
 
 
+def refusal_of(solve):
+    with pytest.raises(ValueError, match="another call") as caught:
+        solve()
+    return str(caught.value)
+
+
 @pytest.mark.parametrize("wrap", [from_python, lambda f: f], ids=["python", "jax"])
 @pytest.mark.parametrize("edit", [name for name in FIRST if name not in ("unused", "power")])
 def test_an_edit_to_anything_that_f_reaches_shows(wrap, edit):
@@ -75,7 +83,7 @@ def test_an_edit_to_anything_that_f_reaches_shows(wrap, edit):
         boxed(wrap(names["f"])) for names in (cell(), cell(**{edit: "-" if edit == "sign" else 2}))
     )
     assert verdict(old, new).difference
-    assert verdict(old, boxed(wrap(cell(unused=5)["f"])))[:2] == (None, ())
+    assert verdict(old, boxed(wrap(cell(unused=5)["f"]))).difference is None
 
 
 class Simulator:
@@ -109,15 +117,23 @@ class Slotted:
         lambda c: np.ma.array([1, 2], mask=[c > 2, False]),
         lambda c: jax.jit(lambda x: x * c),
         lambda c: jax.random.key(int(c)),
-        lambda c: np.random.default_rng(int(c)),
         lambda c: Path(f"data{c}"),
         lambda c: jaxpso.functions.shifted(jaxpso.functions.sphere(2), int(c)),
+        lambda c: argparse.Namespace(rate=c),
+        lambda c: collections.namedtuple("Settings", "rate")(c),
+        lambda c: stats.norm(c),
     ],
 )
 def test_whatever_holds_a_number_is_looked_into(holder):
     one, again, other = (boxed(from_python(np.dot), holder(c)) for c in (1.0, 1.0, 3.0))
-    assert verdict(one, again)[:2] == (None, ())
+    assert verdict(one, again).difference is None
     assert verdict(one, other).difference
+
+
+def test_the_state_of_a_generator_does_not_count():
+    """A noisy function seldom has the same one again, and its mean does not depend on it."""
+    old, new = (boxed(from_python(np.dot), np.random.default_rng(), noisy=True) for _ in range(2))
+    assert verdict(old, new).difference is None
 
 
 def test_the_users_modules_count_however_they_are_imported(tmp_path, monkeypatch):
@@ -162,7 +178,7 @@ def test_a_checkpoint_refuses_another_objective_also_after_an_upgrade(tmp_path, 
     for stored in (manifest, {"format": 1, "settings": manifest["settings"]}):
         (tmp_path / "jaxpso.json").write_text(json.dumps(stored))
         assert solve(boxed(well(-1.0)), tmp_path).fun == first.fun
-        with pytest.raises(ValueError, match=r"c in <lambda> has changed|f at its best point was"):
+        with pytest.raises(ValueError, match="f at its best point was"):
             solve(boxed(well(-3.0)), tmp_path)
 
 
@@ -176,30 +192,34 @@ def test_what_other_versions_of_python_and_jax_stored_is_not_stale(name, tmp_pat
         upgraded.CALLS[name](folder, centre=0.5)
 
 
-def test_state_that_the_function_itself_changes_does_not_count(tmp_path):
+@pytest.mark.parametrize("noisy", [False, True])
+def test_state_that_the_function_itself_changes_does_not_count(noisy, tmp_path):
     simulator = Simulator(1.0)
+
+    def again(budget):
+        return solve(boxed(from_python(simulator), noisy=noisy), tmp_path, max_evals=budget)
+
     for budget in (40, 80, 80):
-        solve(boxed(from_python(simulator)), tmp_path, max_evals=budget)
-    assert simulator.calls == 80
+        again(budget)
+    assert simulator.calls == 80 + (0 if noisy else 2 * 3)  # each way back in checks three points
     simulator.c = 2.0
-    with pytest.raises(ValueError, match=r"f\.c has changed"):
-        solve(boxed(from_python(simulator)), tmp_path, max_evals=80)
+    assert ("f.c has changed" if noisy else "f at its best point") in refusal_of(lambda: again(80))
 
 
-def test_what_cannot_be_inspected_is_named_and_a_version_settles_it(tmp_path):
+def test_what_cannot_be_inspected_is_checked_by_value_and_a_version_overrules_that(tmp_path):
     lock = threading.Lock()
 
-    def problem(c, **keywords):
-        return boxed(from_python(lambda x: lock.locked() + x[0] * c), **keywords)
+    def again(**keywords):
+        f = from_python(lambda x: lock.locked() + x[0])
+        return solve(boxed(f, **keywords), tmp_path, max_evals=40)
 
-    solve(problem(1), tmp_path, max_evals=40)
-    with pytest.warns(UserWarning, match="cannot tell .*: lock in <lambda>") as caught:
-        solve(problem(1), tmp_path, max_evals=40)
-    assert caught[0].filename == __file__
-    version = str(caught[0].message).split("version=")[1].strip("'")
-    solve(problem(1.0, version=version), tmp_path, max_evals=40)
+    first = again()
+    assert again().fun == first.fun
+    with lock:
+        version = refusal_of(again).split("version=")[1].strip("'")
+        assert again(version=version).fun == first.fun
     with pytest.raises(ValueError, match=f"version was '{version}', but is now '2'"):
-        solve(problem(1, version=2), tmp_path, max_evals=40)
+        again(version=2)
 
 
 def test_a_version_does_not_vouch_for_data():
@@ -217,7 +237,7 @@ def test_a_version_does_not_vouch_for_data():
 )
 def test_a_variant_with_code_of_yours_is_what_it_traces_to(variant):
     sphere = jaxpso.functions.sphere(2)
-    assert verdict(sphere, sphere, (variant(1.0), variant(1.0)))[:2] == (None, ())
+    assert verdict(sphere, sphere, (variant(1.0), variant(1.0))).difference is None
     assert verdict(sphere, sphere, (variant(1.0), variant(0.5))).difference
 
 
@@ -237,3 +257,15 @@ def test_a_saved_search_knows_its_constraints(tmp_path):
     assert not Search.load(tmp_path / "search", constraints=below(0.5)).done
     with pytest.raises(ValueError, match="made with other code"):
         Search.load(tmp_path / "search", constraints=below(0.6))
+
+
+def test_a_saved_search_calls_its_constraints_again(tmp_path):
+    (limit := tmp_path / "limit").write_text("0.5")
+    below = from_python(lambda x: x[0] - float(limit.read_text()))
+    search = Search("pso", 0, lower=[0, 0], upper=1, constraints=below)
+    search.tell(search.ask().sum(axis=1))
+    search.save(tmp_path / "search")
+    assert Search.load(tmp_path / "search", constraints=below).result().n_evals == 40
+    limit.write_text("0.6")
+    with pytest.raises(ValueError, match="a constraint at a stored point was"):
+        Search.load(tmp_path / "search", constraints=below)

@@ -1,10 +1,11 @@
 """On every way back in, `fun` is the present f at `x`, or else the stored work is refused."""
 
-import json
+import os
 import re
 import shutil
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -52,16 +53,7 @@ def test_a_function_that_writes_into_its_data(kind, tmp_path):
     with pytest.raises(ValueError, match="f at its best point was"):
         fit(make(-0.7))
     misfit(np.ones(2), data)
-    with pytest.warns(UserWarning, match="cannot tell"):
-        assert fit(data).fun == first.fun
-
-    # Earlier releases left such data out of their record.
-    manifest = json.loads((tmp_path / "jaxpso.json").read_text())
-    for path in manifest["identity"].pop("written")["problem"]:
-        del manifest["identity"]["parts"]["problem"][path]
-    (tmp_path / "jaxpso.json").write_text(json.dumps(manifest))
-    with pytest.raises(ValueError, match="f at its best point was"):
-        fit(make(-0.7))
+    assert fit(data).fun == first.fun
 
 
 class Model:
@@ -92,10 +84,9 @@ def with_one_more(label):
 
 
 @pytest.mark.parametrize("make", [Simulator, labelled, with_one_more])
-def test_an_attribute_that_no_code_reads_is_only_a_doubt(make, tmp_path):
+def test_a_change_that_leaves_the_values_alone_does_not_count(make, tmp_path):
     first = run(from_python(make("monday")), checkpoint=tmp_path, max_evals=40)
-    with pytest.warns(UserWarning, match="cannot tell"):
-        assert run(from_python(make("tuesday")), checkpoint=tmp_path, max_evals=40).fun == first.fun
+    assert run(from_python(make("tuesday")), checkpoint=tmp_path, max_evals=40).fun == first.fun
 
 
 @pytest.mark.parametrize(
@@ -105,13 +96,90 @@ def test_an_attribute_that_no_code_reads_is_only_a_doubt(make, tmp_path):
         lambda c: lambda x, model=Model(rate=c): 0 * sum(vars(model).values()),  # noqa: B008
     ],
 )
-def test_one_that_may_be_read_is_refused_with_the_way_on(make, tmp_path):
-    first = run(from_python(make(0.5)), checkpoint=tmp_path, max_evals=40)
+def test_any_change_of_a_noisy_function_is_refused_with_the_way_on(make, tmp_path):
+    stored = {"checkpoint": tmp_path, "max_evals": 40, "noisy": True}
+    first = run(from_python(make(0.5)), **stored)
     with pytest.raises(ValueError, match="has changed") as caught:
-        run(from_python(make(0.6)), checkpoint=tmp_path, max_evals=40)
+        run(from_python(make(0.6)), **stored)
     (version,) = re.findall(r"version='(\w+)'", str(caught.value))
-    again = run(from_python(make(0.6)), checkpoint=tmp_path, max_evals=40, version=version)
-    assert again.fun == first.fun
+    assert run(from_python(make(0.6)), **stored, version=version).fun == first.fun
+
+
+def setting():
+    return float(os.environ["SETTING"])
+
+
+UNSEEN_CHANGES = {
+    "value": ({"f": lambda x: x @ x + setting()}, "f at its best point"),
+    "scale of an f that is 0 there": ({"f": lambda x: x @ x * setting()}, "f at a stored point"),
+    "loosened constraint": (
+        {"f": lambda x: x @ x, "constraints": lambda x: x[0] - setting()},
+        "a constraint at a stored point",
+    ),
+    "value with jitter": (
+        {"f": lambda x: (x @ x + setting()) * np.random.default_rng().normal(1, 1e-10)},
+        "f at its best point",
+    ),
+}
+
+
+@pytest.mark.parametrize("change", UNSEEN_CHANGES)
+def test_a_change_outside_the_code_shows_in_the_values(change, tmp_path, monkeypatch):
+    functions, message = UNSEEN_CHANGES[change]
+    keywords = {name: from_python(function) for name, function in functions.items()}
+    keywords |= {"checkpoint": tmp_path, "max_evals": 40, "x0": [0, 0]}
+    monkeypatch.setenv("SETTING", "0.5")
+    assert run(**keywords).fun == pytest.approx(run(**keywords).fun, rel=1e-8)
+    monkeypatch.setenv("SETTING", "0.75")
+    with pytest.raises(ValueError, match=message):
+        run(**keywords)
+
+
+def test_a_change_behind_a_callback_shows(tmp_path, monkeypatch):
+    def f(x):
+        return x @ x + jax.pure_callback(lambda: np.float64(setting()), x[0])
+
+    monkeypatch.setenv("SETTING", "1")
+    assert run(f, checkpoint=tmp_path, max_evals=40).fun > 1
+    monkeypatch.setenv("SETTING", "2")
+    with pytest.raises(ValueError, match="another call"):
+        run(f, checkpoint=tmp_path, max_evals=40)
+
+
+def test_noise_that_was_not_declared_does_not_cost_the_checkpoint(tmp_path):
+    def make(centre):
+        return from_python(lambda x: (x[0] - centre) ** 2 + np.random.default_rng().normal())
+
+    run(make(0.5), checkpoint=tmp_path, max_evals=40)
+    assert run(make(0.5), checkpoint=tmp_path, max_evals=80).n_evals == 80
+    with pytest.raises(ValueError, match="another call"):
+        run(make(0.6), checkpoint=tmp_path, max_evals=80)
+
+
+def priced(dim):
+    space = {
+        "size": Real(0.1, 10, log=True),
+        "kind": Choice(["a", "b"]),
+        "count": Choice([4, 8]),
+        "order": jaxpso.Permutation(3),
+    }
+
+    def cost(point):
+        own = point["size"] + point["count"] + point["order"][0] + (point["kind"] == "a")
+        return own + setting()
+
+    return jaxpso.Problem(from_python(cost), space=space)
+
+
+def test_a_study_checks_a_cell_with_a_space_by_value(tmp_path, monkeypatch):
+    functions = [f"{__name__}:priced"]
+    spec = {"variants": ["pso"], "functions": functions, "dims": [6], "runs": 2, "max_evals": 80}
+    monkeypatch.setenv("SETTING", "0")
+    first = jaxpso.study.run(spec, tmp_path)["best_f"]
+    assert jaxpso.study.run(spec, tmp_path)["best_f"].equals(first)
+    assert not list(tmp_path.glob("cells/*.old"))
+    monkeypatch.setenv("SETTING", "100")
+    np.testing.assert_allclose(jaxpso.study.run(spec, tmp_path)["best_f"], first + 100)
 
 
 def misfit(x, data):
@@ -173,5 +241,5 @@ def test_a_checkpoint_of_format_2_goes_on(tmp_path):
     folder = shutil.copytree(Path(format_2.__file__).with_name("checkpoint"), tmp_path / "runs")
     format_2.CALLS.clear()
     resumed = format_2.solve(folder)
-    assert len(format_2.CALLS) == resumed.n_evals.sum() - format_2.STORED_CALLS
+    assert len(format_2.CALLS) == resumed.n_evals.sum() - format_2.STORED_CALLS + 1  # the check
     assert list(resumed.x) == ["width", "depth"]

@@ -57,6 +57,6 @@ def test_other_files_are_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=r"not a whole file from Result\.save"):
             Result.load(path)
-    np.savez(path, jaxpso=json.dumps({"format": 6}))
-    with pytest.raises(ValueError, match="format version 6"):
+    np.savez(path, jaxpso=json.dumps({"format": 7}))
+    with pytest.raises(ValueError, match="format version 7"):
         Result.load(path)

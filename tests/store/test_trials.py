@@ -12,6 +12,7 @@ import pytest
 
 import jaxpso
 from jaxpso import from_python
+from jaxpso._util import memory
 from jaxpso.store import trials
 
 BOX = {"lower": -1, "upper": 1, "dim": 2}
@@ -87,10 +88,30 @@ def test_they_survive_a_save_a_pickle_a_resume_and_a_checkpoint(tmp_path):
     assert len(longer) == 800 - 1 and longer[:160].equals(table(result))
 
 
-def test_the_oldest_are_dropped_beyond_the_limit(monkeypatch):
+def test_none_is_dropped_by_default(monkeypatch):
+    monkeypatch.setattr(trials, "MAX_BYTES", 5000)
+    for stop in ({}, {"target": -1}):  # with a stop, the table grows as it fills
+        result = jaxpso.run("pso", from_python(bowl), 0, 1, max_evals=1000, **BOX, **stop)
+        assert len(result.trials) == 1000
+
+
+def test_a_table_that_cannot_fit_is_refused_and_no_call_is_lost(monkeypatch):
+    calls = []
+    f = from_python(lambda x: calls.append(0) or 1.0)
+    wide = {"lower": -1, "upper": 1, "dim": 1000, "max_evals": 10**6}
+    monkeypatch.setattr(memory, "free_bytes", lambda device=None: 20e6)
+    with pytest.raises(MemoryError, match=r"the trials of 1,000,000 calls.*keep_trials=False"):
+        jaxpso.run("pso", f, 0, 1, **wide)
+    assert not calls
+    with pytest.raises(MemoryError, match="the trials of") as caught:
+        jaxpso.run("pso", f, 0, 1, target=0, **wide)
+    assert len(caught.value.result.trials) == len(calls) > 1000
+
+
+def test_without_keep_trials_the_oldest_are_dropped(monkeypatch):
     calls = []
     monkeypatch.setattr(trials, "MAX_BYTES", 5000)
-    f = from_python(lambda x: calls.append(bowl(x)) or calls[-1])
+    f = from_python(lambda x: calls.append(bowl(x)) or calls[-1], keep_trials=False)
     result = jaxpso.run("pso", f, 0, 1, max_evals=1000, **BOX)
     with pytest.warns(UserWarning, match=r"lacks the first 9\d\d calls"):
         kept = result.trials

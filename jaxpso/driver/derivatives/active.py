@@ -17,8 +17,9 @@ Function = Callable[[Array], Array]
 
 _STAGES = 12  # of the way to the walls, each four times as far as the last
 _LONGEST_STEP = 0.05  # in box widths, as are all the distances here
-_NEAR = 1e-3
-_KINK_STEPS = 11  # each a quarter of the last, down from _NEAR
+NEAR = 1e-3  # a point that is further from its minimum has no derivatives
+_STEPS_WITHIN = 11  # downhill, each four times as long as the last, up to NEAR
+_STEPS_BEYOND = 2
 
 
 class Active(NamedTuple):
@@ -28,7 +29,7 @@ class Active(NamedTuple):
     rows: Array  # the numbers of the nearest conditions
     holds: Array  # and which of them are active
     is_pressed: Array  # of those, all but the equalities that the free minimum meets
-    is_stationary: Array  # with conditions, whether the KKT conditions are met
+    is_stationary: Array  # whether the slopes show a minimum, or a KKT point, within NEAR
     kink: Array  # the step that crosses one, or else zeros
 
 
@@ -36,8 +37,10 @@ def in_box(f: Function, box: Box, x: Array, fixed: Array) -> Active:
     slope = jax.grad(f)
     low, high = _pressed(slope, box, x, fixed)
     free, none = ~(low | high | fixed), jnp.zeros(0, jnp.int32)
-    kink = _kink(slope, box, x, free)
-    return Active(low, high, free, none, none > 0, none > 0, jnp.ones((), bool), kink)
+    turns, kink = _look_downhill(slope, box, x, free)
+    to_wall = jnp.where(low, x - box.lower, jnp.where(high, box.upper - x, 0))
+    is_stationary = turns & (to_wall <= NEAR * box.width).all()
+    return Active(low, high, free, none, none > 0, none > 0, is_stationary, kink)
 
 
 def _pressed(slope: Function, box: Box, x: Array, fixed: Array) -> tuple[Array, Array]:
@@ -64,20 +67,25 @@ def _pressed(slope: Function, box: Box, x: Array, fixed: Array) -> tuple[Array, 
     return held & ~(first < 0), held & (first < 0)
 
 
-def _kink(slope: Function, box: Box, x: Array, free: Array) -> Array:
-    """Downhill from a kink the slope turns at once, and by as much as in a far longer step."""
+def _look_downhill(slope: Function, box: Box, x: Array, free: Array) -> tuple[Array, Array]:
+    """Whether the slope turns within `NEAR`, and the step that crosses a kink there, or zeros.
+
+    At a kink the slope turns at once, and by as much as in a far longer step.
+    """
     first = slope(x)
     downhill = _unit(jnp.where(free, -first * box.width, 0)) * box.width
-    steps = _NEAR * 0.25 ** jnp.arange(_KINK_STEPS, dtype=x.dtype)[::-1, None] * downhill
+    powers = jnp.arange(1 - _STEPS_WITHIN, 1 + _STEPS_BEYOND, dtype=x.dtype)
+    steps = NEAR * 4.0 ** powers[:, None] * downhill
 
     def along(step: Array) -> Array:
         return jnp.where(free, slope(box.clip(x + step)), 0) @ downhill
 
     slopes = lax.map(along, steps)
     rise = slopes - jnp.where(free, first, 0) @ downhill
-    turn = jnp.argmax(slopes[:-2] > 0)
-    is_kink = (slopes[turn] > 0) & (rise[turn] > 0.6 * rise[turn + 1]) & (rise[turn] > rise[-1] / 8)
-    return jnp.where(is_kink, steps[turn], 0)
+    turn = jnp.argmax(slopes[:_STEPS_WITHIN] > 0)
+    longer = rise[jnp.maximum(turn + _STEPS_BEYOND, _STEPS_WITHIN - 1)]
+    is_kink = (slopes[turn] > 0) & (rise[turn] > 0.6 * rise[turn + 1]) & (rise[turn] > longer / 8)
+    return (slopes[:_STEPS_WITHIN] >= 0).any(), jnp.where(is_kink, steps[turn], 0)
 
 
 def with_conditions(
@@ -107,7 +115,7 @@ def with_conditions(
         return jnp.where(width > 0, jax.grad(f)(x) * width, 0)
 
     g, inwards = slope(x), _unit(jnp.where(is_high, -1.0, 1.0) * (1 + jnp.arange(dim) % 3))
-    curvature = jnp.nan_to_num(jnp.linalg.norm(slope(x + _NEAR * inwards * width) - g) / _NEAR)
+    curvature = jnp.nan_to_num(jnp.linalg.norm(slope(x + NEAR * inwards * width) - g) / NEAR)
     stiffness = curvature + jnp.linalg.norm(g) / _LONGEST_STEP
     step = -g / jnp.where(stiffness > 0, stiffness, 1)
     pulls = _multipliers(normals, normals @ step - jnp.clip(gaps, 0, 1))
@@ -119,7 +127,7 @@ def with_conditions(
     free = ~(low | high | fixed)
     holds = _with_equalities(normals, pulls > 0, len(equalities))[: len(rows)]
     conditions = rows, holds, pulls[: len(rows)] > 0
-    return Active(low, high, free, *conditions, remainder <= _NEAR, jnp.zeros_like(x))
+    return Active(low, high, free, *conditions, remainder <= NEAR, jnp.zeros_like(x))
 
 
 def _with_equalities(normals: Array, holds: Array, count: int) -> Array:

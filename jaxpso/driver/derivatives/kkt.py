@@ -19,6 +19,8 @@ from jaxpso.driver.derivatives import active
 from jaxpso.driver.derivatives.active import Active
 
 DENSE_LIMIT = 500  # above this D, conjugate gradients replace the Hessian
+_STEADY = 0.02  # the relative change on the way to the minimum that a derivative may ignore
+_SHORT = 3e-5  # box widths, a step that is never too long
 
 Theta = list[Array]  # the arrays that are being varied
 Operator = Callable[[Array], Array]
@@ -71,8 +73,12 @@ class Point:
 
         return jax.tree.map(is_jump, here, across, beyond)
 
-    def is_regular(self) -> Array:
-        """Whether a Newton step from here leads to an isolated minimum with this active set."""
+    def newton_test(self) -> tuple[Array, Array]:
+        """Two verdicts on a Newton step from here.
+
+        The first says that it shows the minimum to be too far for derivatives. The second says
+        that it leads to an isolated minimum with this active set, and with the same curvature.
+        """
         held, x, box = self.held, self.x, self.model.box(self.theta)
         step = jnp.where(held.low, box.lower - x, jnp.where(held.high, box.upper - x, 0))
         slope = jax.grad(self._lagrangian, 1)(self.theta, x)
@@ -86,9 +92,12 @@ class Point:
             is_active = jnp.zeros(len(c(x)), bool).at[held.rows].set(held.holds)
             fits &= (is_active | (c(x) + normals @ step <= jnp.abs(normals) @ slack)).all()
         # Along a valley of minima, the least curvature is only an effect of missing the floor.
-        change = self._curvatures(box.clip(x + step)) / self._curvatures(x)
-        is_isolated = ((change > 1 / 3) & (change < 3)).all()
-        return held.is_stationary & ~held.kink.any() & fits & is_isolated
+        curvatures = self._curvatures(x)
+        change = self._curvatures(box.clip(x + step)) / curvatures
+        is_steady = (jnp.abs(change - 1) < _STEADY).all()
+        is_smooth = ~held.kink.any()
+        is_far = is_smooth & jnp.isfinite(curvatures).all() & _is_long(step, x, box)
+        return is_far, held.is_stationary & is_smooth & fits & is_steady & ~is_far
 
     def move(self, change: Theta) -> Array:
         """The change of the point for a `change` of the parameters."""
@@ -161,6 +170,13 @@ class Point:
 def inner(slopes: Theta, change: Theta) -> Any:
     """The sum over the parameters. The slopes may have leading axes."""
     return sum(jnp.tensordot(a, b, jnp.ndim(b)) for a, b in zip(slopes, change, strict=True))
+
+
+def _is_long(step: Array, x: Array, box: Box) -> Array:
+    """Whether a step is long beside the box, or beside the point where the box is generous."""
+    unit = jnp.where(box.width > 0, box.width, jnp.inf)
+    allowed = jnp.clip(_STEADY * jnp.abs(x / unit).max(), _SHORT, active.NEAR)
+    return jnp.abs(step / unit).max() > allowed
 
 
 def _factor(operator: Operator, like: Array) -> Array:

@@ -179,7 +179,11 @@ def _diagnosis(functions: Any, parameters: Any, tangents: Any, g: Array) -> tupl
 
         def of_run(x: Array) -> Any:
             point = Point(model, theta, x, held := kkt.find_active(model, theta, x))
-            return held, point.is_regular() if twice else None, point.jumps()
+            if not twice:
+                return held, None, point.jumps()
+            is_far, is_regular = point.newton_test()
+            held = held._replace(is_stationary=held.is_stationary & ~is_far)
+            return held, is_regular, point.jumps()
 
         return jax.vmap(of_run)(g)
 

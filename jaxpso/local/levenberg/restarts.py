@@ -12,7 +12,16 @@ from jax import Array
 
 from jaxpso.local.levenberg.descent import AUTODIFF, FORWARD, Levenberg
 from jaxpso.local.sqp import Units
-from jaxpso.parts import Derivatives, Ledger, ProblemView, Rng, Score, if_any, select, state
+from jaxpso.parts import (
+    Derivatives,
+    Ledger,
+    ProblemView,
+    Rng,
+    Score,
+    if_any,
+    select,
+    state,
+)
 from jaxpso.parts.kernels import lookup, materialize
 
 _LARGEST_DIM = 128

@@ -15,9 +15,10 @@ from jaxpso._evaluate.conditions import capacity
 from jaxpso.local import rounding
 from jaxpso.local.sqp import curvature, subproblem
 from jaxpso.local.sqp.bracket import Bracket
+from jaxpso.local.sqp.rest import Rest
 from jaxpso.local.sqp.stencil import Stencil
 from jaxpso.local.sqp.units import Units
-from jaxpso.parts import Derivatives, Evaluation, select, state, when
+from jaxpso.parts import Derivatives, Evaluation, Evidence, select, state, when
 from jaxpso.parts.kernels import materialize
 
 # Where the slopes come from. A descent that is stuck moves on to the next. The wide differences are
@@ -56,10 +57,11 @@ class Descent:
     margin: Array  # by which the constraints are tightened, so that the limit is feasible
     reach: Array  # of the first step
     iterations: Array
+    rest: Rest | None = None  # of the last thorough descent; results up to format 5 lack it
 
     @classmethod
     def idle(cls, x: Array, constrained: bool, dim: int | None = None) -> Self:
-        """All zeros. `dim` is the problem's, if `x` has only some of its coordinates."""
+        """An unused descent. `dim` is the problem's, if `x` has only some of its coordinates."""
         rows = 1 + constrained * capacity(dim or len(x))
         count, number = jnp.int32(0), jnp.zeros((), x.dtype)
         vector, values = jnp.zeros_like(x), jnp.zeros(rows, x.dtype)
@@ -82,6 +84,7 @@ class Descent:
             margin=number,
             reach=number,
             iterations=count,
+            rest=Rest.none(number),
         )
 
     def planned(self, reach: Array | float, method: int) -> Self:
@@ -111,6 +114,10 @@ class Descent:
         """Going on from another point. B learns from that step as from one of its own."""
         step = jnp.where(self.searching, 0, self.direction) + units.measure(x - self.x)
         return replace(self, x=x, direction=step, cursor=jnp.int32(0))
+
+    def has_found_minimum(self, evidence: Evidence) -> Any:
+        """For a batch of finished runs, whether a descent has come to rest at the best value."""
+        return False if self.rest is None else self.rest.is_minimum(evidence)
 
     @property
     def is_planned(self) -> Array:
@@ -191,7 +198,7 @@ class Descent:
             )
         aiming = descent, jnp.zeros((), bool)
         descent, arrived = when(ready, lambda both: both[0]._aim(units, ready), aiming)
-        return descent._recover((self.searching & failed) | arrived, thorough)
+        return descent._recover((self.searching & failed) | arrived, thorough, units)
 
     @property
     def _eps(self) -> Array:
@@ -351,16 +358,21 @@ class Descent:
         aimed = replace(aimed, direction=d, gradient=gradient, line=Bracket.start(slope, trial))
         return aimed, ~(moves & (-slope > self._noise))
 
-    def _recover(self, stuck: Array, thorough: Array) -> Self:
+    def _recover(self, stuck: Array, thorough: Array, units: Units) -> Self:
         """Where it is `stuck`, try a wider margin, better slopes or a new B, or else stop."""
         worst = self.values[1:].max(initial=0)
         widens = (worst > 0) & (self.margin < _MAX_MARGIN) & (self.iterations > 0)
         is_coarse = thorough & (self.sides == FORWARD)
         refines = ~widens & jnp.where(self.method == AUTODIFF, self.iterations == 0, is_coarse)
         resets = ~widens & ~refines & thorough & (self.age > 2)
+        goes_on = widens | refines | resets
+        is_plateau = (self.iterations == 0) & ~self.slopes[0].any()
+        rests = self.active & thorough & ~goes_on & ~is_plateau
+        here = Rest.at(self.x, self.values[0], self.gradient, units, self._eps)
         recovered = replace(
             self,
-            active=self.active & (widens | refines | resets),
+            active=self.active & goes_on,
+            rest=select(rests, here, self.rest),
             margin=jnp.where(widens, 30 * self.margin, self.margin),
             method=self.method + refines,
             cursor=jnp.where(refines, 1, self._stencil_size + 1),

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso.parts import Ledger, ProblemView, PyTree, Score, Swarm, select, state
+from jaxpso.parts import Evidence, Ledger, ProblemView, PyTree, Score, Swarm, select, state
+from jaxpso.variants.auto import settled
 
 _SEARCH, _CONTEST, _ESTIMATE = range(3)
 _PERIOD = 20  # generations from one audit to the next
 _LAST_SHARE = 0.04  # of the budget, for the last one
+_FEWEST_TERMS = 10  # a run has converged after so many generations in which noise hid any gain
 _LUCK = 5  # mean absolute deviations
 _LAST_GENERATIONS = 3  # whose extra points must leave it some
 
@@ -67,6 +69,11 @@ class Audit:
     @property
     def estimates(self) -> Array:
         return self.stage == _ESTIMATE
+
+    def has_settled(self, evidence: Evidence) -> Any:
+        """For a batch of finished runs, whether the noise hides all that is left to gain."""
+        has_averaged = evidence.xp.asarray(self.terms) >= _FEWEST_TERMS
+        return has_averaged | settled.has_settled(evidence, has_descended=False)
 
     def reopened(self) -> Self:
         """Back in the search."""

@@ -1,7 +1,7 @@
 """Multistart: when a descent begins, from where, and how much descents may spend."""
 
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +15,7 @@ _SAME = 1e-3  # in box widths: minima this close count as one
 _LEAST_KEPT = 0.4  # of the best point's coordinates, in a start that is drawn at random
 _SURE = 3  # at this `confidence`, only the opening allowance is left for random starts
 _SMALL_BUDGET = 100  # evaluations for each coordinate
+_LAST_STEPS = 15  # of the last descent, beside two for each coordinate
 PERIOD = 20  # generations of the global search between two chances for a random start
 
 
@@ -73,9 +74,12 @@ class Multistart:
         is_blind = is_small & descent.is_blind(others)
         return replace(self, effort=self.effort + is_blind * ledger.max_evals), is_blind
 
-    def cannot_pay(self, descent: Descent, ledger: Ledger, allowance: Allowance) -> Array:
+    def cannot_pay(
+        self, descent: Descent, ledger: Ledger, allowance: Allowance, is_closing: Any
+    ) -> Array:
         """Whether the descent has overdrawn the allowance, or its next slopes would the budget."""
-        overdrawn = (self.effort > 1.5 * self._limit(ledger, allowance)) & ~self.leads(ledger)
+        overdrawn = (self.effort > 1.5 * self._limit(ledger, allowance)) | is_closing
+        overdrawn &= ~self.leads(ledger)
         return overdrawn | ((descent.cursor == 1) & (descent.sides * len(ledger.g) >= ledger.left))
 
     def ended(self, descent: Descent | Restarts, ledger: Ledger, units: Units) -> Self:
@@ -89,14 +93,15 @@ class Multistart:
         )
 
     def due(
-        self, ledger: Ledger, allowance: Allowance, chance: Array, pause: Array
+        self, ledger: Ledger, allowance: Allowance, chance: Array, pause: Array, is_closing: Any
     ) -> tuple[Array, Array]:
         """Whether a descent may begin, and whether at the best point.
 
         `chance` allows a random start, and `pause` says that the global search restarts.
         """
-        polishes = pause & (ledger.fg < self.polished)
+        polishes = (pause | is_closing) & (ledger.fg < self.polished)
         scatters = (chance | pause) & (self.effort < self._limit(ledger, allowance))
+        scatters &= ~jnp.asarray(is_closing)
         return (polishes | scatters) & (ledger.left > 2), polishes
 
     def planned(self, ledger: Ledger, polishes: Array) -> Self:
@@ -115,6 +120,15 @@ class Multistart:
         beaten = replace(ledger.fg, f=ledger.fg.f + tie) < self.found
         later = ~beaten * allowance.unbeaten * ledger.n_evals + allowance.late * self.late
         return opening + (self.confidence < _SURE) * later
+
+
+def is_closing(ledger: Ledger, batch_size: int) -> Array:
+    """Whether what is left of the budget must be kept for a last descent by autodiff.
+
+    A derivative through `run` needs a point at which a descent has ended.
+    """
+    reserve = 2 * (_LAST_STEPS + 2 * len(ledger.g)) + batch_size  # a step takes two evaluations
+    return ledger.left <= jnp.minimum(reserve, ledger.max_evals // 4)
 
 
 def scattered(best: Array, box: Box, rng: Rng, keeps: bool = True) -> Array:

@@ -5,12 +5,12 @@ mean's steps shrink towards the end, which averages out the rest.
 """
 
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso.parts import ProblemView, Score, Swarm, select, state, when
+from jaxpso.parts import Evidence, ProblemView, Score, Swarm, select, state, when
 from jaxpso.parts.strategies import StrategyState, points
 from jaxpso.variants.auto.audit import Audit, Audited, deviation
 from jaxpso.variants.auto.noise import WIDEN_BELOW
@@ -27,6 +27,9 @@ _PERIOD = 50  # generations from one audit to the next
 class PairedState(Audited, StrategyState):
     audit: Audit
     lead_noise: Array  # the noise that a shared key leaves in a difference, from the last contest
+
+    def has_settled(self, evidence: Evidence) -> Any:
+        return self.audit.has_settled(evidence)
 
     def population(self, before: Self) -> tuple[Array, Score, Array]:
         return self.x, self.fx, jnp.full(len(self.x), ~before.audit.due)

@@ -15,6 +15,7 @@ from jaxpso.local.coordinates import Sweep
 from jaxpso.parts import Ledger, ProblemView, Score, Swarm, if_any, select, state, when
 from jaxpso.parts.kernels import lookup
 from jaxpso.parts.strategies import AT_SCALE, points
+from jaxpso.variants.auto import settled
 from jaxpso.variants.auto.evolution import NARROW, WIDE
 from jaxpso.variants.auto.multistart import FAR, NEAR, scattered
 from jaxpso.variants.auto.turns import Batch, Turns, padded
@@ -65,6 +66,10 @@ class PortfolioState(Population):
 
     def after_extra_points(self, spent: Any, has_gained: Any) -> Self:
         return replace(self, turns=self.turns.skipped(spent))
+
+    def has_settled(self, evidence: parts.Evidence) -> Any:
+        has_descended = self.descent is not None and self.descent.has_found_minimum(evidence)
+        return settled.has_settled(evidence, has_descended)
 
     def population(self, before: Self) -> tuple[Array, Score, Array]:
         """The best point and LM-MA-ES's extremes, unless a descent is under way."""

@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxpso.local.levenberg import Restarts
 from jaxpso.local.sqp import Descent
-from jaxpso.parts import Score, Swarm, state
+from jaxpso.parts import Evidence, Score, Swarm, state
+from jaxpso.variants.auto import settled
 from jaxpso.variants.auto.audit import Audit, Audited
 from jaxpso.variants.auto.multistart import Multistart
 from jaxpso.variants.cma_es import Gaussian
@@ -49,6 +50,17 @@ class AutoState(Audited, Swarm):
 
     def known_points(self) -> list[tuple[Array, Score]]:
         return [(self.p, self.fp), (self.x, self.fx)]
+
+    def has_settled(self, evidence: Evidence) -> Any:
+        if self.audit is not None:
+            return self.audit.has_settled(evidence)
+        has_descended = False
+        if isinstance(self.descent, Descent):
+            has_descended = self.descent.has_found_minimum(evidence)
+        elif self.descent is not None and self.multistart is not None:
+            has_ended = ~evidence.xp.asarray(self.descent.is_improving)
+            has_descended = has_ended & evidence.is_best(self.multistart.polished.f)
+        return settled.has_settled(evidence, has_descended)
 
     def after_extra_points(self, spent: Any, has_gained: Any) -> Self:
         """CMA-ES goes on from a better point. A descent must not take that for its own success."""

@@ -24,7 +24,7 @@ from jaxpso.parts import (
     when,
 )
 from jaxpso.parts.kernels import lookup
-from jaxpso.variants.auto import discrete, extra, fronts, noise, paired, portfolio
+from jaxpso.variants.auto import discrete, extra, fronts, multistart, noise, paired, portfolio
 from jaxpso.variants.auto.audit import Audit
 from jaxpso.variants.auto.evolution import NARROW, WIDE, Evolution
 from jaxpso.variants.auto.multistart import FAR, FOR_FITS, NEAR, PERIOD, Allowance, Multistart
@@ -70,7 +70,7 @@ class Auto(Variant):
             "off" makes no descents.
     """
 
-    revision = 8  # raise it with any change of the algorithm, so that stored runs are not mixed
+    revision = 9  # raise it with any change of the algorithm, so that stored runs are not mixed
 
     n_particles: int = options.size(None, least=_FEWEST)
     gradient: str | None = options.choice(None, "autodiff", "finite", "off")
@@ -241,13 +241,14 @@ class Auto(Variant):
     ) -> AutoState:
         ledger, units = swarm.ledger, sqp.Units.of(problem)
         others = jnp.where(swarm.phase_end == 0, swarm.fp.f, jnp.inf)  # the first swarm's
+        is_closing = self._is_closing(swarm, problem)
 
         def learn(both: tuple[sqp.Descent, Multistart]) -> tuple[sqp.Descent, Multistart]:
             starts = both[1].charged(old, ledger)
             descent = both[0].learn(found, stencil, units, descends, thorough=starts.leads(ledger))
             starts, is_blind = starts.wary(descent, ledger, others)
             active = descent.active & ~is_blind
-            active &= ~starts.cannot_pay(descent, ledger, self._allowance)
+            active &= ~starts.cannot_pay(descent, ledger, self._allowance, is_closing)
             ended = starts.ended(descent, ledger, units)
             return replace(descent, active=active), select(active, starts, ended)
 
@@ -276,9 +277,9 @@ class Auto(Variant):
             starts = replace(starts, late=starts.late + is_late * (ledger.n_evals - old.n_evals))
         chance = descends | swarm.rng.every(PERIOD)
         is_fit = levenberg.suits(problem)
-        begins, polishes = starts.due(
-            ledger, FOR_FITS if is_fit else self._allowance, chance, pause
-        )
+        allowance = FOR_FITS if is_fit else self._allowance
+        is_closing = not is_fit and self._is_closing(swarm, problem)
+        begins, polishes = starts.due(ledger, allowance, chance, pause, is_closing)
         begins &= ~swarm.descent.active & sqp.Units.of(problem).movable
         if is_fit:
             descent = swarm.descent.again(ledger, swarm.rng, polishes)
@@ -287,6 +288,11 @@ class Auto(Variant):
         planned = descent, starts.planned(ledger, polishes)
         descent, starts = select(begins, planned, (swarm.descent, starts))
         return replace(swarm, descent=descent, multistart=starts)
+
+    def _is_closing(self, swarm: AutoState, problem: ProblemView) -> Any:
+        """Whether only a descent from the best point may still begin."""
+        has_autodiff = self._slopes(problem) == sqp.AUTODIFF
+        return has_autodiff and multistart.is_closing(swarm.ledger, len(swarm.x))
 
     def _state(self, swarm: Swarm, problem: ProblemView, radius: float | None) -> Swarm:
         """`radius`, in box widths, keeps the first steps near a start that the user has given."""

@@ -12,6 +12,7 @@ from jax import Array
 from jaxpso import parts
 from jaxpso.parts import ProblemView, Score, Swarm, if_any, select, state, when
 from jaxpso.parts.kernels import lookup, materialize
+from jaxpso.variants.auto import settled
 from jaxpso.variants.auto.discrete import opening
 from jaxpso.variants.auto.discrete.annealing import Annealing
 from jaxpso.variants.auto.discrete.descents import Descents, Reals
@@ -51,6 +52,11 @@ class DiscreteState(Swarm):
     strength: Array  # their number in the last one
     origin: Score  # of the point that it began at
     descents: Descents | None
+
+    def has_settled(self, evidence: parts.Evidence) -> Any:
+        descents = self.descents
+        has_descended = descents is not None and descents.descent.has_found_minimum(evidence)
+        return settled.has_settled(evidence, has_descended)
 
     def after_extra_points(self, spent: Any, has_gained: Any) -> Self:
         """It goes on from a better point."""
