@@ -48,7 +48,7 @@ class Problem(ProblemView):
         equalities: `equalities(x)` returns a vector; `x` is feasible only where all entries are
             within `equality_tolerance` of 0.
         equality_tolerance: One number, or one for each entry. None is 1e-4, or less for an entry in
-            small units, whose scale it learns from four calls of `equalities`.
+            small units, whose scale it learns from five calls of `equalities`.
         residuals: `f` returns residuals, in any arrays, and the sum of their squares is minimised.
         sigma: What divides the residuals: a number, or one for each, in one vector or in their own
             shape and containers. An infinite one leaves its residual out. For m residuals, an

@@ -14,31 +14,33 @@ from jaxpso._util import checks
 
 TOLERANCE = 1e-4  # for an equality whose scale is above 0.1
 
-_SCATTERED = 3  # probes, beside the one at the origin
-_CLEARLY_MORE = 100
+_SCATTERED = 3  # random probes
+_LEAST_CONSTANT = 100  # in rounding errors of the range; a smaller one is meant to be 0
 _ROUNDINGS = 4  # of a large constant, which no tolerance can undercut
 
 
 def probes(problem: ProblemView) -> Any:
-    """The points that show a scale: first the one nearest to the origin, and then random ones."""
+    """The points that show a scale: the nearest to the origin, its double, and some random ones."""
     xp = jnp if checks.is_traced((problem.lower, problem.upper, problem.start_bounds)) else np
     lower, upper = problem.flat_box(*problem.start_bounds, xp)
+    nearest = xp.clip(0, lower, upper)
     shares = np.random.RandomState(0).uniform(size=(_SCATTERED, problem.dim))
-    points = xp.vstack([xp.clip(0, lower, upper), lower + shares * (upper - lower)])
-    return problem.rounded(points, xp)
+    scattered = lower + shares * (upper - lower)
+    return problem.rounded(xp.vstack([nearest, xp.clip(2 * nearest, lower, upper), scattered]), xp)
 
 
-def for_values(at_probes: Any, points: Any, eps: float, xp: Any = np) -> Any:
-    """The tolerance of each equality, from a row of values for each of the `probes`, the `points`.
+def for_values(at_probes: Any, eps: float, xp: Any = np) -> Any:
+    """The tolerance of each equality, from a row of values for each of the `probes`.
 
     Its scale is its constant term, which generous bounds do not inflate, or else its range.
     """
-    sizes = xp.abs(xp.where(xp.isfinite(at_probes), at_probes, 0))
-    constant, spread = sizes[0], sizes[1:].max(axis=0)
-    # The first value is no constant term if rounding explains it, or the box's gap to the origin.
-    reach = xp.abs(points[1:] - points[0]).max(axis=0)
-    gap = xp.where(reach > 0, xp.abs(points[0]) / xp.where(reach > 0, reach, 1), 0).max()
-    constant = xp.where(constant > _CLEARLY_MORE * (eps + gap) * spread, constant, 0)
+    values = xp.where(xp.isfinite(at_probes), at_probes, 0)
+    spread = xp.abs(values[2:]).max(axis=0)
+    # The line through the first two values leads to that at the origin. Without a constant term,
+    # it misses 0 by less than their difference.
+    change = values[1] - values[0]
+    constant = xp.abs(values[0] - change)
+    constant = xp.where(constant > xp.abs(change) + _LEAST_CONSTANT * eps * spread, constant, 0)
     is_constant_known = (constant > 0) & ((constant < spread) | (spread == 0))
     scale = xp.where(is_constant_known, constant, spread)
     return xp.maximum(at_scale(scale, xp), _ROUNDINGS * eps * xp.minimum(constant, scale))
@@ -61,12 +63,12 @@ def by_default(problem: ProblemView, equalities: UserFunction) -> Any:
     count = max((len(band) for band in bands if band is not None), default=0) // 2
     if not count:  # the run will report why
         return TOLERANCE
-    xp = jnp if checks.is_traced((bands, points)) else np
+    xp = jnp if checks.is_traced(bands) else np
     is_whole = [band is not None and len(band) == 2 * count for band in bands]
     rows = [
         band[:count] if ok else np.zeros(count) for band, ok in zip(bands, is_whole, strict=True)
     ]
-    found = for_values(xp.asarray(rows, float), points, float(eps), xp)
+    found = for_values(xp.asarray(rows, float), float(eps), xp)
     if xp is jnp:
         return jax.lax.stop_gradient(found)
     return float(found[0]) if (found == found[0]).all() else found

@@ -53,7 +53,7 @@ class _Range(NamedTuple):
         blank = np.zeros_like(next(iter(misses.values())))
         rows = np.array([misses.get(number, blank) for number in range(len(points))])
         eps = float(np.finfo(float).eps)
-        return self._replace(tolerance=tolerances.for_values(rows, points, eps))
+        return self._replace(tolerance=tolerances.for_values(rows, eps))
 
 
 class Constraints:

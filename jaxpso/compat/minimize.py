@@ -108,7 +108,7 @@ def minimize(
         noisy: `func` draws random numbers. It is then called in Python, and `auto` returns an
             estimate of its mean.
         cache: Never call a Python `func` twice at one point. None does so where all coordinates
-            are whole, unless it is `noisy`.
+            are whole, unless it is `noisy`, but still repeats the best point to check it.
         variant, n_runs, x0, integrality, target, patience, max_seconds, progress: As in `run`.
     """
     for name in unknown:

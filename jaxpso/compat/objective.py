@@ -49,6 +49,7 @@ class Function:
         host = from_python(f, vectorized, workers, processes=processes, keep_trials=False)
         self._host = host
         host.if_infeasible = self._spare if constraints.keep_feasible else None
+        self._may_repeat = not (noisy or cache)  # a point, to check its value
         cache = problem.is_discrete and not noisy if cache is None else cache
         limits = from_python(constraints) if constraints else None
         self.in_python = problem.replace(f=host, constraints=limits, noisy=noisy, cache=cache)
@@ -60,7 +61,7 @@ class Function:
 
     def reserve_check(self, has_room: bool) -> int:
         """Have each run's answer evaluated again in Python. Returns the calls that this takes."""
-        self._host.rechecks_best = has_room and not (self.in_python.noisy or self.in_python.cache)
+        self._host.rechecks_best = has_room and self._may_repeat
         return int(self._host.rechecks_best)
 
     def compiled(self) -> Problem:

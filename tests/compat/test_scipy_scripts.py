@@ -238,7 +238,10 @@ def test_other_ways_to_state_the_problem(call):
 def test_whole_numbers_are_not_tried_twice():
     seen = []
     result = minimize(noting(seen), [(-2.5, 3)] * 2, integrality=True, x0=[0.6, -1.2], rng=0)
-    assert len({tuple(x) for x in seen}) == len(seen) == result.nfev <= 36
+    assert len({tuple(x) for x in seen}) == len(seen) - 1 == result.nfev - 1 <= 36
+    np.testing.assert_array_equal(seen[-1], result.x)  # the last call checks the answer
+    strictly = minimize(noting(once := []), PAIRS, integrality=True, cache=True, rng=0)
+    assert len({tuple(x) for x in once}) == len(once) == strictly.nfev
     assert (seen[0].tolist(), result.status, result.success) == ([1, -1], Status.EXHAUSTED, True)
     assert minimize(bowl, PAIRS, integrality=True, cache=False, max_evals=100).nfev == 100
 

@@ -83,6 +83,11 @@ def test_minimize_notices_noise_and_gives_a_fresh_value(variant, penalty):
     assert found.fun == seen[-1] > min(seen) and found.nfev == len(seen) == 800
 
 
+def test_minimize_notices_noise_on_whole_numbers():
+    found = jaxpso.minimize(with_noise([]), PAIRS, integrality=True, max_evals=800, rng=0)
+    assert not found.success and "noisy=True" in found.message
+
+
 def test_declared_noise_is_a_success_only_with_an_estimate():
     keywords = {"noisy": True, "max_evals": 3000, "rng": 0}
     found = jaxpso.minimize(with_noise([]), PAIRS, **keywords)

@@ -287,3 +287,11 @@ def test_an_equality_holds_also_where_the_free_minimum_meets_it(limits):
         return jaxpso.run("pso", distance, 0, 1, **box, **limits).x
 
     np.testing.assert_allclose(jax.jit(jax.jacfwd(projection))(0.5), [0.5, -0.5], atol=1e-9)
+
+
+def test_generous_bounds_do_not_pass_an_unfinished_run():
+    def least(t):
+        box = {"lower": -1e6, "upper": 1e6, "dim": 1, "x0": [5.0], "args": (t,)}
+        return jaxpso.run("pso", lambda x, t: (x[0] - t) ** 2, 0, 1, max_evals=40, **box).fun
+
+    assert np.isnan(jax.grad(least)(2.0))

@@ -18,6 +18,7 @@ from jaxpso import Problem, from_python
         (lambda x: x @ x - 1, -1e6, 1e6, 1e-4),
         (lambda x: x.sum() - 2e-5, 0, 5e-5, 1e-8),
         (lambda x: x.sum() - 2e-5, 0, 100, 1e-8),
+        (lambda x: x.sum() - 2e-5, 1e-6, 1, 1e-8),
         (lambda x: x[0] - x[1], 0, 5e-9, 1e-12),
         (lambda x: x[0] * x[0] - x[1], 1e-12, 1, 1e-4),
         (lambda x: x[0] - x[1] + (0.1 + 0.2 - 0.3), 0, 1, 1e-4),

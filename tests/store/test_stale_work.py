@@ -129,7 +129,7 @@ def test_a_change_outside_the_code_shows_in_the_values(change, tmp_path, monkeyp
     keywords = {name: from_python(function) for name, function in functions.items()}
     keywords |= {"checkpoint": tmp_path, "max_evals": 40, "x0": [0, 0]}
     monkeypatch.setenv("SETTING", "0.5")
-    assert run(**keywords).fun == pytest.approx(run(**keywords).fun, rel=1e-8)
+    np.testing.assert_allclose(run(**keywords).fun, run(**keywords).fun, rtol=1e-8)
     monkeypatch.setenv("SETTING", "0.75")
     with pytest.raises(ValueError, match=message):
         run(**keywords)

@@ -21,6 +21,7 @@ from jaxpso.driver.derivatives.active import Active
 DENSE_LIMIT = 500  # above this D, conjugate gradients replace the Hessian
 _STEADY = 0.02  # the relative change on the way to the minimum that a derivative may ignore
 _SHORT = 3e-5  # box widths, a step that is never too long
+_WIDEST = 100  # a wider box counts as this wide for that
 
 Theta = list[Array]  # the arrays that are being varied
 Operator = Callable[[Array], Array]
@@ -175,8 +176,9 @@ def inner(slopes: Theta, change: Theta) -> Any:
 def _is_long(step: Array, x: Array, box: Box) -> Array:
     """Whether a step is long beside the box, or beside the point where the box is generous."""
     unit = jnp.where(box.width > 0, box.width, jnp.inf)
-    allowed = jnp.clip(_STEADY * jnp.abs(x / unit).max(), _SHORT, active.NEAR)
-    return jnp.abs(step / unit).max() > allowed
+    short = _SHORT * jnp.minimum(1, _WIDEST / unit)
+    allowed = jnp.clip(_STEADY * jnp.abs(x / unit).max(), short, active.NEAR)
+    return (jnp.abs(step / unit) > allowed).any()
 
 
 def _factor(operator: Operator, like: Array) -> Array:
