@@ -58,6 +58,13 @@ def seconds(call: Callable[[], Any]) -> float:
     return time.perf_counter() - started
 
 
+def general_variants() -> list[str]:
+    """The names of the variants that take any function. `levenberg` takes only a fit."""
+    from jaxpso.variants import REGISTRY  # only now, as some benchmarks time that import
+
+    return [name for name in REGISTRY if name != "levenberg"]
+
+
 def describe_machine(packages: Iterable[str] = ()) -> str:
     processor, info = platform.processor(), Path("/proc/cpuinfo")
     for line in info.read_text().splitlines() if info.exists() else []:

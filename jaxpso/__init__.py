@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxpso import functions, local, parts, variants
+from jaxpso import functions, local, parts, recipes, variants
 from jaxpso._compile import patches as _patches
 from jaxpso._core.dimensions import Choice, Integer, Real
 from jaxpso._core.problem import Problem
@@ -14,13 +14,17 @@ from jaxpso.driver.run import run
 from jaxpso.driver.search import Search
 from jaxpso.fitting.fit import Fit
 from jaxpso.fitting.least_squares import least_squares
+from jaxpso.listed import *  # noqa: F403
+from jaxpso.recipes.parallel import parallel
+from jaxpso.recipes.polish import polish
+from jaxpso.recipes.portfolio import portfolio
+from jaxpso.recipes.restarts import restarts
+from jaxpso.recipes.sequence import sequence
 from jaxpso.store.front import Front
 from jaxpso.store.optima import Optimum
 from jaxpso.store.result import Result
 from jaxpso.store.status import Status
 from jaxpso.variants.acpso import spectral_radius
-from jaxpso.variants.listed import *  # noqa: F403
-from jaxpso.variants.polished import polish
 
 if TYPE_CHECKING:
     from jaxpso.compat.curve_fit import curve_fit
@@ -34,6 +38,7 @@ __all__ = ["Choice", "Fit", "Front", "Integer", "Optimum", "Problem", "Real", "R
 __all__ += ["Binary", "Permutation", "Status"]
 __all__ += ["animate", "curve_fit", "from_python", "least_squares", "minimize", "polish", "run"]
 __all__ += ["functions", "local", "parts", "scipy_method", "spectral_radius", "variants"]
+__all__ += ["parallel", "portfolio", "recipes", "restarts", "sequence"]
 __all__ += variants.REGISTRY
 
 _patches.remember_original()

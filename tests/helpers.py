@@ -30,6 +30,12 @@ def bowl(x):
 BOWL = jaxpso.Problem(bowl, LOWER, UPPER)
 
 
+def as_fit_for_levenberg(variant, problem, residuals):
+    """The problem itself, or for `levenberg`, which takes nothing else, the same as a fit."""
+    name = getattr(variant, "name", variant)
+    return problem.replace(f=residuals, residuals=True) if name == "levenberg" else problem
+
+
 def import_unless_broken(name):
     """Import another package's module, or skip the test if that fails with the installed JAX.
 
@@ -97,6 +103,12 @@ class Draws:
 
 _init = jax.jit(lambda variant, problem, budget: variant.init(0, problem, budget))
 _step = jax.jit(lambda variant, state, problem: variant.step(state, problem))
+
+
+def node_state(state, kind):
+    """The first state of that class in the state of a recipe."""
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
+    return next(node for node in nodes if isinstance(node, kind))
 
 
 def first_state(variant, problem=BOWL, budget=BUDGET):

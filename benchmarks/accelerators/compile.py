@@ -35,7 +35,7 @@ from jax.experimental import topologies
 import jaxpso
 from benchmarks.accelerators import counts, plans, problems
 from benchmarks.accelerators.plans import Kind
-from benchmarks.harness import print_table
+from benchmarks.harness import general_variants, print_table
 from jaxpso._compile.internals import on_one_device
 from jaxpso._core.job import Job
 from jaxpso._evaluate.traced import trace_objective
@@ -46,7 +46,6 @@ from jaxpso.driver.modes import sizes_of
 from jaxpso.driver.plan import seen_by_optimizer
 from jaxpso.functions.catalog import by_name, transformed
 from jaxpso.variants import REGISTRY
-from jaxpso.variants.restarted_lm import RestartedLM
 
 
 class Device(NamedTuple):
@@ -59,7 +58,7 @@ DEVICES = {
     "h100": Device("H100", "gpu", "jax-cuda13-pjrt"),
     "tpu": Device("TPU v5e", "tpu", "libtpu"),
 }
-VARIANTS = REGISTRY | {"restarted_lm": functools.partial(RestartedLM, n_particles=4)}
+GENERAL = tuple(general_variants())
 MAIN = ("pso", "auto")
 FOR_FRONTS = tuple(name for name, make in REGISTRY.items() if make().traits.several_objectives)
 LARGE_DIM = 100_000
@@ -84,11 +83,11 @@ def rotated_rastrigin() -> jaxpso.Problem:
 
 
 CELLS = {
-    "reference": Cell("Sphere at D = 30", functools.partial(problems.sphere, 30), (*REGISTRY,)),
-    "large": Cell("Sphere at D = 100,000", None, (*REGISTRY,), runs=4),
-    "mesh": Cell("Sphere at D = 100,000 on a 2 x 2 mesh", None, (*REGISTRY,), 4, on_mesh=True),
+    "reference": Cell("Sphere at D = 30", functools.partial(problems.sphere, 30), GENERAL),
+    "large": Cell("Sphere at D = 100,000", None, GENERAL, runs=4),
+    "mesh": Cell("Sphere at D = 100,000 on a 2 x 2 mesh", None, GENERAL, 4, on_mesh=True),
     "constrained": Cell("a constraint", problems.constrained),
-    "fit": Cell("a fit", problems.fit, (*MAIN, "restarted_lm")),
+    "fit": Cell("a fit", problems.fit, (*MAIN, "levenberg")),
     "front": Cell("DTLZ2", functools.partial(jaxpso.functions.dtlz, 2, 12, 3), FOR_FRONTS),
     "discrete": Cell("a mixed space", problems.discrete),
     "noisy": Cell("noise", problems.noisy),
@@ -112,7 +111,7 @@ def devices(kind: str, count: int) -> list[jax.Device]:
 
 
 def job_of(name: str, cell: Cell) -> Job:
-    variant = VARIANTS[name]()
+    variant = REGISTRY[name]()
     if cell.problem is not None:
         return Job.of(variant, cell.problem(), 0, 100_000)
     if name in SIZE_AT_LARGE_DIM:
@@ -211,7 +210,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     at_hand = [kind for kind, device in DEVICES.items() if installed_version(device.compiler)]
     cells = [*CELLS, GRADIENT]
-    parser.add_argument("--variants", nargs="+", choices=VARIANTS, help="in place of each cell's")
+    parser.add_argument("--variants", nargs="+", choices=REGISTRY, help="in place of each cell's")
     parser.add_argument("--devices", nargs="+", choices=at_hand, default=at_hand)
     parser.add_argument("--cells", nargs="+", choices=cells, default=cells)
     parser.add_argument("--dump", type=Path, help="a folder for the compilers' texts")

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 import jaxpso
+from benchmarks.harness import general_variants
 from jaxpso import functions
 
 # Means at D = 30, N = 40 and 200,000 evaluations: Liang, Qin, Suganthan and Baskar (2006).
@@ -36,7 +37,7 @@ def published_table() -> None:
 def moved_sphere() -> None:
     print("| Variant | Median error over the first swarm's | Worst run's |\n| --- | --- | --- |")
     problem = functions.shifted(functions.sphere(10), 0)
-    for name in jaxpso.variants.REGISTRY:
+    for name in general_variants():
         result = jaxpso.run(name, problem, 0, max_evals=50_000)
         left = np.asarray(result.best_f / result.history.best_f[:, 0])
         print(f"| `{name}` | {np.median(left):.1e} | {left.max():.1e} |", flush=True)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 import jaxpso
+from benchmarks.harness import general_variants
 from jaxpso import functions
 
 DIM, RUNS = 30, 10
@@ -29,7 +30,7 @@ def main() -> None:
     print(
         "| Variant | Sphere | Sphere, moved | Rastrigin | Rastrigin, moved |\n" + "| --- " * 5 + "|"
     )
-    for name in jaxpso.variants.REGISTRY:
+    for name in general_variants():
         if name in FOR_FRONTS:
             continue
         medians = (np.median(jaxpso.run(name, problem, 0, RUNS).best_f) for problem in problems)

@@ -15,7 +15,7 @@ from typing import Any
 import jax
 
 import jaxpso
-from benchmarks.harness import describe_machine
+from benchmarks.harness import describe_machine, general_variants
 
 GENERATIONS = 20
 TOO_LARGE = "cma_es", "cso", "lshade"  # for a few GB at D = 100,000, with their default sizes
@@ -94,7 +94,7 @@ def main() -> None:
     print("| Variant | D | Runs | Microseconds per evaluation | State MB | Peak over state |")
     print("| --- " * 6 + "|")
     if arguments.large:
-        for name in jaxpso.variants.REGISTRY:
+        for name in general_variants():
             if name not in TOO_LARGE:
                 row(name, 100_000, 1, 3)
         for name in LARGEST:

@@ -20,7 +20,7 @@ import jax
 import numpy as np
 
 import jaxpso
-from benchmarks.harness import describe_machine, race
+from benchmarks.harness import describe_machine, general_variants, race
 from benchmarks.speed import race as peers
 from benchmarks.speed.race import EDGE, EVALS, RUNS, D, N, Size
 
@@ -122,7 +122,7 @@ def main() -> None:
         print(time.perf_counter() - started)
         return
     print(describe_machine(), end="\n\n")
-    names = list(jaxpso.variants.REGISTRY) if arguments.all else MAIN
+    names = general_variants() if arguments.all else MAIN
     if arguments.others:
         others(arguments.rounds)
     elif arguments.first_call:

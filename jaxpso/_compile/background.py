@@ -5,22 +5,29 @@ at its exit, so that it reaches the disk.
 """
 
 import concurrent.futures
-import os
+import functools
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use, by its affinity and by a container's quota."""
+    import loky  # only now, as it is slow to import
+
+    return loky.cpu_count()
 
 
-_THREADS = ThreadPoolExecutor(min(cores(), 8), "jaxpso_compiler")
+@functools.cache
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(min(cores(), 8), "jaxpso_compiler")
+
+
 _unfinished: set[Future[Any]] = set()
 
 
 def submit(function: Callable[..., Any], *args: Any) -> Future[Any]:
-    return _THREADS.submit(function, *args)
+    return _threads().submit(function, *args)
 
 
 def after(futures: list[Future[Any]], function: Callable[[], Any]) -> Future[Any]:

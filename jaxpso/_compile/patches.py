@@ -14,7 +14,7 @@ from typing import Any
 
 # The modules whose code ends up in programs.
 _TRACED = re.compile(
-    r"jaxpso\.(_core|_evaluate|parts|local|variants|functions|_compile\.transposed"
+    r"jaxpso\.(_core|_evaluate|parts|local|variants|methods|recipes|functions|_compile\.transposed"
     r"|driver\.(loop|generation|history|strides|stages|devices)"
     r"|_util\.(control|kernels|packing|platforms|trees))\b"
 )

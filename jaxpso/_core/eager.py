@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxpso._compile import internals, meshes, names, segments
+from jaxpso._compile import internals, meshes, segments
 from jaxpso._compile.program import Program, is_spread
 from jaxpso._core.view import ProblemView
 from jaxpso._evaluate.evaluator import Evaluator
@@ -33,7 +33,7 @@ def call(function: Callable[..., Any], variant: Any, problem: ProblemView, *rest
 def _apart(function: Callable[..., Any], variant: Any, problem: ProblemView, rest: Any) -> Any:
     """A function that makes the call, or None if the user's code cannot be compiled."""
     outside = Outside.of(problem, segments.pause)
-    view = problem.view(outside, is_bare=names.of(variant) is not None)
+    view = problem.view(outside)
     args = variant, view, *rest
     args = jax.device_put(args, checks.cpu()) if problem.in_python else args
     try:

@@ -72,6 +72,8 @@ class Ledger(Gated):
         return (self.fg < earlier.fg) | (self.archive.f != earlier.archive.f).any()
 
     def gate(self, is_open: Array) -> "Ledger":
+        if self.is_open is None:  # as a recipe keeps a method's ledger, which makes no request
+            return self
         return replace(self, is_open=self.is_open & is_open)
 
     def noise_keys(self, n: int) -> Array | None:
@@ -97,7 +99,7 @@ class Ledger(Gated):
             declined = (~within if where is None else where & ~within) & (self.left > 0)
             ledger = replace(self, n_outside=self.n_outside + declined.sum(dtype=x.dtype))
             where = within if where is None else where & within
-        return ledger._request(problem, x, _first(self.left, where, len(x)))[:2]
+        return ledger.request(problem, x, _first(self.left, where, len(x)))[:2]
 
     def evaluate_leading(
         self,
@@ -115,10 +117,29 @@ class Ledger(Gated):
         `x[0]`.
         Where `paired` holds, rows 2 i and 2 i + 1 of a noisy problem get the same key.
         """
-        counted = materialize(where & _first(self.left, None, len(x)))
-        due = differentiate & (self.left >= counted.sum(dtype=jnp.int32) + problem.n_objectives)
-        due = None if derivatives == Derivatives.NONE else due
-        return self._request(problem, x, counted, due, derivatives, True, paired=paired)
+        counted = self.affordable(where, len(x), is_leading=True)
+        return self.request(
+            problem,
+            x,
+            counted,
+            derivatives=derivatives,
+            differentiate=differentiate & self.covers_derivatives(problem, counted),
+            is_leading=True,
+            paired=paired,
+        )
+
+    def affordable(self, wanted: Array | None, n: int, is_leading: bool) -> Array:
+        """A mask of the `wanted` rows out of `n` that the budget covers. None wants them all.
+
+        If they are the leading rows, they need not be counted off.
+        """
+        if wanted is not None and is_leading:
+            return materialize(wanted & _first(self.left, None, n))
+        return _first(self.left, wanted, n)
+
+    def covers_derivatives(self, problem: ProblemView, counted: Array) -> Array:
+        """Whether the budget covers the derivatives at one point, beside the `counted` rows."""
+        return self.left >= counted.sum(dtype=jnp.int32) + problem.n_objectives
 
     def linearise(
         self,
@@ -139,24 +160,36 @@ class Ledger(Gated):
         due = ~samples & (self.left > price)
         wanted = ~due | (jnp.arange(len(x)) == 0) | (moves & ~by_autodiff)
         counted = materialize(wanted & (due | _first(self.left, None, len(x))))
-        ledger, score, found = self._request(problem, x, counted, due, derivatives, False, True)
+        ledger, score, found = self.request(
+            problem, x, counted, derivatives=derivatives, differentiate=due, linearises=True
+        )
         rest = found.differentiated * jnp.maximum(price - 1, 0)
         return replace(ledger, n_evals=ledger.n_evals + rest), score, found, due
 
-    def _request(
-        self, problem: ProblemView, x: Array, counted: Array, *rest: Any, paired: Any = False
+    def request(
+        self,
+        problem: ProblemView,
+        x: Array,
+        counted: Array,
+        *,
+        derivatives: Derivatives = Derivatives.NONE,
+        differentiate: Any = False,
+        is_leading: bool = False,
+        linearises: bool = False,
+        paired: Array | bool = False,
     ) -> tuple["Ledger", Score, Evaluation]:
-        """Evaluate and count the `counted` rows. `rest` are the last fields of a `Request`."""
+        """Evaluate and count the `counted` rows, which must be in the box and in the budget."""
         if (keys := self.noise_keys(len(x))) is not None and paired is not False:
             keys = jnp.where(paired, keys[np.arange(len(x)) // 2 * 2], keys)
-        request = Request(problem.rounded(x), counted, keys, *rest)
+        if derivatives == Derivatives.NONE and not linearises:
+            differentiate = None
+        request = Request(
+            problem.rounded(x), counted, keys, differentiate, derivatives, is_leading, linearises
+        )
         found = problem.evaluate(request)
         score = Score.of_outputs(found.outputs, found.violation, valid=counted)
-        row = score.argmin()
-        best = jax.tree.map(lambda leaf: lookup(leaf, row), (x, replace(score, objectives=None)))
-        g, fg = select(best[1] < self.fg, best, (self.g, self.fg))
-        n_evals = self.n_evals + counted.sum(dtype=jnp.int32)
-        ledger = replace(self, g=g, fg=fg, best_x=problem.decode(g), n_evals=n_evals)
+        ledger = self.noting(x, score, counted)
+        ledger = replace(ledger, best_x=problem.decode(ledger.g))
         if self.archive is not None:
             archive = self.archive.offered(request.points, score.vector, score.is_sound)
             ledger = replace(ledger, archive=archive)
@@ -164,6 +197,13 @@ class Ledger(Gated):
             ledger = ledger.charge(found.differentiated.astype(jnp.int32) * problem.n_objectives)
         outputs = jnp.where(counted[:, None], found.outputs, jnp.nan)
         return ledger, score, found._replace(outputs=outputs)
+
+    def noting(self, x: Array, score: Score, counted: Array) -> "Ledger":
+        """This ledger with the `counted` rows of `x` paid for, and the best of them remembered."""
+        row = score.argmin()
+        best = jax.tree.map(lambda leaf: lookup(leaf, row), (x, replace(score, objectives=None)))
+        g, fg = select(best[1] < self.fg, best, (self.g, self.fg))
+        return replace(self, g=g, fg=fg, n_evals=self.n_evals + counted.sum(dtype=jnp.int32))
 
     def evaluate_one(self, problem: ProblemView, x: Array) -> tuple["Ledger", Score]:
         """Score the point of the box nearest to `x`."""

@@ -118,7 +118,7 @@ class Variant(_Options):
 
     def step(self, state: Any, problem: ProblemView) -> Any:
         """Advance one generation. Once the budget is spent, nothing more is evaluated."""
-        return eager.call(_step, self, problem, state)
+        return eager.call(step, self, problem, state)
 
     def generation(self, swarm: Any, problem: ProblemView) -> Any:
         """The algorithm: one generation's moves and evaluations."""
@@ -180,6 +180,18 @@ class Variant(_Options):
     def check(self) -> None:
         """Raise if the options contradict each other."""
 
+    def check_problem(self, problem: ProblemView) -> None:
+        """Raise if the variant cannot solve a problem of this kind."""
+        if problem.n_objectives > 1 and not self.traits.several_objectives:
+            raise ValueError(
+                f"{self.name} takes one objective, but n_objectives is {problem.n_objectives}; "
+                "use auto, nsga2, smpso or cmopso"
+            )
+
+    def recipe(self, problem: ProblemView) -> "Variant":
+        """The variant that does the work on this problem. Only `auto` chooses another."""
+        return self
+
 
 @full_precision()
 def start(variant: Variant, problem: ProblemView, key: Array, max_evals: Any, x0: Any) -> Any:
@@ -188,7 +200,8 @@ def start(variant: Variant, problem: ProblemView, key: Array, max_evals: Any, x0
 
 
 @full_precision()
-def _step(variant: Variant, problem: ProblemView, state: Any) -> Any:
+def step(variant: Variant, problem: ProblemView, state: Any) -> Any:
+    """`Variant.step`, as it is traced: new random numbers, a generation, and its stall."""
     after = variant.generation(replace(state, rng=state.rng.next()), problem)
     stall = jnp.where(after.ledger.has_gained_on(state.ledger), 0, state.stall + 1)
     return replace(after, stall=stall)
@@ -200,11 +213,7 @@ def check_start(variant: Variant, problem: ProblemView, max_evals: Any, x0: PyTr
         raise TypeError(f"problem must be a jaxpso.Problem(f, lower, upper), got {problem!r}")
     if type(problem) is not ProblemView:  # which is of a problem that has been checked
         float32.check_problem(problem)
-    if problem.n_objectives > 1 and not variant.traits.several_objectives:
-        raise ValueError(
-            f"{variant.name} takes one objective, but n_objectives is {problem.n_objectives}; "
-            "use auto, nsga2, smpso or cmopso"
-        )
+    variant.check_problem(problem)
     x0 = getattr(problem, "x0", None) if x0 is None else x0
     n = variant.swarm_size(problem.dim)
     if n * problem.dim > (most := checks.MAX_COUNT):

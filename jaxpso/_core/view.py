@@ -1,6 +1,5 @@
 """A problem as an optimizer sees it."""
 
-import types
 from typing import Any
 
 import jax
@@ -10,15 +9,13 @@ from jax import Array
 
 from jaxpso._core.box import Box, ScaledBox, farthest
 from jaxpso._core.encoding import Encoding
-from jaxpso._core.random import as_threefry
-from jaxpso._evaluate.evaluation import Evaluation, Request, row_keys
+from jaxpso._evaluate.evaluation import Evaluation, Request
 from jaxpso._util import checks, precision
-from jaxpso._util.trees import Layout, PyTree, Static, as_arrays, in_float64
+from jaxpso._util.trees import Layout, PyTree, in_float64
 
 BOUNDS = ("lower", "upper", "start_lower", "start_upper", "integrality")
 _KINDS: tuple[str, ...] = ("layout", "noisy", "constrained", "in_python", "residuals", "scaled")
 _KINDS += ("maximize", "n_objectives", "front_size", "encoding")
-_DETAILS = ("args", "space", "f_opt", "x_opt")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -117,11 +114,10 @@ class ProblemView:
         """For the ledger, which counts the evaluations."""
         return self.objective.answer(request)
 
-    def view(self, objective: Any = None, *, is_bare: bool = False) -> "ProblemView":
+    def view(self, objective: Any = None) -> "ProblemView":
         """A view whose requests go to `objective`, or else where they go now.
 
-        A variant of the user's may read `args` and the like. A bare view lacks them, so that one
-        program serves all problems of its shape.
+        It holds nothing else of the user's, so that one program serves all problems of its shape.
         """
         view = object.__new__(ProblemView)
         vars(view).update({name: getattr(self, name) for name in (*BOUNDS, *_KINDS)})
@@ -130,50 +126,16 @@ class ProblemView:
             if (start := getattr(self, name)) is not None and not checks.is_traced(start):
                 setattr(view, name, jax.tree.map(np.clip, start, view.lower, view.upper))
         view.objective = self.objective if objective is None else objective
-        if not is_bare:
-            details = {name: getattr(self, name, None) for name in _DETAILS}
-            vars(view)["_details"] = Static(types.SimpleNamespace(**details))
         return view
 
     def flattened(self) -> "ProblemView":
-        """A bare view whose points are vectors, and so one array each whatever their structure."""
-        view = self.view(is_bare=True)
+        """A view whose points are vectors, and so one array each whatever their structure."""
+        view = self.view()
         for name in BOUNDS:
             if (bound := getattr(view, name)) is not None:
                 setattr(view, name, self.layout.ravel(bound, np))
         view.layout = Layout.of(view.lower)
         return view
-
-    # A variant of the user's may treat its view as a Problem. These requests are not counted.
-
-    def __call__(self, x: PyTree, key: Any = None) -> Array:
-        keys = None if key is None else row_keys(as_threefry(checks.as_key(key)), 1)
-        found = self.objective.at(self._flat(x), keys)
-        return found.f[0] if self.n_objectives == 1 else found.outputs[0]
-
-    def replace(self, **changes: Any) -> "ProblemView":
-        from jaxpso._core.problem import Problem
-
-        def constraints(x: PyTree) -> Array:
-            keys = np.zeros((1, 2), np.uint32) if self.noisy else None
-            return self.objective.at(self._flat(x), keys).constraints[0, 1:]
-
-        given = {name: getattr(self, name) for name in BOUNDS}
-        given["constraints"] = constraints if self.constrained else None
-        given |= {"noisy": self.noisy, "n_objectives": self.n_objectives}
-        changed = Problem(self.f, **given).replace(**changes)
-        if not changes.keys() <= {*BOUNDS}:
-            return changed
-        view = self.view()
-        vars(view).update({name: getattr(changed, name) for name in (*BOUNDS, "scaled")})
-        return view
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "f":
-            return lambda x, *rest: self(x, rest[0] if self.noisy else None)
-        if name in _DETAILS and "_details" in vars(self):
-            return getattr(vars(self)["_details"].value, name)
-        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def _held(self, lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
         """Bounds that the present precision holds. A space keeps its values inside by itself."""
@@ -187,12 +149,6 @@ class ProblemView:
     def _flat_bounds(self, lower: PyTree, upper: PyTree, xp: Any) -> tuple[Any, Any]:
         lower, upper = (lower, upper) if xp is np else self._held(lower, upper)
         return self.layout.ravel(lower, xp), self.layout.ravel(upper, xp)
-
-    def _flat(self, x: PyTree) -> Array:
-        space = getattr(self, "space", None)
-        if space is not None and not hasattr(x, "shape"):
-            x = space.coordinates("x", x)[0]
-        return self.layout.ravel(as_arrays("x", x))
 
     def tree_flatten(self) -> tuple[tuple[dict[str, Any]], tuple[Any, ...]]:
         children = dict(vars(self))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpso._compile.background import cores
 from jaxpso._evaluate.processes import Processes
 from jaxpso._evaluate.workers import count_of
 from jaxpso._util import checks
@@ -77,11 +78,7 @@ def from_python(
 def _count(workers: Any) -> int:
     if hasattr(workers, "get_executor"):
         raise TypeError("workers must be an Executor; for a Dask client, pass its get_executor()")
-    if workers != -1:
-        return checks.whole("workers", workers)
-    import loky
-
-    return loky.cpu_count()  # it heeds the affinity and a container's quota
+    return cores() if workers == -1 else checks.whole("workers", workers)
 
 
 class PythonFunction:

@@ -44,7 +44,7 @@ def execute(
             calls_back = watch.callback is not None
             plan = make_plan(job, traces, n_runs, devices, mode, watch.needs_all_runs, calls_back)
         arrays, events = ({}, []) if watch.checkpoint is None else watch.checkpoint.take()
-        saved = unfinished.to_runs(arrays, plan.shapes) if "status" in arrays else None
+        saved = unfinished.to_runs(arrays, plan.shapes, job) if "status" in arrays else None
         calls = Trials.from_arrays(arrays)
         if saved is None and earlier is not None:
             saved, calls = resume.from_result(earlier, job, traces, plan.shapes), trials_of(earlier)

@@ -24,7 +24,7 @@ def proposed(job: Job, trials: Trials, run: int, pending: np.ndarray, count: int
     problem, columns = job.problem, trials.columns
     own = slice(None) if (mask := columns["run"] == run).all() else mask
     n = len(f := columns["f"][own] * problem.signs)
-    view = problem.view(is_bare=True)
+    view = problem.view()
     seen = Seen(
         x=columns["x"][own],
         f=f,
@@ -46,7 +46,7 @@ def _libraries() -> Any:
 
 def as_evaluated(job: Job, x: np.ndarray) -> np.ndarray:
     """Rows of coordinates, rounded as a run's own would be."""
-    view = job.problem.view(is_bare=True)
+    view = job.problem.view()
     lower, upper = view.flat_box(view.lower, view.upper, np)
     return view.rounded(np.clip(x, lower, upper), np).astype(jnp.result_type(float))
 

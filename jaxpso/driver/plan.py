@@ -36,8 +36,7 @@ class BlocksTooLarge(memory.TooLarge):
 
 def seen_by_optimizer(job: Job, objective: Any) -> Job:
     """The job with a view in place of its problem, whose requests go to `objective`."""
-    is_bundled = names.of(job.variant) is not None
-    return job._replace(problem=job.problem.view(objective, is_bare=is_bundled))
+    return job._replace(problem=job.problem.view(objective))
 
 
 class Plan:

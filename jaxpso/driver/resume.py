@@ -11,6 +11,7 @@ from jaxpso._core.problem import Problem
 from jaxpso._evaluate.traced import Traces
 from jaxpso._util import checks
 from jaxpso._util.files import Arrays
+from jaxpso.recipes.root import RecipeState
 from jaxpso.store import migrations, unfinished
 from jaxpso.store.migrations import StoredWorkMismatch
 from jaxpso.store.recheck import Bests, recheck
@@ -57,10 +58,9 @@ def from_result(result: Result, job: Job, traces: Traces, like: Run) -> Run:
     idle = np.zeros_like(status)
     given = Run(state=result.state, history=_on_snapshots(history, job), status=status, idle=idle)
     _check_precision(given.state.x, like.state.x)
-    arrays, wanted = _named_arrays(given, job.problem), unfinished.of_runs(like)
-    if not migrations.are_superseded(arrays, wanted):
-        _check_swarms(given.state, like.state, job)
-    arrays = migrations.for_state(arrays, wanted)
+    arrays = unfinished.upgraded(_named_arrays(given, job.problem), like, job)
+    wanted = unfinished.of_runs(like)
+    _check_swarms(arrays, given.state, like.state, job)
     _check_arrays(arrays, wanted)
     bests = Bests.of(arrays)
     _check_box(bests.x, job.problem)
@@ -71,7 +71,8 @@ def from_result(result: Result, job: Job, traces: Traces, like: Run) -> Run:
             "resume"
         )
     used_up = (status == Status.EXHAUSTED) & job.problem.cache
-    return reopened(unfinished.to_runs(_rechecked(arrays, bests, job, traces), like), job, ~used_up)
+    runs = unfinished.to_runs(_rechecked(arrays, bests, job, traces), like, job)
+    return reopened(runs, job, ~used_up)
 
 
 def with_budget(runs: Any, job: Job) -> Run:
@@ -131,23 +132,26 @@ def _check_precision(was: Any, now: Any) -> None:
         )
 
 
-def _check_swarms(given: Any, like: Any, job: Job) -> None:
-    was, now = given.x, like.x
+def _check_swarms(arrays: Arrays, given: Any, like: Any, job: Job) -> None:
+    was, now = arrays["state-x"], like.x
     if was.shape[1:] != now.shape[1:]:
         raise StoredWorkMismatch(
             f"the result to resume has particles x coordinates of {was.shape[1:]}, but "
             f"{job.variant.name} on this problem has {now.shape[1:]}"
         )
-    if (kind := type(given).__name__) != type(like).__name__:
+    is_upgraded = type(given) in migrations.EARLIER_STATES.values() and isinstance(
+        like, RecipeState
+    )
+    if not is_upgraded and (kind := type(given).__name__) != type(like).__name__:
         raise StoredWorkMismatch(
             f"the result to resume has a {kind}, which {job.variant.name} cannot use"
         )
 
 
 def _check_arrays(arrays: dict[str, Any], wanted: dict[str, Any]) -> None:
-    for name in sorted(wanted.keys() | arrays.keys() - migrations.DROPPED):
+    for name in sorted(wanted.keys() | arrays.keys()):
         shapes = [side[name].shape[1:] if name in side else None for side in (arrays, wanted)]
-        if shapes[0] != shapes[1] and not (shapes[0] is None and migrations.is_added(name)):
+        if shapes[0] != shapes[1]:
             cause = "record" if name.startswith("history") else "options, constraints or noisy"
             raise StoredWorkMismatch(
                 f"the result to resume was made with other {cause}: its {name} has shape "

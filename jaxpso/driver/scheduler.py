@@ -75,10 +75,11 @@ class Scheduler:
         ]
         self._has_advanced = False
         self._is_resumed = saved is not None
+        # The blocks that have not finished this round, or None once there are no more rounds.
+        self._due: Any = None
         if self._in_python:
             self._go_on(events)
-        # The blocks that have not finished this round, or None once there are no more rounds.
-        self._due: Any = [b for b in self._blocks if b.arrays is None or b.journal.current]
+        self._due = [b for b in self._blocks if b.arrays is None or b.journal.current]
         self._generations = int(self._blocks[0].arrays is not None and bool(self._due))  # a round's
         self._has_values = False
         self._threads = ThreadPoolExecutor(plan.threads)  # they start when needed, and end with it

@@ -341,7 +341,7 @@ class Search:
         return plan
 
     def _restore(self, plan: Plan, watch: Watch, arrays: Arrays) -> None:
-        saved = unfinished.to_runs(arrays, plan.shapes) if "status" in arrays else None
+        saved = unfinished.to_runs(arrays, plan.shapes, plan.job) if "status" in arrays else None
         self._trials = TrialLog(plan.job.problem, Trials.from_arrays(arrays))
         with self._settings():
             self._scheduler = Scheduler(plan, watch, 0, saved, arrays, self._trials)

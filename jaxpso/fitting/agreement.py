@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxpso.local.levenberg import Restarts
+from jaxpso.methods.levenberg import Restarts
 from jaxpso.store.result import Result
 
 _WITNESSES = 6  # the runs that must agree, and at least half of all
@@ -35,17 +36,22 @@ def have_agreed(result: Result, has_start: bool) -> bool:
         or result.violation[tied].any()
     ):
         return False
-    restarts = getattr(result.state, "restarts", None) or getattr(result.state, "descent", None)
-    is_doubtful = has_start or len(tied) < _WITNESSES or not isinstance(restarts, Restarts)
-    if isinstance(restarts, Restarts):
-        if restarts.is_improving[result.best_run]:
-            return False
-        is_doubtful |= bool(restarts.wasted[result.best_run].any())
+    descents = _descents_in(result.state)
+    if any(each.is_improving[result.best_run].any() for each in descents):
+        return False
+    wastes_a_coordinate = any(each.wasted[result.best_run].any() for each in descents)
+    is_doubtful = has_start or len(tied) < _WITNESSES or not descents or wastes_a_coordinate
     if result.n_evals.min() < (WITHOUT_WITNESSES if is_doubtful else _LEAST) * dim:
         return False
     least, first = result.best_f[tied].min(), result.history.best_f[tied, 0]
     has_descended = (np.sqrt(first) - np.sqrt(least) > _blur(result, least)).all()
     return bool(has_descended or has_start or least == 0)  # or else it may be a plateau
+
+
+def _descents_in(state: Any) -> list[Restarts]:
+    """The states of Levenberg-Marquardt in a run's state, which may be that of a recipe."""
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, Restarts))
+    return [node for node in nodes if isinstance(node, Restarts)]
 
 
 def _blur(result: Result, f: Any) -> Any:

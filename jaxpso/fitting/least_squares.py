@@ -23,10 +23,9 @@ from jaxpso.fitting import report, slopes
 from jaxpso.fitting.agreement import WITHOUT_WITNESSES, have_agreed
 from jaxpso.fitting.fit import Fit
 from jaxpso.fitting.uncertainty import Place, Uncertainty, estimate
-from jaxpso.local import levenberg
+from jaxpso.methods import levenberg
 from jaxpso.store.result import Result, trials_of, with_trials, without_state
 from jaxpso.store.status import Status
-from jaxpso.variants.restarted_lm import RestartedLM
 
 _MOST = 1000  # of a run's evaluations for each coordinate, where max_evals is left out
 _MOST_GAPS_NAMED = 8
@@ -70,8 +69,8 @@ def least_squares(
         residuals: `residuals(x, *args)` returns them in any arrays. It may come from `from_python`,
             or be a Problem with `residuals=True`.
         key, n_runs: As in `run`.
-        variant: As in `run`. None restarts Levenberg-Marquardt, as `auto` does. It is `auto`
-            itself if there are whole numbers or more than 128 coordinates.
+        variant: As in `run`. None is `levenberg`, or `auto`
+            if there are whole numbers or more than 2,000 coordinates.
         max_evals: Of each run. A Jacobian costs one for each coordinate. None allows 1000 D, but
             stops once most runs have reached the same least value. Under `jit`, `vmap` or
             `grad` it is 200 D.
@@ -172,7 +171,7 @@ def _default_variant(problem: Problem, x0: Any) -> Any:
     if has_whole or not levenberg.suits(problem):
         return "auto"
     n_starts = sum(map(np.size, jax.tree.leaves(x0))) // problem.dim
-    return RestartedLM(n_particles=max(n_starts, problem.dim + 1))
+    return levenberg.LevenbergMarquardt(n_particles=max(n_starts, problem.dim + 1))
 
 
 def _until_agreed(

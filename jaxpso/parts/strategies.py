@@ -15,14 +15,17 @@ from jax import Array
 from jaxpso._core import options
 from jaxpso._core.bounds import mirror
 from jaxpso._core.box import Box
+from jaxpso._core.evidence import Evidence
+from jaxpso._core.method import Context, Feedback, Flag, Method, Proposal
 from jaxpso._core.swarm import Swarm, scatter_leading
-from jaxpso._core.variant import Variant
 from jaxpso._core.view import ProblemView
-from jaxpso._util.kernels import lookup
+from jaxpso._util.kernels import lookup, materialize
 from jaxpso._util.trees import pytree_dataclass
 
 WIDEST = 0.4  # of the box. Mirrored samples of a wider Gaussian are uniform, and teach nothing
 AT_SCALE = 0.5  # the deviation that is the user's `scale`
+SMALLEST = 1e-13  # the deviation, in box widths, at which a strategy has converged
+_LEAST_PATIENCE = 100  # generations without a gain, or 2 D if that is more
 
 
 def usual_size(dim: int) -> int:
@@ -67,12 +70,22 @@ class StrategyState(Swarm):
 
     distribution: Any
 
+    def has_settled(self, evidence: Evidence) -> Any:
+        """A member of a recipe keeps no sample, and so cannot tell."""
+        return self.x is not None and self.has_gathered(evidence)
 
-class Strategy(Variant):
+    def has_gathered(self, evidence: Evidence) -> Any:
+        """For a batch of finished runs, whether each has contracted at its best point."""
+        return evidence.has_gathered(self.x, self.fx.f)
+
+
+class Strategy(Method):
     """A subclass gives its `distribution`, which can `shape` normal numbers and `learn`."""
 
     n_particles: int = options.size(None, least=2)
     sigma: float | None = options.positive(None)
+
+    adopts = False  # its mean is the average of many points, and is worth more than one of them
 
     def distribution(self, mean: Array, sigma: Any) -> Any:
         raise NotImplementedError
@@ -96,9 +109,24 @@ class Strategy(Variant):
         distribution = self.distribution(swarm.g, self.first_sigma(problem))
         return swarm.without("v", "p", "fp").extend(StrategyState, distribution=distribution)
 
-    def generation(self, swarm: Any, problem: ProblemView) -> Any:
-        z = swarm.rng.normal("z", swarm.x.shape)
+    def propose(self, swarm: Any, context: Context) -> Proposal:
+        z = swarm.rng.normal("z", (len(swarm.fx.f), context.problem.dim))
         y = swarm.distribution.shape(z)
-        swarm = swarm.evaluate(problem, points(swarm.distribution, y, problem.box), inside=True)
-        learnt = swarm.distribution.learn(z, y, swarm.fx.rank(), problem.box)
-        return replace(swarm, distribution=learnt)
+        x = materialize(points(swarm.distribution, y, context.problem.box))
+        return Proposal(x, notes=(z, y), is_sample=True, is_leading=False)
+
+    def learn(self, swarm: Any, proposal: Proposal, feedback: Feedback, context: Context) -> Any:
+        z, y = proposal.notes
+        distribution = swarm.distribution.learn(z, y, feedback.scores.rank(), context.problem.box)
+        return replace(swarm, fx=feedback.scores, distribution=distribution)
+
+    def begin(self, swarm: Any, context: Context, radius: Any) -> Any:
+        sigma = jnp.where(radius > 0, radius, self.first_sigma(context.problem))
+        return replace(swarm, distribution=self.distribution(swarm.g, sigma))
+
+    def is_done(self, swarm: Any, context: Context) -> Flag:
+        """It has contracted to a point, its values are all equal, or it has long gained nothing."""
+        has_contracted = ~(swarm.distribution.sigma > SMALLEST)
+        is_level = ~(swarm.fx[swarm.fx.argmin()] < swarm.fx[swarm.fx.argmax()])
+        patience = max(2 * context.problem.dim, _LEAST_PATIENCE)
+        return has_contracted | is_level | (swarm.stall > patience)

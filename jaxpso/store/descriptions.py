@@ -169,4 +169,8 @@ def difference(stored: Any, given: Any, name: str = "") -> str | None:
             return None if same else f"{name} gives other values"
         found = (difference(stored[key], given.get(key), f"{name} {key}".strip()) for key in stored)
         return next(filter(None, found), None)
+    if name.endswith("members") and isinstance(stored, list) and len(stored) == len(given or ()):
+        pairs = enumerate(zip(stored, given, strict=True), 1)
+        found = (difference(*pair, f"{name[:-1]} {number}") for number, pair in pairs)
+        return next(filter(None, found), None)
     return None if stored == given else f"{name} was {stored}, but is now {given}"

@@ -168,7 +168,7 @@ class Provenance:
 
     @functools.cached_property
     def _traces(self) -> Traces:
-        return trace_objective(self._problem, plain=internals.OBSTACLE is not None)
+        return trace_objective(self._problem, plain=internals.obstacle() is not None)
 
     @functools.cached_property
     def _present(self) -> Record:
@@ -225,8 +225,8 @@ def _software() -> str:
 
 
 def _of_trace(whole: Callable[[], Fingerprint], is_all: bool) -> Record:
-    """The record of a trace. A JAX that we do not know gives no digest."""
-    is_unknown = internals.OBSTACLE is not None
+    """The record of a trace. A JAX that allows only the plain mode gives no digest."""
+    is_unknown = internals.obstacle() is not None
     found = internals.with_fallback(lambda plain: None if plain else whole(), is_unknown)
     if found is None:
         return {"digest": None, "is_whole": False}

@@ -222,7 +222,7 @@ class Result(_WithTrials):
             raise ValueError(f"{path} is not a whole file from Result.save")
         states = {kind.__name__: kind for kind in outlines.subclasses(Swarm)}
         tree = migrations.of_outline(found[0]["tree"])
-        result = outlines.rebuild(tree, found[1], DATACLASSES | states)
+        result = outlines.rebuild(tree, found[1], DATACLASSES | states | migrations.EARLIER_STATES)
         result = replace(result, _order=order_of(result.best_x))
         if like is not None:
             axes = np.ndim(result.best_f)

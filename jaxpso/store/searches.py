@@ -19,10 +19,10 @@ from jaxpso._util import checks
 from jaxpso._util.files import Arrays, read_archive, write_archive
 from jaxpso._util.order import in_order, map_in_order, order_of
 from jaxpso._util.trees import Layout, PyTree, as_arrays
+from jaxpso.recipes.combinator import Recipe
 from jaxpso.store import descriptions, migrations, outlines
 from jaxpso.store.provenance import Provenance, Verdict
 from jaxpso.store.status import Status
-from jaxpso.variants import REGISTRY
 
 FORMAT = 5
 _NOT_IN_VERSION_1: Any = {"space": None, "identity": None, "seconds": [None, 0.0]}
@@ -140,23 +140,43 @@ def check(
     provenance.require(verdict, code, refusal)
 
 
+def _bundled() -> dict[str, type[Variant]]:
+    """The variants and the combinators of jaxpso itself, by their names."""
+    kinds: Any = outlines.subclasses(Variant)
+    return {kind.name: kind for kind in kinds if kind.__module__.startswith("jaxpso.")}
+
+
 def _options(variant: Variant) -> dict[str, Any] | None:
-    """What makes this variant again, if JSON can hold that."""
-    if REGISTRY.get(variant.name) is not type(variant) or names.of(variant) is None:
+    """The options that make this variant again, if JSON can hold them.
+
+    The members of a recipe are pairs of a name and its options.
+    """
+    if _bundled().get(variant.name) is not type(variant) or names.of(variant) is None:
         return None
     values = {field.name: getattr(variant, field.name) for field in dataclasses.fields(variant)}
     options = {name: getattr(value, "__name__", value) for name, value in values.items()}
+    if isinstance(variant, Recipe):
+        options["members"] = [[member.name, _options(member)] for member in variant.members]
+        if any(own is None for _, own in options["members"]):
+            return None
     with contextlib.suppress(TypeError, ValueError):  # a bundled part that it has no name for
-        type(variant)(**options)
+        _made(variant.name, options)
         return options
     return None
+
+
+def _made(name: str, options: dict[str, Any]) -> Variant:
+    """The bundled variant of that name, from what `_options` gave."""
+    if "members" in options:
+        options = options | {"members": [_made(*member) for member in options["members"]]}
+    return _bundled()[name](**options)
 
 
 def _variant(path: object, header: dict[str, Any], given: Variant | None) -> Variant:
     name = header["variant"]["name"]
     if given is None and header["options"] is None:
         raise ValueError(f"{path} was made with code of yours in {name}; pass that as variant=")
-    return given or REGISTRY[name](**header["options"])
+    return given or _made(name, header["options"])
 
 
 def _point(path: object, header: dict[str, Any], arrays: Arrays, like: PyTree) -> PyTree:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._core.job import Job
 from jaxpso._evaluate.batch import Batch
 from jaxpso.store import migrations
 from jaxpso.store.journal import Answer, Journal, Tally
@@ -35,15 +36,19 @@ def of_runs(runs: Run) -> dict[str, Any]:
     return {name: leaf for name, leaf in named if leaf.size}
 
 
-def to_runs(arrays: dict[str, Any], like: Run) -> Run:
-    arrays = migrations.for_state(migrations.of_arrays(arrays), of_runs(like))
+def upgraded(arrays: dict[str, Any], like: Run, job: Job) -> dict[str, Any]:
+    """The named arrays of stored runs in today's form, for a job whose runs are `like`."""
+    return migrations.of_runs(arrays, like, job, names_of)
+
+
+def to_runs(arrays: dict[str, Any], like: Run, job: Job) -> Run:
+    """NumPy runs from their named arrays, with the tree of `like`."""
+    arrays = upgraded(arrays, like, job)
 
     def read(name: str, leaf: Any) -> Any:
         shape = len(arrays["status"]), *leaf.shape[1:]
         if not leaf.size:
             return np.zeros(shape, leaf.dtype)
-        if name not in arrays:
-            return migrations.added_array(name, shape, leaf.dtype)
         is_raw = arrays[name].dtype.kind == "V"  # NumPy's files lose a type such as bfloat16
         return arrays[name].view(leaf.dtype) if is_raw else arrays[name]
 

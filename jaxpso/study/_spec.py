@@ -19,6 +19,8 @@ from jaxpso._util import checks, memory
 from jaxpso._util.files import local_path
 from jaxpso.functions.catalog import CATALOG, SUITES, official_budget, own_dim
 from jaxpso.parts import Variant
+from jaxpso.recipes.code import as_code
+from jaxpso.recipes.combinator import Recipe
 from jaxpso.study import _modules, _toml
 from jaxpso.study._cells import Cell, Function
 from jaxpso.variants import REGISTRY
@@ -146,7 +148,8 @@ def _named(what: str, entry: Any) -> dict[str, Any]:
 def _variants(entry: Any, folder: str) -> Iterator[tuple[str, Variant, dict[str, Any]]]:
     """Each with its label, and more fields for its cells."""
     if isinstance(entry, Variant):  # from Python
-        yield entry.name, entry, {}
+        label = as_code(entry, width=math.inf) if isinstance(entry, Recipe) else entry.name
+        yield label, entry, {}
         return
     entry = _named("variant", entry)
     source = name = str(entry["name"]).strip()

@@ -1,14 +1,14 @@
-"""The algorithms, one to a file, and the registry of their names."""
+"""The published algorithms, one to a file, and the registry of their names."""
 
 from typing import Any
 
 from jaxpso._util import checks
 from jaxpso.parts import Variant
-from jaxpso.variants import listed, restarted_lm  # noqa: F401, so that its states can be loaded
 
 __all__ = ["REGISTRY"]
 
-REGISTRY: dict[str, type[Variant]] = {k: v for k, v in vars(listed).items() if k[0] != "_"}
+# `jaxpso.listed` fills it, as some variants are made of others and are defined above this layer.
+REGISTRY: dict[str, type[Variant]] = {}
 
 
 def resolve(variant: Any) -> Variant:

@@ -12,7 +12,6 @@ from jaxpso.parts import (
     Box,
     Evidence,
     ProblemView,
-    Rng,
     Score,
     Swarm,
     if_any,
@@ -23,7 +22,16 @@ from jaxpso.parts import (
     when,
 )
 from jaxpso.parts.kernels import cholesky, lookup, materialize, product, solve_rows
-from jaxpso.parts.strategies import WIDEST, Strategy, StrategyState, bends, expected_length, points
+from jaxpso.parts.method import Context, Feedback, Flag, Proposal
+from jaxpso.parts.strategies import (
+    SMALLEST,
+    WIDEST,
+    Strategy,
+    StrategyState,
+    bends,
+    expected_length,
+    points,
+)
 
 _PATIENCE = 60  # it is stuck after this x (1 + 2 D / size) generations without a gain
 _LARGEST = 20_000  # D, at which one matrix takes 1.6 GB in float32
@@ -171,49 +179,66 @@ def _squares(rows: Array) -> Array:
     return (rows * rows).sum(axis=1)
 
 
-class Attempt(NamedTuple):
-    """CMA-ES from one start to the next."""
+class Progress(NamedTuple):
+    """What one generation of CMA-ES says about its attempt."""
 
-    distribution: Gaussian
-    best: Score
-    idle: Array  # generations since that improved
-
-    def restarted(self, x: Array, sigma: Any) -> "Attempt":
-        return Attempt(Gaussian.at(x, sigma), self.best.worst(), 0 * self.idle)
-
-    def learn(
-        self, z: Array, y: Array, fx: Score, size: Array, box: Box, rng: Rng
-    ) -> tuple["Attempt", Array, Array, tuple[Score, Score]]:
-        """Also returns whether it has converged or is stuck, and a best and a middling score."""
-        rank, dim = fx.rank(), z.shape[1]
-        period = 1 + dim // 12
-        refactors = period == 1 or rng.every(period)
-        distribution = self.distribution.learn(z, y, rank, size, box, refactors)
-        rows = fx.argmin(), lax.argmax(rank == 2 * size // 3, 0, jnp.int32)
-        best, middling = (jax.tree.map(lambda leaf, i=i: lookup(leaf, i), fx) for i in rows)
-        improved = best < self.best
-        idle = jnp.where(improved, 0, self.idle + 1)
-        converged = ~(distribution.reach > 1e-13) | ~(best < middling)
-        stuck = idle > _PATIENCE * (1 + 2 * dim / size)
-        learnt = Attempt(distribution, select(improved, best, self.best), idle)
-        return learnt, converged, stuck, (best, middling)
+    has_converged: Array
+    is_stuck: Array  # it has long found nothing better
+    best: Score  # of the generation
+    middling: Score  # of the point that is better than a third of the others
 
 
 @state
 class CMAState(StrategyState):
-    cma_best: Score
-    idle: Array
+    """The state of CMA-ES. An attempt lasts from one start to the next."""
+
+    cma_best: Score  # the best score of this attempt
+    idle: Array  # generations since that improved
     size: Array  # the leading rows of x that are in use
 
     def population(self, before: Self) -> tuple[Array, Score, Array]:
         return self.x, self.fx, jnp.arange(len(self.x)) < before.size
 
-    def has_settled(self, evidence: Evidence) -> Any:
+    def has_gathered(self, evidence: Evidence) -> Any:
         """Its sample has gathered, or the best point is where an earlier attempt has ended."""
         xp = evidence.xp
         of_this_attempt = (xp.asarray(self.distribution.age) + 1) * xp.asarray(self.size)
         has_ended = (evidence.idle > of_this_attempt) & (evidence.gain > 0)
         return has_ended | evidence.has_gathered(self.x, self.fx.f)
+
+    def restarted(self, mean: Array, sigma: Any, size: Array) -> Self:
+        """The state at the start of a new attempt."""
+        return replace(
+            self,
+            distribution=Gaussian.at(mean, sigma),
+            cma_best=self.cma_best.worst(),
+            idle=jnp.zeros_like(self.idle),
+            size=size,
+        )
+
+    def updated(self, z: Array, y: Array, fx: Score, box: Box) -> tuple[Self, Progress]:
+        """The state after the steps `y`, made from the normal numbers `z`, have scored `fx`."""
+        rank = fx.rank()
+        dim = z.shape[1]
+        period = 1 + dim // 12
+        refactors = period == 1 or self.rng.every(period)
+        distribution = self.distribution.learn(z, y, rank, self.size, box, refactors)
+
+        def score_of(row: Array) -> Score:
+            return jax.tree.map(lambda leaf: lookup(leaf, row), fx)
+
+        best = score_of(fx.argmin())
+        middling = score_of(lax.argmax(rank == 2 * self.size // 3, 0, jnp.int32))
+        has_improved = best < self.cma_best
+        idle = jnp.where(has_improved, 0, self.idle + 1)
+        progress = Progress(
+            has_converged=~(distribution.reach > SMALLEST) | ~(best < middling),
+            is_stuck=idle > _PATIENCE * (1 + 2 * dim / self.size),
+            best=best,
+            middling=middling,
+        )
+        cma_best = select(has_improved, best, self.cma_best)
+        return replace(self, distribution=distribution, cma_best=cma_best, idle=idle), progress
 
 
 class CMAES(Strategy):
@@ -235,6 +260,9 @@ class CMAES(Strategy):
 
     doublings: int = options.size(3, least=0)
 
+    adopts = True
+    counts_stall = False
+
     def swarm_size(self, dim: int) -> int:
         return self.least_evals(dim) << self.doublings
 
@@ -249,26 +277,50 @@ class CMAES(Strategy):
             distribution=Gaussian.at(swarm.g, self.first_sigma(problem)),
             cma_best=swarm.ledger.fg.worst(),
             idle=jnp.int32(0),
-            size=jnp.int32(self.least_evals(problem.dim)),
+            size=self.first_size(problem.dim, swarm.ledger.max_evals),
         )
 
-    def generation(self, swarm: CMAState, problem: ProblemView) -> CMAState:
-        rng, box, n = swarm.rng, problem.box, len(swarm.x)
-        z = rng.normal("z", swarm.x.shape)
+    def propose(self, swarm: CMAState, context: Context) -> Proposal:
+        n = len(swarm.fx.f)
+        z = swarm.rng.normal("z", (n, context.problem.dim))
         y = swarm.distribution.shape(z)
-        x = points(swarm.distribution, y, box)
-        ledger, fx, _ = swarm.ledger.evaluate_leading(problem, x, jnp.arange(n) < swarm.size)
-        attempt = Attempt(swarm.distribution, swarm.cma_best, swarm.idle)
-        attempt, converged, stuck, _ = attempt.learn(z, y, fx, swarm.size, box, rng)
+        x = points(swarm.distribution, y, context.problem.box)
+        return Proposal(x, jnp.arange(n) < swarm.size, notes=(z, y), is_sample=True)
 
-        def restart(both: tuple[Attempt, Array]) -> tuple[Attempt, Array]:
-            anywhere = problem.start_box.at(rng.uniform("start", (problem.dim,)))
-            doubled = jnp.minimum(2 * swarm.size, n)
-            return both[0].restarted(anywhere, self.first_sigma(problem)), doubled
+    def learn(
+        self, swarm: CMAState, proposal: Proposal, feedback: Feedback, context: Context
+    ) -> CMAState:
+        z, y = proposal.notes
+        swarm, progress = swarm.updated(z, y, feedback.scores, context.problem.box)
+        is_over = self.is_over(swarm, progress, context) & (swarm.ledger.left > 0)
+        if is_small(swarm.distribution.factor):  # a test would cost more than the restart
+            return select(is_over, self.restart(swarm, context), swarm)
+        return when(is_over, lambda ended: self.restart(ended, context), swarm)
 
-        is_over = (converged | stuck) & (ledger.left > 0)
-        is_cheap = is_small(swarm.distribution.factor)
-        attempt, size = when(is_over, restart, (attempt, swarm.size), cheap=is_cheap)
-        distribution, best, idle = attempt
-        swarm = replace(swarm, x=x, fx=fx, ledger=ledger, distribution=distribution)
-        return replace(swarm, cma_best=best, idle=idle, size=size)
+    def first_size(self, dim: int, budget: Array) -> Array:
+        """The points in a generation of the first attempt."""
+        return jnp.int32(self.least_evals(dim))
+
+    def is_over(self, swarm: CMAState, progress: Progress, context: Context) -> Array:
+        """Whether the attempt should give way to a new one."""
+        return progress.has_converged | progress.is_stuck
+
+    def restart(self, swarm: CMAState, context: Context) -> CMAState:
+        """Begin anywhere, with twice the points as far as there is room for them."""
+        problem = context.problem
+        anywhere = problem.start_box.at(swarm.rng.uniform("start", (problem.dim,)))
+        first_size = self.first_size(problem.dim, context.budget)
+        size = jnp.minimum(2 * swarm.size, first_size << self.doublings)
+        return swarm.restarted(anywhere, self.first_sigma(problem), size)
+
+    def begin(self, swarm: CMAState, context: Context, radius: Any) -> CMAState:
+        problem = context.problem
+        sigma = jnp.where(radius > 0, radius, self.first_sigma(problem))
+        return swarm.restarted(swarm.g, sigma, self.first_size(problem.dim, context.budget))
+
+    def adopt(self, swarm: CMAState, context: Context) -> CMAState:
+        return replace(swarm, distribution=replace(swarm.distribution, mean=swarm.g))
+
+    def is_done(self, swarm: CMAState, context: Context) -> Flag:
+        """It has just restarted."""
+        return swarm.distribution.age == 0

@@ -3,12 +3,14 @@
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso.parts import Box, ProblemView, Rng, Score, Swarm, Variant, options, select, state
+from jaxpso.parts import Box, ProblemView, Rng, Score, Swarm, options, select, state, when
 from jaxpso.parts.differences import crossover
 from jaxpso.parts.kernels import lookup, materialize
+from jaxpso.parts.method import Context, Feedback, Flag, Method, Proposal
 
 FEWEST = 4  # members
 
@@ -38,10 +40,10 @@ class SuccessHistory:
     def blank(cls) -> Self:
         return cls(weight=jnp.full(6, 0.5, float), rate=jnp.full(6, 0.5, float))
 
-    def draw(self, rng: Rng, n: int, terminal: bool = False) -> tuple[Array, Array]:
+    def draw(self, rng: Rng, n: int) -> tuple[Array, Array]:
         """F from a Cauchy distribution cut to (0, 1], and CR from a normal one.
 
-        With `terminal`, here and in `learn`, an entry whose CR has become 0 gives 0 for good.
+        An entry whose CR has become 0 gives 0 for good.
         """
         slots, angles, levels = rng.uniform("settings", (3, n))
         slot = jnp.minimum(slots * len(self.weight), len(self.weight) - 1).astype(jnp.int32)
@@ -53,14 +55,14 @@ class SuccessHistory:
         weight = jnp.minimum(jnp.abs(lookup(self.weight, slot) + 0.1 * tangent), 1)
         normal = 2**0.5 * lax.erf_inv(2 * levels - 1)
         rate = jnp.clip(lookup(self.rate, slot) + 0.1 * normal, 0, 1)
-        rate = jnp.where(lookup(self.rate, slot) > 0, rate, 0) if terminal else rate
+        rate = jnp.where(lookup(self.rate, slot) > 0, rate, 0)
         return materialize((weight, rate))
 
-    def learn(self, trials: Trials, fx: Score, parents: Score, terminal: bool = False) -> Self:
+    def learn(self, trials: Trials, fx: Score, parents: Score) -> Self:
         """Replace the oldest entry by the Lehmer means of the draws, weighted by their gains."""
         gain = jnp.nan_to_num(parents.level(parents) - fx.level(parents), posinf=0)
         gain = jnp.where(fx < parents, gain, 0)
-        rate = jnp.where(self.rate[0] > 0, trials.rate, 0) if terminal else trials.rate
+        rate = jnp.where(self.rate[0] > 0, trials.rate, 0)
         share = gain / gain.max()
 
         def pushed(history: Array, drawn: Array) -> Array:
@@ -80,14 +82,6 @@ class Population(Swarm):
     n_archived: Array
     successes: SuccessHistory
 
-    @classmethod
-    def fields_for(cls, swarm: Swarm, room: int) -> dict[str, Any]:
-        """Those of a first state, with `room` for so many in the archive."""
-        order = swarm.fx.argsort()
-        own = {"x": lookup(swarm.x, order), "fx": swarm.fx[order], "n_archived": jnp.int32(0)}
-        own["archive"] = jnp.zeros((room, len(swarm.g)), swarm.x.dtype)
-        return vars(swarm.without("v", "p", "fp")) | own | {"successes": SuccessHistory.blank()}
-
     def trials(self, box: Box, size: Any, elite: Any) -> Trials:
         """current-to-pbest/1: x + F (x_e - x) + F (x_a - x_b), where b may be in the archive."""
         rng, x, n = self.rng, self.x, len(self.x)
@@ -100,7 +94,7 @@ class Population(Swarm):
         archived = lookup(self.archive, jnp.maximum(b - size, 0))
         difference = lookup(x, e) - x + lookup(x, a)
         difference -= select(b < size, lookup(x, jnp.minimum(b, n - 1)), archived)
-        return crossed(rng, x, difference, *self.successes.draw(rng, n, terminal=True), box)
+        return crossed(rng, x, difference, *self.successes.draw(rng, n), box)
 
     def selected(self, trials: Trials, fx: Score, room: Any) -> Self:
         """A trial replaces a parent that is no better. The archive keeps `room` beaten ones."""
@@ -120,7 +114,7 @@ class Population(Swarm):
             fx=kept[order],
             archive=archive,
             n_archived=jnp.minimum(self.n_archived + beats.sum(dtype=jnp.int32), room),
-            successes=self.successes.learn(trials, fx, self.fx, terminal=True),
+            successes=self.successes.learn(trials, fx, self.fx),
         )
 
     def population(self, before: Self) -> tuple[Array, Score, Array]:
@@ -132,7 +126,7 @@ def _size(swarm: Swarm) -> Array:
     return jnp.round(len(swarm.x) + (FEWEST - len(swarm.x)) * swarm.progress).astype(jnp.int32)
 
 
-class LSHADE(Variant):
+class LSHADE(Method):
     """L-SHADE, a differential evolution: for many minima, given some 10,000 D evaluations.
 
     Tanabe and Fukunaga (2014). Each member x tries x + F (x_e - x) + F (x_a - x_b), crossed with x
@@ -148,19 +142,78 @@ class LSHADE(Variant):
     n_particles: int = options.size(None, least=FEWEST)
     elite: float = options.number(0.11, most=1)
 
-    _ARCHIVE = 2.6  # times the size of the population
+    owns_points = True
+    counts_stall = False
+    archive_share = 2.6  # the room in the archive, over the size of the population
 
     def swarm_size(self, dim: int) -> int:
         return self.n_particles or min(18 * dim, 1800)
 
     def prepare(self, swarm: Swarm, problem: ProblemView) -> Population:
-        return Population(**Population.fields_for(swarm, round(self._ARCHIVE * len(swarm.x))))
+        order = swarm.fx.argsort()
+        ranked = replace(swarm, x=lookup(swarm.x, order), fx=swarm.fx[order])
+        room = round(self.archive_share * len(swarm.x))
+        return ranked.without("v", "p", "fp").extend(
+            Population,
+            archive=jnp.zeros((room, problem.dim), swarm.x.dtype),
+            n_archived=jnp.int32(0),
+            successes=SuccessHistory.blank(),
+        )
 
-    def generation(self, swarm: Population, problem: ProblemView) -> Population:
-        size = _size(swarm)
-        room = jnp.minimum(jnp.round(self._ARCHIVE * size).astype(jnp.int32), len(swarm.archive))
-        swarm = replace(swarm, n_archived=jnp.minimum(swarm.n_archived, room))
-        trials = swarm.trials(problem.box, size, self.elite)
-        wanted = jnp.arange(len(swarm.x)) < size
-        ledger, fx, _ = swarm.ledger.evaluate_leading(problem, trials.x, wanted)
-        return replace(swarm.selected(trials, fx, room), ledger=ledger)
+    def size(self, swarm: Population) -> Array:
+        """The number of members that are still in use."""
+        return _size(swarm)
+
+    def propose(self, swarm: Population, context: Context) -> Proposal:
+        problem = context.problem
+        size = self.size(swarm)
+        trials = self._pruned(swarm, size).trials(problem.box, size, self.elite)
+
+        def new_members() -> Array:
+            """Random points, led by the best one if that is known."""
+            anywhere = problem.start_box.at(swarm.rng.uniform("members", swarm.x.shape))
+            is_lead = (jnp.arange(len(anywhere)) == 0) & (swarm.ledger.fg.f < jnp.inf)
+            return select(is_lead, swarm.g[None], anywhere)
+
+        x = when(_is_new(swarm, context), lambda _: new_members(), trials.x, cheap=True)
+        notes = trials.weight, trials.rate, size
+        return Proposal(x, jnp.arange(len(x)) < size, notes, is_sample=True)
+
+    def learn(
+        self, swarm: Population, proposal: Proposal, feedback: Feedback, context: Context
+    ) -> Population:
+        weight, rate, size = proposal.notes
+        trials = Trials(proposal.x, weight, rate)
+        # The ledger has counted the trials, so a new population has spent nothing else.
+        is_new = _is_new(swarm, context, feedback.counted.sum(dtype=jnp.int32))
+        swarm = replace(self._pruned(swarm, size), fx=select(is_new, swarm.fx.worst(), swarm.fx))
+        swarm = swarm.selected(trials, feedback.scores, self._room(swarm, size))
+        return replace(swarm, n_archived=select(is_new, jnp.int32(0), swarm.n_archived))
+
+    def adopt(self, swarm: Population, context: Context) -> Population:
+        """The better point joins at the head of the population, and the worst member leaves."""
+        x, fx = jax.tree.map(
+            lambda new, members: jnp.concatenate([new[None], members[:-1]]),
+            (swarm.g, swarm.ledger.fg),
+            (swarm.x, swarm.fx),
+        )
+        return replace(swarm, x=x, fx=fx)
+
+    def is_done(self, swarm: Population, context: Context) -> Flag:
+        """All members in use have the same value."""
+        best = swarm.fx[0]
+        return ~(best < swarm.fx[self.size(swarm) - 1]) & (best.f < jnp.inf)
+
+    def _room(self, swarm: Population, size: Array) -> Array:
+        """The places in the archive, for a population of that size."""
+        room = jnp.round(self.archive_share * size).astype(jnp.int32)
+        return jnp.minimum(room, len(swarm.archive))
+
+    def _pruned(self, swarm: Population, size: Array) -> Population:
+        """The state without the archived parents for which there is no more room."""
+        return replace(swarm, n_archived=jnp.minimum(swarm.n_archived, self._room(swarm, size)))
+
+
+def _is_new(swarm: Population, context: Context, just_spent: Any = 0) -> Flag:
+    """Whether a recipe has just begun it anew, so that this generation draws its members."""
+    return context.is_member and swarm.n_evals == just_spent

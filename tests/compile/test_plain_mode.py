@@ -24,14 +24,22 @@ def test_one_module_uses_jaxs_internals():
     assert users == ["internals.py"]
 
 
+NEWER = "jax.__version_info__ = (1, 0, 0)"
+SAME_NAMES = "from jaxpso._compile import fingerprint as f; f.of = lambda _: f.combine(0)"
+
+
 @pytest.mark.parametrize(
-    "change",
+    ("change", "n_warnings"),
     [
-        "jax.__version_info__ = (1, 0, 0)",
-        "import jax.interpreters.batching as b; del b.fancy_primitive_batchers",
+        (NEWER, 0),
+        (f"{NEWER}; {SAME_NAMES}", 1),
+        ("import jax.interpreters.batching as b; del b.fancy_primitive_batchers", 1),
     ],
+    ids=["newer", "newer and broken", "changed"],
 )
-def test_a_jax_that_is_not_known_works_and_is_reported_once(change, tmp_path):
+def test_a_jax_that_is_not_known_works_and_a_fallback_is_reported_once(
+    change, n_warnings, tmp_path
+):
     script = f"""
 import warnings, jax
 {change}
@@ -42,7 +50,7 @@ with warnings.catch_warnings(record=True) as caught:
     assert jaxpso.run(pso, sphere, 0, 2, max_evals=4000).fun < 1e-3
     assert jaxpso.minimize(lambda x: x @ x, [(-1, 1)], variant=pso, max_evals=400).fun < 1e-3
     assert pso.step(pso.init(0, sphere), sphere).n_evals == 80
-assert ["plain mode" in str(each.message) for each in caught] == [True], caught
+assert ["plain mode" in str(each.message) for each in caught] == [True] * {n_warnings}, caught
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=tmp_path)
 
@@ -103,3 +111,18 @@ def test_modes_that_cannot_serve_are_refused():
         jaxpso.run("pso", BOWL.replace(f=jaxpso.from_python(bowl)), 0, execution="fused")
     with pytest.raises(ValueError, match="needs the host"):
         jax.jit(lambda: jaxpso.run("pso", BOWL, 0, execution="apart").fun)()
+
+
+def test_a_run_inside_an_objective_needs_no_fallback(monkeypatch):
+    """The worst of (x + d)^2 over |d| <= 0.25 is (|x| + 0.25)^2 for each coordinate."""
+
+    def worst(x):
+        box = {"lower": -0.25, "upper": 0.25, "dim": 2, "maximize": True}
+        return jaxpso.run("pso", lambda d: ((x + d) ** 2).sum(), 0, 1, max_evals=400, **box).fun
+
+    monkeypatch.setattr(internals, "_has_warned", False)
+    with warnings.catch_warnings(action="error"):
+        result = jaxpso.run("auto", worst, 0, 1, max_evals=150, lower=-2, upper=2, dim=2)
+    assert result.n_gradients > 0
+    np.testing.assert_allclose(result.fun, ((abs(result.x) + 0.25) ** 2).sum(), rtol=0.05)
+    assert result.fun < 0.2

@@ -12,7 +12,6 @@ import jaxpso
 from jaxpso import functions
 from jaxpso._util import memory
 from jaxpso.driver import placement
-from jaxpso.variants.restarted_lm import RestartedLM
 from tests.helpers import compilations
 
 SCRIPT = Path(__file__).with_name("on_devices.py")
@@ -92,7 +91,7 @@ def heavy_jacobian(x):
     [
         (jaxpso.pso(n_particles=10), heavy_value, {}),
         (jaxpso.alsqe(n_particles=4, search_evals=5), heavy_gradient, {}),
-        (RestartedLM(n_particles=7), heavy_jacobian, {"residuals": True}),
+        (jaxpso.levenberg(n_particles=7), heavy_jacobian, {"residuals": True}),
     ],
     ids=["value", "gradient", "jacobian"],
 )

@@ -9,6 +9,7 @@ import pytest
 import jaxpso
 from jaxpso import Binary, Choice, Integer, Permutation, Real, Search, Status, from_python
 from jaxpso.variants import REGISTRY
+from tests.helpers import as_fit_for_levenberg
 
 SPACE = {"mask": Binary(6), "order": Permutation(5), "size": Integer(1, 4096, log=True)}
 SPACE |= {"kind": Choice([4, 1, 9, 2], ordered=False), "x": Real(-2, 2)}
@@ -48,6 +49,7 @@ def test_variants_get_valid_values_and_gain(name):
 def test_every_variant_can_be_traced(name):
     def one_step():
         variant, problem = REGISTRY[name](), jaxpso.Problem(cost, space=SPACE)
+        problem = as_fit_for_levenberg(name, problem, cost)
         return variant.step(variant.init(0, problem), problem).best_x
 
     assert jax.eval_shape(one_step).shape == (14,)

@@ -11,8 +11,8 @@ import pytest
 import jaxpso
 from jaxpso._compile import background, cache, options
 from jaxpso.driver import placement
-from jaxpso.variants.auto.variant import Stage
-from tests.helpers import BOWL, LOWER, UPPER, bowl, compilations
+from jaxpso.recipes.phases import PhaseState
+from tests.helpers import BOWL, LOWER, UPPER, bowl, compilations, node_state
 
 PLACE = placement.place
 
@@ -21,13 +21,21 @@ def rugged(x):
     return jnp.sum((x - 0.3) ** 2 + 2 * jnp.sin(3 * x) ** 2)
 
 
+def positions(state):
+    """Where each member of `auto` stands."""
+    descent, search = state.tree.members
+    strategy, population = search.members
+    return descent.swarm.descent.x, strategy.distribution.mean, population.swarm.x
+
+
 def place_with(monkeypatch, **changes):
     monkeypatch.setattr(placement, "place", lambda *given: PLACE(*given)._replace(**changes))
 
 
 @pytest.mark.parametrize(
     ("dim", "budget", "stages"),
-    [(3, 9000, set(Stage) - {Stage.DIFFERENCES}), (65, 4000, set(Stage) - {Stage.SHADE})],
+    # A descent, CMA-ES and L-SHADE; and a descent's steps, its differences and CMA-ES.
+    [(3, 9000, {0, 1, 2}), (65, 4000, {0, 1, 2})],
 )
 def test_each_stage_takes_the_step_of_the_whole_variant(dim, budget, stages):
     auto, problem = jaxpso.auto(gradient="finite"), jaxpso.Problem(rugged, -2, 3, dim)
@@ -41,7 +49,7 @@ def test_each_stage_takes_the_step_of_the_whole_variant(dim, budget, stages):
             state.n_evals,
             auto.next_stage_of(state),
         )
-        kept = [(s.g, s.x, s.p, s.distribution.mean, s.descent.x) for s in (found, state)]
+        kept = [(s.g, positions(s)) for s in (found, state)]
         chex.assert_trees_all_close(*kept, rtol=1e-5, atol=1e-5)
     assert seen >= stages
 
@@ -52,7 +60,7 @@ def test_beginning_a_generation_early_changes_no_bit(monkeypatch):
         return jaxpso.run("auto", jaxpso.Problem(rugged, -2, 3, 3), 0, 2, max_evals=9000)
 
     early = solve(True)
-    assert (early.state.phase_end > 0).all()
+    assert (node_state(early.state, PhaseState).held_for > 0).all()
     chex.assert_trees_all_equal(early, solve(False))
 
 
@@ -102,7 +110,7 @@ def test_all_stages_compile_while_a_simulator_does_its_first_batch(monkeypatch):
         found = jaxpso.run(
             "auto", BOWL.replace(f=jaxpso.from_python(simulator)), 0, 1, max_evals=9000
         )
-    assert found.state.phase_end > 0
+    assert node_state(found.state, PhaseState).held_for > 0
     assert counts[0] < counts[1] == counts[-1]
 
 

@@ -23,7 +23,7 @@ def solve(variant, centre, budget=3000, n_runs=1, **keywords):
     return jax.device_get(jaxpso.run(variant, bowl, 0, n_runs, **keywords))
 
 
-@pytest.mark.parametrize("name", REGISTRY)
+@pytest.mark.parametrize("name", [name for name in REGISTRY if name != "levenberg"])  # a fit's only
 def test_every_variant_maximises_beyond_its_start_region_up_to_a_wall(name):
     keywords = START | {"upper": [np.inf, 0.5, np.inf], "maximize": True, "max_evals": 20_000}
     variant = REGISTRY[name]()

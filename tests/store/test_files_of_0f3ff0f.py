@@ -33,9 +33,9 @@ def test_an_unfinished_checkpoint_goes_on(tmp_path):
 def test_a_search_goes_on_with_the_points_that_were_out(stage):
     path = STORED / f"{stage}_search.npz"
     search = jaxpso.Search.load(path)
-    assert write.STAGES[stage](search.result().state)
     told = search.result().n_evals[0]
     with np.load(path) as archive:
+        assert search.result().best_f == archive["state-ledger-fg-f"]
         asked = [[*point["a"], point["b"]] for point in search.ask()]
         np.testing.assert_array_equal(asked, archive["current-points"])
     while not search.done:

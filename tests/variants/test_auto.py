@@ -1,15 +1,15 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxpso
 from jaxpso import Problem, functions
+from jaxpso.recipes.phases import PhaseState
 from tests import helpers
-from tests.helpers import LOWER, UPPER, WIDTH, bowl, close, steps
+from tests.helpers import LOWER, UPPER, WIDTH, bowl, steps
 
 N, D = 12, 4
-NO_DESCENTS = jaxpso.auto(n_particles=N, gradient="off")
+STRATEGY = jaxpso.recipes.sized_cma_es(n_particles=N, sigma=0.25)
 
 
 def test_cma_follows_the_equations():
@@ -21,7 +21,7 @@ def test_cma_follows_the_equations():
     c_c, c_s = (4 + mass / D) / (D + 4 + 2 * mass / D), (mass + 2) / (D + mass + 5)
     bad *= min(1 + c_1 / c_mu, (1 - c_1 - c_mu) / (D * c_mu))
     repairs = 0
-    for t, (s, draws, after) in enumerate(steps(NO_DESCENTS, 15, budget=5000)):
+    for t, (s, draws, after) in enumerate(steps(STRATEGY, 15, budget=5000)):
         old, new, z = s.distribution, after.distribution, draws.normal("z", (N, D))
         root = np.linalg.cholesky(old.covariance)
         x = old.mean + old.sigma * WIDTH * (z @ root.T)
@@ -48,32 +48,13 @@ def test_cma_follows_the_equations():
     assert repairs
 
 
-def test_the_difference_phase_follows_the_equations():
-    phase = {
-        "in_shade": np.bool_(True),
-        "phase_start": np.int32(N),
-        "phase_end": np.int32(N + 800),
-    }
-    for s, draws, after in steps(NO_DESCENTS, 40, budget=5000, **phase):
-        size, order = round(N - (N - 4) * (s.n_evals - N) / 800), np.argsort(s.fp.f)
-        weight, rate = map(np.asarray, jax.device_put(s.successes).draw(s.rng.next(), N))
-        e, a, b, earlier = draws.integers("partners", (4, N), np.c_[[2, size, size - 1, 2]])
-        e, b = order[e], [np.delete(order, i)[j] for i, j in zip(a, b, strict=True)]
-        partner = s.p[b] - earlier[:, None] * s.v[b]
-        x = s.p + weight[:, None] * (s.p[e] - s.p + s.p[order[a]] - partner)
-        x = np.where(x < LOWER, (LOWER + s.p) / 2, np.where(x > UPPER, (UPPER + s.p) / 2, x))
-        forced = draws.integers("forced", (N, 1), D) == np.arange(D)
-        x = np.where((draws.uniform("crossover", (N, D)) < rate[:, None]) | forced, x, s.p)
-        gain = np.where(np.isin(np.arange(N), order[:size]), s.fp.f - bowl(x), 0).clip(0)
-        kept = np.where(gain[:, None] > 0, x, s.p)
-        np.testing.assert_allclose(after.p, kept[np.argsort(bowl(kept))], atol=1e-5)
-        assert after.n_evals == s.n_evals + size
-        if gain.any():
-            assert after.successes.weight[-1] == pytest.approx(
-                gain @ weight**2 / (gain @ weight), rel=1e-3
-            )
-            close(after.successes.rate[:-1], s.successes.rate[1:])
-    assert size < N
+@pytest.mark.parametrize(("budget", "first", "last"), [(5000, N, 4), (600, 10, 4), (200, 8, 4)])
+def test_the_population_of_the_phase_follows_its_budget(budget, first, last):
+    """15 D generations must fit in the budget. `lshade`'s own test has the equations."""
+    phase = jaxpso.recipes.sized_lshade(n_particles=N, generations=15, last_share=0.15)
+    for before, _, after in steps(phase, 25, budget=budget):
+        size = round(first + (last - first) * before.n_evals / budget)
+        assert after.n_evals == min(before.n_evals + size, budget)
 
 
 @pytest.mark.parametrize(("gradient", "early"), [(None, 14), ("off", 1000)])
@@ -96,7 +77,7 @@ def test_it_ignores_the_origin_the_units_and_the_offset_and_scale_of_f(gradient,
         return scale * base((x - origin) / unit) + offset
 
     plain, result = run(np.zeros(4), np.ones(4), 0.0, 1.0)
-    assert (result.state.phase_end > 0).any()
+    assert (helpers.node_state(result.state, PhaseState).held_for > 0).any()
     # Powers of two change no bit, so the whole run is the same.
     np.testing.assert_array_equal(
         run(np.zeros(4), 2.0 ** np.array([-20, 0, 3, 30]), 0.0, 2.0**-40)[0], plain

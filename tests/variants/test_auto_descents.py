@@ -132,13 +132,19 @@ def test_in_many_dimensions_the_memory_is_limited():
     ("before", "polishes", "effort"), [(2.0, False, 2 - 6), (0.5, False, 2 + 6), (2.0, True, 2 + 6)]
 )
 def test_only_a_gradient_for_a_new_best_point_earns_another(before, polishes, effort):
-    state = jaxpso.auto().init(0, jaxpso.functions.sphere(6), 1000)
-    old = replace(state.ledger, fg=replace(state.ledger.fg, f=jnp.float64(1)))
-    new = replace(old, n_evals=old.n_evals + 2, n_gradients=old.n_gradients + 1)
-    starts = replace(
-        state.multistart, before=replace(old.fg, f=jnp.float64(before)), polishes=jnp.bool(polishes)
+    recipe = jaxpso.auto().recipe(ELLIPSOID)
+    tree = recipe.init(0, ELLIPSOID, 1000).tree
+    best = replace(tree.account.score, f=jnp.float64(1))
+    old = replace(
+        tree,
+        account=replace(tree.account, score=best),
+        before=replace(best, f=jnp.float64(before)),
+        polishes=jnp.bool(polishes),
     )
-    assert starts.charged(old, new).effort == effort
+    descent = old.members[0]
+    ledger = replace(descent.swarm.ledger, n_evals=2, n_gradients=1)
+    new = old.with_member(0, replace(descent, swarm=replace(descent.swarm, ledger=ledger)))
+    assert recipe._effort(old, new) == effort
 
 
 @pytest.mark.parametrize("gradient", ["finite", "autodiff"])
@@ -146,4 +152,16 @@ def test_a_descent_that_has_reached_a_zero_of_f_leaves_the_budget_to_the_global_
     valley = jaxpso.functions.rosenbrock(3).replace(lower=-2, upper=2)
     result = jaxpso.run(jaxpso.auto(gradient=gradient), valley, 0, 16, max_evals=4000)
     assert result.best_f.max() < 1e-12
-    assert result.state.multistart.effort.max() < 2000
+    assert result.state.tree.effort.max() < 2000
+
+
+def test_a_descent_that_creeps_does_not_keep_the_global_search_waiting():
+    """By differences, this valley would take a descent the whole budget."""
+    budget = 20_000
+    valley = jaxpso.functions.rosenbrock(40).replace(lower=-30, upper=30)
+    result = jaxpso.run(
+        jaxpso.auto(gradient="finite"), valley, 0, 1, max_evals=budget, record=lambda s: s.tree.turn
+    )
+    first_turn_of_the_search = result.history.evals[0][result.history.recorded[0].argmax()]
+    assert result.history.recorded[0].argmax() > 0 and first_turn_of_the_search < 0.35 * budget
+    assert result.history.recorded[0][70] == 0  # the descent, which still leads, has gone on

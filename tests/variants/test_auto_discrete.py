@@ -10,8 +10,8 @@ import pytest
 import jaxpso
 from benchmarks.quality import combinatorial
 from jaxpso import Binary, Choice, Integer, Permutation, Problem, Real
+from jaxpso.methods.annealing.moves import Family, Moves
 from jaxpso.parts import Rng
-from jaxpso.variants.auto.discrete.moves import Family, Moves
 
 ORDER = [3, 0, 5, 4, 1, 2]
 PAIRS = list(itertools.permutations(range(6), 2))

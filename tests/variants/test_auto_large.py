@@ -9,9 +9,7 @@ import jaxpso
 from jaxpso import Problem
 from jaxpso._compile.internals import enable_x64
 from jaxpso.functions import large
-from jaxpso.parts import Ledger, Rng, Score
-from jaxpso.variants.auto.portfolio import _LEAST_SHARES, Method
-from jaxpso.variants.auto.turns import Turns
+from jaxpso.recipes.turns import TurnRecord
 
 DIM = 130
 CENTRE = np.random.default_rng(0).uniform(-4, 4, DIM)
@@ -47,7 +45,7 @@ def test_it_depends_on_no_origin_unit_offset_or_scale():
 
         given = origin, unit, offset, scale
         problem = Problem(f, origin - 5 * unit, origin + 5 * unit, args=given)
-        result = solve(problem, 12, jaxpso.auto(gradient="off"), record=lambda s: s.turns.method)
+        result = solve(problem, 12, jaxpso.auto(gradient="off"), record=lambda s: s.tree.turn)
         assert len(set(result.history.recorded[0])) == 3
         return (result.history.best_f - offset) / scale
 
@@ -57,20 +55,17 @@ def test_it_depends_on_no_origin_unit_offset_or_scale():
 
 
 def test_turns_go_to_the_fastest_method_but_starve_none():
-    view = jaxpso.functions.sphere(2).view()
-    ledger = Ledger.open(view, Rng.from_key(jax.random.key(0)), jnp.zeros(2), 10**6)
-    eligible = jnp.array([True, True, True, True, False])
+    are_ready = jnp.array([True, True, True, True, False])
+    least = jnp.array(jaxpso.auto().recipe(jaxpso.functions.sphere(DIM)).shares)
+    gains = jnp.array([1.0, 5.0, 0.0, 2.0, 9.0])
 
     def turn(carry, _):
-        turns, f, n_evals = carry
-        f, n_evals = f - jnp.array([1.0, 5.0, 0.0, 2.0, 9.0])[turns.method], n_evals + 100
-        now = ledger.replace(fg=Score(f=f, violation=None), n_evals=n_evals)
-        following = turns.after(now, now.fg, turns.before.f - f, eligible, _LEAST_SHARES)
-        return (following, f, n_evals), turns.method
+        record, member = carry
+        record = record.after(member, record.began + 100, gains[member])
+        return (record, record.next_member(member, are_ready, least, hopes=0 * gains)), member
 
-    first = Turns.first(ledger, Score(f=jnp.zeros(()), violation=None), eligible)
-    methods = jax.lax.scan(turn, (first, jnp.zeros(()), jnp.int32(0)), length=1000)[1]
-    assert list(methods[:5]) == [0, 1, 2, 3, Method.COORDINATES]
+    methods = jax.lax.scan(turn, (TurnRecord.blank(5, float), jnp.int32(0)), length=1000)[1]
+    assert list(methods[:5]) == [0, 1, 2, 3, 1]
     shares = np.bincount(methods, minlength=5) / 1000
     np.testing.assert_allclose(shares, [0.03, 0.79, 0.15, 0.03, 0], atol=0.03)
     assert shares[[0, 2, 3]].min() > 0.02
@@ -86,13 +81,13 @@ def test_every_mode_keeps_the_rules(execution):
     lower, upper = np.full(DIM, -3.0), np.where(np.arange(DIM) % 10 == 1, -3.0, 5.0)
     whole, budget = np.arange(DIM) % 10 == 2, 300 * DIM + 7
     problem = Problem(terrain, lower, upper, args=-2.0, integrality=whole)
-    keywords = {"execution": execution, "max_evals": budget, "record": lambda s: s.turns.method}
+    keywords = {"execution": execution, "max_evals": budget, "record": lambda s: s.tree.turn}
     result = solve(problem, 0, "auto", 2, **keywords)
     wanted = np.clip(np.where(whole, np.round(CENTRE), CENTRE), lower, upper)
     np.testing.assert_allclose(result.best_x, [wanted] * 2, atol=1e-5)
     np.testing.assert_allclose(result.best_f, terrain(wanted, -2), rtol=1e-12)
     assert (result.n_evals == budget).all() and (np.diff(result.history.best_f) <= 0).all()
-    assert set(result.history.recorded.ravel()) == set(Method)
+    assert set(result.history.recorded.ravel()) == set(range(5))
 
     hopeless = solve(problem.replace(args=np.inf), 0, "auto", 2, **keywords)
     assert (hopeless.n_evals == budget).all() and np.isfinite(hopeless.best_x).all()

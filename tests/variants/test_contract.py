@@ -15,10 +15,17 @@ from jaxpso._compile.graph import inner_jaxprs
 from jaxpso._compile.internals import enable_x64
 from jaxpso.parts.bounds import fly
 from jaxpso.variants import REGISTRY
-from tests.helpers import compilations
+from tests.helpers import as_fit_for_levenberg, compilations
 
 RUNS, BUDGET = 4, 1507  # a prime, so the last generation is cut short
 LOWER, UPPER = np.array([-5.0, -1.0, 0.0]), np.array([5.0, 4.0, 0.5])
+
+RECIPES = {
+    "sequence": jaxpso.sequence("pso", "sqp", shares=(0.8, 0.2)),
+    "restarts": jaxpso.restarts("coordinate_search", copies=3, start="unexplored", max_evals=150),
+    "portfolio": jaxpso.portfolio("lshade", "constriction"),
+    "parallel": jaxpso.parallel("pso", "sep_cma_es"),
+}
 
 
 def terrain(x, centre, hole, filler):
@@ -26,11 +33,16 @@ def terrain(x, centre, hole, filler):
     return jnp.where(x[0] < hole, filler, jnp.sum((x - centre) ** 2))
 
 
+def terrain_residuals(x, centre, hole, filler):
+    return jnp.where(x[0] < hole, filler, x - centre)
+
+
 def problem(centre=0.3, hole=-np.inf, filler=0.0, lower=LOWER, upper=UPPER, known=0.0):
     return Problem(terrain, lower, upper, args=(centre, hole, filler), f_opt=known, x_opt=known)
 
 
 def solve(variant, task, key=0, runs=RUNS, budget=BUDGET, **keywords):
+    task = as_fit_for_levenberg(variant, task, terrain_residuals)
     return jax.device_get(jaxpso.run(variant, task, key, runs, max_evals=budget, **keywords))
 
 
@@ -49,9 +61,9 @@ def assert_sound(result, task, budget=BUDGET):
 
 
 # One test for all the rules that share a compiled program, so that one worker compiles it.
-@pytest.mark.parametrize("name", REGISTRY)
+@pytest.mark.parametrize("name", [*REGISTRY, *RECIPES])
 def test_rules_of_a_run(name, tmp_path):
-    variant = REGISTRY[name]()
+    variant = RECIPES.get(name) or REGISTRY[name]()
     first = solve(variant, problem())
     assert_sound(first, problem())
     assert first.best_f.dtype == first.best_x.dtype == np.float64
@@ -151,6 +163,7 @@ def test_own_loop_in_one_dimension(name):
     @jax.vmap
     def loop(variant, hole):
         task = Problem(terrain, -5.0, 5.0, 1, args=(0.0, hole, np.nan))
+        task = as_fit_for_levenberg(name, task, terrain_residuals)
         state = variant.init(jax.random.key(0), task, max_evals=2000)
         # scan refuses a state whose shapes or dtypes change.
         return jax.lax.scan(lambda s, _: (variant.step(s, task), s.best_f), state, length=500)
@@ -189,9 +202,11 @@ TRIGGERED = {"auto", "rlpso", "ncopso", "swpso", "alsqe", "acpso", "opso", "gops
 @enable_x64(False)
 def test_program(name):
     """It lowers for accelerators, calls no host, keeps its branches, and is linear in memory."""
-    dim, runs = 20_000, 2
+    dim = 2000 if name == "levenberg" else 20_000
+    runs = 2
     call = functools.partial(jaxpso.run, name, n_runs=runs, max_evals=10**7)
     task = Problem(lambda x: jnp.sum(x**2), -1.0, 1.0, dim)
+    task = as_fit_for_levenberg(name, task, lambda x: x)
     traced = jax.jit(lambda task, key: call(task, key).best_x).trace(task, jax.random.key(0))
     text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
     assert "stablehlo.while" in text
@@ -221,7 +236,7 @@ def test_wrong_options_fail_before_compiling(name):
             with pytest.raises((TypeError, ValueError), match=field.name):
                 factory(**{field.name: "nonsense"})
         with pytest.raises(ValueError, match=r"max_evals is 2.*raise max_evals"):
-            jaxpso.run(name, problem(), 0, max_evals=2)
+            solve(name, problem(), budget=2)
     assert not compiled
 
 

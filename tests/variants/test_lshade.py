@@ -22,7 +22,7 @@ def test_a_generation_mutates_crosses_selects_and_shrinks():
         pool = np.concatenate([x, archive])
         counts = np.array([[max(2, round(0.11 * size))], [size - 1], [len(pool) - 2]])
         partners = draws.integers("partners", (3, N), counts)
-        weight, rate = np.array(jax.device_put(state.successes).draw(draws._rng, N, True))[:, :size]
+        weight, rate = np.array(jax.device_put(state.successes).draw(draws._rng, N))[:, :size]
         lots, forced = draws.uniform("crossover", (N, 4)), draws.integers("forced", (N, 1), 4)
         trials = x.copy()
         for i, (e, a, b) in enumerate(partners.T[:size]):
@@ -52,6 +52,6 @@ def test_a_generation_mutates_crosses_selects_and_shrinks():
 def test_a_crossover_rate_of_0_is_final():
     history = replace(SuccessHistory.blank(), rate=jnp.zeros(6))
     rng, halves = first_state(jaxpso.lshade(n_particles=N)).rng, jnp.full(N, 0.5)
-    assert not history.draw(rng, N, terminal=True)[1].any() and history.draw(rng, N)[1].any()
+    assert not history.draw(rng, N)[1].any() and SuccessHistory.blank().draw(rng, N)[1].all()
     scores = (Score(f=f, violation=None) for f in (halves, 2 * halves))
-    assert not history.learn(Trials(None, halves, halves), *scores, terminal=True).rate.any()
+    assert not history.learn(Trials(None, halves, halves), *scores).rate.any()

@@ -44,7 +44,13 @@ def differentiable(
     if conditions is not None and problem.equalities is not None:
         *before, band, _ = map(len, conditions.shapes)
         equalities = range(sum(before), sum(before) + band // 2)
-    functions = _Functions(value, conditions, equalities, plain)
+    # The rule may be traced long after this call, when constants that are tracers have expired.
+    functions = _Functions(
+        value._replace(constants=[]),
+        None if conditions is None else conditions._replace(constants=[]),
+        equalities,
+        plain,
+    )
     parameters = problem, [value.constants, None if conditions is None else conditions.constants]
     found = g, result.best_f, result.history.best_f
     g, best_f, curve = _attach(functions, parameters, result.violation == 0, *found)

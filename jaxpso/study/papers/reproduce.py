@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from jaxpso import listed
 from jaxpso._util import checks
 from jaxpso._util.files import local_path
 from jaxpso.study import _formats, _report
@@ -19,7 +20,6 @@ from jaxpso.study.papers import exhibits, matches, verdicts
 from jaxpso.study.papers.outline import Exhibit, Grid, Paper, Reading, first
 from jaxpso.study.papers.protocols import PAPERS
 from jaxpso.study.papers.verdicts import Verdict
-from jaxpso.variants import listed
 
 _CONTROL = "plain pso"
 

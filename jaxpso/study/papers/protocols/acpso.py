@@ -3,11 +3,11 @@
 import math
 from functools import partial
 
+from jaxpso import listed
 from jaxpso.parts import Variant
 from jaxpso.study._cells import Function
 from jaxpso.study.papers import judges
 from jaxpso.study.papers.outline import Claim, Exhibit, Grid, Paper, Reading
-from jaxpso.variants import listed
 
 
 def paper() -> Paper:

@@ -3,12 +3,13 @@
 from functools import partial
 from typing import Any
 
+from jaxpso import listed
 from jaxpso.local import finite
 from jaxpso.parts import Variant
 from jaxpso.study._cells import Function
 from jaxpso.study.papers import judges
 from jaxpso.study.papers.outline import Claim, Exhibit, Grid, Paper, Reading, numbered
-from jaxpso.variants import REGISTRY, listed
+from jaxpso.variants import REGISTRY
 
 
 def paper() -> Paper:

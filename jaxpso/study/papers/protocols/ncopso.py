@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from jaxpso import listed
 from jaxpso.parts import Variant
 from jaxpso.study._cells import Function
 from jaxpso.study.papers import judges
@@ -16,7 +17,7 @@ from jaxpso.study.papers.outline import (
     first,
     numbered,
 )
-from jaxpso.variants import REGISTRY, listed
+from jaxpso.variants import REGISTRY
 
 
 def paper() -> Paper:

@@ -7,11 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso import listed
 from jaxpso.parts import ProblemView, Swarm
 from jaxpso.study._cells import Function
 from jaxpso.study.papers import judges
 from jaxpso.study.papers.outline import Cause, Claim, Doubt, Exhibit, Grid, Paper, Reading
-from jaxpso.variants import listed
 from jaxpso.variants.swpso import SwPSO
 
 

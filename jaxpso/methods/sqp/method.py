@@ -1,0 +1,247 @@
+"""`sqp`: one quasi-Newton descent after another."""
+
+import enum
+from dataclasses import replace
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso.methods import gradients
+from jaxpso.methods.sqp.descent import AUTODIFF, MOST_TRIALS, Descent, first_method
+from jaxpso.methods.sqp.units import Units
+from jaxpso.parts import (
+    Box,
+    Derivatives,
+    Evidence,
+    ProblemView,
+    Rng,
+    Score,
+    Swarm,
+    Traits,
+    is_small,
+    options,
+    select,
+    state,
+    when,
+)
+from jaxpso.parts.method import (
+    FEWEST_POINTS,
+    Claim,
+    Context,
+    Feedback,
+    Flag,
+    Method,
+    Proposal,
+    Turn,
+    first_sample,
+    usual_batch,
+)
+
+# The length of a first step from a random point and from a good one, in box widths.
+FAR = 0.3
+NEAR = 1e-3
+
+_LEAST_KEPT = 0.4  # of the best point's coordinates, in a start that is drawn at random
+_SMALL_BUDGET = 100  # evaluations for each coordinate
+_FEW_COORDINATES = 64  # up to which a line search may cost as much as a whole batch
+
+
+class Stage(enum.IntEnum):
+    """The kinds of generation of a descent with many coordinates."""
+
+    STEP = 0  # a line search or a gradient by autodiff, which need only a few rows
+    DIFFERENCES = 1
+
+
+@state
+class SQPState(Swarm):
+    """The state of `sqp`. x and fx are the last batch."""
+
+    descent: Descent
+    reached: Score  # the best score after the last generation; a better one has come from outside
+    leads: Array  # whether the descent holds the best point, or is to begin there
+    best_end: Score  # the best score at which a descent has ended
+    first_values: Array  # from all over the box, which show what slopes are believable
+    is_blind: Array  # whether finite differences have shown nothing, or only noise
+
+    def population(self, before: Self) -> tuple[Array, Score, Array]:
+        """The best point, which counts as gathered once its descent has ended."""
+        has_ended = ~(self.ledger.fg < self.best_end)
+        twice = jnp.zeros(2, int)
+        return self.g[None][twice], self.ledger.fg[None][twice], jnp.full(2, has_ended)
+
+    def has_settled(self, evidence: Evidence) -> Any:
+        return self.descent.has_found_minimum(evidence)
+
+
+class SQP(Method):
+    """Quasi-Newton descents: for smooth problems, with or without constraints.
+
+    It is the BFGS method, kept inside the box, and L-BFGS above D = 128. With constraints it is
+    sequential quadratic programming (Han and Powell). With g the gradient, B the estimate of the
+    Hessian and c the constraints, a step d solves
+
+        minimise  g.d + d.B.d / 2    subject to  c + (grad c).d <= 0,  x + d in the box
+
+    and a line search along d follows. The first descent begins at `x0`, or at the best of a few
+    random points. When one has ended, the next begins at a new point. Whole numbers stay as they
+    are within a descent.
+
+    Args:
+        n_particles: The most points in a generation, which finite differences can fill. None is
+            2 D + 1, up to 80.
+        gradient: None uses autodiff where that works, and finite differences elsewhere. "autodiff"
+            is an error if JAX cannot differentiate the problem, and "finite" never asks it to.
+        keeps: A new start keeps at least 40% of the best point's coordinates, and draws the others.
+            False draws them all.
+    """
+
+    n_particles: int = options.size(None, least=FEWEST_POINTS)
+    gradient: str | None = options.choice(None, "autodiff", "finite")
+    keeps: bool = options.flag(True)
+
+    counts_stall = False
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(local_search=True, gradients=gradients.may_use_autodiff(self.gradient))
+
+    def swarm_size(self, dim: int) -> int:
+        return self.n_particles or max(min(2 * dim + 1, usual_batch(dim)), FEWEST_POINTS)
+
+    def least_evals(self, dim: int) -> int:
+        return FEWEST_POINTS
+
+    def check_problem(self, problem: ProblemView) -> None:
+        super().check_problem(problem)
+        gradients.refuse_noise(self.name, problem)
+
+    def uses_autodiff(self, problem: ProblemView) -> bool:
+        """Whether its descents on this problem first try autodiff."""
+        return self._first_method(problem) == AUTODIFF
+
+    def first_state(self, problem: ProblemView, key: Array, max_evals: Any, x0: Any) -> SQPState:
+        sample = first_sample(problem, key, self.swarm_size(problem.dim), max_evals, x0)
+        return self.prepare(sample, problem)
+
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> SQPState:
+        descent = Descent.idle(swarm.g, problem.constrained)
+        return swarm.without("v", "p", "fp").extend(
+            SQPState,
+            descent=descent.planned(FAR, self._first_method(problem)),
+            reached=swarm.ledger.fg,
+            leads=jnp.ones((), bool),
+            best_end=swarm.ledger.fg.worst(),
+            first_values=swarm.fx.f,
+            is_blind=jnp.zeros((), bool),
+        )
+
+    def begin(self, swarm: SQPState, context: Context, radius: Any) -> SQPState:
+        return self._planned(swarm, context, jnp.where(radius > 0, radius, FAR), at_best=True)
+
+    def restart(self, swarm: SQPState, context: Context) -> SQPState:
+        return self._planned(swarm, context, FAR, at_best=False)
+
+    def adopt(self, swarm: SQPState, context: Context) -> SQPState:
+        """A descent that is under way moves there with what it has learnt of the curvature."""
+        descent = swarm.descent.moved(swarm.g, Units.of(context.problem))
+        moved = replace(swarm, descent=descent, reached=swarm.ledger.fg, leads=jnp.ones((), bool))
+        planned = self._planned(swarm, context, NEAR, at_best=True)
+        return select(swarm.descent.is_planned, planned, moved)
+
+    def plan(self, swarm: SQPState, context: Context, due: Flag) -> SQPState:
+        """Choose the start of a descent that has been planned."""
+        if not context.is_member:  # no recipe tells it of points that the host has evaluated
+            swarm = select(swarm.ledger.fg < swarm.reached, self.adopt(swarm, context), swarm)
+
+        def begun(descent: Descent) -> Descent:
+            elsewhere = scattered(swarm.g, context.problem.start_box, swarm.rng, self.keeps)
+            return descent.begin(jnp.where(swarm.leads, swarm.g, elsewhere))
+
+        begins = due & swarm.descent.is_planned
+        if is_small(swarm.g):  # a test would cost more than the random numbers
+            return replace(swarm, descent=select(begins, begun(swarm.descent), swarm.descent))
+        return replace(swarm, descent=when(begins, begun, swarm.descent))
+
+    def propose(self, swarm: SQPState, context: Context) -> Proposal:
+        problem = context.problem
+        rows = len(swarm.first_values)
+        derivatives = gradients.derivatives_for(self.gradient, problem)
+        if self.n_stages(problem) > 1 and context.stage == Stage.STEP:
+            rows = min(rows, MOST_TRIALS)
+        if context.stage == Stage.DIFFERENCES:
+            derivatives = Derivatives.NONE
+        units = Units.of(problem)
+        stencil = swarm.descent.stencil(units)
+        x, wanted = swarm.descent.propose(stencil, units, rows)
+        differentiate = swarm.descent.differentiates
+        return Proposal(x, wanted, stencil, differentiate=differentiate, derivatives=derivatives)
+
+    def learn(
+        self, swarm: SQPState, proposal: Proposal, feedback: Feedback, context: Context
+    ) -> SQPState:
+        problem = context.problem
+        leads = swarm.leads | (swarm.ledger.fg < swarm.reached)
+        descent = swarm.descent.learn(
+            feedback.found, proposal.notes, Units.of(problem), due=True, thorough=leads
+        )
+        # A small budget cannot afford wider differences in the hope that they show more.
+        has_small_budget = context.budget <= _SMALL_BUDGET * problem.dim
+        is_blind = has_small_budget & descent.is_blind(swarm.first_values)
+        has_ended = ~descent.active | is_blind
+        # Of all attempts of a recipe, only the best one's end can show that the run has converged.
+        is_best_end = has_ended & leads & ~(swarm.best_end < swarm.ledger.fg)
+        swarm = replace(
+            swarm,
+            descent=replace(descent, rest=select(is_best_end, descent.rest, swarm.descent.rest)),
+            reached=swarm.ledger.fg,
+            leads=leads,
+            best_end=select(is_best_end, swarm.ledger.fg, swarm.best_end),
+            is_blind=has_small_budget & (swarm.is_blind | is_blind),
+        )
+        return select(has_ended, self.restart(swarm, context), swarm)
+
+    def is_done(self, swarm: SQPState, context: Context) -> Flag:
+        return swarm.descent.is_planned
+
+    def claim(self, swarm: SQPState, context: Context) -> Claim:
+        """It is ready if it can move, if its slopes mean something, and if it can pay for them."""
+        descent = swarm.descent
+        needs_slopes = (descent.cursor == 0) | (descent.cursor == 1)
+        price = jnp.where(needs_slopes, descent.sides * context.problem.dim + 1, 0)
+        can_pay = swarm.ledger.left > price
+        return Claim(Units.of(context.problem).movable & can_pay & ~swarm.is_blind)
+
+    def ends_turn(self, swarm: SQPState, context: Context, turn: Turn) -> Flag:
+        """A turn ends between two iterations.
+
+        Autodiff makes a descent so much faster than other methods that it keeps its turn for up to
+        half of what is left.
+        """
+        descent = swarm.descent
+        by_autodiff = descent.method == AUTODIFF
+        is_due = jnp.where(by_autodiff, turn.spent >= swarm.ledger.left, descent.cursor == 1)
+        return descent.is_planned | (is_due & (turn.spent >= turn.length // 2))
+
+    def n_stages(self, problem: ProblemView) -> int:
+        return len(Stage) if problem.dim > _FEW_COORDINATES else 1
+
+    def next_stage(self, swarm: SQPState, problem: ProblemView) -> Any:
+        return self.n_stages(problem) > 1 and swarm.descent.takes_differences
+
+    def _planned(self, swarm: SQPState, context: Context, reach: Any, at_best: bool) -> SQPState:
+        """The state in which the next generation begins a descent, with a first step of `reach`."""
+        descent = swarm.descent.planned(reach, self._first_method(context.problem))
+        return replace(swarm, descent=descent, reached=swarm.ledger.fg, leads=jnp.asarray(at_best))
+
+    def _first_method(self, problem: ProblemView) -> int:
+        return first_method(gradients.derivatives_for(self.gradient, problem))
+
+
+def scattered(best: Array, box: Box, rng: Rng, keeps: bool) -> Array:
+    """A random point in the box, which `keeps` some coordinates of the best point."""
+    places, lots, shares = rng.uniform("descent", (3, len(best)))
+    share = _LEAST_KEPT + (1 - _LEAST_KEPT) * shares[0]
+    is_kept = keeps & (lots < jnp.minimum(share, lots.max()))
+    return jnp.where(is_kept, best, box.at(places))

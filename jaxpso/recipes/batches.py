@@ -1,0 +1,99 @@
+"""Joining the proposals of several nodes into one, and parting its feedback again."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso.parts import Derivatives, Ledger, ProblemView, select
+from jaxpso.parts.method import Feedback, Flag, Proposal
+from jaxpso.recipes.node import either
+
+
+def one_of(proposals: Sequence[Proposal | None], turns: Sequence[Flag]) -> Proposal | None:
+    """For each run, the proposal whose turn it is. Its notes are all the `proposals`.
+
+    A proposal must want nothing in the runs whose turn it is not.
+    """
+    pairs = zip(proposals, turns, strict=True)
+    offers = [(proposal, turn) for proposal, turn in pairs if proposal is not None]
+    if not offers:
+        return None
+    given = [proposal for proposal, _ in offers]
+    if len(given) == 1:
+        return replace(given[0], notes=tuple(proposals))
+    n = max(len(proposal.x) for proposal in given)
+    x = resized(given[0].x, n)
+    for proposal, turn in offers[1:]:
+        x = select(turn, resized(proposal.x, n), x)
+    masks = [jnp.pad(proposal.mask, (0, n - len(proposal.x))) for proposal in given]
+    return Proposal(
+        x,
+        functools.reduce(jnp.logical_or, masks),
+        notes=tuple(proposals),
+        differentiate=functools.reduce(either, [each.differentiate for each in given]),
+        paired=functools.reduce(either, [each.paired for each in given]),
+        is_sample=functools.reduce(either, [each.is_sample for each in given]),
+        derivatives=max((each.derivatives for each in given), key=list(Derivatives).index),
+        is_leading=all(each.is_leading for each in given),
+    )
+
+
+def side_by_side(proposals: Sequence[Proposal | None]) -> Proposal | None:
+    """The rows of all proposals, one after another. Its notes are the `proposals`.
+
+    A request has derivatives at its first point only, so each member must ask for its own.
+    """
+    given = [proposal for proposal in proposals if proposal is not None]
+    if not given:
+        return None
+    return Proposal(
+        jnp.concatenate([each.x for each in given]),
+        jnp.concatenate([each.mask for each in given]),
+        notes=tuple(proposals),
+        is_sample=functools.reduce(either, [each.is_sample for each in given]),
+        is_leading=False,
+    )
+
+
+def with_derivatives(
+    feedback: Feedback, proposal: Proposal, ledger: Ledger, problem: ProblemView
+) -> tuple[Feedback, Ledger]:
+    """The feedback on a proposal that was joined side by side, with the derivatives it wants."""
+    if proposal.derivatives == Derivatives.NONE:
+        return feedback, ledger
+    ledger, _, found = ledger.request(
+        problem,
+        proposal.x[:1],
+        jnp.zeros(1, bool),
+        derivatives=proposal.derivatives,
+        differentiate=proposal.differentiate,
+    )
+    found = found._replace(outputs=feedback.found.outputs, constraints=feedback.found.constraints)
+    return feedback._replace(found=found), ledger
+
+
+def allowance(
+    left: Array, unclaimed: Array, n_members: int, size: int, problem: ProblemView
+) -> Any:
+    """The evaluations that one of several members side by side may still spend.
+
+    That is an equal share of what is `left`, or enough for a whole generation of `size` points and
+    its derivatives, as far as the members before it have left any `unclaimed`.
+    """
+    equal_share = (left - 1) // n_members + 1
+    whole_generation = size + problem.n_objectives
+    return jnp.clip(unclaimed, 0, jnp.maximum(equal_share, whole_generation))
+
+
+def resized(rows: Array, n: int, filler: Any = None) -> Array:
+    """The first `n` rows. Missing ones hold the `filler`, or else repeat the last row."""
+    if len(rows) >= n:
+        return rows if len(rows) == n else rows[:n]
+    padding = [(0, n - len(rows))] + [(0, 0)] * (rows.ndim - 1)
+    if filler is None:
+        return jnp.pad(rows, padding, "edge")
+    return jnp.pad(rows, padding, constant_values=filler)

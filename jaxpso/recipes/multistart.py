@@ -1,0 +1,247 @@
+"""`memetic`: descents from many starts, beside a global search whose finds they refine."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso.methods import settled
+from jaxpso.methods.levenberg.method import LevenbergMarquardt, RestartedState
+from jaxpso.methods.sqp import SQP, Units
+from jaxpso.methods.sqp.method import NEAR
+from jaxpso.parts import Evidence, Score, Variant, options, select, state
+from jaxpso.parts.method import Flag
+from jaxpso.recipes.combinator import Combinator, CombinatorState
+from jaxpso.recipes.leaves import MethodLeaf
+from jaxpso.recipes.node import Scope, Start, both, either
+
+_DESCENT, _SEARCH = range(2)
+
+_SAME = 1e-3  # in box widths: minima this close count as one
+_SURE = 3  # at this `confidence`, only the opening allowance is left for random starts
+_OVERDRAFT = 1.5  # times the allowance, at which a descent that does not lead is cut short
+_PERIOD = 20  # generations between two chances for a random start
+_LAST_STEPS = 15  # of the last descent, beside two for each coordinate
+
+# A descent that leads is paused after this share of the budget, or after so many evaluations for
+# each coordinate if that is more. The global search then gets as many, and often overtakes it.
+_LONGEST_SHARE = 0.1
+_LONGEST_TURN = 150
+
+
+def memetic(descent: Any, search: Any, **options: Any) -> Variant:
+    """A variant that opens with descents, and then lets them refine what a global search finds.
+
+    Further descents begin at random points, as far as their allowance goes. For that allowance a
+    gradient counts as D evaluations, however it was found.
+
+    Args:
+        descent: `sqp` or `levenberg`.
+        search: The global search. Each time that it restarts, a descent may refine its best point.
+        opening: The share of the budget that descents may spend at once.
+        least: The least such allowance, in evaluations for each coordinate, up to half the budget.
+        unbeaten: The further share of the evaluations so far that they may spend, while the global
+            search has done no better than they have.
+        late: What they may spend for each evaluation of a global search that only repeats itself.
+    """
+    return Memetic(members=(descent, search), **options)
+
+
+@state
+class MemeticState(CombinatorState):
+    """The state of descents beside a global search."""
+
+    effort: Array  # what all descents have spent of their allowance
+    polishes: Array  # whether the present descent began at a point that the global search found
+    anchor: Array  # the best point when it began
+    before: Score  # and the score of that point
+    pauses_at: Array  # the evaluations after which it must let the global search go on
+    resumes_at: Array  # those after which it goes on if it has been paused, or else 0
+    polished: Score  # the best score when the last descent that led to it ended
+    found: Score  # as `polished`, but without help from the global search
+    confidence: Array  # gains 1 when a random start comes back to the best point, or else loses 2
+    late: Array  # the evaluations of the global search since it has only repeated itself
+
+    @property
+    def leads(self) -> Array:
+        """Whether the present descent has the best point."""
+        return self.polishes | (self.account.score < self.before)
+
+    def has_settled(self, evidence: Evidence) -> Any:
+        descents = self.members[_DESCENT].swarm
+        if isinstance(descents, RestartedState):
+            has_ended = ~evidence.xp.asarray(descents.restarts.is_improving)
+            has_descended = has_ended & evidence.is_best(self.polished.f)
+        else:
+            has_descended = descents.has_settled(evidence)
+        return settled.has_settled(evidence, has_descended)
+
+
+class Memetic(Combinator):
+    """The combinator that `memetic` makes."""
+
+    opening: float = options.number(0.04, most=1)
+    least: float = options.number(50.0)
+    unbeaten: float = options.number(0.2)
+    late: float = options.number(1.0)
+
+    def check(self) -> None:
+        if not isinstance(descent := self.members[_DESCENT], SQP | LevenbergMarquardt):
+            raise TypeError(f"the descent of memetic must be sqp or levenberg, got {descent.name}")
+
+    def started(self, members: list[Any], start: Start, scope: Scope) -> MemeticState:
+        worst = start.score.worst()
+        state = MemeticState(
+            **CombinatorState.fields_at(start, members),
+            effort=jnp.zeros_like(worst.f),
+            polishes=jnp.zeros((), bool),
+            anchor=start.x,
+            before=worst,
+            pauses_at=scope.spent + self._longest_turn(scope),
+            resumes_at=jnp.int32(0),
+            polished=worst,
+            found=worst,
+            confidence=jnp.int32(_SURE - 1),
+            late=jnp.int32(0),
+        )
+        can_move = Units.of(scope.problem).movable
+        return replace(state, turn=jnp.where(can_move, jnp.int32(_DESCENT), jnp.int32(_SEARCH)))
+
+    def passed_on(self, state: MemeticState, scope: Scope) -> MemeticState:
+        """The global search goes on from the point. A descent must not take it for its own gain."""
+        search = self.nodes(scope.problem)[_SEARCH]
+        adopted = search.adopt(state.members[_SEARCH], state.account, scope)
+        return replace(state.with_member(_SEARCH, adopted), before=state.account.score)
+
+    def schedule(
+        self, before: MemeticState, state: MemeticState, scope: Scope, scopes: list[Scope]
+    ) -> MemeticState:
+        descended = scopes[_DESCENT].turn
+        searched = scopes[_SEARCH].turn
+        state = replace(state, is_done=jnp.zeros((), bool))
+        search_restarts: Flag = False
+        if descended is not False:
+            after = self._after_descent(before, state, scope, scopes[_DESCENT])
+            state = select(descended, after, state)
+        if searched is not False:
+            search = self.nodes(scope.problem)[_SEARCH]
+            search_restarts = both(searched, search.is_done(state.members[_SEARCH], scope))
+            is_late = both(searched, search.is_exhausted(before.members[_SEARCH], scope))
+            spent = state.account.n_evals - before.account.n_evals
+            is_done = jnp.asarray(both(is_late, search_restarts))
+            state = replace(state, late=state.late + is_late * spent, is_done=is_done)
+        may_scatter = either(either(descended, search_restarts), scope.rng.every(_PERIOD))
+        return self._with_next_descent(state, scope, scopes[_DESCENT], may_scatter, search_restarts)
+
+    def _after_descent(
+        self, before: MemeticState, state: MemeticState, scope: Scope, own: Scope
+    ) -> MemeticState:
+        """Charge a descent's generation to the allowance, and end its turn if it is over."""
+        node = self.nodes(scope.problem)[_DESCENT]
+        member = state.members[_DESCENT]
+        state = replace(state, effort=state.effort + self._effort(before, state))
+        is_over = jnp.asarray(node.is_done(member, own))
+        if self._is_fit:  # its starts keep much of the best point, so to come back proves little
+            return select(is_over, _ended(state), state)
+
+        is_overdrawn = state.effort > _OVERDRAFT * self._allowance(state, scope)
+        is_over |= ~state.leads & (is_overdrawn | self._is_closing(scope))
+        is_over |= ~jnp.asarray(node.claim(member, own).is_ready)
+        distance = jnp.abs(Units.of(scope.problem).measure(member.swarm.descent.x - state.anchor))
+        change = jnp.where(distance.max() < _SAME, jnp.int32(1), jnp.int32(-2))
+        confidence = state.confidence + jnp.where(state.polishes, 0, change)
+        ended = replace(_ended(state), confidence=confidence)
+
+        longest_turn = self._longest_turn(scope)
+        pauses = state.leads & (scope.spent >= state.pauses_at) & (scope.left > 2 * longest_turn)
+        paused = replace(_ended(state), resumes_at=scope.spent + longest_turn)
+        return select(is_over, ended, select(pauses, paused, state))
+
+    def _with_next_descent(
+        self, state: MemeticState, scope: Scope, own: Scope, may_scatter: Flag, may_polish: Flag
+    ) -> MemeticState:
+        """Give the next generation to a new descent or to a paused one, if either is due."""
+        node = MethodLeaf(self.members[_DESCENT])  # type: ignore[arg-type]
+        member = state.members[_DESCENT]
+        best = state.account
+        is_closing = self._is_closing(scope)
+        is_beaten = best.score < state.polished
+        is_paused = (state.resumes_at > 0) & ~is_beaten
+        is_free = (state.turn == _SEARCH) & node.claim(member, own).is_ready & (scope.left > 2)
+
+        resumes = is_free & is_paused & ((scope.spent >= state.resumes_at) | is_closing)
+        polishes = is_beaten & either(may_polish, is_closing)
+        scatters = (state.effort < self._allowance(state, scope)) & may_scatter & ~is_closing
+        begins = is_free & ~is_paused & (polishes | scatters)
+
+        refining = node.begin(member, Start(best.x, best.score, NEAR), own)
+        scattering = node.restart(member, best, own)
+        begun = state.with_member(_DESCENT, select(polishes, refining, scattering))
+        begun = replace(begun, polishes=polishes, anchor=best.x, before=best.score)
+        state = select(begins, begun, state)
+        descends = begins | resumes
+        return replace(
+            state,
+            turn=jnp.where(descends, _DESCENT, state.turn),
+            pauses_at=jnp.where(descends, scope.spent + self._longest_turn(scope), state.pauses_at),
+            resumes_at=jnp.where(is_paused & ~resumes, state.resumes_at, 0),
+        )
+
+    @property
+    def _is_fit(self) -> bool:
+        return isinstance(self.members[_DESCENT], LevenbergMarquardt)
+
+    def _effort(self, before: MemeticState, state: MemeticState) -> Array:
+        """What a descent's generation costs of the allowance.
+
+        A gradient by autodiff that serves a new best point earns one for a later start.
+        """
+        old = before.members[_DESCENT].swarm.ledger
+        new = state.members[_DESCENT].swarm.ledger
+        spent = (new.n_evals - old.n_evals).astype(state.effort.dtype)
+        if self._is_fit or new.n_gradients is None:  # a fit's Jacobian is charged in full
+            return spent
+        gradients = len(new.g) * (new.n_gradients - old.n_gradients).astype(spent.dtype)
+        pays = ~state.polishes & (state.account.score < state.before)
+        return spent + jnp.where(pays, -gradients, gradients)
+
+    def _allowance(self, state: MemeticState, scope: Scope) -> Array:
+        """The effort up to which descents may begin at random points."""
+        budget = scope.context.budget.astype(float)
+        opening = jnp.minimum(self.least * scope.problem.dim, budget / 2)
+        opening = jnp.maximum(self.opening * budget, opening)
+        # The global search does not beat a descent by finding the same minimum to another digit.
+        best = state.account.score
+        tie = jnp.finfo(budget.dtype).eps ** 0.5 * jnp.abs(best.f)
+        is_beaten = replace(best, f=best.f + tie) < state.found
+        later = jnp.where(is_beaten, 0, self.unbeaten * scope.spent) + self.late * state.late
+        return opening + jnp.where(state.confidence < _SURE, later, 0)
+
+    def _longest_turn(self, scope: Scope) -> Array:
+        """The evaluations for which a descent that leads may keep the global search waiting."""
+        share = (_LONGEST_SHARE * scope.context.budget).astype(jnp.int32)
+        return jnp.maximum(share, _LONGEST_TURN * scope.problem.dim)
+
+    def _is_closing(self, scope: Scope) -> Array:
+        """Whether what is left of the budget must be kept for a last descent by autodiff.
+
+        A derivative through `run` needs a point at which a descent has ended.
+        """
+        descent = self.members[_DESCENT]
+        if not isinstance(descent, SQP) or not descent.uses_autodiff(scope.problem):
+            return jnp.zeros((), bool)
+        steps = _LAST_STEPS + 2 * scope.problem.dim
+        reserve = 2 * steps + self.size(scope.problem)  # a step takes two evaluations
+        return scope.left <= jnp.minimum(reserve, scope.context.budget // 4)
+
+
+def _ended(state: MemeticState) -> MemeticState:
+    """The state in which a descent has handed its turn to the global search."""
+    best = state.account.score
+    return replace(
+        state,
+        turn=jnp.int32(_SEARCH),
+        polished=select(state.leads, best, state.polished),
+        found=select(state.leads & ~state.polishes, best, state.found),
+    )

@@ -1,0 +1,27 @@
+"""What earlier releases stored, as this one reads it. It is upgraded once, on reading."""
+
+from jaxpso.store.migrations.settings import (
+    LATER_MODES,
+    REVISED,
+    StoredWorkMismatch,
+    at_revision,
+    earlier_problem,
+    earlier_space,
+    in_either_form,
+    of_variant,
+)
+from jaxpso.store.migrations.states import EARLIER_STATES, of_outline, of_runs
+
+__all__ = [
+    "EARLIER_STATES",
+    "LATER_MODES",
+    "REVISED",
+    "StoredWorkMismatch",
+    "at_revision",
+    "earlier_problem",
+    "earlier_space",
+    "in_either_form",
+    "of_outline",
+    "of_runs",
+    "of_variant",
+]

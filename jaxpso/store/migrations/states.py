@@ -1,0 +1,156 @@
+"""The states of `auto` up to revision 9, before it was a recipe.
+
+A result keeps such a state whole. Runs that go on keep their ledgers, with their best points and
+fronts, and a noisy run's recommended point. Their recipe begins anew at the best point.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._core.evidence import Evidence
+from jaxpso._core.job import Job
+from jaxpso._core.score import Score
+from jaxpso._core.swarm import Swarm
+from jaxpso._util import checks
+from jaxpso._util.files import Arrays
+from jaxpso._util.trees import PyTree, pytree_dataclass
+from jaxpso.methods import settled
+from jaxpso.recipes.audit import Audit
+
+# The fields of `AutoState` up to revision 2.
+_RENAMED = {"cloud": "distribution", "f_flight": "cma_best", "differing": "in_shade"}
+# Each earlier state has one of these arrays, and no state of today has any.
+_MARKS = {"state-phase_end", "state-turns-method", "state-lead_noise"}
+# The beginnings of the names of the arrays that mean the same in a recipe's state.
+_KEPT = ("state-ledger-", "state-rng-", "state-stall", "state-audit-", "state-spread")
+
+
+@pytree_dataclass
+class EarlierAutoState(Swarm):
+    """Any state of `auto` up to revision 9. The fields that its kind lacks are None."""
+
+    # Up to D = 128.
+    distribution: Any = None
+    cma_best: Any = None
+    idle: Any = None
+    successes: Any = None
+    in_shade: Any = None
+    phase_start: Any = None
+    phase_end: Any = None
+    descent: Any = None
+    multistart: Any = None
+    # With noise.
+    audit: Audit | None = None
+    lead_noise: Any = None
+    # Above D = 128.
+    archive: Any = None
+    n_archived: Any = None
+    turns: Any = None
+    sweep: Any = None
+    strategy: Any = None
+    strategy_best: Any = None
+    extremes: Any = None
+    extreme_scores: Any = None
+    descent_best: Any = None
+    descent_leads: Any = None
+    # With several objectives.
+    paid: Any = None
+    spread: Any = None
+    breeding: Any = None
+    sweeps: Any = None
+    descents: Any = None
+    attempts: Any = None
+
+    def answer(self) -> tuple[PyTree, Score]:
+        return Swarm.answer(self) if self.audit is None else self.audit.answer(self.ledger)
+
+    def has_settled(self, evidence: Evidence) -> Any:
+        if self.audit is not None:
+            return self.audit.has_settled(evidence)
+        return settled.has_settled(evidence, has_descended=False)
+
+
+# The classes that results name, and the one that now holds their fields.
+EARLIER_STATES = dict.fromkeys(
+    ["AutoState", "PortfolioState", "PairedState", "FrontState"], EarlierAutoState
+)
+
+
+def of_outline(tree: dict[str, Any]) -> dict[str, Any]:
+    """The outline of a stored result, with today's names for the fields of its state."""
+    state = tree["fields"]["state"] or {}
+    if _RENAMED.keys() <= state.get("fields", {}).keys():
+        state["fields"] = {_RENAMED.get(name, name): node for name, node in state["fields"].items()}
+    return tree
+
+
+def of_runs(arrays: Arrays, like: Any, job: Job, names_of: Callable[[Any], list[str]]) -> Arrays:
+    """The named arrays of stored runs, upgraded if they are of an earlier `auto`.
+
+    Args:
+        arrays: The stored arrays.
+        like: The shapes of the runs that the job needs.
+        job: The job that is to go on from them.
+        names_of: The function that names the leaves of runs.
+    """
+    names = names_of(like)
+    shapes = dict(zip(names, jax.tree.leaves(like), strict=True))
+    if not _is_superseded(arrays, shapes):
+        return _with_later_fields(arrays, shapes)
+    stored = [_stored(arrays, name, shapes[name]) for name in names]
+    runs = jax.tree.unflatten(jax.tree.structure(like), stored)
+    begun = replace(runs, state=_begun_anew(runs.state, arrays, job))
+    fresh = dict(zip(names, jax.tree.leaves(begun), strict=True))
+    return {name: array for name, array in fresh.items() if array.size} | {
+        name: array for name, array in arrays.items() if _is_kept(name)
+    }
+
+
+def _is_kept(name: str) -> bool:
+    return not name.startswith("state-") or name.startswith(_KEPT)
+
+
+def _is_superseded(arrays: Arrays, shapes: Mapping[str, Any]) -> bool:
+    """Whether the runs are of an earlier `auto`, and a recipe can go on from their ledgers."""
+    if _MARKS.isdisjoint(arrays) or "state-stage" not in shapes:
+        return False
+    stored, wanted = (
+        {name: array.shape[1:] for name, array in side.items() if name.startswith("state-ledger-")}
+        for side in (arrays, shapes)
+    )
+    return stored == wanted
+
+
+def _with_later_fields(arrays: Arrays, shapes: Mapping[str, Any]) -> Arrays:
+    """Up to result format 5, a descent did not note where it had come to rest."""
+    missing = [name for name in shapes if "-descent-rest-" in name and name not in arrays]
+    return arrays | {name: _stored(arrays, name, shapes[name]) for name in missing}
+
+
+def _stored(arrays: Arrays, name: str, like: Any) -> np.ndarray:
+    """A stored array that is kept. Any other is blank: the worst value for a score, or else 0."""
+    if name in arrays and name.startswith(_KEPT):
+        return arrays[name]
+    blank = np.inf if name.endswith(("-f", "-violation", "-objectives")) else 0
+    return np.full((len(arrays["status"]), *like.shape[1:]), blank, like.dtype)
+
+
+def _begun_anew(state: Any, arrays: Arrays, job: Job) -> Any:
+    """The states of the job's recipe at the best points of the stored ledgers."""
+    problem = job.problem.view(objective=())  # to begin, a recipe evaluates nothing
+    fx = Score(
+        f=arrays["state-fx-f"],
+        violation=arrays.get("state-fx-violation"),
+        objectives=arrays.get("state-fx-objectives"),
+    )
+    x = arrays["state-x"]
+    samples = Swarm(
+        x=x, v=x, fx=fx, p=x, fp=fx, stall=state.stall, ledger=state.ledger, rng=state.rng
+    )
+    prepare = jax.jit(jax.vmap(lambda sample: job.variant.prepare(sample, problem)))
+    with jax.default_device(checks.cpu()):
+        return jax.device_get(prepare(samples))

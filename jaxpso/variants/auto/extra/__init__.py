@@ -1,8 +1,0 @@
-"""Extra points, for workers that would wait: the most promising ones by a model of the calls.
-
-This is NumPy on the host, and it keeps no state.
-"""
-
-from jaxpso.variants.auto.extra.proposals import points
-
-__all__ = ["points"]

@@ -1,5 +1,0 @@
-"""`auto` with several objectives."""
-
-from jaxpso.variants.auto.fronts.schedule import BATCH, FrontSearch, FrontState
-
-__all__ = ["BATCH", "FrontSearch", "FrontState"]
