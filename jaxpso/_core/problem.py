@@ -76,6 +76,7 @@ class Problem(ProblemView):
 
     x0: PyTree
     scale: PyTree
+    x_opt: PyTree
 
     def __init__(
         self,

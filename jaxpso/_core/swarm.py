@@ -83,7 +83,8 @@ class Swarm:
     def has_settled(self, evidence: Evidence) -> Any:
         """For a batch of finished states, whether each has ended at a minimum."""
         x, score = self.known_points()[0]
-        return evidence.has_gathered(x, score.f)
+        # As a member of a recipe, a method may keep no points.
+        return x is not None and evidence.has_gathered(x, score.f)
 
     def with_points(self, convert: Callable[[PyTree], PyTree]) -> Self:
         """With another form of the fields that are shaped like the user's points."""

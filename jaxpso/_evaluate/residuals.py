@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxpso._evaluate import returns
 from jaxpso._util import checks
-from jaxpso._util.kernels import orthogonalised
+from jaxpso._util.kernels import triangular_factor
 from jaxpso._util.order import in_order, order_of, written_leaves
 from jaxpso._util.trees import PyTree, as_arrays
 
@@ -186,7 +186,7 @@ def factor(changes: Any, r: Any, xp: Any = jnp) -> Any:
     length = xp.sqrt((r * r).sum(axis=-1))[..., None, None]
     rows = xp.concatenate([changes, r[..., None, :]], axis=-2) / xp.where(length > 0, length, 1)
     if xp is jnp:
-        return orthogonalised(rows)[0]
+        return triangular_factor(rows)
     found = np.zeros((*rows.shape[:-1], rows.shape[-2]))
     found[..., : r.shape[-1], :] = np.linalg.qr(rows.mT, mode="r")
     return found

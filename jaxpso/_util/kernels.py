@@ -19,6 +19,7 @@ from jaxpso._util.trees import PyTree, jax_setting
 
 # A TPU gathers single numbers slowly. Up to this length of table it compares with every entry.
 _SMALL_TABLE = 128
+_FEW_ROWS = 129  # up to which Gram-Schmidt's method is faster than a library's QR decomposition
 _UNWRAPPED: dict[str, Any] = {
     "wrap_negative_indices": False
 }  # a saving that JAX 0.7 does not offer there
@@ -151,7 +152,32 @@ def solve(matrix: Array, b: Array) -> Array:
     return _run_by_run(jnp.linalg.solve)(matrix, b)
 
 
-def orthogonalised(rows: Array) -> tuple[Array, Array]:
+def triangular_factor(rows: Array) -> Array:
+    """The square R of `rows.T == Q R`."""
+    n, length = rows.shape
+    if n <= _FEW_ROWS:
+        return _orthogonalised(rows)[0]
+    tall = jnp.pad(rows, ((0, 0), (0, max(n - length, 0)))).T
+    return _run_by_run(lambda matrix: jnp.linalg.qr(matrix, mode="r"))(tall)
+
+
+def damped_step(columns: Array, damping: Array) -> Array:
+    """The d that minimises |A d + q|^2 + damping |d|^2, where `columns` is the matrix [A, q].
+
+    It solves no normal equations, which would square the condition of A.
+    """
+    dim = columns.shape[1] - 1
+    root = jnp.sqrt(damping)
+    below = root * jnp.eye(dim + 1, dim, dtype=root.dtype)
+    rows = materialize(jnp.concatenate([columns.T, below], axis=1))
+    if len(rows) <= _FEW_ROWS:
+        return materialize(_orthogonalised(rows)[1][len(columns) :] / root)
+    factor = triangular_factor(rows)
+    substitute = _run_by_run(lambda upper, b: jax.scipy.linalg.solve_triangular(upper, b))
+    return -substitute(factor[:-1, :-1], factor[:-1, -1])
+
+
+def _orthogonalised(rows: Array) -> tuple[Array, Array]:
     """Modified Gram-Schmidt: the R of `rows.T == Q R`, and what the others leave of the last row.
 
     Under `vmap` it is much faster than LAPACK on many small matrices.

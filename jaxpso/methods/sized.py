@@ -40,6 +40,12 @@ class SizedCMAES(CMAES):
     def first_size(self, dim: int, budget: Array) -> Array:
         return affordable_sample(budget, dim, self.least_evals(dim))
 
+    def learn(self, swarm: Any, proposal: Proposal, feedback: Feedback, context: Context) -> Any:
+        """The sample grows at once if the budget has been raised."""
+        swarm = super().learn(swarm, proposal, feedback, context)
+        affordable = self.first_size(context.problem.dim, context.budget)
+        return replace(swarm, size=jnp.maximum(swarm.size, affordable))
+
     def is_over(self, swarm: CMAState, progress: Progress, context: Context) -> Array:
         best = progress.best
         spread = progress.middling.level(best) - best.level(best)

@@ -15,7 +15,6 @@ from jax import Array
 from jaxpso._core import options
 from jaxpso._core.bounds import mirror
 from jaxpso._core.box import Box
-from jaxpso._core.evidence import Evidence
 from jaxpso._core.method import Context, Feedback, Flag, Method, Proposal
 from jaxpso._core.swarm import Swarm, scatter_leading
 from jaxpso._core.view import ProblemView
@@ -69,14 +68,6 @@ class StrategyState(Swarm):
     """x and fx are the last sample. There are no velocities and no personal bests."""
 
     distribution: Any
-
-    def has_settled(self, evidence: Evidence) -> Any:
-        """A member of a recipe keeps no sample, and so cannot tell."""
-        return self.x is not None and self.has_gathered(evidence)
-
-    def has_gathered(self, evidence: Evidence) -> Any:
-        """For a batch of finished runs, whether each has contracted at its best point."""
-        return evidence.has_gathered(self.x, self.fx.f)
 
 
 class Strategy(Method):

@@ -24,7 +24,8 @@ class CopiesState(NodeState):
         xp = evidence.xp
         copies_first = jax.tree.map(lambda leaf: xp.moveaxis(leaf, evidence.f.ndim, 0), self.copies)
         found = copies_first.has_settled(evidence)
-        return found if isinstance(found, bool) else found.any(axis=0)
+        # A state that answers from the evidence alone gives no axis of copies.
+        return found.any(axis=0) if xp.ndim(found) > evidence.f.ndim else found
 
 
 class Copies(Node):

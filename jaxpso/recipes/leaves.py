@@ -251,7 +251,8 @@ class VariantLeaf(Node):
 
         ledger = _charged(run.ledger, state.swarm.ledger, after.ledger, scope)
         if feedback is not None:  # the run has paid for the request that was joined
-            ledger = replace(ledger, n_evals=ledger.n_evals - feedback.counted.sum(dtype=jnp.int32))
+            paid = (feedback.counted & scope.turn).sum(dtype=jnp.int32)
+            ledger = replace(ledger, n_evals=ledger.n_evals - paid)
         run = replace(run, ledger=ledger).showing(after.x, after.fx, True, scope.turn)
         return LeafState(swarm=after, is_new=is_new & ~jnp.asarray(scope.turn)), run
 

@@ -167,13 +167,17 @@ class Memetic(Combinator):
         best = state.account
         is_closing = self._is_closing(scope)
         is_beaten = best.score < state.polished
-        is_paused = (state.resumes_at > 0) & ~is_beaten
+        is_paused = state.resumes_at > 0
         is_free = (state.turn == _SEARCH) & node.claim(member, own).is_ready & (scope.left > 2)
 
-        resumes = is_free & is_paused & ((scope.spent >= state.resumes_at) | is_closing)
-        polishes = is_beaten & either(may_polish, is_closing)
+        # After a pause, a new descent takes over if the global search has found a better point.
+        has_waited = is_paused & ((scope.spent >= state.resumes_at) | is_closing)
+        resumes = is_free & has_waited & ~is_beaten
+        polishes = is_beaten & (has_waited | is_closing | may_polish)
         scatters = (state.effort < self._allowance(state, scope)) & may_scatter & ~is_closing
-        begins = is_free & ~is_paused & (polishes | scatters)
+        if not self._is_fit:  # a small budget gets no more once values have proved flat or noisy
+            scatters &= ~member.swarm.is_blind
+        begins = is_free & (polishes | (scatters & ~is_paused))
 
         refining = node.begin(member, Start(best.x, best.score, NEAR), own)
         scattering = node.restart(member, best, own)
@@ -185,7 +189,7 @@ class Memetic(Combinator):
             state,
             turn=jnp.where(descends, _DESCENT, state.turn),
             pauses_at=jnp.where(descends, scope.spent + self._longest_turn(scope), state.pauses_at),
-            resumes_at=jnp.where(is_paused & ~resumes, state.resumes_at, 0),
+            resumes_at=jnp.where(descends, 0, state.resumes_at),
         )
 
     @property

@@ -78,6 +78,7 @@ class Scope(NamedTuple):
         turn: Whether it takes part in this generation.
         is_beside: Whether other nodes take part too, so that it should join their request.
         has_own_budget: Whether `left` may be less than what the run has left.
+        is_stuck: Whether the last generations have only repeated points whose values were known.
     """
 
     context: Context
@@ -86,6 +87,7 @@ class Scope(NamedTuple):
     turn: Flag = True
     is_beside: bool = False
     has_own_budget: bool = False
+    is_stuck: Flag = False
 
     @property
     def problem(self) -> ProblemView:

@@ -93,7 +93,7 @@ class WithPhase(Combinator):
         budget = scope.context.budget
         start = Start(state.members[_PHASE].account.x, state.account.score.worst())
         begun = self.nodes(problem)[_PHASE].begin(state.members[_PHASE], start, own)
-        end = jnp.minimum(scope.spent + self.share * scope.left, self.until * budget)
+        end = jnp.ceil(jnp.minimum(scope.spent + self.share * scope.left, self.until * budget))
         return replace(
             state.with_member(_PHASE, begun, due),
             turn=jnp.where(due, _PHASE, state.turn),

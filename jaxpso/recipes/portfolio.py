@@ -22,9 +22,9 @@ _FEWEST_TURNS = 20  # that the budget must cover
 def portfolio(*members: Any, shares: Any = None, turn: int | None = None) -> Variant:
     """A variant whose members take turns, and which gives most turns to the one that gains fastest.
 
-    Each member first has a turn in order. A member goes on from a better point that another has
-    found, except `sep_cma_es` and `lm_ma_es`, which keep their own means. With several objectives
-    the gain is that of the front's hypervolume.
+    Each member first has a turn in order. A member is told of a better point that another finds,
+    and most go on from there. `sep_cma_es` and `lm_ma_es` keep their own means, and `cso`, `llso`
+    and `cpso` have no use for it. With several objectives the gain is that of the hypervolume.
 
         jaxpso.portfolio("cma_es", "lshade", "coordinate_search")
 
@@ -103,7 +103,7 @@ class Portfolio(Combinator):
             is_unready = ~jnp.asarray(node.claim(member, own).is_ready)
             return either(node.ends_turn(member, own, turn), is_unready)
 
-        is_over = self.of_turn(state, scopes, ends_turn) & (scope.left > 0)
+        is_over = (self.of_turn(state, scopes, ends_turn) | scope.is_stuck) & (scope.left > 0)
         state = replace(state, is_done=jnp.zeros((), bool))
         return when(is_over, lambda ended: self._next_turn(ended, scope), state, cheap=not is_front)
 

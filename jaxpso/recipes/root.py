@@ -31,6 +31,8 @@ from jaxpso.recipes.batches import resized
 from jaxpso.recipes.node import NARROW, Account, Node, Scope, Start, both
 
 _LARGEST_SHOWN = 128  # the D up to which the state keeps the whole of the last batch
+# Generations of known points after which a member must give way. The run ends after 100 of them.
+_MOST_REPEATS = 15
 
 
 @state
@@ -44,6 +46,8 @@ class RecipeState(Swarm):
     stage: Array  # of the next generation
     is_sample: Array  # whether the last batch was spread like a population
     has_news: Array  # whether a point from outside the recipe has become the best
+    paid: Array  # the run's evaluations before the last generation
+    repeats: Array  # the generations in a row that have cost nothing, as their points were known
     spread: Array | None  # with several objectives, how much each differs among the first points
 
     @property
@@ -144,6 +148,8 @@ class Root(Variant):
             stage=jnp.int32(0),
             is_sample=jnp.zeros((), bool),
             has_news=jnp.zeros((), bool),
+            paid=jnp.int32(0),
+            repeats=jnp.int32(0),
             spread=spread(sample.fx) if problem.n_objectives > 1 else None,
         )
         start = Start(sample.g, sample.ledger.fg, radius)
@@ -167,18 +173,24 @@ class Root(Variant):
         context = Context(
             problem, ledger, ledger.max_evals, is_member=True, stage=stage, spread=run.spread
         )
-        return Scope(context, run.rng, ledger.left, turn=stage is not None or ledger.left > 0)
+        is_stuck = problem.in_python and run.repeats % _MOST_REPEATS == _MOST_REPEATS - 1
+        turn = stage is not None or ledger.left > 0
+        return Scope(context, run.rng, ledger.left, turn, is_stuck=is_stuck)
 
     def with_news(self, swarm: RecipeState, scope: Scope) -> tuple[Any, Any]:
-        """The run without its tree, and the tree, which is told of a best point from outside."""
+        """The run without its tree, and the tree, after what the host has done between generations.
+
+        For a Python function, the host may evaluate extra points, and repays those that were known.
+        """
         tree = swarm.tree
         run = replace(swarm, tree=None)
-        # Only the host evaluates points from outside, and it does so only for Python.
-        if not scope.problem.in_python or scope.problem.n_objectives > 1:
+        if not scope.problem.in_python:
             return run, tree
-        best = Account(x=swarm.g, score=swarm.ledger.fg, n_evals=swarm.n_evals)
-        tree = select(swarm.has_news, self.node(scope.problem).adopt(tree, best, scope), tree)
-        return replace(run, has_news=jnp.zeros((), bool)), tree
+        if scope.problem.n_objectives == 1:
+            best = Account(x=swarm.g, score=swarm.ledger.fg, n_evals=swarm.n_evals)
+            tree = select(swarm.has_news, self.node(scope.problem).adopt(tree, best, scope), tree)
+        repeats = jnp.where(swarm.n_evals == swarm.paid, swarm.repeats + 1, 0)
+        return replace(run, has_news=jnp.zeros((), bool), paid=swarm.n_evals, repeats=repeats), tree
 
     def evaluated(self, run: Any, proposal: Proposal, problem: ProblemView) -> tuple[Any, Feedback]:
         """The run after the generation's one request, and the feedback."""

@@ -63,7 +63,7 @@ class Sequence(Combinator):
         for number, _, own in self.taking_part(scopes):
             if (following := number + 1) == len(nodes):
                 continue
-            is_over = self._left_for(number, state, scope) <= 0
+            is_over = (self._left_for(number, state, scope) <= 0) | scope.is_stuck
             if self.shares is None:
                 is_over |= is_done
             hands_over = both(own.turn, is_over & (scope.left > 0))

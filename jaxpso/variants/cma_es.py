@@ -199,8 +199,10 @@ class CMAState(StrategyState):
     def population(self, before: Self) -> tuple[Array, Score, Array]:
         return self.x, self.fx, jnp.arange(len(self.x)) < before.size
 
-    def has_gathered(self, evidence: Evidence) -> Any:
+    def has_settled(self, evidence: Evidence) -> Any:
         """Its sample has gathered, or the best point is where an earlier attempt has ended."""
+        if self.x is None:  # in a recipe, where the best point may be another member's
+            return False
         xp = evidence.xp
         of_this_attempt = (xp.asarray(self.distribution.age) + 1) * xp.asarray(self.size)
         has_ended = (evidence.idle > of_this_attempt) & (evidence.gain > 0)

@@ -13,8 +13,8 @@ from tests.helpers import BOWL, CENTRE, LOWER, UPPER, bowl, compilations
 
 HYBRID = sequence(jaxpso.pso(n_particles=6), "sqp", shares=(0.6, 0.4))
 NESTED = sequence(
-    portfolio(restarts(jaxpso.pso(n_particles=5), max_evals=60), "coordinate_search"),
-    parallel(restarts(sequence("annealing", "sqp"), copies=2), "sep_cma_es"),
+    portfolio(restarts(jaxpso.pso(n_particles=5), max_evals=60), "annealing"),
+    parallel(restarts(sequence(jaxpso.pso(n_particles=4), "sqp"), copies=2), "sep_cma_es"),
 )
 SPHERE = jaxpso.functions.sphere
 KINDS = {

@@ -139,3 +139,25 @@ def test_swarms_for_a_front_go_on_from_each_others_front():
     np.testing.assert_allclose(result.front.f, jax.vmap(problem)(result.front.x), atol=1e-12)
     last = np.asarray(result.state.tree.members[1].swarm.ledger.archive.f[0])
     assert np.isfinite(last).all() and (last[:, 1] < 1.3 - np.sqrt(last[:, 0])).all()
+
+
+def test_each_run_of_copies_has_converged_by_its_own_evidence():
+    def solve(slope):
+        """With a slope of 0 there is nothing to gain. Otherwise the valley is too narrow."""
+        problem = Problem(lambda x: slope * jaxpso.functions.rosenbrock(3).f(x), -30, 30, 3)
+        return jaxpso.run(restarts("coordinate_search", copies=2), problem, 0, 1, max_evals=1200)
+
+    results = jax.vmap(solve)(jnp.array([0.0, 1.0]))
+    assert results.converged.tolist() == [[True], [False]]
+
+
+def test_a_member_that_only_repeats_known_points_gives_way():
+    """No single flip gains at all ones, but all zeros are better."""
+
+    def trap(mask):
+        return -1.0 if mask.sum() < 3 else float((~mask).sum())
+
+    recipe = sequence("coordinate_search", "annealing", shares=(0.9, 0.1))
+    keywords = {"space": jaxpso.Binary(12), "x0": np.ones(12, bool), "max_evals": 100_000}
+    result = jaxpso.run(recipe, jaxpso.from_python(trap), 0, 1, **keywords)
+    assert spent_by_members(result)[1] > 0 and result.n_evals > 100

@@ -45,3 +45,16 @@ def test_rounding_keeps_only_the_numbers_that_fit():
     values = jax.device_put(np.array([4095, 4097, np.float32(0.1), 0.1]))
     assert (kernels.rounded(values, 11, 11) == values).tolist() == [True, False, False, False]
     assert (kernels.rounded(values, 8, 23) == values).tolist() == [True, True, True, False]
+
+
+@pytest.mark.parametrize("dim", [5, 140])
+def test_a_damped_step_and_the_triangular_factor_on_both_sides_of_the_librarys_limit(dim):
+    columns = np.random.default_rng(0).normal(size=(dim + 1, dim + 1))
+    a, q = columns[:, :-1], columns[:, -1]
+    found = jax.jit(jax.vmap(kernels.damped_step, (None, 0)))(columns, np.array([0.3, 1e-30]))
+    np.testing.assert_allclose(found[0], -np.linalg.solve(a.T @ a + 0.3 * np.eye(dim), a.T @ q))
+    np.testing.assert_allclose(found[1], -np.linalg.lstsq(a, q)[0], rtol=1e-6)
+    for rows in (columns, columns[:, :3]):  # also fewer residuals than parameters
+        factor = np.asarray(jax.jit(kernels.triangular_factor)(rows))
+        np.testing.assert_allclose(factor.T @ factor, rows @ rows.T, atol=1e-9)
+        assert not np.tril(factor, -1).any()

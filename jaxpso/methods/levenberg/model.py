@@ -8,7 +8,7 @@ from jax import Array
 from jaxpso._evaluate.conditions import capacity
 from jaxpso.methods.sqp import Units, curvature, subproblem
 from jaxpso.parts import Box, Evaluation, Score, state
-from jaxpso.parts.kernels import materialize, orthogonalised, product
+from jaxpso.parts.kernels import damped_step, materialize, product
 
 
 @state
@@ -96,11 +96,9 @@ class LinearModel:
         return -2 * (change * self.q).sum(axis=-1) - squares, squares / (d * d).sum(axis=-1)
 
     def step(self, damping: Array, units: Units) -> Array:
-        """The least of |a d + q|^2 + damping |d|^2. It solves no normal equations."""
-        dim, root = len(self.x), jnp.sqrt(damping)
+        """The d with the least |a d + q|^2 + damping |d|^2, which leaves held coordinates alone."""
         columns = jnp.where(jnp.append(self.held(units), False), 0, self.factor)
-        rows = jnp.concatenate([columns.T, root * jnp.eye(dim + 1, dim, dtype=root.dtype)], axis=1)
-        return materialize(orthogonalised(materialize(rows))[1][dim + 1 :] / root)
+        return damped_step(columns, damping)
 
     def within_box(self, d: Array, units: Units) -> Array:
         """Where a step leads: along the walls that it meets, or to the first if that is better."""

@@ -206,12 +206,12 @@ class SQP(Method):
         return swarm.descent.is_planned
 
     def claim(self, swarm: SQPState, context: Context) -> Claim:
-        """It is ready if it can move, if its slopes mean something, and if it can pay for them."""
+        """It is ready if some coordinate can move, and if the budget covers its next slopes."""
         descent = swarm.descent
         needs_slopes = (descent.cursor == 0) | (descent.cursor == 1)
         price = jnp.where(needs_slopes, descent.sides * context.problem.dim + 1, 0)
         can_pay = swarm.ledger.left > price
-        return Claim(Units.of(context.problem).movable & can_pay & ~swarm.is_blind)
+        return Claim(Units.of(context.problem).movable & can_pay)
 
     def ends_turn(self, swarm: SQPState, context: Context, turn: Turn) -> Flag:
         """A turn ends between two iterations.
