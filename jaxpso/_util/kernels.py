@@ -103,6 +103,23 @@ def inverse(permutation: Array) -> Array:
     return by_platform(cpu=scattered, default=compared)
 
 
+def running_count(mask: Array) -> Array:
+    """For each entry of a mask, the number of true ones up to it and with it."""
+    if len(mask) > _SMALL_TABLE:
+        return jnp.cumsum(mask, dtype=jnp.int32)
+    index = jnp.arange(len(mask), dtype=jnp.int32)  # one kernel, where XLA's cumsum takes several
+    return materialize((mask & (index <= index[:, None])).sum(axis=1, dtype=jnp.int32))
+
+
+def last_at(places: Array, mask: Array, size: int) -> Array:
+    """For each of `size` places, the last index in the mask that has that place, or else -1."""
+    index = jnp.where(mask, jnp.arange(len(mask), dtype=jnp.int32), -1)
+    if len(mask) > _SMALL_TABLE:
+        return jnp.full(size, -1, jnp.int32).at[places].max(index)
+    is_here = places == jnp.arange(size, dtype=places.dtype)[:, None]  # a scatter would be a loop
+    return materialize(jnp.where(is_here, index, -1).max(axis=1))
+
+
 def rounded(value: Array, exponent_bits: int, mantissa_bits: int) -> Array:
     """In a format with no more digits than float32. A cast there and back may be optimised away."""
 

@@ -1,5 +1,6 @@
 """`with_phase`: a search with restarts, which another search interrupts once."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso.methods import settled
-from jaxpso.parts import Evidence, Variant, options, state
+from jaxpso.parts import Evidence, Variant, is_small, options, state, when
 from jaxpso.parts.method import Flag
 from jaxpso.recipes.combinator import Combinator, CombinatorState
 from jaxpso.recipes.node import NARROW, Scope, Start, both
@@ -104,5 +105,6 @@ class WithPhase(Combinator):
     def _end_phase(self, state: PhaseState, scope: Scope, own: Scope, due: Flag) -> PhaseState:
         run = scope.context.run
         start = Start(run.g, run.fg, NARROW)
-        begun = self.nodes(scope.problem)[_MAIN].begin(state.members[_MAIN], start, own)
-        return replace(state.with_member(_MAIN, begun, due), turn=jnp.where(due, _MAIN, state.turn))
+        begin = functools.partial(self.nodes(scope.problem)[_MAIN].begin, start=start, scope=own)
+        begun = when(due, begin, state.members[_MAIN], cheap=is_small(run.g))
+        return replace(state.with_member(_MAIN, begun), turn=jnp.where(due, _MAIN, state.turn))

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxpso.parts import Box, ProblemView, Rng, Score, Swarm, options, select, state, when
 from jaxpso.parts.differences import crossover
-from jaxpso.parts.kernels import lookup, materialize
+from jaxpso.parts.kernels import last_at, lookup, materialize, running_count
 from jaxpso.parts.method import Context, Feedback, Flag, Method, Proposal
 
 FEWEST = 4  # members
@@ -98,11 +98,10 @@ class Population(Swarm):
 
     def selected(self, trials: Trials, fx: Score, room: Any) -> Self:
         """A trial replaces a parent that is no better. The archive keeps `room` beaten ones."""
-        n, beats = len(self.x), fx < self.fx
-        place = self.n_archived + jnp.cumsum(beats, dtype=jnp.int32) - 1
-        place = jnp.where(place < room, place, self.rng.integers("evicted", (n,), room))
-        entering = jnp.where(beats, jnp.arange(n, dtype=jnp.int32), -1)
-        source = jnp.full(len(self.archive), -1, jnp.int32).at[place].max(entering)
+        beats = fx < self.fx
+        place = self.n_archived + running_count(beats) - 1
+        place = jnp.where(place < room, place, self.rng.integers("evicted", beats.shape, room))
+        source = last_at(place, beats, len(self.archive))
         archive = select(source < 0, self.archive, lookup(self.x, jnp.maximum(source, 0)))
 
         stays = (self.fx < fx) | (fx.f == jnp.inf)

@@ -58,3 +58,12 @@ def test_a_damped_step_and_the_triangular_factor_on_both_sides_of_the_librarys_l
         factor = np.asarray(jax.jit(kernels.triangular_factor)(rows))
         np.testing.assert_allclose(factor.T @ factor, rows @ rows.T, atol=1e-9)
         assert not np.tril(factor, -1).any()
+
+
+@pytest.mark.parametrize("n", [9, 200])
+def test_running_counts_and_the_last_index_at_each_place(n):
+    rng = np.random.default_rng(0)
+    mask, places = rng.random(n) < 0.6, rng.integers(n // 2, size=n, dtype=np.int32)
+    np.testing.assert_array_equal(kernels.running_count(mask), mask.cumsum())
+    last = {place: index for index, place in enumerate(places) if mask[index]}
+    assert kernels.last_at(places, mask, n).tolist() == [last.get(i, -1) for i in range(n)]
