@@ -11,7 +11,6 @@ from jaxpso._core.problem import Problem
 from jaxpso._evaluate.traced import Traces
 from jaxpso._util import checks
 from jaxpso._util.files import Arrays
-from jaxpso.recipes.root import RecipeState
 from jaxpso.store import migrations, unfinished
 from jaxpso.store.migrations import StoredWorkMismatch
 from jaxpso.store.recheck import Bests, recheck
@@ -58,9 +57,9 @@ def from_result(result: Result, job: Job, traces: Traces, like: Run) -> Run:
     idle = np.zeros_like(status)
     given = Run(state=result.state, history=_on_snapshots(history, job), status=status, idle=idle)
     _check_precision(given.state.x, like.state.x)
+    _check_swarms(given.state, like.state, job)
     arrays = unfinished.upgraded(_named_arrays(given, job.problem), like, job)
     wanted = unfinished.of_runs(like)
-    _check_swarms(arrays, given.state, like.state, job)
     _check_arrays(arrays, wanted)
     bests = Bests.of(arrays)
     _check_box(bests.x, job.problem)
@@ -132,17 +131,16 @@ def _check_precision(was: Any, now: Any) -> None:
         )
 
 
-def _check_swarms(arrays: Arrays, given: Any, like: Any, job: Job) -> None:
-    was, now = arrays["state-x"], like.x
+def _check_swarms(given: Any, like: Any, job: Job) -> None:
+    was, now = given.x, like.x
+    if migrations.is_taken_up(given, like) and was.shape[-1] == now.shape[-1]:
+        return
     if was.shape[1:] != now.shape[1:]:
         raise StoredWorkMismatch(
             f"the result to resume has particles x coordinates of {was.shape[1:]}, but "
             f"{job.variant.name} on this problem has {now.shape[1:]}"
         )
-    is_upgraded = type(given) in migrations.EARLIER_STATES.values() and isinstance(
-        like, RecipeState
-    )
-    if not is_upgraded and (kind := type(given).__name__) != type(like).__name__:
+    if (kind := type(given).__name__) != type(like).__name__:
         raise StoredWorkMismatch(
             f"the result to resume has a {kind}, which {job.variant.name} cannot use"
         )

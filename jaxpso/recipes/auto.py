@@ -26,7 +26,7 @@ from jaxpso.recipes.restarts import restarts
 from jaxpso.recipes.root import RecipeState
 
 LARGE = 128  # above this D, a full covariance matrix costs too much
-_LARGEST_POPULATION = 10_000  # the largest D for which L-SHADE keeps one
+_HUGE = 10_000  # above this D, memory is too dear for a population or a second coordinate search
 _WIDE = 0.25  # the first deviation of an evolution strategy, in box widths
 
 
@@ -90,15 +90,19 @@ class Auto(Variant):
         sample = min(self.n_particles or 2 * usual_size(dim) + 1, n)
         sigma = _large_sigma(problem)
         strategy = CentredLMMAES(n_particles=sample, sigma=sigma)
-        population = SizedLSHADE(n_particles=n, least_budget=300)
+        restarted = restarts(strategy, radius=NARROW * (sigma or _WIDE))
         # A global search shows no gain until it has caught up, so it needs a larger least share.
-        members = [
-            (descent, 0.03),
-            (CoordinateSearch(n_particles=n, jumps=0), 0.03),
-            (restarts(strategy, radius=NARROW * (sigma or _WIDE)), 0.15),
-            (CoordinateSearch(n_particles=n, jumps=1), 0.03),
-            (population if dim <= _LARGEST_POPULATION else None, 0.05),
-        ]
+        if dim > _HUGE:
+            sweeps = CoordinateSearch(n_particles=n, jumps=0.5)
+            members = [(descent, 0.03), (sweeps, 0.06), (restarted, 0.15)]
+        else:
+            members = [
+                (descent, 0.03),
+                (CoordinateSearch(n_particles=n, jumps=0), 0.03),
+                (restarted, 0.15),
+                (CoordinateSearch(n_particles=n, jumps=1), 0.03),
+                (SizedLSHADE(n_particles=n, least_budget=300), 0.05),
+            ]
         return _portfolio_of(members, turn=2 * dim)
 
     def _front_search(self, problem: ProblemView) -> Variant:

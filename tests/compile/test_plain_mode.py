@@ -114,15 +114,17 @@ def test_modes_that_cannot_serve_are_refused():
 
 
 def test_a_run_inside_an_objective_needs_no_fallback(monkeypatch):
-    """The worst of (x + d)^2 over |d| <= 0.25 is (|x| + 0.25)^2 for each coordinate."""
+    """The inner maximum is at d = x, so the outer function is |x - 1|^2 + |x|^2."""
+    box = {"lower": -2, "upper": 2, "dim": 2}
 
     def worst(x):
-        box = {"lower": -0.25, "upper": 0.25, "dim": 2, "maximize": True}
-        return jaxpso.run("pso", lambda d: ((x + d) ** 2).sum(), 0, 1, max_evals=400, **box).fun
+        def f(d):
+            return ((x - 1) ** 2 + 2 * x * d - d**2).sum()
+
+        return jaxpso.run("sqp", f, 0, 1, max_evals=40, maximize=True, **box).fun
 
     monkeypatch.setattr(internals, "_has_warned", False)
     with warnings.catch_warnings(action="error"):
-        result = jaxpso.run("auto", worst, 0, 1, max_evals=150, lower=-2, upper=2, dim=2)
+        result = jaxpso.run("auto", worst, 0, 1, max_evals=40, **box)
     assert result.n_gradients > 0
-    np.testing.assert_allclose(result.fun, ((abs(result.x) + 0.25) ** 2).sum(), rtol=0.05)
-    assert result.fun < 0.2
+    np.testing.assert_allclose([*result.x, result.fun], [0.5, 0.5, 1], atol=1e-6)

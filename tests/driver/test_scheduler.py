@@ -35,7 +35,7 @@ def test_values_in_a_random_order_give_the_result_of_run(variant):
         assert scheduler.results()[0].fun == min(told)
         if len(told) % 7 == 0:  # all that it knows is in its arrays
             arrays = scheduler.arrays()
-            saved = unfinished.to_runs(arrays, plan.shapes) if "status" in arrays else None
+            saved = unfinished.to_runs(arrays, plan.shapes, job) if "status" in arrays else None
             trials = TrialLog(PROBLEM, Trials.from_arrays(arrays))
             scheduler = Scheduler(plan, scheduler.watch, 0, saved, arrays, trials)
     assert sorted(scheduler.trials.view().columns["f"][:, 0]) == sorted(told)

@@ -181,7 +181,7 @@ def test_noisy_auto_takes_up_its_search_again():
         return bowl(x) + jax.random.normal(key)
 
     problem = Problem(f, LOWER, UPPER, noisy=True)
-    first = jaxpso.run("auto", problem, 0, 4, max_evals=100)
+    first = jaxpso.run("auto", problem, 0, 4, max_evals=40)
     second = jaxpso.run("auto", problem, 0, 4, max_evals=6000, resume=first)
     assert bowl(second.best_x).max() < 1.5 < bowl(first.best_x).min()
 

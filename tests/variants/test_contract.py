@@ -158,6 +158,8 @@ def test_rules_with_the_shipped_options(name, optimised, fused):
 def test_own_loop_in_one_dimension(name):
     """A float32 sweep of options and data under jit, vmap and scan, with one hopeless run."""
     options = {"n_particles": 20} if name == "cmopso" else {}  # its hundred are slow to thin
+    # In one dimension, a generation of these has only one to three points.
+    length = 2000 if name in ("sqp", "levenberg", "coordinate_search") else 500
 
     @jax.jit
     @jax.vmap
@@ -166,7 +168,7 @@ def test_own_loop_in_one_dimension(name):
         task = as_fit_for_levenberg(name, task, terrain_residuals)
         state = variant.init(jax.random.key(0), task, max_evals=2000)
         # scan refuses a state whose shapes or dtypes change.
-        return jax.lax.scan(lambda s, _: (variant.step(s, task), s.best_f), state, length=500)
+        return jax.lax.scan(lambda s, _: (variant.step(s, task), s.best_f), state, length=length)
 
     def sweep(value):
         return jnp.array([value, value, value * 1.01 if isinstance(value, float) else value])

@@ -10,7 +10,7 @@ from jaxpso.store.migrations.settings import (
     in_either_form,
     of_variant,
 )
-from jaxpso.store.migrations.states import EARLIER_STATES, of_outline, of_runs
+from jaxpso.store.migrations.states import EARLIER_STATES, is_taken_up, of_outline, of_runs
 
 __all__ = [
     "EARLIER_STATES",
@@ -21,6 +21,7 @@ __all__ = [
     "earlier_problem",
     "earlier_space",
     "in_either_form",
+    "is_taken_up",
     "of_outline",
     "of_runs",
     "of_variant",

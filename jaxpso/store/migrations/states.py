@@ -20,6 +20,7 @@ from jaxpso._util.files import Arrays
 from jaxpso._util.trees import PyTree, pytree_dataclass
 from jaxpso.methods import settled
 from jaxpso.recipes.audit import Audit
+from jaxpso.recipes.root import RecipeState
 
 # The fields of `AutoState` up to revision 2.
 _RENAMED = {"cloud": "distribution", "f_flight": "cma_best", "differing": "in_shade"}
@@ -78,6 +79,11 @@ class EarlierAutoState(Swarm):
 EARLIER_STATES = dict.fromkeys(
     ["AutoState", "PortfolioState", "PairedState", "FrontState"], EarlierAutoState
 )
+
+
+def is_taken_up(stored: Swarm, like: Swarm) -> bool:
+    """Whether a result's state is of an earlier `auto`, and a recipe is to go on from it."""
+    return isinstance(stored, EarlierAutoState) and isinstance(like, RecipeState)
 
 
 def of_outline(tree: dict[str, Any]) -> dict[str, Any]:
