@@ -98,7 +98,7 @@ class Recipe(Root):
         own = [member.traits for member in self.members]
         return Traits(
             sequential=any(each.sequential for each in own),
-            local_search=any(each.local_search and each.inner_loops for each in own),
+            local_search=any(each.local_search for each in own),
             gradients=any(each.gradients for each in own),
             several_objectives=all(each.several_objectives for each in own),
         )

@@ -119,8 +119,9 @@ class Root(Variant):
         return swarm.next_stage
 
     def extra_points(self, seen: Seen, count: int, rng: np.random.Generator) -> np.ndarray:
-        if self.traits.local_search or self.traits.sequential:
-            return super().extra_points(seen, count, rng)  # a generation may have many requests
+        # A later request of the same generation would need the budget that they have taken.
+        if self.node(seen.problem).requests_alone(seen.problem):
+            return super().extra_points(seen, count, rng)
         return extra.points(seen, count, rng)
 
     def first_state(self, problem: ProblemView, key: Array, max_evals: Any, x0: Any) -> RecipeState:

@@ -97,6 +97,17 @@ def test_a_search_goes_on_from_its_file_as_if_unbroken(tmp_path):
     np.testing.assert_allclose(search.result().best_x, unbroken.best_x)
 
 
+@pytest.mark.parametrize("first", ["coordinate_search", jaxpso.rlpso(n_particles=4)], ids=str)
+def test_asking_for_more_points_than_a_generation_has_keeps_the_budget(first):
+    search = jaxpso.Search(sequence(first, "sqp"), 0, lower=LOWER, upper=UPPER, max_evals=75)
+    sizes = []
+    while not search.done:
+        sizes.append(len(points := search.ask(20)))
+        search.tell(bowl(points), points=points)
+    assert sum(sizes) == search.result().n_evals == 75
+    assert (20 in sizes) == (first == "coordinate_search")  # a swarm's recipe gets no extra points
+
+
 def test_a_checkpoint_goes_on_and_refuses_another_member(tmp_path):
     def solve(recipe, **keywords):
         return jaxpso.run(recipe, BOWL, 0, 2, max_evals=400, **keywords)
