@@ -157,7 +157,9 @@ def evaluate(ledger: Ledger, problem: ProblemView, proposal: Proposal) -> tuple[
 class Method(Variant):
     """A variant that writes `propose` and `learn` in place of `generation`.
 
-    It reads its own budget and best point from `swarm.ledger`, but never evaluates through it.
+    Those two read its own budget and best point from `swarm.ledger`, but never evaluate. A method
+    that must, as `levenberg` does, overrides `advance` and sets `requests_alone`.
+
     The other hooks let a recipe begin it anew, hand it better points, and share out the turns.
     """
 

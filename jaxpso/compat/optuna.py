@@ -28,8 +28,8 @@ class OptunaSampler(optuna.samplers.BaseSampler):
     count as worse than all others.
 
     Args:
-        variant: As in `run`. Where one other than `auto` waits for its generation, a trial is
-            drawn at random.
+        variant: As in `run`. If it waits for its generation and, unlike `auto`, has no extra
+            points to give, a trial is drawn at random.
         seed: A whole number. None takes a new one.
         max_evals: The number of trials that it plans for. It doubles whenever it is reached.
     """

@@ -115,10 +115,11 @@ class Search:
         """Points to evaluate: the rows of a float64 array, or else a list of PyTrees.
 
         Args:
-            n: So many new points, whatever is still out. `auto` gives fewer only when the budget or
-                a discrete space runs out. Another variant gives what is left of its generation,
-                which may be nothing. None gives all that the search waits for, including the points
-                that are out, so it returns the same ones until they are told.
+            n: So many new points, whatever is still out. A variant with extra points, such as
+                `auto`, gives fewer only when the budget or a discrete space runs out. Any other
+                gives what is left of its generation, which may be nothing. None gives all that the
+                search waits for, including the points that are out, so it returns the same ones
+                until they are told.
         """
         n = None if n is None else checks.whole("n", n, 0)
         if self.done:

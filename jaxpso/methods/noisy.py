@@ -40,7 +40,7 @@ class NoisyCMAState(CMAState):
 
 
 class NoisyCMAES(SizedCMAES):
-    """`sized_cma_es` that stays near the recommended point once the audits tell it to."""
+    """`sized_cma_es` for use inside `audited`, which tells it when to stay near its answer."""
 
     name = "noisy_cma_es"
 
@@ -77,7 +77,7 @@ class NoisyCMAES(SizedCMAES):
 
 
 class PairedLMMAES(LMMAES):
-    """`lm_ma_es` on pairs of opposite points, for noise at a large D.
+    """`lm_ma_es` on pairs of opposite points, for noise at a large D, inside `audited`.
 
     The two points of a pair get the same key, so much of the noise cancels in their difference. The
     mean's steps shrink towards the end of the budget, which averages out the rest.

@@ -58,10 +58,10 @@ class SizedLSHADE(LSHADE):
 
     Args:
         n_particles: The most members.
-        generations: The budget must cover this many generations for each coordinate, at the first
-            size of the population. None keeps all members.
+        generations: The first population has budget / (`generations` x D) members, from 8 to
+            `n_particles`. None gives it `n_particles`.
         last_share: The share of that first size to which the population shrinks.
-        least_budget: It takes turns only in a budget of more evaluations for each coordinate.
+        least_budget: In a portfolio, it gets turns only if the budget exceeds `least_budget` x D.
     """
 
     name = "sized_lshade"

@@ -30,8 +30,13 @@ from jaxpso.recipes.root import RecipeState
 _AVERAGE_BELOW = 3.0  # the spread of a generation's values, over the noise
 
 
-def audited(search: Any, **options: Any) -> Variant:
-    """A variant that audits a search on a noisy problem, and returns an unbiased estimate.
+def audited(
+    search: Any, *, period: int = 20, local_from: float = 0.5, paired: bool = False
+) -> Variant:
+    """A variant that runs a search on a noisy problem, and returns a recommended point.
+
+    It evaluates that point again and again, for an unbiased estimate of its mean value. It must be
+    the outermost recipe.
 
     Now and then the search's favourite point challenges the recommended one, and the winner gets a
     batch to itself. The favourite is the mean of the search's evolution strategy, or else the best
@@ -45,7 +50,7 @@ def audited(search: Any, **options: Any) -> Variant:
         paired: The search evaluates pairs of points with one key, and averages its own steps. The
             two rivals of a contest then share their keys too.
     """
-    return Audited(members=(search,), **options)
+    return Audited(members=(search,), period=period, local_from=local_from, paired=paired)
 
 
 @state

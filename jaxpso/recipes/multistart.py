@@ -30,7 +30,15 @@ _LONGEST_SHARE = 0.1
 _LONGEST_TURN = 150
 
 
-def memetic(descent: Any, search: Any, **options: Any) -> Variant:
+def memetic(
+    descent: Any,
+    search: Any,
+    *,
+    opening: float = 0.04,
+    least: float = 50.0,
+    unbeaten: float = 0.2,
+    late: float = 1.0,
+) -> Variant:
     """A variant that opens with descents, and then lets them refine what a global search finds.
 
     Further descents begin at random points, as far as their allowance goes. For that allowance a
@@ -39,13 +47,16 @@ def memetic(descent: Any, search: Any, **options: Any) -> Variant:
     Args:
         descent: `sqp` or `levenberg`.
         search: The global search. Each time that it restarts, a descent may refine its best point.
-        opening: The share of the budget that descents may spend at once.
-        least: The least such allowance, in evaluations for each coordinate, up to half the budget.
+        opening: The share of the budget that descents may spend from the start.
+        least: Raises that allowance to `least` x D evaluations, up to half the budget.
         unbeaten: The further share of the evaluations so far that they may spend, while the global
             search has done no better than they have.
-        late: What they may spend for each evaluation of a global search that only repeats itself.
+        late: The evaluations that descents earn for each one that the search spends after the
+            phase of its `with_phase` has ended.
     """
-    return Memetic(members=(descent, search), **options)
+    return Memetic(
+        members=(descent, search), opening=opening, least=least, unbeaten=unbeaten, late=late
+    )
 
 
 @state

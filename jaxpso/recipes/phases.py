@@ -16,11 +16,13 @@ from jaxpso.recipes.node import NARROW, Scope, Start, both
 _MAIN, _PHASE = range(2)
 
 
-def with_phase(main: Any, phase: Any, **options: Any) -> Variant:
-    """A variant that runs `main`, and gives one of its restarts to `phase`.
+def with_phase(
+    main: Any, phase: Any, *, after: float = 0.2, share: float = 0.85, until: float = 1.0
+) -> Variant:
+    """A variant that runs `main`, and interrupts it once to run `phase`.
 
-    The phase is not told the best point, so it may find another basin. After
-    it, `main` goes on from the run's best point.
+    The phase begins at the first restart of `main` after the share `after` of the budget. It is not
+    told the best point, so it may find another basin. Then `main` goes on from the best point.
 
     Args:
         main: A variant that restarts by itself, such as `cma_es`.
@@ -29,7 +31,7 @@ def with_phase(main: Any, phase: Any, **options: Any) -> Variant:
         share: The phase's share of what is left when it begins.
         until: The share of the budget at which the phase ends in any case.
     """
-    return WithPhase(members=(main, phase), **options)
+    return WithPhase(members=(main, phase), after=after, share=share, until=until)
 
 
 @state

@@ -36,8 +36,8 @@ def restarts(
         copies: The number of independent copies, whose points are evaluated as one batch.
         start: Where an attempt begins. "anywhere" is a random point. "unexplored" is the one of 8
             random points that is farthest from the ends of the last 32 attempts. "near_best" is a
-            random step from the best point of all attempts. A population still draws most of its
-            members anywhere.
+            random step from the best point of all attempts of the same copy. A population still
+            draws most of its members anywhere.
         radius: The standard deviation of that step, in box widths. It is also the size of the first
             steps from a better point that another member of a recipe has found.
         max_evals: The most evaluations of one attempt, which its schedules follow. None sets no

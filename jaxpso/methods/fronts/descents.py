@@ -61,7 +61,8 @@ class FrontSQP(FrontMethod):
     gap of the front, or now and then at an end.
 
     Args:
-        gradient: As in `sqp`.
+        gradient: None uses autodiff where that works, and finite differences elsewhere. "autodiff"
+            is an error if JAX cannot differentiate the problem, and "finite" never asks it to.
     """
 
     name = "front_sqp"

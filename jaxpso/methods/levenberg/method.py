@@ -51,7 +51,8 @@ class LevenbergMarquardt(Method):
 
     Args:
         n_particles: The number of random points at the start. None is D + 1, and at least 4.
-        gradient: As in `sqp`.
+        gradient: None uses autodiff where that works, and finite differences elsewhere. "autodiff"
+            is an error if JAX cannot differentiate the problem, and "finite" never asks it to.
     """
 
     name = "levenberg"
