@@ -1,5 +1,6 @@
 """Each kind of state that `auto` had before it was a recipe opens whole, and goes on."""
 
+import pickle
 import shutil
 from pathlib import Path
 
@@ -72,6 +73,16 @@ def test_a_search_takes_the_points_that_were_out(kind):
     assert stored.n_evals + told == search.result().n_evals == write.BUDGET
     assert_true_values(kind, search.result())
     assert_no_worse(kind, search.result(), stored)
+
+
+def test_a_pickled_search_goes_on_as_its_file_does():
+    pickled = pickle.loads((STORED / "small_search.pickle").read_bytes())
+    saved = jaxpso.Search.load(STORED / "small_search.npz")
+    for search in (pickled, saved):
+        while not search.done:
+            search.tell(map(write.bowl, search.ask()))
+    assert pickled.result().n_evals == write.BUDGET
+    np.testing.assert_array_equal(pickled.result().trials["f"], saved.result().trials["f"])
 
 
 def test_a_polished_result_goes_on():

@@ -1,5 +1,6 @@
 """What earlier releases stored, as this one reads it. It is upgraded once, on reading."""
 
+from jaxpso.store.migrations.pickles import register_earlier_modules
 from jaxpso.store.migrations.settings import (
     LATER_MODES,
     REVISED,
@@ -26,3 +27,5 @@ __all__ = [
     "of_runs",
     "of_variant",
 ]
+
+register_earlier_modules()

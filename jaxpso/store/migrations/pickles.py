@@ -1,0 +1,19 @@
+"""The earlier modules of variants, which a pickled `Search` or Optuna sampler may name.
+
+A pickle finds a class by importing its module, so each earlier name must lead to the present one.
+"""
+
+import importlib
+import sys
+
+_MOVED = {
+    "jaxpso.variants.auto": "jaxpso.recipes.auto",
+    "jaxpso.variants.auto.variant": "jaxpso.recipes.auto",
+    "jaxpso.variants.polished": "jaxpso.recipes.polish",
+}
+
+
+def register_earlier_modules() -> None:
+    """Let `pickle` import each moved module by its earlier name."""
+    for earlier, present in _MOVED.items():
+        sys.modules[earlier] = importlib.import_module(present)
