@@ -48,6 +48,14 @@ def checked_shares(name: str, given: Any) -> tuple[Any, ...]:
     return tuple(checks.real(name, share, 0, 1) for share in given)
 
 
+def check_one_share_each(shares: tuple[Any, ...], members: tuple[Variant, ...]) -> None:
+    """Raise a ValueError unless there are as many shares as members."""
+    if len(shares) != len(members):
+        raise ValueError(
+            f"shares must have a number for each of the {len(members)} members, got {len(shares)}"
+        )
+
+
 @state
 class CombinatorState(NodeState):
     """What every combinator remembers."""

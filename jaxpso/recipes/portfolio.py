@@ -10,7 +10,12 @@ from jaxpso._util import checks
 from jaxpso.methods.fronts.base import frame_of
 from jaxpso.parts import Score, Variant, options, state, when
 from jaxpso.parts.method import Flag, Proposal, Turn
-from jaxpso.recipes.combinator import Combinator, CombinatorState, checked_shares
+from jaxpso.recipes.combinator import (
+    Combinator,
+    CombinatorState,
+    check_one_share_each,
+    checked_shares,
+)
 from jaxpso.recipes.node import Node, Scope, Start, either
 from jaxpso.recipes.turns import TurnRecord
 
@@ -55,11 +60,7 @@ class Portfolio(Combinator):
     def check(self) -> None:
         if self.shares is None:
             return
-        if len(self.shares) != len(self.members):
-            raise ValueError(
-                f"shares must have a number for each of the {len(self.members)} members, "
-                f"got {len(self.shares)}"
-            )
+        check_one_share_each(self.shares, self.members)
         if not checks.is_traced(self.shares) and sum(self.shares) > 1 + 1e-3:
             raise ValueError(f"shares may sum to 1 at most, got {self.shares}")
 

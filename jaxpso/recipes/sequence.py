@@ -9,7 +9,12 @@ from jax import Array
 
 from jaxpso._util import checks
 from jaxpso.parts import Variant, options, when
-from jaxpso.recipes.combinator import Combinator, CombinatorState, checked_shares
+from jaxpso.recipes.combinator import (
+    Combinator,
+    CombinatorState,
+    check_one_share_each,
+    checked_shares,
+)
 from jaxpso.recipes.node import NARROW, Scope, Start, both
 
 
@@ -37,11 +42,7 @@ class Sequence(Combinator):
     def check(self) -> None:
         if self.shares is None:
             return
-        if len(self.shares) != len(self.members):
-            raise ValueError(
-                f"shares must have a number for each of the {len(self.members)} members, "
-                f"got {len(self.shares)}"
-            )
+        check_one_share_each(self.shares, self.members)
         if checks.is_traced(self.shares):
             return
         if min(self.shares) == 0 or abs(sum(self.shares) - 1) > 1e-3:
