@@ -35,6 +35,8 @@ def test_a_search_goes_on_with_the_points_that_were_out(stage):
     search = jaxpso.Search.load(path)
     told = search.result().n_evals[0]
     with np.load(path) as archive:
+        assert archive["state-descent-active"] == (stage == "descent")
+        assert (archive["state-phase_end"] > told) == (stage == "shade")
         assert search.result().best_f == archive["state-ledger-fg-f"]
         asked = [[*point["a"], point["b"]] for point in search.ask()]
         np.testing.assert_array_equal(asked, archive["current-points"])
