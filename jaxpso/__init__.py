@@ -45,7 +45,7 @@ _patches.remember_original()
 
 
 def __getattr__(name: str) -> Any:
-    """These load on first use: some need an extra, and SciPy is slow to import."""
+    """Import a public name on first use, as it needs an extra or SciPy, which is slow to load."""
     if name == "study":
         return importlib.import_module("jaxpso.study")
     if name == "minimize":

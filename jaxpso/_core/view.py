@@ -61,7 +61,7 @@ class ProblemView:
 
     @property
     def start_box(self) -> Box:
-        """Where particles start."""
+        """The box in which the first points are drawn, in flat coordinates."""
         return self.flat_box(*self.start_bounds)
 
     @property

@@ -80,7 +80,7 @@ class OptunaSampler(optuna.samplers.BaseSampler):
     def sample_independent(
         self, study: Any, trial: Any, param_name: str, param_distribution: Any
     ) -> Any:
-        """At random."""
+        """A random value for a parameter that is outside the relative search space."""
         return self._random.sample_independent(study, trial, param_name, param_distribution)
 
 

@@ -98,7 +98,7 @@ class Plan:
 
     @functools.cached_property
     def shapes(self) -> Run:
-        """Those of a block's runs."""
+        """The shapes and dtypes of the arrays of one block of runs."""
         return self._with_points(self._block_shapes, self.job.problem.layout.unravel_shape)
 
     def compile(self) -> None:
@@ -141,7 +141,7 @@ class Plan:
         return self._with_points(self._unflatten(arrays), unravel)
 
     def as_arrays(self, runs: Run) -> Any:
-        """From NumPy runs."""
+        """Runs in NumPy's arrays, as the flat list of device arrays that the programs take."""
         return jax.tree.leaves(self.devices.put(self._flattened(runs)))
 
     def _unflatten(self, arrays: Any) -> Run:

@@ -157,7 +157,7 @@ class Scheduler:
         return int(whole + sum(block.n_unsettled for block in self._blocks))
 
     def results(self) -> list[Result]:
-        """That of each block, with all that has been told. It is empty if some have not begun."""
+        """Each block's result with all that has been told, or none if a block has not begun."""
         found = [block.so_far() for block in self._blocks]
         if any(runs is None for runs in found):
             return []

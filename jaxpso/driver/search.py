@@ -251,7 +251,7 @@ class Search:
         return _unpickled, (file.getvalue(), code, settings, self._scheduler.watch.callback)
 
     def __deepcopy__(self, memo: Any) -> "Search":
-        """It shares the functions, and the options of a `Choice`."""
+        """An independent search, which shares only the functions and the options of a `Choice`."""
         return copy.copy(self)
 
     def __repr__(self) -> str:

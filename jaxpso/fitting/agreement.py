@@ -55,7 +55,10 @@ def _descents_in(state: Any) -> list[Restarts]:
 
 
 def _blur(result: Result, f: Any) -> Any:
-    """Of the length of the residuals. For data without noise, their first length sets the scale."""
+    """How far the length of the residuals may differ between two ends of the same minimum.
+
+    For data without noise, their first length sets the scale.
+    """
     first = np.asarray(result.history.best_f)[:, 0]
     eps, first = np.finfo(first.dtype).eps, first[np.isfinite(first)]
     scale = np.sqrt(first.min()) if len(first) else 0

@@ -144,7 +144,7 @@ def _least_squares(
 
 
 def _as_problem(residuals: Any, keywords: dict[str, Any]) -> Problem:
-    """It takes its own keywords out of `keywords`."""
+    """The `Problem` of a fit. The keywords that describe it are removed from `keywords`."""
     if not callable(residuals):
         raise TypeError(f"residuals must be a function of the parameters, got {residuals!r}")
     own = {name: keywords.pop(name) for name in PROBLEM_KEYWORDS if name in keywords}

@@ -46,7 +46,7 @@ class Move(NamedTuple):
 
 
 class Moves:
-    """Those that suit a problem."""
+    """The kinds of random change to a point that suit a problem's bits, orders and numbers."""
 
     def __init__(self, problem: ProblemView) -> None:
         encoding = encoding_of(problem)

@@ -76,7 +76,7 @@ class DiscreteState(Swarm):
         )
 
     def after_extra_points(self, spent: Any, has_gained: Any) -> Self:
-        """It goes on from a better point."""
+        """The state that goes on from the best point, in the runs where extra points gained."""
         new = self.g, self.g, self.ledger.fg, 0 * self.kicks, self.odds.renewed()
         old = self.current, self.merged, self.score, self.kicks, self.odds
         takes = has_gained & (True if self.descents is None else ~self.descents.descent.active)

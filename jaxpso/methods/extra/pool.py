@@ -79,7 +79,7 @@ class Pool(NamedTuple):
         return self._replace(u=self.u[kept], values=self.values[kept], apart=self.apart[kept])
 
     def order(self, values: np.ndarray) -> np.ndarray:
-        """Of other rows of `values`."""
+        """The indices of the rows of `values`, best first: by violation, then by the objectives."""
         f, limits = np.split(values, [len(self.weights)], axis=1)
         return np.lexsort((_chebyshev(f, self.weights, self.ideal), limits.clip(0).sum(axis=1)))
 

@@ -167,7 +167,10 @@ def _children(context: Context, frame: Frame, rng: Rng, moves: Array) -> Array:
 
 
 def _parents(archive: Archive, frame: Frame, rng: Rng, n: int) -> Array:
-    """Of two points the one further from all others, or now and then an end of the front."""
+    """The archive's indices of `n` parents.
+
+    Each is the less crowded of two random points, or now and then an end of the front.
+    """
     rivals = archive.drawn(rng, "parents", (2, n))
     apart = distances(jnp.where(frame.proper[:, None], frame.shares(archive.f), jnp.inf), rivals)
     room = pareto.nearest(apart, apart > 0)[0]

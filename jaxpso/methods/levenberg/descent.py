@@ -142,7 +142,10 @@ class Levenberg:
         return judged, accepted
 
     def _with_next_method(self, lacks_slopes: Array, differentiated: Array) -> Self:
-        """It measures the slopes again where it is. After the last method comes the first."""
+        """The descent that measures its Jacobian again at the same point, by the next method.
+
+        After the widest differences it returns to the first method.
+        """
         first = jnp.where(lacks_slopes & ~differentiated, FORWARD, self.first_method)
         return replace(
             self,
