@@ -74,7 +74,7 @@ def tricks() -> dict[str, Trick]:
     alsqe = cell("alsqe", 4, 5000)
     usual = placed(tuning=options.Tuning.USUAL)
     in_turn = patched(background, "submit", waited_for)
-    no_views = patched(segments, "_views", lambda _: {})
+    no_views = patched(segments, "_views", lambda *_: {})
     unshared = patched(_programs, "_FEWEST", 99)
     return {
         "Blocks and threads": Trick(reference, pso, placed(size=30, threads=1)),

@@ -186,6 +186,11 @@ def is_literal(atom: Any) -> bool:
     return isinstance(atom, internals.Literal)
 
 
+def is_shared(equation: Any) -> bool:
+    """Whether an equation calls a function that `segments.shared` has marked."""
+    return equation.primitive.name == "jit" and equation.params["name"] == "jaxpso_shared"
+
+
 def _snapshot(constant: Any) -> Any:
     """A NumPy array is copied, as its owner may change it in place."""
     return constant if isinstance(constant, jax.Array | jax.Ref) else np.array(constant)
@@ -207,7 +212,7 @@ def _hides_constants(equation: Any) -> bool:
 
     A solver's few stay there. With its tableau as an argument, its loop takes half as long again.
     """
-    if equation.primitive.name != "jit":
+    if equation.primitive.name != "jit" or is_shared(equation):
         return False
     inner = equation.params["jaxpr"]
     if any(map(_hides_constants, inner.jaxpr.eqns)):

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxpso._compile import internals
-from jaxpso._compile.segments import Question, Running
+from jaxpso._compile.routines import Question, Running
 from jaxpso._util.kernels import full_precision
 from jaxpso._util.trees import in_float64
 

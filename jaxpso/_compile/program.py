@@ -12,8 +12,9 @@ import numpy as np
 
 from jaxpso._compile import background, cache, disk, fingerprint, internals, meshes, names, options
 from jaxpso._compile.fingerprint import Fingerprint
-from jaxpso._compile.graph import Graph, trace
-from jaxpso._compile.segments import Question, Routine, Running, Segment, Splitter
+from jaxpso._compile.graph import trace
+from jaxpso._compile.routines import Question, Running, Segment
+from jaxpso._compile.segments import Splitter
 from jaxpso._util.trees import PyTree, Static, jax_setting
 
 # JAX may prepare a library's routine only when it lowers a call, which a stored program skips. We
@@ -22,10 +23,13 @@ _STORABLE = re.compile(r"lapack_|cu_|cusolver_|\w+hlo\.|[A-Z]")
 _CALL = re.compile(r'custom_call @"?([\w.$]+).*? : \((?:tensor<((?:\d+x)*))?')
 
 
+_Compiling = tuple[Future[Any], set[tuple[str, int]]]  # a segment's code, and its library calls
+
+
 class _Code(NamedTuple):
     """What is cached. Once compiled it holds no jaxpr, and so nothing that was closed over."""
 
-    routine: Routine
+    routine: Any  # a Routine or a Cycle
     questions: list[Question]
     calls: set[tuple[str, int]]  # as from `library_calls`
     scratch: int | Future[int]  # a future while it compiles
@@ -41,6 +45,9 @@ class Program:
         args: They may hold ShapeDtypeStructs. The program runs where they are committed.
         donate: The number of an argument whose arrays the program may overwrite.
         tuning: The kind of program, which decides the compiler's options.
+        is_repeated: Whether each result becomes the last argument of the next call. The result's
+            leaves may then be followed by a head start on that call, as in `cycles.py`.
+        shares: Whether it leaves each `segments.shared` function to one program for all callers.
     """
 
     def __init__(
@@ -49,6 +56,8 @@ class Program:
         *args: Any,
         donate: int | None = None,
         tuning: options.Tuning = options.Tuning.USUAL,
+        is_repeated: bool = False,
+        shares: bool = False,
     ) -> None:
         leaves = list(map(jax.tree.leaves, args))
         self._shardings = [_sharding(leaf) for each in leaves for leaf in each]
@@ -58,7 +67,9 @@ class Program:
         self._is_spread = any(map(is_spread, given))
         self._donated = [i == donate for i, each in enumerate(leaves) for _ in each]
         self._options = options.wanted(self._device, tuning)
-        how = fingerprint.combine(self._placement(), self._donated, self._options)
+        how = fingerprint.combine(
+            self._placement(), self._donated, self._options, is_repeated, shares
+        )
         name = names.of(Static(function), *args)
         self._name = name and cache.key(leaves, name, how)
         self._pending: Splitter | None = None  # until it is handed to the compiler
@@ -77,7 +88,7 @@ class Program:
         self._key = None if lasting else cache.key((), graph.fingerprint, how)
         self._code = self._key and self._find(self._key)
         if self._code is None:
-            self._pending = Splitter(graph)
+            self._pending = Splitter(graph, is_repeated, shares)
         elif self._name:
             cache.COMPILED.put(self._name, self._named(self._code))
 
@@ -98,9 +109,13 @@ class Program:
         calls: set[tuple[str, int]] = set()
         compiling = []
         for segment in splitter.segments:
-            lowered = self._lower(segment.graph, segment.graph is splitter.graph)
-            calls |= library_calls(lowered)
-            compiling.append(background.submit(options.compiled, lowered, self._options))
+            if segment.is_shared:
+                future, its_calls = self._compile_shared(segment)
+            else:
+                is_whole = segment.function is splitter.graph
+                future, its_calls = self._compile_segment(segment, self._options, is_whole)
+            compiling.append(future)
+            calls |= its_calls
         code = _Code(splitter.routine, splitter.questions, calls, 0)
         known_by = (self._key, code), (self._name, self._named(code))
         entries = {key: entry for key, entry in known_by if key}
@@ -136,7 +151,25 @@ class Program:
         """The result's leaves, for a program that never pauses."""
         if not self._is_ready:
             self.wait()
-        return self._code.routine.steps[0][0](*self.constants, *leaves)
+        return self._code.routine.steps[0].action(*self.constants, *leaves)
+
+    def _compile_segment(
+        self, segment: Segment, chosen: dict[str, Any], is_whole: bool
+    ) -> _Compiling:
+        """Lower a segment, and hand it to the compiler with the `chosen` options."""
+        lowered = self._lower(segment, is_whole)
+        calls = library_calls(lowered)
+        return background.submit(options.compiled, lowered, chosen), calls
+
+    def _compile_shared(self, segment: Segment) -> _Compiling:
+        """Compile a shared segment, unless another program has. It is always optimised."""
+        chosen = options.wanted(self._device, options.Tuning.QUICK)
+        key = cache.key((), "shared", segment.function.fingerprint, self._placement(), chosen)
+        kept = cache.COMPILED.get(key)
+        if kept is None or background.has_failed(kept[0]):
+            kept = self._compile_segment(segment, chosen, is_whole=False)
+            cache.COMPILED.put(key, kept)
+        return kept
 
     def _placement(self) -> Fingerprint:
         if self._is_spread:
@@ -163,22 +196,22 @@ class Program:
     def _named(self, code: _Code) -> _Code:
         return code._replace(constants=self.constants, shapes=self.shapes)
 
-    def _lower(self, graph: Graph, is_whole: bool) -> jax.stages.Lowered:
+    def _lower(self, segment: Segment, is_whole: bool) -> jax.stages.Lowered:
         one = internals.on_one_device(self._device) if any(self._shardings) else None
-        shardings = [one] * len(graph.jaxpr.invars)
+        shardings = [one] * len(segment.inputs)
         n = len(self.constants)
         if is_whole and self._is_spread:
             shardings = [*[None] * n, *self._shardings]
         specs = [
-            jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, sharding=s, weak_type=v.aval.weak_type)
-            for v, s in zip(graph.jaxpr.invars, shardings, strict=True)
+            jax.ShapeDtypeStruct(like.shape, like.dtype, sharding=place, weak_type=like.weak_type)
+            for like, place in zip(segment.inputs, shardings, strict=True)
         ]
         donated = [n + i for i, given in enumerate(self._donated) if given and is_whole]
         keywords: dict[str, Any] = {"donate_argnums": donated}
         if one is not None and not self._is_spread:
             keywords["out_shardings"] = one
         with jax.default_device(self._device):
-            return jax.jit(_as_function(graph), **keywords).lower(*specs)
+            return jax.jit(_as_function(segment.function), **keywords).lower(*specs)
 
 
 def _finish(
@@ -186,9 +219,8 @@ def _finish(
 ) -> int:
     """Store the compiled segments. Returns the most scratch memory that one needs on a device."""
     for segment, future in zip(segments, compiling, strict=True):
-        segment.compiled = future.result()
-        segment.graph = None
-    reports = [segment.compiled.memory_analysis() for segment in segments]
+        segment.take_code(future.result())
+    reports = [future.result().memory_analysis() for future in compiling]
     scratch = max((getattr(report, "temp_size_in_bytes", 0) for report in reports), default=0)
     for path, code in files:
         disk.store(path, code._replace(scratch=scratch))
@@ -239,9 +271,9 @@ def default_device() -> Any:
     return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
 
 
-def _as_function(graph: Graph) -> Callable[..., list[Any]]:
+def _as_function(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
     def program(*arguments: Any) -> list[Any]:  # the name that profiles show
-        return graph(*arguments)
+        return function(*arguments)
 
     return program
 

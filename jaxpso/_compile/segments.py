@@ -1,41 +1,44 @@
-"""Programs that pause to ask their caller for something.
+"""Cutting a program at the places where it pauses to ask its caller for something.
 
-`pause` marks such a place while a function is traced. Its jaxpr is then cut there, each segment
-is compiled, and a Python generator calls them in turn. A branch or a loop with a pause inside is
-taken in Python. So a paused program holds no thread, and has no callback that would keep it from
-being stored.
+`pause` marks such a place while a function is traced. `Splitter` then cuts the jaxpr there, into
+the segments of a routine.
 """
 
 import functools
 import itertools
-from collections.abc import Callable, Generator, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._compile import internals
-from jaxpso._compile.graph import Graph, equations, inner_jaxprs, is_literal, part
+from jaxpso._compile import cycles, internals
+from jaxpso._compile.graph import Graph, equations, inner_jaxprs, is_literal, is_shared, part
+from jaxpso._compile.routines import Ask, Branch, Question, Routine, Scan, Segment, Step, While
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 _PAUSE = "jaxpso_pause"
 _PICKS = ("slice", "squeeze", "convert_element_type")
-
-
-class Question(NamedTuple):
-    """What a paused program waits for. Each array has the axes of the enclosing vmaps in front."""
-
-    tag: tuple[Any, ...]  # plain values, as given to `pause`
-    arrays: Sequence[Any]  # before the program runs, only their shapes and dtypes
-
-
-Running = Generator[Question, Sequence[Any], list[Any]]
 
 
 def pause(tag: tuple[Any, ...], arrays: Sequence[Any], replies: Sequence[Any]) -> list[jax.Array]:
     """Hand `arrays` to the caller, who answers with arrays shaped like `replies`."""
     shapes = tuple((reply.shape, np.dtype(reply.dtype)) for reply in replies)
     return _primitive().bind(*arrays, tag=tag, replies=shapes)
+
+
+def shared(function: F) -> F:
+    """Mark a function that several programs call right after a pause, and that is slow to compile.
+
+    A splitter that `shares` makes it a segment of its own, which is compiled once for them all.
+    """
+
+    def jaxpso_shared(*args: Any) -> Any:
+        return function(*args)
+
+    return jax.jit(jaxpso_shared)  # type: ignore[return-value]
 
 
 @functools.cache
@@ -59,104 +62,40 @@ def _under_vmap(axis: Any, arrays: Any, places: Any, *, tag: Any, replies: Any) 
     return _primitive().bind(*arrays, tag=tag, replies=replies), [0] * len(replies)
 
 
-class Segment:
-    """Equations without a pause. `graph` gives way to `compiled`."""
-
-    def __init__(self, graph: Graph) -> None:
-        self.graph: Any = graph
-        self.compiled: Any = None
-
-    def __call__(self, *arguments: Any) -> list[Any]:
-        return self.compiled(*arguments)
-
-
-class Routine(NamedTuple):
-    """A jaxpr as steps, which read and write numbered slots."""
-
-    slots: list[Any]  # the first are for the arguments; the constants are filled in
-    steps: list[tuple[Any, list[int], list[int]]]
-    results: list[int]
-
-    def run(self, arguments: Sequence[Any]) -> Running:
-        slots = [*arguments, *self.slots[len(arguments) :]]
-        for step, inputs, outputs in self.steps:
-            given = [slots[i] for i in inputs]
-            found = step(*given) if isinstance(step, Segment) else (yield from step.run(given))
-            for i, value in zip(outputs, found, strict=True):
-                slots[i] = value
-        return [slots[i] for i in self.results]
-
-
-class _Ask(NamedTuple):
-    tag: tuple[Any, ...]
-
-    def run(self, arguments: Sequence[Any]) -> Running:
-        return list((yield Question(self.tag, arguments)))
-
-
-class _Branch(NamedTuple):
-    branches: list[Routine]
-
-    def run(self, arguments: Sequence[Any]) -> Running:
-        return (yield from self.branches[int(np.asarray(arguments[0]))].run(arguments[1:]))
-
-
-class _While(NamedTuple):
-    test: Routine
-    body: Routine
-    n_test: int  # the constants of each
-    n_body: int
-
-    def run(self, arguments: Sequence[Any]) -> Running:
-        start = self.n_test + self.n_body
-        for_test, for_body = arguments[: self.n_test], arguments[self.n_test : start]
-        carry = list(arguments[start:])
-        while (going := np.asarray((yield from self.test.run([*for_test, *carry]))[0])).any():
-            after = yield from self.body.run([*for_body, *carry])
-            if not going.all():  # a plain while_loop under vmap tests each run on its own
-                after = [
-                    np.where(going.reshape(going.shape + (1,) * (new.ndim - going.ndim)), new, old)
-                    for new, old in zip(after, carry, strict=True)
-                ]
-            carry = after
-        return carry
-
-
-class _Scan(NamedTuple):
-    body: Routine
-    order: range
-    n_constants: int
-    n_carried: int
-
-    def run(self, arguments: Sequence[Any]) -> Running:
-        start, rows = self.n_constants + self.n_carried, {}
-        constants, carry = arguments[: self.n_constants], arguments[self.n_constants : start]
-        for i in self.order:
-            slices = [scanned[i] for scanned in arguments[start:]]
-            found = yield from self.body.run([*constants, *carry, *slices])
-            carry, rows[i] = found[: self.n_carried], found[self.n_carried :]
-        columns = zip(*(rows[i] for i in sorted(rows)), strict=True)
-        return [*carry, *map(np.stack, columns)]
-
-
 class Splitter:
-    """Makes the Routine of a graph, and lists the segments and the questions in it."""
+    """Makes the routine of a graph, and lists the segments and the questions in it.
 
-    def __init__(self, graph: Graph) -> None:
+    Args:
+        graph: The program.
+        is_repeated: Whether its results take the places of its last arguments in its next call.
+            Its routine is then a `Cycle`, if it can be.
+        shares: Whether each call of a `shared` function becomes a segment of its own.
+    """
+
+    def __init__(self, graph: Graph, is_repeated: bool = False, shares: bool = False) -> None:
         self.segments: list[Segment] = []
         self.questions: list[Question] = []
         self.graph = graph
-        jaxpr = graph.jaxpr
+        self._shares = shares
+        self.routine: Any
         if _PAUSE in graph.primitives:
-            self.routine = self._routine(jaxpr, [])
+            self.routine = self._routine(graph.jaxpr, [])
         else:
-            inputs, outputs = len(jaxpr.invars), len(jaxpr.outvars)
-            results = list(range(inputs, inputs + outputs))
-            step = self._segment(graph), list(range(inputs)), results
-            self.routine = Routine([None] * (inputs + outputs), [step], results)
+            self.routine = self._in_one_segment(graph)
+        if is_repeated and cycles.can_be_joined(self.routine):
+            self.routine, joint = cycles.joined(self.routine, _inputs_of(graph))
+            self.segments = [joint, *self.segments[1:-1]]
+
+    def _in_one_segment(self, graph: Graph) -> Routine:
+        n_inputs = len(graph.jaxpr.invars)
+        n_slots = n_inputs + len(graph.jaxpr.outvars)
+        results = list(range(n_inputs, n_slots))
+        arguments = list(range(n_inputs))
+        step = Step(self._segment(graph), arguments, results)
+        return Routine([None] * n_slots, arguments, [step], results)
 
     def _segment(self, graph: Graph) -> Segment:
-        self.segments.append(Segment(graph))
+        self.segments.append(Segment(graph, _inputs_of(graph)))
         return self.segments[-1]
 
     def _nested(self, inner: Any) -> Routine:
@@ -175,30 +114,33 @@ class Splitter:
                 slots.append(None)
             return numbers[atom]
 
-        for variable in jaxpr.invars:
-            slot(variable)
+        arguments = list(map(slot, jaxpr.invars))
         for variable, constant in zip(jaxpr.constvars, constants, strict=True):
             slots[slot(variable)] = constant
 
-        views = _views(jaxpr)
+        asking = {id(equation) for equation in jaxpr.eqns if _asks(equation)}
+        views = _views(jaxpr, asking)
+        others = [each for each in jaxpr.eqns if views.keys().isdisjoint(each.outvars)]
+        apart = {id(equation) for equation in others if self._shares and is_shared(equation)}
+        groups = list(_groups(others, alone=asking | apart))
         steps = []
-        groups = list(
-            _groups([each for each in jaxpr.eqns if views.keys().isdisjoint(each.outvars)])
-        )
-        for i, (asks, group) in enumerate(groups):
-            if asks:
-                step, inputs, outputs = self._asking(group[0]), group[0].invars, group[0].outvars
+        for i, group in enumerate(groups):
+            if id(group[0]) in asking:
+                action = self._asking(group[0])
+                inputs = group[0].invars
+                outputs = group[0].outvars
             else:
-                later = [equation for _, after in groups[i + 1 :] for equation in after]
+                later = [equation for after in groups[i + 1 :] for equation in after]
                 needed = {*_read_by(later), *_variables(jaxpr.outvars)}
                 made = [variable for equation in group for variable in equation.outvars]
                 whole = _with_views(group, views)
                 own = {*made, *views}
                 inputs = [variable for variable in _read_by(whole) if variable not in own]
                 outputs = [variable for variable in made if variable in needed]
-                step = self._segment(part(jaxpr, whole, inputs, outputs))
-            steps.append((step, list(map(slot, inputs)), list(map(slot, outputs))))
-        return Routine(slots, steps, list(map(slot, jaxpr.outvars)))
+                action = self._segment(part(jaxpr, whole, inputs, outputs))
+                action.is_shared = id(group[0]) in apart
+            steps.append(Step(action, list(map(slot, inputs)), list(map(slot, outputs))))
+        return Routine(slots, arguments, steps, list(map(slot, jaxpr.outvars)))
 
     def _asking(self, equation: Any) -> Any:
         params = equation.params
@@ -206,56 +148,52 @@ class Splitter:
             case name if name == _PAUSE:
                 specs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
                 self.questions.append(Question(params["tag"], specs))
-                return _Ask(params["tag"])
+                return Ask(params["tag"])
             case "cond":
-                return _Branch(list(map(self._nested, params["branches"])))
+                return Branch(list(map(self._nested, params["branches"])))
             case "while":
                 test, body = self._nested(params["cond_jaxpr"]), self._nested(params["body_jaxpr"])
-                return _While(test, body, params["cond_nconsts"], params["body_nconsts"])
+                return While(test, body, params["cond_nconsts"], params["body_nconsts"])
             case "scan":
                 body = params["jaxpr"].jaxpr
                 n_carried = _count_unscanned(equation.outvars, body.outvars)
                 n_constants = _count_unscanned(equation.invars, body.invars) - n_carried
                 order = range(params["length"])[:: -1 if params["reverse"] else 1]
-                return _Scan(self._nested(params["jaxpr"]), order, n_constants, n_carried)
+                return Scan(self._nested(params["jaxpr"]), order, n_constants, n_carried)
         for name in ("jaxpr", "call_jaxpr", "call"):  # jit, checkpoint and the custom rules
             if name in params:
                 return self._nested(params[name])
         raise TypeError(f"a variant cannot evaluate points inside {equation.primitive.name}")
 
 
-def answered(running: Running, answer: Callable[[Question], Sequence[Any]]) -> list[Any]:
-    """Run a program to its end."""
-    reply: Any = None
-    while True:
-        try:
-            asked = running.send(reply)
-        except StopIteration as end:
-            return end.value
-        reply = answer(asked)  # outside the try, as it may raise StopIteration too
+def _inputs_of(graph: Graph) -> list[Any]:
+    """The abstract values of a graph's arguments."""
+    return [variable.aval for variable in graph.jaxpr.invars]
 
 
-def _groups(all_equations: Sequence[Any]) -> Iterator[tuple[bool, list[Any]]]:
-    """Each equation that asks alone, and the others in runs."""
-    for asks, group in itertools.groupby(all_equations, _asks):
-        if asks:
-            yield from ((True, [equation]) for equation in group)
+def _groups(all_equations: Sequence[Any], alone: set[int]) -> Iterator[list[Any]]:
+    """Each equation whose id is in `alone` by itself, and the others in runs."""
+    for is_alone, group in itertools.groupby(all_equations, lambda each: id(each) in alone):
+        if is_alone:
+            yield from ([equation] for equation in group)
         else:
-            yield False, list(group)
+            yield list(group)
 
 
-def _views(jaxpr: Any) -> dict[Any, Any]:
+def _views(jaxpr: Any, asking: set[int]) -> dict[Any, Any]:
     """The trivial equations on the arguments, by their results, last first.
 
     Each segment that reads one does it again. That is free, whereas each array that passes between
     segments costs microseconds.
     """
-    passed = {*_read_by(list(filter(_asks, jaxpr.eqns))), *_variables(jaxpr.outvars)}
+    pauses = [equation for equation in jaxpr.eqns if id(equation) in asking]
+    passed = {*_read_by(pauses), *_variables(jaxpr.outvars)}
     known = set(jaxpr.invars)
     views = {}
     for equation in jaxpr.eqns:
-        is_free = _is_free(equation) and equation.outvars[0] not in passed
-        if is_free and known.issuperset(_variables(equation.invars)):
+        if id(equation) in asking or not known.issuperset(_variables(equation.invars)):
+            continue
+        if _is_free(equation) and equation.outvars[0] not in passed:
             known.add(equation.outvars[0])
             views[equation.outvars[0]] = equation
     return dict(reversed(views.items()))
@@ -266,7 +204,7 @@ def _is_free(equation: Any) -> bool:
     if equation.primitive.name in _PICKS:
         return True
     atoms = *equation.invars, *equation.outvars
-    if len(equation.outvars) != 1 or equation.effects or _asks(equation):
+    if len(equation.outvars) != 1 or equation.effects:
         return False
     are_scalars = all(getattr(atom.aval, "shape", None) == () for atom in atoms)
     return are_scalars and str(equation.outvars[0].aval.dtype).startswith(("bool", "int", "uint"))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpso._compile import fingerprint, segments
+from jaxpso._compile import fingerprint, routines, segments
 from jaxpso._compile.graph import trace
 from jaxpso._compile.program import Program
 
@@ -17,7 +17,7 @@ def require_working_compiler() -> None:
     """
     starts = np.array([[1.0, 2.0], [3.0, 4.0]], np.float32)
     program = Program(jax.vmap(_doubled_by_the_host), starts)
-    (found,) = segments.answered(program.start([starts]), lambda asked: [2 * asked.arrays[0]])
+    (found,) = routines.answered(program.start([starts]), lambda asked: [2 * asked.arrays[0]])
     # Each of the two passes doubles x and adds the pass's number, 0 and then 1.
     np.testing.assert_array_equal(found, 4 * starts + 1)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxpso._compile import internals, meshes, segments
+from jaxpso._compile import internals, meshes, routines, segments
 from jaxpso._compile.program import Program, is_spread
 from jaxpso._core.view import ProblemView
 from jaxpso._evaluate.evaluator import Evaluator
@@ -53,7 +53,7 @@ def _apart(function: Callable[..., Any], variant: Any, problem: ProblemView, res
         each.wait()
 
     def finish() -> Any:
-        leaves = segments.answered(program.start(jax.tree.leaves(args)), evaluator.answer)
+        leaves = routines.answered(program.start(jax.tree.leaves(args)), evaluator.answer)
         return jax.tree.unflatten(jax.tree.structure(program.shapes), leaves)
 
     return finish

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpso._compile import segments
 from jaxpso._core.archive import Archive
 from jaxpso._core.random import Rng
 from jaxpso._core.score import Score
@@ -187,12 +188,12 @@ class Ledger(Gated):
             problem.rounded(x), counted, keys, differentiate, derivatives, is_leading, linearises
         )
         found = problem.evaluate(request)
+        archive = self.archive
+        if archive is not None:
+            archive = _offered(archive, request.points, found.outputs, found.constraints, counted)
         score = Score.of_outputs(found.outputs, found.violation, valid=counted)
         ledger = self.noting(x, score, counted)
-        ledger = replace(ledger, best_x=problem.decode(ledger.g))
-        if self.archive is not None:
-            archive = self.archive.offered(request.points, score.vector, score.is_sound)
-            ledger = replace(ledger, archive=archive)
+        ledger = replace(ledger, best_x=problem.decode(ledger.g), archive=archive)
         if found.differentiated is not None:
             ledger = ledger.charge(found.differentiated.astype(jnp.int32) * problem.n_objectives)
         outputs = jnp.where(counted[:, None], found.outputs, jnp.nan)
@@ -227,6 +228,15 @@ class Ledger(Gated):
     def charge(self, gradients: Array | int) -> "Ledger":
         paid = jnp.minimum(self.left, gradients).astype(jnp.int32)
         return replace(self, n_evals=self.n_evals + paid, n_gradients=self.n_gradients + paid)
+
+
+@segments.shared
+def _offered(
+    archive: Archive, points: Array, outputs: Array, constraints: Array | None, counted: Array
+) -> Archive:
+    """The archive after a request, whose feasible `counted` points are offered to it."""
+    score = Score.of_outputs(outputs, Evaluation(outputs, constraints).violation, valid=counted)
+    return archive.offered(points, score.vector, score.is_sound)
 
 
 def _first(count: Array, wanted: Array | None, n: int) -> Array:

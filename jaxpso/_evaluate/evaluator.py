@@ -16,7 +16,7 @@ from jax import lax
 
 from jaxpso._compile.plain import PlainProgram
 from jaxpso._compile.program import Program, default_device
-from jaxpso._compile.segments import Question
+from jaxpso._compile.routines import Question
 from jaxpso._evaluate import jacobians
 from jaxpso._evaluate.batch import Batch
 from jaxpso._evaluate.calls import Caller

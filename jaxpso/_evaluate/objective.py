@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso._compile.plain import call_host
-from jaxpso._compile.segments import Question
+from jaxpso._compile.routines import Question
 from jaxpso._evaluate import conditions, jacobians, residuals
 from jaxpso._evaluate.batch import Batch
 from jaxpso._evaluate.calls import Caller

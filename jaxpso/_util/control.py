@@ -47,6 +47,8 @@ def select(condition: Array | bool, chosen: T, other: T) -> T:
             return a
         if isinstance(condition, bool) and _are_alike(a, b):
             return a if condition else b
+        if _is_flag(condition) and _are_alike(a, b):
+            return lax.select(condition, a, b)  # which is traced in a fifth of the time
         trailing = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
         return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * trailing), a, b)
 
@@ -113,6 +115,10 @@ def _is_taken(condition: Array, cheap: bool) -> Array:
     if not cheap:
         return is_needed
     return by_platform(is_needed, cpu=lambda flag: flag, default=jnp.ones_like)
+
+
+def _is_flag(value: Any) -> bool:
+    return isinstance(value, Array) and value.shape == () and value.dtype == bool
 
 
 def _are_alike(a: Any, b: Any) -> bool:

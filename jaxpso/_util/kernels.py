@@ -98,6 +98,9 @@ def inverse(permutation: Array) -> Array:
         matches = permutation[:, None] == number
         return jnp.where(matches, number[:, None], 0).sum(axis=0, dtype=number.dtype)
 
+    # On a CPU, JAX 0.10 makes a scatter a loop that calls three kernels for each number.
+    if jax.__version_info__ < (0, 11) and len(number) <= 2 * _SMALL_TABLE:
+        return compared()
     if len(number) > _SMALL_TABLE:
         return scattered()
     return by_platform(cpu=scattered, default=compared)
@@ -108,6 +111,7 @@ def running_count(mask: Array) -> Array:
     if len(mask) > _SMALL_TABLE:
         return jnp.cumsum(mask, dtype=jnp.int32)
     index = jnp.arange(len(mask), dtype=jnp.int32)  # one kernel, where XLA's cumsum takes several
+    mask = materialize(mask)
     return materialize((mask & (index <= index[:, None])).sum(axis=1, dtype=jnp.int32))
 
 
@@ -116,6 +120,8 @@ def last_at(places: Array, mask: Array, size: int) -> Array:
     index = jnp.where(mask, jnp.arange(len(mask), dtype=jnp.int32), -1)
     if len(mask) > _SMALL_TABLE:
         return jnp.full(size, -1, jnp.int32).at[places].max(index)
+    index = materialize(index)
+    places = materialize(places)
     is_here = places == jnp.arange(size, dtype=places.dtype)[:, None]  # a scatter would be a loop
     return materialize(jnp.where(is_here, index, -1).max(axis=1))
 

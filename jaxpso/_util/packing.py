@@ -97,7 +97,10 @@ def _written(vector: Any, changes: dict[int, Any]) -> Any:
     if isinstance(vector, np.ndarray):
         vector[list(changes)] = [value.astype(vector.dtype) for value in changes.values()]
         return vector
-    places = lax.iota(np.int32, len(vector))
+    # This is 0, 1, 2 and so on. If XLA knew that, it would move each comparison below out of a
+    # loop, as a kernel to compile and an array to read.
+    never_positive = lax.min(lax.convert_element_type(vector, np.int32), np.int32(0))
+    places = lax.max(lax.iota(np.int32, len(vector)), never_positive)
     for index, value in changes.items():
         value = lax.broadcast(lax.convert_element_type(value, vector.dtype), vector.shape)
         vector = lax.select(lax.eq(places, np.int32(index)), value, vector)

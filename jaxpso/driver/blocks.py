@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._compile.segments import Question, Running, answered
+from jaxpso._compile.routines import Question, Running, answered
 from jaxpso._evaluate.batch import Batch, Outcome
 from jaxpso._evaluate.evaluation import Request
 from jaxpso._evaluate.objective import request_of

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxpso._compile.options import Tuning
-from jaxpso._compile.segments import Question, Running, answered
+from jaxpso._compile.routines import Question, Running, answered
 from jaxpso._core.job import Job
 from jaxpso._evaluate.evaluation import Derivatives, Request
 from jaxpso._evaluate.objective import question_of, request_of
@@ -24,12 +24,22 @@ from jaxpso.store.result import Run
 
 
 class _Single(NamedTuple):
+    """One run between two generations."""
+
     leaves: list[Any]  # as from `stages.begin`
     stage: int
+    head_start: Sequence[Any] = ()  # on the next generation, from the call that ended the last
 
     @classmethod
     def of(cls, leaves: list[Any]) -> "_Single":
+        """The run with these arrays. It waits until they have been computed."""
         return cls(leaves, int(stages.stage_in(np.asarray(leaves[-1]))))
+
+    def after(self, results: list[Any]) -> "_Single":
+        """The run after a generation whose program gave these results."""
+        count = len(self.leaves)
+        run = self.of(results[:count])
+        return run._replace(head_start=results[count:]) if run.stage == self.stage else run
 
 
 class LockstepPlan(Plan):
@@ -47,7 +57,7 @@ class LockstepPlan(Plan):
 
     def advance(self, arrays: Any, generations: int) -> list[Any]:
         if not self.pauses:
-            return [_Single.of(Plan.advance(self, run.leaves, generations)) for run in arrays]
+            return [self._advance_fused(run, generations) for run in arrays]
         if self._placed.looks_ahead:
             return [self._advance_ahead(run, generations) for run in arrays]
         return super().advance(arrays, generations)
@@ -78,28 +88,38 @@ class LockstepPlan(Plan):
         stacked = (np.stack(each) if len(each) > 1 else each[0][None] for each in columns)
         return self._structure.unflatten(stacked).unpack()[0]
 
+    def _advance_fused(self, run: _Single, generations: int) -> _Single:
+        """Call the loop of one stage after another, each of which has the objective inside."""
+        left: Any = np.int32(generations)
+        while run.stage != stages.STOPPED and np.asarray(left) > 0:
+            *leaves, left = self._steps[run.stage]([*self._leaves, *run.leaves, left])
+            run = _Single.of(leaves)
+        return run
+
     def _advance_ahead(self, run: _Single, generations: int) -> _Single:
         """Begin each generation before the last has ended, so that Python and XLA work at once.
 
         It is thrown away if the stage has changed. Its evaluations were never counted or seen.
         """
 
-        def after(leaves: list[Any]) -> list[Any]:
-            running = self._steps[run.stage].start([*self._leaves, *leaves])
+        def following(arrays: Sequence[Any]) -> list[Any]:
+            running = self._steps[run.stage].start([*self._leaves, *arrays])
             return answered(running, self.evaluator.answer)
 
         ahead = None
         while (generations := generations - 1) >= 0 and run.stage != stages.STOPPED:
-            leaves = ahead or after(run.leaves)
-            ahead = after(leaves) if generations else None
-            stage, run = run.stage, _Single.of(leaves)
+            results = ahead or following([*run.leaves, *run.head_start])
+            ahead = following(results) if generations else None
+            stage, run = run.stage, run.after(results)
             ahead = ahead if run.stage == stage else None
         return run
 
     def _step_one(self, run: _Single) -> Any:
         if run.stage == stages.STOPPED:
             return run
-        return _Single.of((yield from self._steps[run.stage].start([*self._leaves, *run.leaves])))
+        arguments = [*self._leaves, *run.leaves, *run.head_start]
+        results = yield from self._steps[run.stage].start(arguments)
+        return run.after(results)
 
     def _together(self, runs: Sequence[Running]) -> Running:
         return _together(runs, self.job.problem.constrained)
@@ -108,11 +128,13 @@ class LockstepPlan(Plan):
         return self._program(stages.begin, seen, np.int32(0), np.int32(0), tuning=tuning)
 
     def _later_programs(self, seen: Job, runs: Run) -> Iterator[tuple[int, Any]]:
-        if not self.pauses:
-            yield 0, self._program(stages.advance, seen, runs, np.int32(1), donate=1)
-            return
         for stage in self.job.variant.variants_by_stage(seen.problem):
-            yield stage, self._program(functools.partial(stages.step, stage), seen, runs)
+            if self.pauses:
+                step = functools.partial(stages.step, stage)
+                yield stage, self._program(step, seen, runs, is_repeated=self._placed.joins_calls)
+            else:
+                advance = functools.partial(stages.advance, stage)
+                yield stage, self._program(advance, seen, runs, np.int32(1), donate=1)
 
     def _questions(self, program: Any) -> list[Question]:
         axes = (self.block_size,) * (self.block_size > 1)

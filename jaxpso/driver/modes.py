@@ -5,7 +5,7 @@ from typing import Any
 from jaxpso._compile import internals
 from jaxpso._core.job import Job
 from jaxpso._evaluate.traced import Traces
-from jaxpso._util import checks
+from jaxpso._util import checks, garbage
 from jaxpso._util.trees import thaw
 from jaxpso.driver import placement
 from jaxpso.driver.devices import DeviceMesh, OneDevice
@@ -32,6 +32,7 @@ def sizes_of(job: Job, traces: Traces, n_runs: int, calls_back: bool = False) ->
         work=traces.work,
         is_transcendental=traces.is_transcendental,
         in_python=problem.in_python,
+        is_cached=problem.cache,
         constrained=problem.constrained,
         has_callback=traces.has_callback,
         is_fit=problem.residuals,
@@ -77,4 +78,5 @@ def make_plan(
                     raise
                 placed = smaller
 
-    return internals.with_fallback(build, mode == "plain" or traces.plain)
+    with garbage.left_uncollected():
+        return internals.with_fallback(build, mode == "plain" or traces.plain)

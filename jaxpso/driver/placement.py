@@ -26,6 +26,8 @@ _PASSES = 10  # over the pairs of a front, in a generation
 _RUNS_OF_A_VMAP = 4  # a staged generation under vmap takes about as long as so many without
 _FEW_RUNS = 16
 _TINY_NUMBERS = 1000  # particles x D on which even unoptimised code is faster than its call
+_FEW_PAIRS = 30_000  # of a front's points, which unoptimised code still compares quickly
+_SHORT_FRONT_EVALS = 50_000
 _BLOCK_NUMBERS = 10_000  # runs x particles x D that keep a block's swarm in a core's L2 cache
 _ALONE_NUMBERS = 500  # particles x D from which one run gives a kernel enough to do
 _SMALL_WORK = 4000  # an objective that touches fewer numbers has no long sums
@@ -48,6 +50,7 @@ class Sizes(NamedTuple):
     work: float = 0  # the numbers that the evaluation of one point touches
     is_transcendental: bool = False
     in_python: bool = False
+    is_cached: bool = False  # the host repays known points, and so changes the state each time
     constrained: bool = False
     has_callback: bool = False
     is_fit: bool = False
@@ -82,6 +85,8 @@ class Placement(NamedTuple):
     first_tuning: Tuning | None = None  # for the program of the first swarm, where it differs
     by_columns: bool = False  # the loop stores its arrays with the particles innermost
     by_stage: bool = False  # each run goes through the code of its own stage, without vmap
+    joins_calls: bool = False  # one call learns a batch and proposes the next
+    shares: bool = False  # the stages leave the update of the front to one program
     looks_ahead: bool = False  # a generation is begun before the last one's stage is known
     rows: int = 0  # to which small requests are padded
     stride: int = 1  # the generations between two tests for the loop's end
@@ -168,10 +173,15 @@ def _tuned_apart(blocks: Placement, traits: Traits, sizes: Sizes) -> Placement:
             return blocks._replace(tuning=Tuning.ARITHMETIC)
         return blocks._replace(tuning=Tuning.HASTY) if is_tiny else blocks
     is_tiny = numbers <= _TINY_NUMBERS and not sizes.constrained
+    shares = traits.staged and sizes.front > 0
+    if shares:  # the dearest part of a generation is then optimised in any case
+        is_tiny = _is_short_front(sizes)
     alone = blocks._replace(
         by_stage=True,
+        joins_calls=not sizes.is_cached,
+        shares=shares,
         tuning=Tuning.HASTY if is_tiny else Tuning.QUICK,
-        first_tuning=Tuning.HASTY if numbers <= _BLOCK_NUMBERS else None,
+        first_tuning=Tuning.HASTY if is_tiny or numbers <= _BLOCK_NUMBERS else None,
     )
     if not _is_cheap(sizes):
         return alone
@@ -181,6 +191,12 @@ def _tuned_apart(blocks: Placement, traits: Traits, sizes: Sizes) -> Placement:
     return alone._replace(
         size=1, threads=1 if is_quick else blocks.threads, rows=rows, looks_ahead=is_quick
     )
+
+
+def _is_short_front(sizes: Sizes) -> bool:
+    """Whether a search for a front would end before the optimisation of its stages had paid off."""
+    is_small = sizes.particles * sizes.dim <= _TINY_NUMBERS and sizes.pairs <= _FEW_PAIRS
+    return is_small and sizes.runs * sizes.max_evals <= _SHORT_FRONT_EVALS
 
 
 def _is_cheap(sizes: Sizes) -> bool:

@@ -13,7 +13,7 @@ from jaxpso._compile import names, segments
 from jaxpso._compile.options import Tuning
 from jaxpso._compile.plain import PlainProgram, Replay
 from jaxpso._compile.program import Program
-from jaxpso._compile.segments import Question, Running, answered
+from jaxpso._compile.routines import Question, Running, answered
 from jaxpso._core.job import Job
 from jaxpso._evaluate.evaluator import Evaluator
 from jaxpso._evaluate.objective import Outside, request_of
@@ -67,7 +67,7 @@ class Plan:
         self._placed = placed
 
         pause: Any = segments.pause
-        self._program: Any = functools.partial(Program, tuning=placed.tuning)
+        self._program: Any = functools.partial(Program, tuning=placed.tuning, shares=placed.shares)
         if mode == "plain":
             replay = Replay()
             pause = replay.pause

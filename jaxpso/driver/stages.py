@@ -1,6 +1,5 @@
 """The programs of a single run, one for each stage of its variant. They work on packed runs."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ def with_stage(variant: Variant, run: Run, xp: Any = jnp) -> tuple[Run, Any]:
 
 
 def stage_in(whole_numbers: Any) -> Any:
-    """Those are the last array of a packed run."""
+    """The stage of a run's next generation, which is the last of its packed whole numbers."""
     return whole_numbers[-1]
 
 
@@ -38,21 +37,18 @@ def step(stage: int, job: Job, packed: Packed) -> Packed:
     return packed.map(lambda both: with_stage(job.variant, generation.step_one(own, both[0])))
 
 
-def advance(job: Job, packed: Packed, generations: Array) -> Packed:
-    """Until the run stops, or for at most so many `generations`. Each stage has its own loop."""
-    Carry = tuple[Array, Packed]
+def advance(stage: int, job: Job, packed: Packed, generations: Array) -> tuple[Packed, Array]:
+    """Step a run for as long as it stays in `stage`, or for at most so many `generations`.
 
-    def stage_of(carry: Carry) -> Array:
-        return jnp.where(carry[0] < generations, stage_in(carry[1].vectors[-1]), STOPPED)
+    The second result is the number of those generations that are left.
+    """
 
-    def through(carry: Carry, stage: int) -> Carry:
-        return lax.while_loop(
-            lambda now: stage_of(now) == stage,
-            lambda now: (now[0] + 1, step(stage, job, now[1])),
-            carry,
-        )
+    def goes_on(carry: tuple[Packed, Array]) -> Array:
+        packed, left = carry
+        return (stage_in(packed.vectors[-1]) == stage) & (left > 0)
 
-    all_stages = job.variant.variants_by_stage(job.problem)
-    through_all = functools.partial(functools.reduce, through, all_stages)
-    start = jnp.int32(0), packed
-    return lax.while_loop(lambda now: stage_of(now) != STOPPED, through_all, start)[1]
+    def one_generation(carry: tuple[Packed, Array]) -> tuple[Packed, Array]:
+        packed, left = carry
+        return step(stage, job, packed), left - 1
+
+    return lax.while_loop(goes_on, one_generation, (packed, generations))

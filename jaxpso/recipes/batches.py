@@ -42,6 +42,14 @@ def one_of(proposals: Sequence[Proposal | None], turns: Sequence[Flag]) -> Propo
     )
 
 
+def filled(proposal: Proposal, n: int) -> Proposal:
+    """A proposal with `n` rows, of which the added ones are not wanted."""
+    if len(proposal.x) >= n:
+        return proposal
+    wanted = resized(proposal.mask, n, filler=False)
+    return replace(proposal, x=resized(proposal.x, n), wanted=wanted)
+
+
 def side_by_side(proposals: Sequence[Proposal | None]) -> Proposal | None:
     """The rows of all proposals, one after another. Its notes are the `proposals`.
 

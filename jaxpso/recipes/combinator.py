@@ -163,9 +163,6 @@ class Combinator(Recipe, Node):
         return max(node.size(problem) for node in self.nodes(problem))
 
     def n_stages(self, problem: ProblemView) -> int:
-        # Each stage would repeat the update of the front, which takes longest to compile.
-        if problem.n_objectives > 1:
-            return 1
         return sum(node.n_stages(problem) for node in self.nodes(problem))
 
     def requests_alone(self, problem: ProblemView) -> bool:

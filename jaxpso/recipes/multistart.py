@@ -11,6 +11,7 @@ from jaxpso.methods.levenberg.method import LevenbergMarquardt, RestartedState
 from jaxpso.methods.sqp import SQP, Units
 from jaxpso.methods.sqp.method import NEAR
 from jaxpso.parts import Evidence, Score, Variant, options, select, state
+from jaxpso.parts.kernels import materialize
 from jaxpso.parts.method import Flag
 from jaxpso.recipes.combinator import Combinator, CombinatorState
 from jaxpso.recipes.leaves import MethodLeaf
@@ -188,7 +189,8 @@ class Memetic(Combinator):
         scatters = (state.effort < self._allowance(state, scope)) & may_scatter & ~is_closing
         if not self._is_fit:  # a small budget gets no more once values have proved flat or noisy
             scatters &= ~member.swarm.is_blind
-        begins = is_free & (polishes | (scatters & ~is_paused))
+        # Many arrays depend on this, and the kernel of each would work it out again.
+        begins = materialize(is_free & (polishes | (scatters & ~is_paused)))
 
         refining = node.begin(member, Start(best.x, best.score, NEAR), own)
         scattering = node.restart(member, best, own)

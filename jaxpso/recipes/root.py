@@ -27,7 +27,7 @@ from jaxpso.parts import (
 from jaxpso.parts.kernels import lookup
 from jaxpso.parts.method import FEWEST_POINTS, Context, Feedback, Flag, Proposal, first_sample
 from jaxpso.parts.strategies import AT_SCALE
-from jaxpso.recipes.batches import resized
+from jaxpso.recipes.batches import filled, resized
 from jaxpso.recipes.node import NARROW, Account, Node, Scope, Start, both
 
 _LARGEST_SHOWN = 128  # the D up to which the state keeps the whole of the last batch
@@ -105,7 +105,7 @@ class Root(Variant):
         return FEWEST_POINTS
 
     def workload(self, problem: ProblemView) -> tuple[Traits, int]:
-        takes_turns = self.count_stages(problem) > 1 or problem.n_objectives > 1
+        takes_turns = self.count_stages(problem) > 1
         return self.traits._replace(staged=takes_turns), self.node(problem).size(problem)
 
     def variants_by_stage(self, problem: ProblemView) -> dict[int, Variant]:
@@ -195,6 +195,8 @@ class Root(Variant):
 
     def evaluated(self, run: Any, proposal: Proposal, problem: ProblemView) -> tuple[Any, Feedback]:
         """The run after the generation's one request, and the feedback."""
+        if problem.n_objectives > 1:  # so that one compiled update of the front serves all stages
+            proposal = filled(proposal, self.node(problem).size(problem))
         ledger, feedback = evaluate(run.ledger, problem, proposal)
         is_its_batch = self._known_stage is not None or feedback.counted.any()
         run = replace(run, ledger=ledger)

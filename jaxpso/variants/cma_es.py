@@ -294,7 +294,7 @@ class CMAES(Strategy):
     ) -> CMAState:
         z, y = proposal.notes
         swarm, progress = swarm.updated(z, y, feedback.scores, context.problem.box)
-        is_over = self.is_over(swarm, progress, context) & (swarm.ledger.left > 0)
+        is_over = materialize(self.is_over(swarm, progress, context) & (swarm.ledger.left > 0))
         if is_small(swarm.distribution.factor):  # a test would cost more than the restart
             return select(is_over, self.restart(swarm, context), swarm)
         return when(is_over, lambda ended: self.restart(ended, context), swarm)

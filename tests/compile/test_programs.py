@@ -10,7 +10,8 @@ from jax import lax
 
 from jaxpso._compile.graph import trace
 from jaxpso._compile.program import Program
-from jaxpso._compile.segments import answered, pause
+from jaxpso._compile.routines import answered
+from jaxpso._compile.segments import pause
 from jaxpso._util.kernels import materialize
 
 X = np.array([0.5, 1.0, 2.0])

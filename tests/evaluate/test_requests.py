@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpso
-from jaxpso._compile import segments
+from jaxpso._compile import routines, segments
 from jaxpso._compile.program import Program
 from jaxpso._evaluate.evaluation import Derivatives, Request
 from jaxpso._evaluate.evaluator import Evaluator
@@ -29,7 +29,7 @@ def outside(problem, x, count, derivatives=Derivatives.NONE):
     program = Program(lambda *given: paused.answer(request(*given, derivatives)), x, count)
     evaluator = Evaluator(trace_objective(problem))
     list(evaluator.expect(list(map(request_of, program.questions))))
-    leaves = segments.answered(program.start([x, count]), evaluator.answer)
+    leaves = routines.answered(program.start([x, count]), evaluator.answer)
     return jax.tree.unflatten(jax.tree.structure(program.shapes), leaves)
 
 

@@ -25,6 +25,7 @@ from jaxpso.parts import (
     state,
     when,
 )
+from jaxpso.parts.kernels import materialize
 from jaxpso.parts.method import (
     FEWEST_POINTS,
     Claim,
@@ -189,7 +190,7 @@ class SQP(Method):
         # A small budget cannot afford wider differences in the hope that they show more.
         has_small_budget = context.budget <= _SMALL_BUDGET * problem.dim
         is_blind = has_small_budget & descent.is_blind(swarm.first_values)
-        has_ended = ~descent.active | is_blind
+        has_ended = materialize(~descent.active | is_blind)
         # Of all attempts of a recipe, only the best one's end can show that the run has converged.
         is_best_end = has_ended & leads & ~(swarm.best_end < swarm.ledger.fg)
         swarm = replace(
