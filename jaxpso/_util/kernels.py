@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpso._util import elimination
 from jaxpso._util.platforms import by_platform
 from jaxpso._util.trees import PyTree, jax_setting
 
@@ -140,9 +141,17 @@ def rounded(value: Array, exponent_bits: int, mantissa_bits: int) -> Array:
     return by_platform(value, tpu=through_float32, default=directly)
 
 
+def needs_library(dim: int) -> bool:
+    """Whether a GPU calls a library for `cholesky` and the solves with a matrix of this size.
+
+    A branch around such a call makes it wait for its host. Any other branch costs next to nothing.
+    """
+    return dim > elimination.LARGEST
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a symmetric matrix, or NaN if that is not positive definite."""
-    return _run_by_run(_cholesky)(matrix)
+    return _run_by_run(_cholesky, if_small=elimination.cholesky)(matrix)
 
 
 def solve_rows(factor: Array, rows: Array) -> Array:
@@ -162,12 +171,20 @@ def solve_rows(factor: Array, rows: Array) -> Array:
     def by_library() -> Array:
         return lax.linalg.triangular_solve(factor, rows, lower=True, transpose_a=True)
 
-    return by_platform(cpu=substituted, default=by_library)
+    if needs_library(len(factor)):
+        return by_platform(cpu=substituted, default=by_library)
+    in_kernels = functools.partial(elimination.solve_rows, factor, rows)
+    return by_platform(cpu=substituted, tpu=by_library, default=in_kernels)
 
 
 def solve_positive(matrix: Array, b: Array) -> Array:
     """As `solve`, but NaN if `matrix` is not positive definite."""
-    return _run_by_run(lambda a, b: jax.scipy.linalg.cho_solve((_cholesky(a), True), b))(matrix, b)
+
+    def by_library(matrix: Array, b: Array) -> Array:
+        return jax.scipy.linalg.cho_solve((_cholesky(matrix), True), b)
+
+    if_small = elimination.solve_positive if b.ndim == 1 else None
+    return _run_by_run(by_library, if_small)(matrix, b)
 
 
 def solve(matrix: Array, b: Array) -> Array:
@@ -226,10 +243,21 @@ def _cholesky(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
-def _run_by_run(routine: Callable[..., Array]) -> Callable[..., Array]:
-    """On a CPU, a batched LAPACK call would make the driver take its blocks in turn."""
+def _run_by_run(
+    routine: Callable[..., Array], if_small: Callable[..., Array] | None = None
+) -> Callable[..., Array]:
+    """A library's routine in each platform's form. A GPU takes `if_small` for a small matrix.
+
+    On a CPU, a batched LAPACK call would make the driver take its blocks in turn.
+    """
     in_turn = jax.custom_batching.sequential_vmap(routine)
-    return functools.partial(by_platform, cpu=in_turn, default=routine)
+
+    def apply(matrix: Array, *rest: Array) -> Array:
+        if if_small is None or needs_library(len(matrix)):
+            return by_platform(matrix, *rest, cpu=in_turn, default=routine)
+        return by_platform(matrix, *rest, cpu=in_turn, tpu=routine, default=if_small)
+
+    return apply
 
 
 def _compared(entries: Array, index: Array) -> Array:

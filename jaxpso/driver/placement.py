@@ -10,6 +10,7 @@ import jax
 
 from jaxpso._compile.options import Tuning
 from jaxpso._core.variant import Traits
+from jaxpso._util import kernels
 
 MODES = ("apart", "fused", "plain")
 
@@ -143,7 +144,11 @@ def stride(traits: Traits, sizes: Sizes, runs: int) -> int:
     """
     numbers = runs * sizes.particles * (sizes.work + _OPTIMIZER_WORK * sizes.dim)
     is_slow = numbers > _QUICK_GENERATION or traits.sequential
-    waits_anyway = traits.staged or sizes.front or sizes.has_open_loop or sizes.is_watched
+    # The members of a recipe are branches, which the host takes if they have a loop or a library.
+    has_open_branch = traits.staged and (
+        sizes.constrained or sizes.is_fit or kernels.needs_library(sizes.dim)
+    )
+    waits_anyway = has_open_branch or sizes.front or sizes.has_open_loop or sizes.is_watched
     calls_the_host = sizes.in_python or sizes.has_callback
     is_brief = sizes.is_fit and traits.gradients  # its descents end within a few strides
     return 1 if is_slow or waits_anyway or calls_the_host or is_brief else _STRIDE

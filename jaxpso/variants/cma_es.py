@@ -21,7 +21,7 @@ from jaxpso.parts import (
     state,
     when,
 )
-from jaxpso.parts.kernels import cholesky, lookup, materialize, product, solve_rows
+from jaxpso.parts.kernels import cholesky, lookup, materialize, needs_library, product, solve_rows
 from jaxpso.parts.method import Context, Feedback, Flag, Proposal
 from jaxpso.parts.strategies import (
     SMALLEST,
@@ -118,6 +118,11 @@ class Gaussian:
         """Turn rows of standard normal numbers into steps y."""
         return product(z, self.factor.T)
 
+    @property
+    def _has_cheap_solves(self) -> bool:
+        """Whether an accelerator factors and solves in less time than it could skip that."""
+        return is_small(self.factor) and needs_library(len(self.mean))
+
     def _taken(self, z: Array, y: Array, rows: Array, box: Box) -> tuple[Array, Array]:
         """z and y with `rows` as the walls bent them, but not much longer than the Gaussian's."""
         bend = bends(self, y, box)
@@ -130,7 +135,7 @@ class Gaussian:
             shrink = jnp.minimum(1, limit / jnp.sqrt(_squares(white)))[:, None]
             return select(bent, (shrink * white, shrink * taken), (z, y))
 
-        return if_any(bent.any(), as_taken, (z, y), cheap=is_small(self.factor))
+        return if_any(bent.any(), as_taken, (z, y), cheap=self._has_cheap_solves)
 
     def learn(
         self, z: Array, y: Array, rank: Array, count: Array, box: Box, refactors: Array | bool
@@ -158,7 +163,7 @@ class Gaussian:
         covariance = rates.kept * self.covariance + c_1 * jnp.outer(mean_path, mean_path)
         covariance += product(weights * y.T, y)
         factor = when(
-            refactors, lambda _: cholesky(covariance), self.factor, cheap=is_small(covariance)
+            refactors, lambda _: cholesky(covariance), self.factor, cheap=self._has_cheap_solves
         )
         learnt = replace(
             self,

@@ -68,6 +68,7 @@ CASES = {
     "polish": (jaxpso.polish(jaxpso.pso(n_particles=8), optax.adam(0.1), evals=9, every=50), bowl),
     "cma_es": (jaxpso.cma_es(doublings=1), terraces),
     "lshade": (jaxpso.lshade(n_particles=12), terraces),
+    "auto": (jaxpso.auto(n_particles=8), terraces),
 }
 
 
@@ -158,7 +159,9 @@ def test_a_callback_and_record_see_every_generation():
         (Traits(), {"work": 10**6}, False),
         (Traits(), {"has_open_loop": True}, False),
         (Traits(), {"has_callback": True}, False),
-        (Traits(staged=True), {}, False),
+        (Traits(staged=True), {}, True),
+        (Traits(staged=True), {"dim": 33}, False),
+        (Traits(staged=True), {"constrained": True}, False),
     ],
 )
 def test_only_quick_generations_go_in_strides(traits, changes, has_strides):

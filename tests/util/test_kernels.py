@@ -41,6 +41,26 @@ def test_solving_with_a_triangular_factor(dim):
 
 
 @pytest.mark.usefixtures("_as_on_platform")
+@pytest.mark.parametrize("dim", [1, 9, 33])
+def test_factoring_and_solving_with_an_ill_conditioned_matrix(dim):
+    rng = np.random.default_rng(dim)
+    axes = np.linalg.qr(rng.normal(size=(dim, dim)))[0]
+    matrix = axes * np.logspace(0, -12, dim) @ axes.T
+    matrix = (matrix + matrix.T) / 2
+    b = matrix @ rng.normal(size=dim)
+
+    factor = np.asarray(kernels.cholesky(jax.device_put(matrix)))
+    assert not np.triu(factor, 1).any()
+    np.testing.assert_allclose(factor @ factor.T, matrix, atol=1e-14)
+    x = kernels.solve_positive(*jax.device_put((matrix, b)))
+    np.testing.assert_allclose(matrix @ x, b, atol=1e-14)
+
+    indefinite = jax.device_put(matrix - 1.5 * np.outer(axes[:, 0], axes[:, 0]))
+    assert np.isnan(np.diagonal(kernels.cholesky(indefinite))).all()
+    assert np.isnan(kernels.solve_positive(indefinite, jax.device_put(b))).all()
+
+
+@pytest.mark.usefixtures("_as_on_platform")
 def test_rounding_keeps_only_the_numbers_that_fit():
     values = jax.device_put(np.array([4095, 4097, np.float32(0.1), 0.1]))
     assert (kernels.rounded(values, 11, 11) == values).tolist() == [True, False, False, False]
