@@ -7,6 +7,7 @@ from jaxpso import functions, local, parts, recipes, variants
 from jaxpso._compile import patches as _patches
 from jaxpso._core.dimensions import Choice, Integer, Real
 from jaxpso._core.problem import Problem
+from jaxpso._core.status import Status
 from jaxpso._core.vectors import Binary, Permutation
 from jaxpso._evaluate.python_function import from_python
 from jaxpso.driver.animation import animate
@@ -20,10 +21,10 @@ from jaxpso.recipes.polish import polish
 from jaxpso.recipes.portfolio import portfolio
 from jaxpso.recipes.restarts import restarts
 from jaxpso.recipes.sequence import sequence
-from jaxpso.store.front import Front
-from jaxpso.store.optima import Optimum
-from jaxpso.store.result import Result
-from jaxpso.store.status import Status
+from jaxpso.results.front import Front
+from jaxpso.results.optima import Optimum
+from jaxpso.results.result import Result
+from jaxpso.store.migrations import register_earlier_modules as _register_earlier_modules
 from jaxpso.variants.acpso import spectral_radius
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ __all__ += ["functions", "local", "parts", "scipy_method", "spectral_radius", "v
 __all__ += ["parallel", "portfolio", "recipes", "restarts", "sequence"]
 __all__ += variants.REGISTRY
 
+_register_earlier_modules()
 _patches.remember_original()
 
 

@@ -11,7 +11,7 @@ from hypothesis import settings
 
 from jaxpso._compile import background, cache, internals, options
 from jaxpso._util import platforms
-from jaxpso.driver import placement
+from jaxpso.driver.plans import placement
 
 # Most tests compile for far longer than they run, so XLA is told not to optimise, which takes a
 # third of the time. Tests that use the `optimised` fixture get the programs that users get.

@@ -40,10 +40,11 @@ from jaxpso._compile.internals import on_one_device
 from jaxpso._core.job import Job
 from jaxpso._evaluate.traced import trace_objective
 from jaxpso._util import memory, platforms
-from jaxpso.driver import loop, placement
-from jaxpso.driver.devices import DeviceMesh
-from jaxpso.driver.modes import sizes_of
-from jaxpso.driver.plan import seen_by_optimizer
+from jaxpso.driver import loop
+from jaxpso.driver.plans import placement
+from jaxpso.driver.plans.devices import DeviceMesh
+from jaxpso.driver.plans.modes import sizes_of
+from jaxpso.driver.plans.plan import seen_by_optimizer
 from jaxpso.functions.catalog import by_name, transformed
 from jaxpso.variants import REGISTRY
 

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import jaxpso
 from benchmarks.harness import describe_machine, print_table, race
 from jaxpso._compile import background, cache, options, segments
-from jaxpso.driver import placement
+from jaxpso.driver.plans import placement
 from jaxpso.functions import _kernels
 from jaxpso.study import _programs
 

@@ -188,16 +188,30 @@ class Ledger(Gated):
             problem.rounded(x), counted, keys, differentiate, derivatives, is_leading, linearises
         )
         found = problem.evaluate(request)
-        archive = self.archive
-        if archive is not None:
-            archive = _offered(archive, request.points, found.outputs, found.constraints, counted)
-        score = Score.of_outputs(found.outputs, found.violation, valid=counted)
-        ledger = self.noting(x, score, counted)
-        ledger = replace(ledger, best_x=problem.decode(ledger.g), archive=archive)
+        ledger, score = self.absorbing(x, request.points, found.outputs, found.constraints, counted)
+        ledger = replace(ledger, best_x=problem.decode(ledger.g))
         if found.differentiated is not None:
             ledger = ledger.charge(found.differentiated.astype(jnp.int32) * problem.n_objectives)
         outputs = jnp.where(counted[:, None], found.outputs, jnp.nan)
         return ledger, score, found._replace(outputs=outputs)
+
+    def absorbing(
+        self, x: Array, points: Array, outputs: Array, constraints: Array | None, counted: Array
+    ) -> tuple["Ledger", Score]:
+        """This ledger with some evaluations counted and its best points kept, and their scores.
+
+        Args:
+            x: The rows as the variant has them.
+            points: Those rows as they were evaluated, with whole numbers rounded.
+            outputs: The objectives at each point.
+            constraints: A row for each point that begins with its violation, or None.
+            counted: A mask of the rows that were evaluated.
+        """
+        archive = self.archive
+        if archive is not None:
+            archive = _offered(archive, points, outputs, constraints, counted)
+        score = _score_of(outputs, constraints, counted)
+        return replace(self.noting(x, score, counted), archive=archive), score
 
     def noting(self, x: Array, score: Score, counted: Array) -> "Ledger":
         """This ledger with the `counted` rows of `x` paid for, and the best of them remembered."""
@@ -230,12 +244,17 @@ class Ledger(Gated):
         return replace(self, n_evals=self.n_evals + paid, n_gradients=self.n_gradients + paid)
 
 
+def _score_of(outputs: Array, constraints: Array | None, counted: Array) -> Score:
+    """The scores of some rows. Those that are not `counted` get the worst one."""
+    return Score.of_outputs(outputs, Evaluation(outputs, constraints).violation, valid=counted)
+
+
 @segments.shared
 def _offered(
     archive: Archive, points: Array, outputs: Array, constraints: Array | None, counted: Array
 ) -> Archive:
     """The archive after a request, whose feasible `counted` points are offered to it."""
-    score = Score.of_outputs(outputs, Evaluation(outputs, constraints).violation, valid=counted)
+    score = _score_of(outputs, constraints, counted)
     return archive.offered(points, score.vector, score.is_sound)
 
 

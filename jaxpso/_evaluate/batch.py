@@ -66,15 +66,11 @@ class Batch:
         self.take_outputs(rows, outputs)
         self.constraints[rows] = constraints
         if self.constraints.shape[1] > 1:
-            # Rounding must make an infeasible point neither feasible nor a failed one.
-            violation, info = self.constraints[rows, 0], np.finfo(self.points.dtype)
-            is_finite = (violation > 0) & (violation < np.inf)
-            held = np.clip(violation, info.tiny, info.max)
-            self.constraints[rows, 0] = np.where(is_finite, held, violation)
+            self.constraints[rows, 0] = representable(self.constraints[rows, 0], self.points.dtype)
         self.done[rows] = True
 
     def take_outputs(self, rows: Any, outputs: Any) -> None:
-        """Those of a fit are followed by its residuals."""
+        """Take the outputs of some rows. Those of a fit may be followed by its residuals."""
         if not np.ndim(outputs) or outputs.shape[-1] == self.outputs.shape[1]:
             self.outputs[rows] = outputs
             return
@@ -98,20 +94,10 @@ class Batch:
                 found[due] = residuals.factor_of_differences(np.array(rows, float), True, np)
         return found.reshape(*self.wanted.shape[:-1], size, size)
 
-    def check_count(self, outputs: np.ndarray) -> None:
-        """Of the residuals, which follow a fit's value in a row or in several."""
-        count = outputs.shape[-1] - 1
-        if self.n_residuals not in (None, count) and (outputs[..., 0] < np.inf).any():
-            raise ValueError(
-                f"a fit needs the same residuals at every point, but got {self.n_residuals} and "
-                f"then {count}. Give NaN for those that cannot be computed"
-            )
-
     def _keep(self, row: int, outputs: np.ndarray) -> None:
         if not outputs[0] < np.inf:
             return
-        self.check_count(outputs)
-        self.n_residuals = len(outputs) - 1
+        self.n_residuals = checked_count(outputs, self.n_residuals)
         if row in self.residuals:
             self.residuals[row] = outputs[1:]
 
@@ -123,3 +109,26 @@ class Batch:
             with np.errstate(over="ignore"):
                 found[-1][self.wanted] = numbers
         return found
+
+
+def representable(violations: np.ndarray, dtype: Any) -> np.ndarray:
+    """Violations whose cast to `dtype` makes no infeasible point a feasible or a failed one."""
+    limits = np.finfo(dtype)
+    is_finite = (violations > 0) & (violations < np.inf)
+    return np.where(is_finite, np.clip(violations, limits.tiny, limits.max), violations)
+
+
+def checked_count(outputs: np.ndarray, earlier: int | None) -> int | None:
+    """The number of residuals after a fit's value, in one row of outputs or in several.
+
+    It raises if that is not the `earlier` number. Rows of failed calls do not count.
+    """
+    if not (outputs[..., 0] < np.inf).any():
+        return earlier
+    count = outputs.shape[-1] - 1
+    if earlier not in (None, count):
+        raise ValueError(
+            f"a fit needs the same residuals at every point, but got {earlier} and "
+            f"then {count}. Give NaN for those that cannot be computed"
+        )
+    return count

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxpso._compile import internals
 from jaxpso._core.problem import Problem
+from jaxpso._core.status import Status
 from jaxpso._evaluate.python_function import from_python
 from jaxpso._util import checks, tables
 from jaxpso._util.trees import in_float64
@@ -21,7 +22,6 @@ from jaxpso.compat.objective import compiles, in_float32, needs_float32
 from jaxpso.driver.execute import attach
 from jaxpso.fitting import report
 from jaxpso.fitting.least_squares import Ceiling, least_squares
-from jaxpso.store.status import Status
 
 _CONVERGED, _UNCONVERGED = 1, 5  # as values of MINPACK's `ier`
 # They tune SciPy's own descents.

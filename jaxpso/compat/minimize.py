@@ -14,6 +14,7 @@ from scipy import optimize
 from jaxpso._compile import internals, meshes
 from jaxpso._core.convergence import Tolerance
 from jaxpso._core.problem import Problem
+from jaxpso._core.status import Status
 from jaxpso._util import checks, forks
 from jaxpso._util.trees import in_float64
 from jaxpso.compat import arguments
@@ -21,12 +22,10 @@ from jaxpso.compat.constraints import Constraints
 from jaxpso.compat.objective import Calling, Function, IsJax
 from jaxpso.compat.polishing import Polisher
 from jaxpso.compat.report import Reporter
-from jaxpso.driver import copies
 from jaxpso.driver.execute import attach
 from jaxpso.driver.run import run
 from jaxpso.driver.watch import Watch
-from jaxpso.store.result import Result
-from jaxpso.store.status import Status
+from jaxpso.results.result import Result
 from jaxpso.variants import resolve
 
 _SCIPYS_TOL = 0.01
@@ -161,7 +160,7 @@ def minimize(
                 attach(error, report)
                 raise
             finally:
-                copies.release_workers(function.in_python)
+                workers.release(function.in_python)
         return reporter.finished(report)
 
 

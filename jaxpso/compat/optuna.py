@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxpso._compile import internals
 from jaxpso._core.dimensions import Choice, Dimension, Integer, Real
+from jaxpso._core.status import Status
 from jaxpso._util import checks
 from jaxpso.driver.search import Search
-from jaxpso.store.status import Status
 from jaxpso.variants import resolve
 
 if TYPE_CHECKING:

@@ -12,12 +12,12 @@ from scipy.optimize import OptimizeResult
 
 from jaxpso._core.convergence import Tolerance, closeness
 from jaxpso._core.problem import Problem
+from jaxpso._core.status import Status
 from jaxpso._util import checks
 from jaxpso.compat.arguments import points_at
 from jaxpso.compat.objective import Function
-from jaxpso.store import converged
-from jaxpso.store.result import Result
-from jaxpso.store.status import Status
+from jaxpso.results import converged
+from jaxpso.results.result import Result
 
 _MESSAGES = {
     Status.RUNNING: "in progress",

@@ -7,18 +7,20 @@ from typing import Any
 
 from jaxpso._compile import background
 from jaxpso._core.job import Job
+from jaxpso._core.status import Status
 from jaxpso._evaluate.batch import Batch, Outcome
 from jaxpso._evaluate.traced import Traces
 from jaxpso._util import checks, interrupts, progress
-from jaxpso.driver import copies, resume, varying
-from jaxpso.driver.devices import choose_devices
-from jaxpso.driver.modes import make_plan
+from jaxpso.driver import resume
+from jaxpso.driver.asking import varying, workers
+from jaxpso.driver.plans.devices import choose_devices
+from jaxpso.driver.plans.modes import make_plan
 from jaxpso.driver.scheduler import Scheduler
 from jaxpso.driver.watch import Watch
+from jaxpso.results.result import Result, trials_of, with_trials
+from jaxpso.results.stated import for_user
 from jaxpso.store import unfinished
 from jaxpso.store.checkpoint import Checkpoint
-from jaxpso.store.result import Result, for_user, trials_of, with_trials
-from jaxpso.store.status import Status
 from jaxpso.store.trials import TrialLog, Trials
 
 
@@ -35,22 +37,25 @@ def execute(
     """Run the job to its end, or until a stop of the host, Ctrl-C or an exception in Python."""
     devices = choose_devices(job, traces, n_runs, mesh)
     with contextlib.ExitStack() as stack:
-        stack.callback(copies.release_workers, job.problem)
+        stack.callback(workers.release, job.problem)
         if folder is not None:
             watch.checkpoint = stack.enter_context(Checkpoint(folder, job, n_runs, earlier, mesh))
         clock = progress.compiling if watch.shows_progress else contextlib.nullcontext
-        copies.start_workers(job.problem)
+        workers.start(job.problem)
         with clock():
             calls_back = watch.callback is not None
             plan = make_plan(job, traces, n_runs, devices, mode, watch.needs_all_runs, calls_back)
         arrays, events = ({}, []) if watch.checkpoint is None else watch.checkpoint.take()
         saved = unfinished.to_runs(arrays, plan.shapes, job) if "status" in arrays else None
-        calls = Trials.from_arrays(arrays)
+        listed = Trials.from_arrays(arrays)
         if saved is None and earlier is not None:
-            saved, calls = resume.from_result(earlier, job, traces, plan.shapes), trials_of(earlier)
-        trials = TrialLog(job.problem, calls) if job.problem.in_python else None
+            saved, listed = (
+                resume.from_result(earlier, job, traces, plan.shapes),
+                trials_of(earlier),
+            )
+        trials = TrialLog(job.problem, listed) if job.problem.in_python else None
         if trials is not None and _spends_its_budget(job, watch):
-            trials.reserve(n_runs * job.max_evals - len(calls or ()))
+            trials.reserve(n_runs * job.max_evals - len(listed or ()))
         if watch.shows_progress:
             bar = progress.of_evaluations(n_runs * job.max_evals, background.is_busy)
             watch.bar = stack.enter_context(bar)
@@ -62,7 +67,7 @@ def execute(
         for first in range(0, n_runs, plan.group_size):
             scheduler = Scheduler(plan, watch, first, saved, arrays, trials, events)
             if first + plan.group_size >= n_runs:
-                saved, arrays, events, calls = None, {}, [], None  # they are as large as the runs
+                saved, arrays, events, listed = None, {}, [], None  # they are as large as the runs
             error = _drive(scheduler, interrupt)
             scheduler.save()
             results += scheduler.results()
@@ -133,11 +138,11 @@ def _ask_and_tell(scheduler: Scheduler, interrupt: interrupts.Interrupt, is_expo
         plan.compile()
 
     def ask(count: int | None) -> Batch | None:
-        tickets = []
+        calls = []
         if count and not scheduler.block.is_waiting and background.is_busy():
-            tickets = scheduler.extra_points(count)  # as the next generation may still compile
-        tickets = tickets or scheduler.ask(count, 1 if count else caller.n_workers())
-        return replace(scheduler.block.batch_of(tickets), labels=tickets) if tickets else None
+            calls = scheduler.extra_points(count)  # as the next generation may still compile
+        calls = calls or scheduler.ask(count, 1 if count else caller.n_workers())
+        return replace(scheduler.block.batch_of(calls), labels=calls) if calls else None
 
     def tell(batch: Batch, row: int, outcome: Outcome) -> None:
         nonlocal waits_to_compile
@@ -151,7 +156,7 @@ def _ask_and_tell(scheduler: Scheduler, interrupt: interrupts.Interrupt, is_expo
         return interrupt.pressed or scheduler.is_stopped()
 
     while True:
-        scheduler.block.tickets.recall()  # a pause, or an earlier process, may have left some
+        scheduler.block.calls.recall()  # a pause, or an earlier process, may have left some
         if not scheduler.advance():
             break
         if interrupt.pressed:

@@ -9,12 +9,12 @@ from jax import Array, lax
 from jaxpso._core.convergence import has_converged
 from jaxpso._core.job import Job
 from jaxpso._core.pace import Pace, PacedLedger
+from jaxpso._core.run import Run
+from jaxpso._core.status import Status
 from jaxpso._core.swarm import Swarm
 from jaxpso._util.control import in_any_run
 from jaxpso._util.trees import PyTree
 from jaxpso.driver import history
-from jaxpso.store.result import Run
-from jaxpso.store.status import Status
 
 # The bound on the loop: a run that evaluates nothing for this many generations is given up.
 _MAX_IDLE = 10_000

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.job import Job
+from jaxpso._core.run import History, Run
+from jaxpso._core.status import Status
 from jaxpso._core.swarm import Swarm
 from jaxpso._util.control import select, when
 from jaxpso._util.trees import PyTree, thaw
-from jaxpso.store.result import History, Run
-from jaxpso.store.status import Status
 
 
 class Standing(NamedTuple):

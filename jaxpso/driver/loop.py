@@ -12,6 +12,8 @@ from jax import Array, lax
 from jaxpso._compile import transposed
 from jaxpso._core.job import Job
 from jaxpso._core.random import as_threefry
+from jaxpso._core.run import Run
+from jaxpso._core.status import Status
 from jaxpso._core.variant import start
 from jaxpso._util.trees import PyTree
 from jaxpso.driver import history, strides
@@ -20,8 +22,7 @@ from jaxpso.driver.generation import (
     step_one,
     stop_if_due,
 )
-from jaxpso.store.result import Result, Run
-from jaxpso.store.status import Status
+from jaxpso.results.result import Result
 
 
 def begin_one(job: Job, number: Array, n_runs: Any) -> Run:

@@ -8,14 +8,16 @@ import numpy as np
 
 from jaxpso._core.job import Job
 from jaxpso._core.problem import Problem
+from jaxpso._core.run import Run
+from jaxpso._core.status import Status
 from jaxpso._evaluate.traced import Traces
 from jaxpso._util import checks
 from jaxpso._util.files import Arrays
+from jaxpso.results.result import Result
+from jaxpso.results.stated import minimising
 from jaxpso.store import migrations, unfinished
 from jaxpso.store.migrations import StoredWorkMismatch
 from jaxpso.store.recheck import Bests, recheck
-from jaxpso.store.result import Result, Run, minimising
-from jaxpso.store.status import Status
 
 
 def check_result(result: Any, job: Job, n_runs: int) -> None:

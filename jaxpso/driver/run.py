@@ -17,22 +17,26 @@ from jaxpso._compile.program import call_jitted, default_device
 from jaxpso._core import float32
 from jaxpso._core.job import Job
 from jaxpso._core.problem import WHERE, Problem
+from jaxpso._core.run import Run
 from jaxpso._core.space import Space
+from jaxpso._core.status import Status
 from jaxpso._evaluate.traced import Traces, trace_objective
 from jaxpso._util import checks, forks, memory, precision
 from jaxpso._util.platforms import platform_of
 from jaxpso._util.trees import PyTree
-from jaxpso.driver import copies, loop, placement, widening
+from jaxpso.driver import loop, widening
+from jaxpso.driver.asking import workers
 from jaxpso.driver.derivatives.rules import differentiable
-from jaxpso.driver.devices import DeviceMesh
 from jaxpso.driver.execute import execute
-from jaxpso.driver.modes import checked_mode, sizes_of
-from jaxpso.driver.plan import seen_by_optimizer
+from jaxpso.driver.plans import placement
+from jaxpso.driver.plans.devices import DeviceMesh
+from jaxpso.driver.plans.modes import checked_mode, sizes_of
+from jaxpso.driver.plans.plan import seen_by_optimizer
 from jaxpso.driver.resume import check_result
 from jaxpso.driver.watch import Watch
+from jaxpso.results.result import Result, trials_of, with_trials
+from jaxpso.results.stated import for_user, without_state
 from jaxpso.store import migrations
-from jaxpso.store.result import Result, Run, for_user, trials_of, with_trials, without_state
-from jaxpso.store.status import Status
 from jaxpso.variants import resolve
 
 PROBLEM_KEYWORDS = [a for a in inspect.signature(Problem).parameters if a not in ("f", "x0")]
@@ -101,7 +105,7 @@ def run(
     n_runs = checks.whole("n_runs", n_runs)
     _require_room_for_answers(problem_keywords, n_runs)
     problem = _as_problem(f, with_start(problem_keywords, x0))
-    copies.release_workers(problem)
+    workers.release(problem)
     record = _recorder(record)
     watch.shows_progress = checks.boolean("progress", progress)
     watch.keeps_state = checks.boolean("keep_state", keep_state)

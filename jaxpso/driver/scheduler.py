@@ -15,19 +15,22 @@ import jax
 import numpy as np
 
 from jaxpso._compile import internals
+from jaxpso._core.run import Run
+from jaxpso._core.status import Status
 from jaxpso._evaluate.batch import Outcome
 from jaxpso._util.checks import MAX_COUNT
 from jaxpso._util.files import Arrays
 from jaxpso._util.trees import in_float64
 from jaxpso.driver import loop, resume
-from jaxpso.driver.blocks import AskingBlock, Block
-from jaxpso.driver.plan import Plan
-from jaxpso.driver.tickets import Ticket
+from jaxpso.driver.asking.block import AskingBlock
+from jaxpso.driver.block import Block
+from jaxpso.driver.plans.plan import Plan
 from jaxpso.driver.watch import Occasional, Watch
+from jaxpso.results.result import Result, with_trials
+from jaxpso.results.stated import for_user, without_state
 from jaxpso.store import unfinished
+from jaxpso.store.calls import Call
 from jaxpso.store.events import Event
-from jaxpso.store.result import Result, Run, for_user, with_trials, without_state
-from jaxpso.store.status import Status
 from jaxpso.store.trials import TrialLog
 
 _ROUND_SECONDS = 0.4
@@ -65,7 +68,7 @@ class Scheduler:
         self.is_intact = True  # false if a program has failed, and may have lost its runs
         self._in_python = trials is not None
         numbers = range(first, min(first + plan.group_size, plan.n_runs), plan.block_size)
-        # A file has room for the journal and the tickets of one block.
+        # A file has room for the calls of one block.
         self._is_one_block = self._in_python and plan.block_size == plan.n_runs
         if saved is not None and not self._is_one_block:
             saved, arrays = resume.with_budget(saved, plan.job), {}
@@ -79,7 +82,7 @@ class Scheduler:
         self._due: Any = None
         if self._in_python:
             self._go_on(events)
-        self._due = [b for b in self._blocks if b.arrays is None or b.journal.current]
+        self._due = [b for b in self._blocks if b.arrays is None or b.is_within_generation]
         self._generations = int(self._blocks[0].arrays is not None and bool(self._due))  # a round's
         self._has_values = False
         self._threads = ThreadPoolExecutor(plan.threads)  # they start when needed, and end with it
@@ -106,7 +109,7 @@ class Scheduler:
                 self._next_round(time.perf_counter() - started)
         return self.reason == Status.RUNNING
 
-    def ask(self, count: int | None = None, n_workers: int = 1) -> list[Ticket]:
+    def ask(self, count: int | None = None, n_workers: int = 1) -> list[Call]:
         """Hand out up to `count` points: those of the batch, and then extra ones.
 
         None takes all of the batch, with the extra points that leave none of `n_workers` idle.
@@ -114,27 +117,28 @@ class Scheduler:
         if not self.advance():
             return []
         block = self.block
-        tickets = block.tickets.hand_out(count)
+        calls = block.calls.hand_out(count)
         if count is not None:
-            return tickets + self.extra_points(count - len(tickets))
-        if (batch := block.journal.current) is None:
-            return tickets
-        idle = -(size := len(batch.points) + int(block.tickets.unpaid.sum())) % n_workers
-        return tickets + self.extra_points(idle if idle > _IDLE_SHARE * size else 0)
+            return calls + self.extra_points(count - len(calls))
+        if not block.is_within_generation:
+            return calls
+        size = block.calls.batches[-1].size + int(block.calls.unpaid.sum())
+        idle = -size % n_workers
+        return calls + self.extra_points(idle if idle > _IDLE_SHARE * size else 0)
 
-    def extra_points(self, count: int) -> list[Ticket]:
+    def extra_points(self, count: int) -> list[Call]:
         """Hand out up to `count`, without going on."""
         return self.block.extra_points(count) if self._is_one_block else []
 
-    def tell(self, ticket: Ticket, outcome: Outcome) -> None:
-        self.block.tell(ticket, outcome)
+    def tell(self, call: Call, outcome: Outcome) -> None:
+        self.block.tell(call, outcome)
         self._has_values = self._has_advanced = True
         self.is_stopped()
 
     @property
     def awaits_points(self) -> bool:
         """Whether the runs will have spent their budget once the points that are out are told."""
-        if self.reason != Status.RUNNING or not self.block.tickets.out:
+        if self.reason != Status.RUNNING or not self.block.calls.out:
             return False
         return bool((np.asarray(self.block.so_far().status) == Status.RUNNING).any())
 
@@ -173,12 +177,14 @@ class Scheduler:
             arrays |= unfinished.of_runs(self._gathered([block.runs for block in self._blocks]))
         if not self._is_one_block:
             return arrays
-        return arrays | self.block.known() | unfinished.of_journal(self.block.journal)
+        return arrays | self.block.arrays_of_calls()
 
     def save(self) -> None:
         """Within a generation, the checkpoint's log has all that a step would add."""
         if (checkpoint := self.watch.checkpoint) is not None and self._has_advanced:
-            is_whole = all(b.arrays is not None and not b.journal.current for b in self._blocks)
+            is_whole = all(
+                b.arrays is not None and not b.is_within_generation for b in self._blocks
+            )
             checkpoint.save(self.arrays() if is_whole else {})
 
     def _go_on(self, events: Sequence[Event]) -> None:

@@ -15,6 +15,7 @@ from jaxpso._compile import doubles, internals, meshes, names
 from jaxpso._core import tolerances
 from jaxpso._core.job import Job
 from jaxpso._core.problem import Problem
+from jaxpso._core.status import Status
 from jaxpso._evaluate import conditions, returns
 from jaxpso._evaluate.batch import Batch, Outcome
 from jaxpso._evaluate.calls import Caller
@@ -24,18 +25,19 @@ from jaxpso._util import checks, forks
 from jaxpso._util.files import Arrays
 from jaxpso._util.order import in_order
 from jaxpso._util.trees import PyTree, in_float64
-from jaxpso.driver import extras, telling, varying, widening
-from jaxpso.driver.devices import OneDevice
-from jaxpso.driver.modes import checked_mode, make_plan
-from jaxpso.driver.plan import Plan
+from jaxpso.driver import widening
+from jaxpso.driver.asking import extras, telling, varying
+from jaxpso.driver.plans.devices import OneDevice
+from jaxpso.driver.plans.modes import checked_mode, make_plan
+from jaxpso.driver.plans.plan import Plan
 from jaxpso.driver.run import check_keywords, with_start
 from jaxpso.driver.scheduler import Scheduler
-from jaxpso.driver.tickets import Ticket
 from jaxpso.driver.watch import Watch
+from jaxpso.results.result import Result, with_trials
+from jaxpso.results.stated import for_user
 from jaxpso.store import searches, unfinished
+from jaxpso.store.calls import Call
 from jaxpso.store.provenance import Provenance
-from jaxpso.store.result import Result, for_user, with_trials
-from jaxpso.store.status import Status
 from jaxpso.store.trials import TrialLog, Trials
 from jaxpso.store.witnesses import Witnesses
 from jaxpso.variants import resolve
@@ -109,7 +111,10 @@ class Search:
     @property
     def done(self) -> bool:
         """Whether the budget has been spent and told, or another stop was met."""
-        return not self._advance() and not self._scheduler.awaits_points
+        if self._advance():
+            return False
+        with self._settings():
+            return not self._scheduler.awaits_points
 
     def ask(self, n: int | None = None) -> Any:
         """Points to evaluate: the rows of a float64 array, or else a list of PyTrees.
@@ -125,13 +130,13 @@ class Search:
         if self.done:
             raise RuntimeError("the search is done, so there is nothing to ask; see result()")
         with self._settings():
-            tickets = self._scheduler.ask(n)
+            calls = self._scheduler.ask(n)
         out = self._out
-        tickets = out if n is None else tickets
-        self._is_asked = len(tickets) == len(out) > 0
+        calls = out if n is None else calls
+        self._is_asked = len(calls) == len(out) > 0
         self._may_choose_starts &= not out
         f = self._job.problem.objective.f
-        rows = f.inside(np.reshape([each.x for each in tickets], (-1, self._job.problem.dim)))
+        rows = f.inside(np.reshape([each.x for each in calls], (-1, self._job.problem.dim)))
         is_array = f.form.space is None and jax.tree_util.treedef_is_leaf(f.form.layout.structure)
         return f.argument(rows) if is_array else list(map(f.argument, rows))
 
@@ -161,18 +166,18 @@ class Search:
         if wrong:
             raise TypeError(f"tell takes the values first, and the rest by name. {telling.USAGE}")
         with self._settings():
-            tickets = self._last_asked() if points is None else self._tickets_for(points)
+            calls = self._last_asked() if points is None else self._calls_for(points)
             given = {"constraints": constraints, "equalities": equalities}
             which = "points that were asked" if points is None else "points"
-            outcomes, told = self._outcomes(tickets, which, values, given)
-            if not tickets:
+            outcomes, told = self._outcomes(calls, which, values, given)
+            if not calls:
                 return
             if self._told is None and told:
-                tickets = self._become_constrained(tickets, len(outcomes[0].constraints))
-            for ticket, outcome in zip(tickets, outcomes, strict=True):
-                self._scheduler.tell(ticket, outcome)
+                calls = self._become_constrained(calls)
+            for call, outcome in zip(calls, outcomes, strict=True):
+                self._scheduler.tell(call, outcome)
         self._told = told
-        self._is_asked &= not any(each.was_asked for each in tickets)
+        self._is_asked &= not any(each.was_asked for each in calls)
         self._has_new_starts = self._may_choose_starts
 
     def extend(self, max_evals: int) -> None:
@@ -309,8 +314,6 @@ class Search:
         search._scheduler.reason = Status(header["reason"])
         search._is_asked = header["asked"]
         search._may_choose_starts = search._has_new_starts = header["chooses_starts"]
-        if header["format"] < 4 and header["asked"]:
-            search._scheduler.block.tickets.hand_out(None)
         return search
 
     def _change_of_constraints(self, arrays: Arrays) -> str | None:
@@ -359,32 +362,29 @@ class Search:
         """The best of the points that were told join `x0` in the first swarm."""
         job, old = self._job, self._scheduler
         self._has_new_starts = False
-        if not (given := list(old.block.tickets.given.values())):
+        if not (given := list(old.block.calls.unasked.values())):
             return
         rows = [*([] if job.x0 is None else job.x0), *(t.x for t in telling.best_first(given))]
         room = min(job.variant.swarm_size(job.problem.dim), job.max_evals)
         starts = np.array(rows[:room], float)
         if len(starts) and not np.array_equal(starts, self._starts):
             self._starts = starts
-            arrays = old.block.tickets.as_at_first() | self._trials.view().arrays()
+            arrays = old.block.calls.arrays_at_start() | self._trials.view().arrays()
             self._restore(self._plan(constrained=bool(self._told)), old.watch, arrays)
 
-    def _become_constrained(self, tickets: list[Ticket], width: int) -> list[Ticket]:
-        """Nothing has been told yet. Returns the new scheduler's tickets for these."""
+    def _become_constrained(self, calls: list[Call]) -> list[Call]:
+        """Make a search that has been told nothing yet take constraints. Returns its new calls."""
         old, places = self._scheduler, {each: i for i, each in enumerate(self._out)}
-        if (batch := old.block.journal.current) is not None and batch.constraints.shape[1] < width:
-            batch.constraints = np.zeros((len(batch.points), width))
+        if not self._job.problem.constrained:
             self._restore(self._plan(constrained=True), old.watch, old.arrays())
-        elif batch is None:
-            self._restore(self._plan(constrained=True), old.watch, {})
         out = self._out
-        return [out[places[each]] if each.was_asked else each for each in tickets]
+        return [out[places[each]] if each.was_asked else each for each in calls]
 
     @property
-    def _out(self) -> list[Ticket]:
-        return list(self._scheduler.block.tickets.out)
+    def _out(self) -> list[Call]:
+        return list(self._scheduler.block.calls.out)
 
-    def _last_asked(self) -> list[Ticket]:
+    def _last_asked(self) -> list[Call]:
         if not (out := self._out):
             raise RuntimeError(
                 "tell must follow ask: no points are waiting for their values. For points of your "
@@ -397,18 +397,19 @@ class Search:
             )
         return out
 
-    def _tickets_for(self, points: Any) -> list[Ticket]:
-        problem, tickets = self._job.problem, self._scheduler.block.tickets
+    def _calls_for(self, points: Any) -> list[Call]:
+        problem = self._job.problem
+        calls = self._scheduler.block.calls
         rows = extras.as_evaluated(self._job, telling.coordinates(problem, points))
-        found = telling.matched(rows, tickets.out, problem.search_box(np).width)
+        found = telling.matched(rows, calls.out, problem.search_box(np).width)
         pairs = zip(rows, found, strict=True)
-        return [ticket or tickets.new(0, x, was_asked=False) for x, ticket in pairs]
+        return [call or calls.new(0, x, was_asked=False) for x, call in pairs]
 
     def _outcomes(
-        self, tickets: list[Ticket], which: str, values: Any, given: dict[str, Any]
+        self, calls: list[Call], which: str, values: Any, given: dict[str, Any]
     ) -> tuple[list[Outcome], list[str]]:
         """Also returns the keywords that were `given`."""
-        problem, n = self._job.problem, len(tickets)
+        problem, n = self._job.problem, len(calls)
         told = [name for name, rows in given.items() if rows is not None]
         if self._told not in (None, told):
             first, now = (" and ".join(["values", *names]) for names in (self._told, told))
@@ -419,12 +420,12 @@ class Search:
         ]
         if not n:
             return [], told
-        if problem.residuals and (batch := self._scheduler.block.journal.current) is not None:
-            batch.check_count(outputs)
         if "equalities" in told:
             tolerance = self._tolerance_for(columns[-1])
             columns[-1] = [conditions.band(row, tolerance) for row in columns[-1]]
-        return list(map(Outcome, outputs, self._summaries(tickets, columns))), told
+        outcomes = list(map(Outcome, outputs, self._summaries(calls, columns)))
+        self._scheduler.block.check_residuals(outputs)
+        return outcomes, told
 
     def _tolerance_for(self, equalities: list[np.ndarray]) -> Any:
         """The tolerance of told equalities. By default it follows their largest sizes so far."""
@@ -437,14 +438,14 @@ class Search:
         self._equality_scales = np.maximum(self._equality_scales, sizes)
         return tolerances.at_scale(self._equality_scales)
 
-    def _summaries(self, tickets: list[Ticket], told: list[list[np.ndarray]]) -> np.ndarray:
+    def _summaries(self, calls: list[Call], told: list[list[np.ndarray]]) -> np.ndarray:
         """The conditions of the search's own functions and those that were told, together."""
         problem = self._job.problem
         rows = [np.concatenate(entries) for entries in zip(*told, strict=True)]
         if not problem.constrained:
             summaries = [conditions.summary(row, problem.dim, np) for row in rows]
-            return np.array(summaries) if told else np.zeros((len(tickets), 1))
-        own = self._scheduler.block.batch_of(tickets)
+            return np.array(summaries) if told else np.zeros((len(calls), 1))
+        own = self._scheduler.block.batch_of(calls)
         Caller(problem.objective.in_python[:-1]).evaluate(own)
         if not told:
             return own.constraints

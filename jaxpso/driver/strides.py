@@ -17,6 +17,8 @@ from jax import Array, lax
 from jaxpso._compile.graph import equations
 from jaxpso._core.job import Job
 from jaxpso._core.pace import Pace
+from jaxpso._core.run import Run
+from jaxpso._core.status import Status
 from jaxpso._util.control import in_any_run, select
 from jaxpso.driver import history
 from jaxpso.driver.generation import (
@@ -26,8 +28,6 @@ from jaxpso.driver.generation import (
     with_best_x,
     without_best_x,
 )
-from jaxpso.store.result import Run
-from jaxpso.store.status import Status
 
 # With several generations in the body of a loop, XLA fuses the end of one with the start of the
 # next, which halves the kernels. Each copy takes time to compile, so long generations get fewer.

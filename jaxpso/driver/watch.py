@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxpso._compile import doubles
 from jaxpso._util import checks
+from jaxpso.results.result import Result
 from jaxpso.store.checkpoint import Checkpoint
-from jaxpso.store.result import Result
 
 
 @dataclasses.dataclass(frozen=True)

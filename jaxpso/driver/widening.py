@@ -13,8 +13,8 @@ from jaxpso._evaluate.traced import Traces, trace_objective
 from jaxpso._util import checks
 from jaxpso._util.trees import PyTree
 from jaxpso.driver.execute import attach
+from jaxpso.results.result import Result, trials_of, with_trials
 from jaxpso.store.checkpoint import stored_precision
-from jaxpso.store.result import Result, trials_of, with_trials
 
 T = TypeVar("T")
 

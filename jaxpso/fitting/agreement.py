@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxpso.methods.levenberg import Restarts
-from jaxpso.store.result import Result
+from jaxpso.results.result import Result
 
 _WITNESSES = 6  # the runs that must agree, and at least half of all
 # A run's evaluations for each coordinate, before which agreement does not count.

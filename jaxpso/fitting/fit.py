@@ -11,8 +11,8 @@ from jaxpso._util import checks
 from jaxpso._util.trees import PyTree, pytree_dataclass
 from jaxpso.fitting import report
 from jaxpso.fitting.agreement import are_tied
-from jaxpso.store.optima import Optimum, grouped
-from jaxpso.store.result import Result
+from jaxpso.results.optima import Optimum, grouped
+from jaxpso.results.result import Result
 
 
 @pytree_dataclass

@@ -12,10 +12,12 @@ import numpy as np
 from jaxpso._compile import meshes
 from jaxpso._core.parameters import Parameters
 from jaxpso._core.problem import Problem
+from jaxpso._core.status import Status
 from jaxpso._evaluate.traced import trace_objective
 from jaxpso._util import checks
 from jaxpso._util.kernels import full_precision
-from jaxpso.driver import copies, varying, widening
+from jaxpso.driver import widening
+from jaxpso.driver.asking import varying, workers
 from jaxpso.driver.execute import attach
 from jaxpso.driver.run import PROBLEM_KEYWORDS, check_keywords, run, with_start
 from jaxpso.driver.watch import Occasional, Watch
@@ -24,8 +26,8 @@ from jaxpso.fitting.agreement import WITHOUT_WITNESSES, have_agreed
 from jaxpso.fitting.fit import Fit
 from jaxpso.fitting.uncertainty import Place, Uncertainty, estimate
 from jaxpso.methods import levenberg
-from jaxpso.store.result import Result, trials_of, with_trials, without_state
-from jaxpso.store.status import Status
+from jaxpso.results.result import Result, trials_of, with_trials
+from jaxpso.results.stated import without_state
 
 _MOST = 1000  # of a run's evaluations for each coordinate, where max_evals is left out
 _MOST_GAPS_NAMED = 8
@@ -135,7 +137,7 @@ def _least_squares(
         attach(error, result)
         raise
     finally:
-        copies.release_workers(problem)
+        workers.release(problem)
     if not np.isfinite(fit.fun):
         checks.warn(report.NOT_FINITE)
     elif not fit.is_minimum or report.violation(fit) > 0:

@@ -11,11 +11,9 @@ from pathlib import Path
 from typing import Any, Self
 
 import jax
-import numpy as np
 
 from jaxpso._core.job import Job
 from jaxpso._evaluate.batch import Outcome
-from jaxpso._util import checks
 from jaxpso._util.files import (
     Arrays,
     check_version,
@@ -26,25 +24,20 @@ from jaxpso._util.files import (
 )
 from jaxpso._util.folders import Folder
 from jaxpso._util.trees import thaw
-from jaxpso.store import unfinished
+from jaxpso.store import calls, migrations
+from jaxpso.store.calls import Call
 from jaxpso.store.descriptions import describe
 from jaxpso.store.events import Event, EventLog
-from jaxpso.store.journal import Tally
 from jaxpso.store.provenance import Provenance
 from jaxpso.store.recheck import Bests
-from jaxpso.store.result import Result
 from jaxpso.store.trials import Trials
 from jaxpso.store.witnesses import Witnesses
 
-FORMAT = 4
+FORMAT = 5
 _MANIFEST = "jaxpso.json"
 _STEP = "jaxpso-step-"
-_ARCHIVE = ".npz"  # up to format 3, a step is a folder that Orbax has written
+_ARCHIVE = ".npz"
 _LOG = "jaxpso-after-{}.jsonl"
-_JOURNAL = "jaxpso-journal.npz"  # up to format 2, in place of the log
-_JOURNAL_OF_FORMAT_1 = "journal.npz"
-_JOURNAL_FORMAT = 1
-_LATER_SETTINGS = ("tol", "space", "cache", "resume")  # they were off where a manifest lacks them
 _SECONDS_BETWEEN = 1.0  # steps, at least; and saving takes at most a tenth of the time
 _SECONDS_WITH_LOG = 10.0  # there a step only shortens the replay, and workers wait for it
 
@@ -55,9 +48,7 @@ class Checkpoint:
     Making one locks the folder, and refuses it if it belongs to another call.
     """
 
-    def __init__(
-        self, folder: Any, job: Job, n_runs: int, earlier: Result | None, mesh: Any
-    ) -> None:
+    def __init__(self, folder: Any, job: Job, n_runs: int, earlier: Any, mesh: Any) -> None:
         self._folder = Folder(folder, "checkpoint", mesh)
         self.path = self._folder.path
         settings = _settings(job, n_runs, earlier)
@@ -66,7 +57,7 @@ class Checkpoint:
         self._has_manifest = False  # of this call
         self._least_seconds = _SECONDS_WITH_LOG if job.problem.in_python else _SECONDS_BETWEEN
         self._next_step = 0.0  # the time at which it is due
-        self._journal = self.path / _JOURNAL
+        self._journal = migrations.EarlierJournal(self.path)
         with contextlib.ExitStack() as stack:
             stack.enter_context(self._folder)
             self._log = self._latest_log()
@@ -104,7 +95,7 @@ class Checkpoint:
     def _adopt(self, job: Job) -> tuple[Arrays, list[Event]]:
         path = self.path / _MANIFEST
         if not path.exists():
-            if self._steps() or self._journal.exists() or self._log.path.exists():
+            if self._steps() or self._journal.path.exists() or self._log.path.exists():
                 raise ValueError(f"checkpoint {self.path} holds other data; name a new folder")
             return {}, []
         try:
@@ -114,14 +105,14 @@ class Checkpoint:
         if not isinstance(manifest, dict) or "format" not in manifest:
             raise ValueError(f"{path} is not a checkpoint's; name a new folder")
         check_version(path, manifest["format"], FORMAT)
-        if manifest["format"] == 1 and not self._journal.exists():
-            self._journal = self.path / _JOURNAL_OF_FORMAT_1
         code = manifest.get("identity")
-        settings = dict.fromkeys(_LATER_SETTINGS) | manifest["settings"]
+        settings = migrations.of_checkpoint_settings(manifest["settings"])
         settings["max_evals"] = max(settings["max_evals"], job.max_evals)  # it may be raised
         if code is not None:
             del settings["record"]
-        arrays, events = self._read_step() | self._read_journal(), self._log.read()
+        journal = self._journal.read(manifest["format"], max(self._steps(), default=None))
+        arrays = migrations.of_calls(self._read_step() | journal)
+        events = self._log.read()
         what = f"checkpoint {self.path}"
         refusal = "{} was written for another call: {}. Repeat that call, or name a new folder"
         bests = _bests(arrays, events, job.problem.n_objectives)
@@ -136,23 +127,19 @@ class Checkpoint:
         if not (steps := self._steps()):
             return {}
         step = steps[max(steps)]
-        found = _read_orbax_step(step) if step.is_dir() else read_archive(step, FORMAT)
-        if found is None:
+        if step.is_dir():
+            arrays = migrations.read_orbax_step(step)
+        else:
+            _, arrays = read_archive(step, FORMAT) or (None, None)
+        if arrays is None:
             raise ValueError(
                 f"checkpoint {step} cannot be read; move it away to resume from the step before"
             )
-        return found[1]
-
-    def _read_journal(self) -> Arrays:
-        found = read_archive(self._journal, _JOURNAL_FORMAT) if self._journal.exists() else None
-        if found is None:  # under its old name it may be the user's
-            self._journal = self.path / _JOURNAL
-        return {} if found is None or found[0]["after"] != list(self._steps())[-1:] else found[1]
+        return arrays
 
     def _write(self, arrays: Arrays) -> None:
         """In this order, a kill or a failure at any point leaves a folder that can be resumed."""
-        if self._journal.name != _JOURNAL:
-            self._journal = self._journal.replace(self.path / _JOURNAL)
+        self._journal.take_later_name()
         manifest = {"format": FORMAT, "settings": self._provenance.settings}
         manifest["identity"] = self._provenance.code()
         write_text(self.path / _MANIFEST, json.dumps(manifest, indent=1))
@@ -163,7 +150,7 @@ class Checkpoint:
         self._log.close()
         self._log = self._latest_log()
         kept = [self.path / _LOG.format(number) for number in self._steps()][:-1]
-        for outdated in {self._journal, *self.path.glob(_LOG.format("*"))} - {*kept}:
+        for outdated in {self._journal.path, *self.path.glob(_LOG.format("*"))} - {*kept}:
             outdated.unlink(missing_ok=True)
 
     def _latest_log(self) -> EventLog:
@@ -183,13 +170,11 @@ class Checkpoint:
         write_archive(path, {"format": FORMAT}, arrays, compressed=False)
 
     def _steps(self) -> dict[int, Path]:
-        """By their numbers, in rising order."""
-        found = {}
-        for path in self.path.glob("*"):
-            number = path.name
-            if number.startswith(_STEP):
-                number = number.removeprefix(_STEP).removesuffix(_ARCHIVE)
-            if number.isdecimal() and (number != path.name or _is_step_of_format_1(path)):
+        """The folder's steps by their numbers, in rising order."""
+        found = migrations.steps_of_format_1(self.path)
+        for path in self.path.glob(f"{_STEP}*"):
+            number = path.name.removeprefix(_STEP).removesuffix(_ARCHIVE)
+            if number.isdecimal():
                 found[int(number)] = path
         return dict(sorted(found.items()))
 
@@ -202,42 +187,20 @@ def stored_precision(folder: Any) -> str | None:
     return None
 
 
-def _read_orbax_step(path: Path) -> tuple[None, Arrays] | None:
-    """As `read_archive` does, for a step of format 1 to 3."""
-    orbax = checks.import_extra("orbax.checkpoint", "checkpoint")
-    me = jax.process_index()  # each process reads alone
-    alone = orbax.options.MultiprocessingOptions(me, {me}, f"jaxpso{me}")
-    handler = orbax.PyTreeCheckpointHandler(multiprocessing_options=alone)
-    with contextlib.closing(orbax.Checkpointer(handler, multiprocessing_options=alone)) as reader:
-        try:
-            return None, reader.restore(path)
-        except Exception:  # Orbax and its storage layer raise many kinds
-            return None
-
-
-def _is_step_of_format_1(path: Path) -> bool:
-    """Its name is only a number, as may be that of a simulator's folder or another Orbax step."""
-    try:
-        return b"state-ledger-g" in (path / "_METADATA").read_bytes()
-    except OSError:
-        return False
-
-
 def _bests(arrays: Arrays, events: list[Event], n_objectives: int) -> Bests | None:
+    """The stored points to evaluate again: those of the last step, or else of the first calls."""
     if "status" in arrays:
         return Bests.of(arrays)._replace(witnesses=Witnesses.of_trials(Trials.from_arrays(arrays)))
-    tally = unfinished.to_journal(arrays).total()
-    if told := [each for each in events if each.outputs is not None]:
-        points = np.array([each.x for each in told], jax.numpy.result_type(float))
-        outcomes = [Outcome(each.outputs[:n_objectives], each.constraints) for each in told]
-        tally = Tally.of(1, [0] * len(told), points, outcomes)
-    if tally and len(tally.offers):
-        _, x, f = np.split(tally.offers.astype(tally.x.dtype), [1, 1 + tally.x.shape[1]], axis=1)
-        return Bests.of_fronts(x[None], f[None])
-    return tally and Bests(tally.x, tally.f, tally.violation, tally.f)
+    ended = calls.from_arrays("rows", arrays) + calls.from_arrays("extras", arrays)
+    for event in events:
+        if event.outputs is not None:
+            outcome = Outcome(event.outputs, event.constraints)
+            ended.append(Call(len(ended), event.run, event.x, outcome=outcome))
+    return Bests.of_calls(ended, n_objectives)
 
 
-def _settings(job: Job, n_runs: int, earlier: Result | None) -> dict[str, Any]:
+def _settings(job: Job, n_runs: int, earlier: Any) -> dict[str, Any]:
+    """A call's settings, for the manifest. `earlier` is the result that it resumes, or None."""
     found = {name: getattr(job, name) for name in ("key", "max_evals", "x0", "target", "patience")}
     found |= {
         "precision": jax.numpy.result_type(float).name,

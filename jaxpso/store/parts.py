@@ -5,7 +5,7 @@ That holds for a noisy Python function, and after an upgrade for a variant or a 
 
 import platform
 import types
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from jaxpso._util import reach, sources
 class Part(NamedTuple):
     """One function, number or array."""
 
-    digest: str | None  # None in the files of earlier releases, for what they could not inspect
+    digest: str
     python: str | None = None  # for code, the version with which the digest may change
     source: str | None = None  # for code, a digest that does not change with it
 
@@ -35,19 +35,17 @@ def unchanged(before: Mapping[str, Any], now: Mapping[str, Part]) -> dict[str, A
     return {path: part for path, part in before.items() if not _differs(part, now.get(path))}
 
 
-def difference(
-    stored: Mapping[str, Any], now: Mapping[str, Part], ignored: Collection[str]
-) -> str | None:
+def difference(stored: Mapping[str, Any], now: Mapping[str, Part]) -> str | None:
     """The first change in words. A part that has come or gone shows in the one that holds it."""
     for path, part in stored.items():
-        if path not in ignored and _differs(part, now.get(path)):
+        if _differs(part, now.get(path)):
             return f"{path} has changed"
     return None
 
 
 def _differs(stored: Any, now: Part | None) -> bool:
     was = Part(*stored)
-    if was.digest is None or now is None or was.digest == now.digest:
+    if now is None or was.digest == now.digest:
         return False
     if was.python == now.python:
         return True

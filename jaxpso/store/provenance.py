@@ -159,9 +159,8 @@ class Provenance:
     def _other_part(self, name: str, code: Record) -> str | None:
         if self._is_same_program(name, code):
             return None
-        stored, now = (side["parts"].get(name, {}) for side in (code, self._present))
-        # Earlier releases kept the parts that the functions write into, and listed them apart.
-        return parts.difference(stored, now, ignored=code.get("written", {}).get(name, ()))
+        now = self._present["parts"].get(name, {})
+        return parts.difference(migrations.of_parts(code, name), now)
 
     def _data(self) -> Any:
         return descriptions.describe(list(filter(is_numeric, self._problem.args)))

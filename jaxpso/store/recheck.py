@@ -1,13 +1,17 @@
 """Evaluating the best points of stored runs again, so that their values are today's."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxpso._evaluate.batch import representable
 from jaxpso._evaluate.evaluator import evaluate_points
 from jaxpso._evaluate.traced import Traces
 from jaxpso._util.files import Arrays
+from jaxpso.store.calls import Call
 from jaxpso.store.witnesses import Witnesses
 
 _F, _VIOLATION = "state-ledger-fg-f", "state-ledger-fg-violation"
@@ -38,6 +42,26 @@ class Bests(NamedTuple):
         if _FRONTS not in arrays:
             return bests
         return cls.of_fronts(arrays["state-ledger-archive-x"], arrays[_FRONTS]) or bests
+
+    @classmethod
+    def of_calls(cls, calls: Sequence[Call], n_objectives: int) -> "Bests | None":
+        """The best of some calls, or with several objectives the feasible ones."""
+        calls = [call for call in calls if not np.isnan(call.x[0])]
+        if not calls:
+            return None
+        dtype = jax.numpy.result_type(float)
+        x = np.array([call.x for call in calls], dtype)
+        with np.errstate(over="ignore"):
+            f = np.array([call.outcome.outputs[:n_objectives] for call in calls]).astype(dtype)
+        violation = np.array([call.outcome.constraints[0] for call in calls])
+        violation = representable(violation, dtype).astype(dtype)
+        has_values = (f < np.inf).all(axis=1)
+        violation = np.where(has_values & (violation < np.inf), violation, np.inf)
+        if n_objectives > 1 and (violation == 0).any():
+            return cls.of_fronts(x[None, violation == 0], f[None, violation == 0])
+        first_f = np.where(has_values, f[:, 0], np.inf)
+        best = np.lexsort((first_f, violation))[:1]
+        return cls(x[best], first_f[best], violation[best], first_f[best])
 
     @classmethod
     def of_fronts(cls, x: np.ndarray, f: np.ndarray) -> "Bests | None":

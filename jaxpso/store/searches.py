@@ -1,4 +1,4 @@
-"""The file of `Search.save`: the search's arguments, its last whole state and its journal."""
+"""The file of `Search.save`: the search's arguments, its last whole state and the calls since."""
 
 import contextlib
 import dataclasses
@@ -22,13 +22,8 @@ from jaxpso._util.trees import Layout, PyTree, as_arrays
 from jaxpso.recipes.combinator import Recipe
 from jaxpso.store import descriptions, migrations, outlines
 from jaxpso.store.provenance import Provenance, Verdict
-from jaxpso.store.status import Status
 
-FORMAT = 5
-_NOT_IN_VERSION_1: Any = {"space": None, "identity": None, "seconds": [None, 0.0]}
-_NOT_IN_VERSION_1["reason"] = Status.RUNNING
-_NOT_IN_VERSION_3 = {"chooses_starts": False}
-_NOT_IN_VERSION_4 = {"equality_scales": 0.0}
+FORMAT = 6
 _TREES = (*BOUNDS, "scale")
 _DIMENSIONS = {kind.__name__: kind for kind in get_args(Dimension)}
 
@@ -84,9 +79,10 @@ def save(path: Any, job: Job, progress: dict[str, Any], arrays: Arrays) -> None:
 
 
 def read(path: Any) -> tuple[dict[str, Any], Arrays]:
+    """The header and the arrays of a stored search, in the present format."""
     if (found := read_archive(path, FORMAT)) is None or "search" not in found[0]:
         raise ValueError(f"{path} is not a whole file from Search.save")
-    return _NOT_IN_VERSION_1 | _NOT_IN_VERSION_3 | _NOT_IN_VERSION_4 | found[0], found[1]
+    return migrations.of_search(*found)
 
 
 def arguments(

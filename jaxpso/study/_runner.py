@@ -20,19 +20,20 @@ import pandas as pd
 from jaxpso._compile import doubles, internals, meshes
 from jaxpso._compile import names as code_names
 from jaxpso._core.problem import Problem
+from jaxpso._core.status import Status
 from jaxpso._core.variant import Variant
 from jaxpso._util.files import Arrays
 from jaxpso._util.folders import Folder
 from jaxpso._util.progress import tqdm
-from jaxpso.driver import copies, widening
+from jaxpso.driver import widening
+from jaxpso.driver.asking import workers
 from jaxpso.driver.run import run as run_cell
 from jaxpso.functions.catalog import competition
 from jaxpso.functions.fronts import known_front
+from jaxpso.results.result import Result, trials_of
 from jaxpso.store import migrations
 from jaxpso.store.provenance import Provenance, Verdict
 from jaxpso.store.recheck import Bests
-from jaxpso.store.result import Result, trials_of
-from jaxpso.store.status import Status
 from jaxpso.store.witnesses import Witnesses
 from jaxpso.study import _spec, _store
 from jaxpso.study._cells import Cell
@@ -236,7 +237,7 @@ def _compare(cell: Cell, problem: Problem, about: dict[str, Any], arrays: Arrays
     try:
         return Provenance(cell.variant, problem).compare(settings, about.get("identity"), bests)
     finally:
-        copies.release_workers(problem)
+        workers.release(problem)
 
 
 def _bests(problem: Problem, arrays: Arrays) -> Bests | None:

@@ -12,7 +12,7 @@ import pytest
 
 import jaxpso
 from jaxpso._util import memory
-from jaxpso.driver.plan import Plan
+from jaxpso.driver.plans.plan import Plan
 from jaxpso.study import _store
 
 SPHERE = jaxpso.functions.sphere(8)

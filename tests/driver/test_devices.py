@@ -11,7 +11,7 @@ import pytest
 import jaxpso
 from jaxpso import functions
 from jaxpso._util import memory
-from jaxpso.driver import placement
+from jaxpso.driver.plans import placement
 from tests.helpers import compilations
 
 SCRIPT = Path(__file__).with_name("on_devices.py")

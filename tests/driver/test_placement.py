@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpso
-from jaxpso.driver import placement
-from jaxpso.driver.placement import Hardware, Sizes, choose_mode, place
+from jaxpso.driver.plans import placement
+from jaxpso.driver.plans.placement import Hardware, Sizes, choose_mode, place
 from jaxpso.parts import Traits
 from tests.helpers import BOWL, compilations
 

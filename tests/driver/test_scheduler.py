@@ -8,12 +8,12 @@ import jaxpso
 from jaxpso._core.job import Job
 from jaxpso._evaluate.batch import Outcome
 from jaxpso._evaluate.traced import trace_objective
-from jaxpso.driver.devices import OneDevice
-from jaxpso.driver.modes import make_plan
+from jaxpso.driver.plans.devices import OneDevice
+from jaxpso.driver.plans.modes import make_plan
 from jaxpso.driver.scheduler import Scheduler
 from jaxpso.driver.watch import Watch
+from jaxpso.results.stated import for_user
 from jaxpso.store import unfinished
-from jaxpso.store.result import for_user
 from jaxpso.store.trials import TrialLog, Trials
 from tests.helpers import BOWL, bowl
 
@@ -28,9 +28,9 @@ def test_values_in_a_random_order_give_the_result_of_run(variant):
     rng, told = np.random.default_rng(0), []
     while scheduler.advance():
         scheduler.ask()
-        ticket = rng.choice(list(scheduler.block.tickets.out))
-        told.append(bowl(ticket.x))
-        scheduler.tell(ticket, Outcome(np.array(told[-1:]), np.zeros(1)))
+        call = rng.choice(list(scheduler.block.calls.out))
+        told.append(bowl(call.x))
+        scheduler.tell(call, Outcome(np.array(told[-1:]), np.zeros(1)))
         assert scheduler.n_evals == len(told)
         assert scheduler.results()[0].fun == min(told)
         if len(told) % 7 == 0:  # all that it knows is in its arrays

@@ -200,7 +200,8 @@ def test_nothing_is_lost_if_another_machine_proposes_other_points(turns, tmp_pat
     search.ask()
     search.save(path)
     arrays = dict(np.load(path))
-    arrays["current-points"][0] = [1 / 3, 1 / 3, 0.5]  # the optimum
+    arrays["calls-out-x"][0] = [1 / 3, 1 / 3, 0.5]  # the optimum
+    arrays["calls-batches"][-1, 0] += 1  # the checksum of the batch
     np.savez(path, **arrays)
     result = finish(Search.load(path), counted)
     assert result.x.tolist() == [1 / 3, 1 / 3, 0.5]
@@ -237,8 +238,8 @@ def test_other_files_are_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=r"not a whole file from Search\.save"):
             Search.load(path)
-    np.savez(path, jaxpso=json.dumps({"format": 6}))
-    with pytest.raises(ValueError, match="format version 6"):
+    np.savez(path, jaxpso=json.dumps({"format": 7}))
+    with pytest.raises(ValueError, match="format version 7"):
         Search.load(path)
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import jaxpso
 from jaxpso import Choice, Integer, Problem, Real, Result, Search, Status, from_python
 from jaxpso._core.space import Space
-from jaxpso.driver import repeats
+from jaxpso.driver.asking import known
 from tests.helpers import KINDS
 
 SPACE = {
@@ -174,11 +174,11 @@ def test_repeats_can_be_asked_for(switch):
 
 
 def test_the_memory_of_points_is_bounded(monkeypatch):
-    monkeypatch.setattr(repeats, "MAX_BYTES", 20_000)
+    monkeypatch.setattr(known, "MAX_BYTES", 20_000)
     search, f = Search("pso", 0, space=GRID | {"a": Integer(-999, 999)}, max_evals=400), OnGrid()
     while not search.done:
         search.tell(list(map(f, search.ask())))
-    assert 0 < len(search._scheduler.arrays()["repeats-f"]) <= 40 < len(set(f.seen))
+    assert 0 < len(search._scheduler.arrays()["calls-known-x"]) <= 40 < len(set(f.seen))
 
 
 def test_a_checkpoint_remembers_the_points(tmp_path):

@@ -10,7 +10,7 @@ import pytest
 
 import jaxpso
 from jaxpso._compile import background, cache, options
-from jaxpso.driver import placement
+from jaxpso.driver.plans import placement
 from jaxpso.recipes.phases import PhaseState
 from tests.helpers import BOWL, LOWER, UPPER, bowl, compilations, node_state
 

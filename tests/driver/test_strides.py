@@ -10,8 +10,9 @@ import pytest
 import jaxpso
 from jaxpso import Status
 from jaxpso._util import platforms
-from jaxpso.driver import placement, scheduler, strides
-from jaxpso.driver.placement import Hardware, Sizes
+from jaxpso.driver import scheduler, strides
+from jaxpso.driver.plans import placement
+from jaxpso.driver.plans.placement import Hardware, Sizes
 from jaxpso.parts import Traits
 from tests.helpers import BOWL, LOWER, UPPER, bowl, calls_of
 

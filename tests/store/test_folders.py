@@ -33,7 +33,7 @@ def best_values(kind, out):
 @pytest.mark.parametrize("kind", CALLS)
 def test_a_folder_in_use_is_refused_until_its_process_is_killed(kind, tmp_path, monkeypatch):
     monkeypatch.setattr(folders, "_WAIT_SECONDS", 0.1)
-    hangs = "jaxpso.driver.plan.Plan.__init__ = lambda *_: (print(flush=True), input())\n"
+    hangs = "jaxpso.driver.plans.plan.Plan.__init__ = lambda *_: (print(flush=True), input())\n"
     command = [sys.executable, "-c", START + hangs + CALLS[kind], tmp_path / "out"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         try:

@@ -19,7 +19,7 @@ from jaxpso._util.kernels import full_precision
 from jaxpso._util.trees import PyTree
 from jaxpso.driver.derivatives import kkt
 from jaxpso.driver.derivatives.kkt import Model, Point, Theta
-from jaxpso.store.result import Result
+from jaxpso.results.result import Result
 
 
 def differentiable(

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxpso import functions
 from jaxpso._compile import internals
 from jaxpso.driver.run import run
-from jaxpso.store.result import Result
+from jaxpso.results.result import Result
 from jaxpso.study import _plots, _report, _statistics, _store
 from jaxpso.study._formats import Block, Heading, Table, Text, number
 from jaxpso.study._report import across

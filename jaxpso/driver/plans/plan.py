@@ -15,15 +15,16 @@ from jaxpso._compile.plain import PlainProgram, Replay
 from jaxpso._compile.program import Program
 from jaxpso._compile.routines import Question, Running, answered
 from jaxpso._core.job import Job
+from jaxpso._core.run import Run
+from jaxpso._core.status import Status
 from jaxpso._evaluate.evaluator import Evaluator
 from jaxpso._evaluate.objective import Outside, request_of
 from jaxpso._evaluate.traced import Traces
 from jaxpso._util import memory
 from jaxpso._util.trees import PyTree
-from jaxpso.driver import loop, placement
-from jaxpso.driver.devices import DeviceMesh, OneDevice
-from jaxpso.store.result import Run
-from jaxpso.store.status import Status
+from jaxpso.driver import loop
+from jaxpso.driver.plans import placement
+from jaxpso.driver.plans.devices import DeviceMesh, OneDevice
 
 _REMEDY = "lower n_runs, n_particles or dim, or pass keep_state=False, eval_chunk= or mesh="
 
@@ -122,6 +123,11 @@ class Plan:
         while (generations := generations - 1) >= 0 and self.is_running(arrays):
             arrays = answered(self.step(arrays), self.evaluator.answer)
         return arrays
+
+    def small_program(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Another function of ours as a program on the plan's device, which compiles quickly."""
+        tuning = Tuning.QUICK if self.job.problem.n_objectives > 1 else Tuning.HASTY
+        return self._program(function, *self.devices.put(args), tuning=tuning)
 
     def counts(self, arrays: Any) -> tuple[np.ndarray, np.ndarray]:
         """Each run's status and its evaluations."""

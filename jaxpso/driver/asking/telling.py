@@ -12,7 +12,7 @@ import numpy as np
 from jaxpso._core.problem import Problem
 from jaxpso._core.variant import flat_points
 from jaxpso._evaluate import returns
-from jaxpso.driver.tickets import Ticket, key_of
+from jaxpso.store.calls import Call, key_of
 
 USAGE = "Call search.tell(values, points=points), with two lists of the same length"
 _SAME = 1e-13  # in box widths or in a coordinate's size: what a text file or a logarithm may change
@@ -98,14 +98,14 @@ def _with_vectors(row: dict[Any, Any]) -> dict[Any, Any]:
     return row
 
 
-def matched(points: np.ndarray, out: Iterable[Ticket], width: np.ndarray) -> list[Ticket | None]:
+def matched(points: np.ndarray, out: Iterable[Call], width: np.ndarray) -> list[Call | None]:
     """For each point the one that is out, if there is one. None is found twice."""
-    equal: dict[bytes, list[Ticket]] = {}
-    for ticket in out:
-        equal.setdefault(key_of(ticket.x), []).append(ticket)
+    equal: dict[bytes, list[Call]] = {}
+    for call in out:
+        equal.setdefault(key_of(call.x), []).append(call)
     found = [same.pop(0) if (same := equal.get(key_of(x))) else None for x in points]
-    rest = [ticket for same in equal.values() for ticket in same]
-    for i in [i for i, ticket in enumerate(found) if ticket is None]:
+    rest = [call for same in equal.values() for call in same]
+    for i in [i for i, call in enumerate(found) if call is None]:
         distances = _distances(points[i], rest, width + np.abs(points[i]))
         if distances.min(initial=np.inf) > _SAME:  # `jnp.asarray` may have cast it to float32
             with np.errstate(over="ignore"):
@@ -113,7 +113,7 @@ def matched(points: np.ndarray, out: Iterable[Ticket], width: np.ndarray) -> lis
             distances = np.where(are_cast, 0, distances)
         if distances.min(initial=np.inf) <= _SAME:
             found[i] = rest.pop(distances.argmin())
-    for i in [i for i, ticket in enumerate(found) if ticket is None]:
+    for i in [i for i, call in enumerate(found) if call is None]:
         if _is_rounded_from(points[i], rest, width):
             raise ValueError(
                 f"points[{i}] is close to a point that is out, but not equal, as after rounding. "
@@ -123,26 +123,26 @@ def matched(points: np.ndarray, out: Iterable[Ticket], width: np.ndarray) -> lis
     return found
 
 
-def _is_rounded_from(x: np.ndarray, tickets: Sequence[Ticket], width: np.ndarray) -> bool:
-    """Whether `x` is very near one of the tickets' points, or is one of them with fewer digits."""
-    distances = _distances(x, tickets, width)
+def _is_rounded_from(x: np.ndarray, calls: Sequence[Call], width: np.ndarray) -> bool:
+    """Whether `x` is very near one of the calls' points, or is one of them with fewer digits."""
+    distances = _distances(x, calls, width)
     if (distances <= _VERY_NEAR).any():
         return True
-    near = [tickets[i] for i in np.flatnonzero(distances <= _COARSEST).tolist()]
+    near = [calls[i] for i in np.flatnonzero(distances <= _COARSEST).tolist()]
     last_digits = [Decimal(repr(number)).as_tuple().exponent for number in x.tolist()]
     return bool((_distances(x, near, 10.0 ** np.array(last_digits)) <= 0.5).any())
 
 
-def _distances(x: np.ndarray, tickets: Sequence[Ticket], unit: np.ndarray) -> np.ndarray:
-    others = np.array([each.x for each in tickets], float).reshape(-1, len(x))
+def _distances(x: np.ndarray, calls: Sequence[Call], unit: np.ndarray) -> np.ndarray:
+    others = np.array([each.x for each in calls], float).reshape(-1, len(x))
     return (np.abs(others - x) / np.where(unit > 0, unit, 1)).max(axis=1)
 
 
-def best_first(tickets: Sequence[Ticket]) -> list[Ticket]:
+def best_first(calls: Sequence[Call]) -> list[Call]:
     """Those with values, by their violation and then by how many others dominate them."""
-    outcomes: Any = [each.outcome for each in tickets]
+    outcomes: Any = [each.outcome for each in calls]
     f = np.array([each.outputs for each in outcomes])
     violation = np.array([each.constraints[0] for each in outcomes])
     rank = f[:, 0] if f.shape[1] == 1 else [(f <= row).all(axis=1).sum() for row in f]
     has_values: Any = (f < np.inf).all(axis=1)
-    return [tickets[i] for i in np.lexsort((rank, violation)) if has_values[i]]
+    return [calls[i] for i in np.lexsort((rank, violation)) if has_values[i]]

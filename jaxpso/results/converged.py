@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core.evidence import Evidence
+from jaxpso._core.status import Status
 from jaxpso._core.swarm import Swarm
 from jaxpso._util import checks
-from jaxpso.store.status import Status
 
 
 def of_runs(result: Any) -> Any:

@@ -1,7 +1,6 @@
-"""What `run` returns, and its file: a NumPy archive of arrays with a JSON outline of their tree."""
+"""`Result`, which `run` returns."""
 
 import contextlib
-import functools
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,41 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core.problem import Problem
+from jaxpso._core.run import History
 from jaxpso._core.score import Score
 from jaxpso._core.space import Space
-from jaxpso._core.swarm import Swarm
-from jaxpso._util import checks, precision
+from jaxpso._core.status import Status
+from jaxpso._util import checks
 from jaxpso._util.curves import draw_curves
-from jaxpso._util.files import read_archive, write_archive
 from jaxpso._util.order import KeyOrder, in_order, order_of
-from jaxpso._util.trees import DATACLASSES, Layout, PyTree, as_arrays, in_float64, pytree_dataclass
-from jaxpso.store import converged, migrations, outlines, printing
-from jaxpso.store.front import Archives, Front, as_python
-from jaxpso.store.optima import Optimum, grouped
-from jaxpso.store.status import Status
+from jaxpso._util.trees import PyTree, pytree_dataclass
+from jaxpso.results import converged, printing, stated
+from jaxpso.results.front import Archives, Front, as_python
+from jaxpso.results.optima import Optimum, grouped
+from jaxpso.store import results
 from jaxpso.store.trials import Trials
-
-FORMAT = 6
-
-
-@pytree_dataclass
-class History:
-    """Snapshots at even steps of the budget. A run that stopped early repeats its last one."""
-
-    evals: Array
-    best_f: Array  # the best feasible value so far; the worst infinity before there is one
-    recorded: PyTree  # what `record` asked for
-
-
-@pytree_dataclass
-class Run:
-    """A run in progress, or a block of them."""
-
-    state: Any
-    history: History
-    status: Array
-    idle: Array  # generations since the last evaluation
 
 
 class _WithTrials:
@@ -96,7 +73,7 @@ class Result(_WithTrials):
     def best_run(self) -> Any:
         """The index of the run that found `x`."""
         self._refuse_front()
-        f = minimising(self).best_f
+        f = stated.minimising(self).best_f
         if isinstance(f, np.ndarray):  # JAX might round it to float32
             return np.lexsort((f, np.where(f == np.inf, np.inf, self.violation)))[..., 0]
         with _at_once_if_finished(f):
@@ -110,7 +87,11 @@ class Result(_WithTrials):
         gathered, or `auto` has long found nothing better. It costs no evaluation.
         """
         self._refuse_front()
-        found = converged.of_runs(minimising(self)) if self._converged is None else self._converged
+        found = (
+            converged.of_runs(stated.minimising(self))
+            if self._converged is None
+            else self._converged
+        )
         return found if self.varies is None else found & ~self.varies
 
     @property
@@ -158,7 +139,8 @@ class Result(_WithTrials):
         widths = np.maximum(np.abs(x).max(axis=0), 1) if self.widths is None else self.widths[0]
         reach = checks.real("tolerance", tolerance, 0) * np.asarray(widths)
         found = grouped(
-            minimising(self), lambda run, bests: (np.abs(x[bests] - x[run]) <= reach).all(axis=1)
+            stated.minimising(self),
+            lambda run, bests: (np.abs(x[bests] - x[run]) <= reach).all(axis=1),
         )
         return [replace(each, fun=float(self.best_f[each.runs[0]])) for each in found]
 
@@ -199,14 +181,7 @@ class Result(_WithTrials):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to one file, in a versioned format without pickle."""
-        arrays: dict[str, Any] = {}
-        tree = outlines.outline(self, arrays)
-        del tree["fields"]["_order"]  # best_x shows it
-        header = {"format": FORMAT, "tree": tree}
-        if (trials := trials_of(self)) is not None:
-            header["trial_values"] = outlines.outline(trials.without_code().values, arrays)
-            arrays |= trials.arrays(even_if_empty=True)
-        write_archive(path, header, arrays)
+        results.write(path, self, trials_of(self))
 
     @classmethod
     def load(
@@ -218,28 +193,15 @@ class Result(_WithTrials):
             like: A point, to get `best_x` in container classes of yours and not in named tuples.
             space: The result's space, to get choices that are objects of yours and not their repr.
         """
-        if (found := read_archive(path, FORMAT)) is None or "tree" not in found[0]:
-            raise ValueError(f"{path} is not a whole file from Result.save")
-        states = {kind.__name__: kind for kind in outlines.subclasses(Swarm)}
-        tree = migrations.of_outline(found[0]["tree"])
-        result = outlines.rebuild(tree, found[1], DATACLASSES | states | migrations.EARLIER_STATES)
+        result, trials = results.read(path)
         result = replace(result, _order=order_of(result.best_x))
         if like is not None:
-            axes = np.ndim(result.best_f)
-            result = _with_points(result, lambda x, more: _shaped_like(like, x, axes + more))
-            result = replace(result, _order=order_of(like))
-        if (trials := Trials.from_arrays(found[1])) is not None:
-            trials = replace(
-                trials, values=outlines.rebuild(found[0]["trial_values"], found[1], {})
-            )
-        if space is None:
-            return with_trials(result, trials)
-        if result.coordinates is None:
-            raise ValueError(f"{path} was made without a space; leave space= out")
-        matched = functools.partial(_matched, result=result, path=path)
-        space = migrations.in_either_form(matched, Space.of(space), migrations.earlier_space)
-        trials = None if trials is None else replace(trials, space=space)
-        return with_trials(_in_values(result, space), trials)
+            result = stated.in_containers_of(like, result)
+        if space is not None:
+            matched = results.space_of(result, Space.of(space), path)
+            result = stated.in_values(result, matched)
+            trials = None if trials is None else replace(trials, space=matched)
+        return with_trials(result, trials)
 
     def __getitem__(self, index: Any) -> "Result":
         """The result of one problem, or of some, from a `vmap` over problems."""
@@ -296,103 +258,18 @@ class Result(_WithTrials):
 
 
 def trials_of(result: Result) -> Trials | None:
+    """The calls that a result lists, or None if it has no list of them."""
     return getattr(result, "_trials", None)
 
 
 def with_trials(result: Result, trials: Trials | None) -> Result:
+    """Give a result its list of calls, and return that same result."""
     object.__setattr__(result, "_trials", trials)
     return result
 
 
-def without_state(result: Result, problem: Problem) -> Result:
-    """A result that keeps of its state only whether the runs have converged."""
-    if result.archive is not None:
-        return replace(result, state=None)
-    measured = replace(result, widths=_widths(problem, result.best_f))
-    return replace(result, state=None, _converged=measured.converged)
-
-
 def _unpickled(fields: dict[str, Any], trials: Trials | None) -> Result:
     return with_trials(Result(**fields), trials)
-
-
-def minimising(result: Result) -> Result:
-    """With the values that the optimizer saw."""
-    return result if result.maximized is None else _negated(result, None)
-
-
-def _negated(result: Result, maximized: Any) -> Result:
-    history = replace(result.history, best_f=-result.history.best_f)
-    return replace(result, best_f=-result.best_f, history=history, maximized=maximized)
-
-
-def for_user(result: Result, problem: Problem) -> Result:
-    """A result of the optimizer, with its points and values as the user has stated them."""
-    result = replace(result, widths=_widths(problem, result.best_f))
-    if result.archive is not None:
-        result = replace(result, archive=_as_stated(result.archive, problem))
-    if problem.signs[0] < 0:
-        result = _negated(result, np.ones(len(result.best_f), bool))
-    if problem.space is not None:
-        return _in_values(result, problem.space)
-    if not in_float64() and not checks.is_traced((result.best_x, problem.lower, problem.upper)):
-        lower, upper = problem.flat("lower"), problem.flat("upper")
-
-        def inside(x: PyTree, _: int) -> PyTree:
-            flat = problem.layout.ravel(jax.device_get(x), np).astype(float)
-            return problem.layout.unravel(np.clip(flat, lower, upper))
-
-        if precision.is_between_floats(lower, upper).any():  # as with equal bounds of 0.1
-            result = _with_points(result, inside)
-    return replace(result, _order=problem.order)
-
-
-def _as_stated(archive: Any, problem: Problem) -> Archives:
-    """From the ledgers' archives."""
-    xp = jnp if checks.is_traced(archive) else np
-    x, f = xp.asarray(archive.x), xp.asarray(archive.f)
-    return Archives(
-        x=problem.layout.unravel(x),
-        f=xp.where(f < np.inf, f * problem.signs.astype(f.dtype), np.nan),
-        maximized=xp.tile(problem.signs < 0, (len(f), 1)),
-    )
-
-
-def _with_points(result: Result, convert: Callable[[PyTree, int], PyTree]) -> Result:
-    """`convert` gets the points, and the number of their axes after those of the runs."""
-    archive = result.archive and replace(result.archive, x=convert(result.archive.x, 1))
-    return replace(result, best_x=convert(result.best_x, 0), archive=archive)
-
-
-def _widths(problem: Problem, best_f: Any) -> Any:
-    xp = jnp if problem.has_traced_bounds else np
-    widths = problem.search_box(xp).width
-    widths = xp.where(problem.are_rounded(xp), 0, widths)
-    widths = widths[:1] if xp is np and (widths == widths[0]).all() else widths
-    return (jnp if checks.is_traced(best_f) else xp).broadcast_to(
-        widths, (len(best_f), len(widths))
-    )
-
-
-def _matched(space: Space, result: Result, path: object) -> Space:
-    """`space`, if a loaded result was made in it."""
-    if not space.holds(result.coordinates):
-        raise migrations.StoredWorkMismatch(f"the points of {path} do not lie in this space")
-    if change := space.change_from(result.coordinates, result.best_x):
-        raise migrations.StoredWorkMismatch(f"{path} was made with another space: {change}")
-    return space
-
-
-def _in_values(result: Result, space: Space) -> Result:
-    """From the coordinates, which a result of the optimizer has in place of its points."""
-
-    def both(holder: Any, name: str) -> Any:
-        x = getattr(holder, name if holder.coordinates is None else "coordinates")
-        values = space.in_jax(x) if checks.is_traced(x) else space.in_python(x)
-        return replace(holder, coordinates=x, **{name: values})
-
-    archive = result.archive and both(result.archive, "x")
-    return replace(both(result, "best_x"), archive=archive, _order=space.order)
 
 
 def _at_once_if_finished(arrays: PyTree) -> contextlib.AbstractContextManager[None]:
@@ -409,12 +286,3 @@ def _of_run(values: Any, run: Any, xp: Any = jnp) -> Any:
 # Jitted, as each of their operations would otherwise be compiled by itself.
 _jitted_of_run = jax.jit(_of_run)
 _best_run = jax.jit(lambda f, violation: Score.of(f, violation, valid=True).argmin())
-
-
-def _shaped_like(like: PyTree, points: PyTree, axes: int) -> PyTree:
-    """Loaded points, with `axes` axes of runs, in the containers of the one point `like`."""
-    layout = Layout.of(as_arrays("like", like))
-    leaves = [leaf for leaf in jax.tree.leaves(points) if isinstance(leaf, np.ndarray)]
-    if (shapes := tuple(leaf.shape[axes:] for leaf in leaves)) != layout.shapes:
-        raise ValueError(f"like has {layout}, but the result's points have shapes {list(shapes)}")
-    return layout.structure.unflatten(leaves)

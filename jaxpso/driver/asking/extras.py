@@ -1,8 +1,6 @@
-"""Extra points: what a variant is shown to propose them, and how its runs learn of them."""
+"""Extra points: what a variant is shown so that it can propose them."""
 
 import functools
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,10 +10,6 @@ import threadpoolctl
 
 from jaxpso._core.job import Job
 from jaxpso._core.seen import Seen
-from jaxpso.driver import resume
-from jaxpso.driver.tickets import Ticket
-from jaxpso.store.journal import Tally, credited
-from jaxpso.store.result import Run
 from jaxpso.store.trials import Trials
 
 
@@ -49,22 +43,3 @@ def as_evaluated(job: Job, x: np.ndarray) -> np.ndarray:
     view = job.problem.view()
     lower, upper = view.flat_box(view.lower, view.upper, np)
     return view.rounded(np.clip(x, lower, upper), np).astype(jnp.result_type(float))
-
-
-def with_extras(runs: Any, job: Job, told: Sequence[Ticket], counts: np.ndarray) -> Run:
-    """NumPy runs that know of the points that were `told`, and have spent `counts` more."""
-    runs = resume.with_budget(runs, job)
-    before, was_spent = runs.state.ledger, resume.ends_by_budget(runs)
-    told = sorted(told, key=lambda each: (each.run, each.number))
-    points = np.array([each.x for each in told], before.g.dtype).reshape(-1, job.problem.dim)
-    owners, outcomes = [each.run for each in told], [each.outcome for each in told]
-    tally = Tally.of(len(counts), owners, points, outcomes)
-    runs = credited(runs, tally._replace(n_evals=counts), job)
-    after = runs.state.ledger
-    has_gained = (after.g != before.g).any(axis=1)
-    if after.archive is not None:
-        has_gained |= (after.archive.f != before.archive.f).any(axis=(1, 2))
-    state = replace(runs.state, stall=np.where(has_gained, 0, runs.state.stall).astype(np.int32))
-    state = state.after_extra_points(after.n_evals - before.n_evals, has_gained)
-    history = replace(runs.history, evals=np.minimum(runs.history.evals, after.n_evals[:, None]))
-    return resume.reopened(replace(runs, state=state, history=history), job, was_spent)

@@ -7,10 +7,10 @@ from jaxpso._core.job import Job
 from jaxpso._evaluate.traced import Traces
 from jaxpso._util import checks, garbage
 from jaxpso._util.trees import thaw
-from jaxpso.driver import placement
-from jaxpso.driver.devices import DeviceMesh, OneDevice
-from jaxpso.driver.lockstep import LockstepPlan
-from jaxpso.driver.plan import BlocksTooLarge, Plan
+from jaxpso.driver.plans import placement
+from jaxpso.driver.plans.devices import DeviceMesh, OneDevice
+from jaxpso.driver.plans.lockstep import LockstepPlan
+from jaxpso.driver.plans.plan import BlocksTooLarge, Plan
 
 
 def checked_mode(execution: Any, in_python: bool) -> str | None:

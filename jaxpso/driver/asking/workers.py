@@ -6,15 +6,15 @@ from jaxpso._core.problem import Problem
 from jaxpso._evaluate.processes import Processes
 
 
-def start_workers(problem: Problem) -> None:
-    """Let them start in the background, while the optimizer is compiled."""
+def start(problem: Problem) -> None:
+    """Let the worker processes start in the background, while the optimizer is compiled."""
     for pool, function in _on_processes(problem):
         pool.follow_caller()
         pool.start([function])
 
 
-def release_workers(problem: Problem) -> None:
-    """End them, as those of one call must not serve the next."""
+def release(problem: Problem) -> None:
+    """End the worker processes, as those of one call must not serve the next."""
     for pool, _ in _on_processes(problem):
         pool.release()
 

@@ -18,7 +18,7 @@ from jaxpso._evaluate.traced import Traces
 from jaxpso._util import checks, memory
 from jaxpso._util.platforms import platform_of
 from jaxpso._util.trees import PyTree, jax_setting
-from jaxpso.driver.placement import Hardware
+from jaxpso.driver.plans.placement import Hardware
 
 _FEW_NUMBERS = 100_000  # smaller arrays go to the device together, in one call
 _SWARM_AXES = ("coordinates", "particles")

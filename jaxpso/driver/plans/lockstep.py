@@ -15,12 +15,12 @@ import numpy as np
 from jaxpso._compile.options import Tuning
 from jaxpso._compile.routines import Question, Running, answered
 from jaxpso._core.job import Job
+from jaxpso._core.run import Run
 from jaxpso._evaluate.evaluation import Derivatives, Request
 from jaxpso._evaluate.objective import question_of, request_of
 from jaxpso._util.packing import Packed
-from jaxpso.driver import stages
-from jaxpso.driver.plan import Plan
-from jaxpso.store.result import Run
+from jaxpso.driver.plans import stages
+from jaxpso.driver.plans.plan import Plan
 
 
 class _Single(NamedTuple):

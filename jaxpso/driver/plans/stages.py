@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso._core.job import Job
+from jaxpso._core.run import Run
+from jaxpso._core.status import Status
 from jaxpso._core.variant import Variant
 from jaxpso._util.packing import Packed
 from jaxpso.driver import generation, loop
-from jaxpso.store.result import Run
-from jaxpso.store.status import Status
 
 STOPPED = -1  # in place of a stage
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpso._core.problem import Problem
 from jaxpso._evaluate.evaluator import Evaluator
-from jaxpso.store.result import Result
+from jaxpso.results.result import Result
 from jaxpso.store.trials import Trials
 
 # Two values are the same within these shares of their size, and of the first values' range.
