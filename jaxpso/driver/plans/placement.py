@@ -22,6 +22,7 @@ _STAGED_COMPILES_LONGER = 5
 _LOCAL_SEARCH_BATCH = 5  # a line search asks for single points
 _CALLS_WORK = 400_000  # the numbers that a core could touch during a generation's calls from Python
 _OPTIMIZER_WORK = 30  # the numbers that an optimizer touches for each coordinate of a point
+_MODERATE_WORK = 4 * _OPTIMIZER_WORK
 _PASSES = 10  # over the pairs of a front, in a generation
 
 _RUNS_OF_A_VMAP = 4  # a staged generation under vmap takes about as long as so many without
@@ -209,6 +210,16 @@ def _is_cheap(sizes: Sizes) -> bool:
     return not sizes.in_python and sizes.work <= max(_SMALL_WORK, _OPTIMIZER_WORK * sizes.dim)
 
 
+def _repays_copies(sizes: Sizes) -> bool:
+    """Whether a program for each stage is worth a compiled copy of the objective in each.
+
+    One program for all stages fills a batch for each of them, which takes long at a large D.
+    """
+    is_large = sizes.particles * sizes.dim > _BLOCK_NUMBERS
+    is_moderate = sizes.work <= _MODERATE_WORK * sizes.dim
+    return _is_cheap(sizes) or (is_large and is_moderate)
+
+
 def _apart_on_cpu(sizes: Sizes, cores: int) -> Placement:
     """Threads cannot share the calls from Python, so only much work gets several."""
     work = sizes.particles * (sizes.work + _OPTIMIZER_WORK * sizes.dim) + _PASSES * sizes.pairs
@@ -238,7 +249,7 @@ def _fused_on_cpu(traits: Traits, sizes: Sizes, cores: int) -> Placement:
         threads=cores,
         tuning=Tuning.ARITHMETIC if numbers <= room and is_arithmetic else Tuning.USUAL,
         first_tuning=Tuning.HASTY if numbers <= room and is_small and is_long else None,
-        by_stage=is_alone and traits.staged and _is_cheap(sizes),  # each stage has a copy of it
+        by_stage=is_alone and traits.staged and _repays_copies(sizes),
         # LLVM unrolls a loop of fewer than 24 passes, or a sum of at most 32 terms, before it
         # vectorises. Then a loop over particles fills the vectors better than one over coordinates.
         by_columns=not (traits.staged or sizes.front)
