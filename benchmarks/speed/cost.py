@@ -1,7 +1,7 @@
 """The first call and the warm call of this checkout over those of another, such as a release.
 
 git worktree add ../release COMMIT
-python -m benchmarks.speed.cost ../release auto
+python -m benchmarks.speed.cost ../release auto --cells single front
 python -m benchmarks.speed.cost ../release rlpso ncopso swpso alsqe acpso --cells sphere
 
 Each timing has a process of its own, with no programs on disk, and the checkouts take turns.
@@ -18,11 +18,13 @@ import numpy as np
 
 from benchmarks.harness import describe_machine, print_table
 
-CELLS = {  # the function, D, the runs and the budget
+CELLS = {  # the function, its argument, the runs and the budget
     "single": ("rastrigin", 10, 1, 10_000),
     "sphere": ("sphere", 30, 30, 100_000),
     "rastrigin": ("rastrigin", 30, 30, 100_000),
+    "front": ("zdt", 1, 1, 10_000),
 }
+USUAL_CELLS = ["single", "sphere", "rastrigin"]  # which every variant can solve
 TIMING = """
 import json, sys, time
 import jax
@@ -30,8 +32,11 @@ jax.config.update("jax_enable_x64", True)
 import jaxpso
 from jaxpso import functions
 
-variant, name, dim, runs, budget = json.loads(sys.argv[1])
-problem, seconds = functions.shifted(getattr(functions, name)(dim), 0), []
+variant, name, argument, runs, budget = json.loads(sys.argv[1])
+problem = getattr(functions, name)(argument)
+if problem.n_objectives == 1:
+    problem = functions.shifted(problem, 0)
+seconds = []
 while len(seconds) < 2 or sum(seconds[1:]) < 1:
     started = time.perf_counter()
     jax.block_until_ready(jaxpso.run(variant, problem, 0, runs, max_evals=budget).best_f)
@@ -65,7 +70,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", type=Path)
     parser.add_argument("variants", nargs="+")
-    parser.add_argument("--cells", nargs="+", choices=CELLS, default=list(CELLS))
+    parser.add_argument("--cells", nargs="+", choices=CELLS, default=USUAL_CELLS)
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     if not (arguments.other / "jaxpso").is_dir():

@@ -59,6 +59,10 @@ def waited_for(*task: Any) -> Any:
     return future
 
 
+def front() -> Any:
+    return jaxpso.run("auto", jaxpso.functions.dtlz(2), 0, 1, max_evals=10_000).best_f
+
+
 def study() -> Any:
     names = ["sphere", "ackley", "rastrigin", "griewank", "rosenbrock", "alpine", "salomon", "step"]
     spec = {"variants": "rlpso", "functions": names, "runs": 4, "max_evals": 100_000}
@@ -71,6 +75,8 @@ def tricks() -> dict[str, Trick]:
     auto, short = cell("auto", 1, 10_000, dim=10), "`auto`, one run of 10,000 at D = 10"
     four, few = cell("auto", 4, 10_000, dim=10), "`auto`, 4 runs of 10,000 at D = 10"
     together = patched(placement, "_FEW_RUNS", 0)
+    long = "`auto` on the reference cell"
+    one_front = "`auto`, one run of 10,000 on DTLZ2"
     alsqe = cell("alsqe", 4, 5000)
     usual = placed(tuning=options.Tuning.USUAL)
     in_turn = patched(background, "submit", waited_for)
@@ -88,6 +94,9 @@ def tricks() -> dict[str, Trick]:
         "Stage by stage": Trick(few, four, together, None, True),
         "Stage by stage, warm": Trick(few, four, together),
         "Compiling in the background": Trick(short, auto, in_turn, None, True),
+        "A loop for each stage": Trick(long, cell("auto"), placed(by_stage=False)),
+        "One update of the front": Trick(one_front, front, placed(shares_front=False)),
+        "Learning and proposing in one call": Trick(short, auto, placed(joins_calls=False)),
         "Looking ahead": Trick(short, auto, placed(looks_ahead=False)),
         "Scalars in each piece": Trick(short, auto, no_views),
         "Padded requests": Trick("`alsqe`, 4 runs of 5,000", alsqe, placed(rows=0)),

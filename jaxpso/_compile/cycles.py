@@ -31,6 +31,7 @@ class Cycle(NamedTuple):
     rest: Routine  # from those two to the results and the next head start
 
     def run(self, arguments: Sequence[Any]) -> Running:
+        """Take one pass. The routine's `arguments` may be followed by a head start."""
         if len(arguments) == len(self.opening.arguments):
             head_start = yield from self.opening.run(arguments)
             arguments = [*arguments, *head_start]
@@ -48,7 +49,11 @@ class _Blanks(NamedTuple):
 
 
 def can_be_joined(routine: Routine) -> bool:
-    """Whether a routine begins and ends with segments, and may begin a pass that is never ended."""
+    """Whether a routine's last segment and its first can be one.
+
+    The first must have no effects, as its pass may never be ended. The last must take no random
+    keys, for which there are no blanks.
+    """
     if len(routine.steps) < 2:
         return False
     first, *_, last = (step.action for step in routine.steps)
@@ -66,40 +71,45 @@ def joined(routine: Routine, arguments: Sequence[Any]) -> tuple[Cycle, Segment]:
         arguments: The abstract values of its arguments.
     """
     first, *middle, last = routine.steps
-    kept = routine.arguments[: -len(routine.results)]
-    sources = dict(zip(routine.arguments, [*kept, *routine.results], strict=True))
+    n_fixed = len(routine.arguments) - len(routine.results)
+    fixed = routine.arguments[:n_fixed]
+    state = routine.arguments[n_fixed:]
+    sources = dict(zip(routine.arguments, [*fixed, *routine.results], strict=True))
     joint = _Joint(first, last, sources)
-    like = dict(zip(routine.arguments, arguments, strict=True))
-    like |= dict(zip(last.inputs, last.action.inputs, strict=True))
-    inputs = [like[slot] for slot in (*joint.present_inputs, *joint.next_inputs)]
+
+    types = dict(zip(routine.arguments, arguments, strict=True))
+    types |= dict(zip(last.inputs, last.action.inputs, strict=True))
+    inputs = [types[slot] for slot in (*joint.present_inputs, *joint.next_inputs)]
     segment = Segment(joint, [jax.typeof(np.True_), *inputs])
 
     slots = routine.slots.copy()
+    ends_a_pass = _add_slots(slots, 1, np.False_)
+    new_state = _add_slots(slots, len(joint.learnt))
+    head_start = _add_slots(slots, 1 + len(first.outputs))
+    outputs = [*new_state, *head_start]
 
-    def new_slots(count: int, value: Any = None) -> list[int]:
-        slots.extend([value] * count)
-        return list(range(len(slots) - count, len(slots)))
-
-    flag = new_slots(1, np.False_)
-    learnt = new_slots(len(joint.learnt))
-    head_start = new_slots(1 + len(first.outputs))  # the next flag, and the proposal
-    outputs = [*learnt, *head_start]
-
-    missing = [slot for slot in last.inputs if slot not in routine.arguments]
-    blanks = Step(_Blanks([(like[slot].shape, like[slot].dtype) for slot in missing]), [], missing)
-    begin = Step(segment, [*flag, *joint.present_inputs, *joint.next_inputs], outputs)
+    # A first pass has blanks for what only a pass before it would have made.
+    unmade = [slot for slot in last.inputs if slot not in routine.arguments]
+    blanks = Step(_Blanks([(types[slot].shape, types[slot].dtype) for slot in unmade]), [], unmade)
+    begin = Step(segment, [*ends_a_pass, *joint.present_inputs, *joint.next_inputs], outputs)
     opening = Routine(slots, routine.arguments, [blanks, begin], head_start)
 
     next_inputs = [sources[slot] for slot in joint.next_inputs]
-    end_and_begin = Step(segment, [*flag, *joint.present_inputs, *next_inputs], outputs)
-    results = sources | dict(zip(joint.learnt, learnt, strict=True))
+    end_and_begin = Step(segment, [*ends_a_pass, *joint.present_inputs, *next_inputs], outputs)
+    results = sources | dict(zip(joint.learnt, new_state, strict=True))
     rest = Routine(
         slots,
-        arguments=[*routine.arguments, *flag, *first.outputs],
+        arguments=[*routine.arguments, *ends_a_pass, *first.outputs],
         steps=[*middle, end_and_begin],
-        results=[*list(results.values())[len(kept) :], *head_start],
+        results=[*(results[slot] for slot in state), *head_start],
     )
     return Cycle(opening, rest), segment
+
+
+def _add_slots(slots: list[Any], count: int, value: Any = None) -> list[int]:
+    """Append so many slots that hold `value`, and return their numbers."""
+    slots.extend([value] * count)
+    return list(range(len(slots) - count, len(slots)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,14 +150,14 @@ class _Joint:
         count = len(self.present_inputs)
         present = dict(zip(self.present_inputs, arrays[:count], strict=True))
 
-        learnt = self._learn(ends_a_pass, present)
+        new_state = self._learn(ends_a_pass, present)
         state = present | dict(zip(self.next_inputs, arrays[count:], strict=True))
-        for slot, value in zip(self.learnt, learnt, strict=True):
+        for slot, value in zip(self.learnt, new_state, strict=True):
             if slot in self.first.inputs:
                 state[slot] = lax.select(ends_a_pass, value, present[slot])
         proposal = self.first.action.function(*(state[slot] for slot in self.first.inputs))
         # A flag from Python would have to be copied to the device in each call.
-        return [*learnt, jnp.ones((), bool), *proposal]
+        return [*new_state, jnp.ones((), bool), *proposal]
 
     def _learn(self, ends_a_pass: jax.Array, present: dict[int, Any]) -> list[Any]:
         """The `learnt` arguments after the last segment. In a first pass they mean nothing."""
@@ -168,4 +178,5 @@ class _Joint:
 
 def _has_effects(graph: Graph) -> bool:
     """Whether a graph does more than compute its results, as a callback does."""
-    return any(equation.effects for equation in graph.jaxpr.eqns)
+    has_callback = any("callback" in name for name in graph.primitives)  # a pure one may raise
+    return has_callback or any(equation.effects for equation in graph.jaxpr.eqns)

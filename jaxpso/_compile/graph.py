@@ -17,6 +17,7 @@ from jaxpso._util.kernels import full_precision
 from jaxpso._util.trees import PyTree
 
 FEW_NUMBERS = 10_000  # so many are quick to hash, and no burden to keep
+SHARED_NAME = "jaxpso_shared"  # of the jitted functions that several programs share
 _FEW_EQUATIONS = 200
 _TABLEAU = 256  # numbers
 _LOOP_PASSES = 100  # a guess, for a loop whose length is not known
@@ -188,7 +189,7 @@ def is_literal(atom: Any) -> bool:
 
 def is_shared(equation: Any) -> bool:
     """Whether an equation calls a function that `segments.shared` has marked."""
-    return equation.primitive.name == "jit" and equation.params["name"] == "jaxpso_shared"
+    return equation.primitive.name == "jit" and equation.params["name"] == SHARED_NAME
 
 
 def _snapshot(constant: Any) -> Any:

@@ -47,7 +47,7 @@ class Program:
         tuning: The kind of program, which decides the compiler's options.
         is_repeated: Whether each result becomes the last argument of the next call. The result's
             leaves may then be followed by a head start on that call, as in `cycles.py`.
-        shares: Whether it leaves each `segments.shared` function to one program for all callers.
+        shares_segments: Whether each `segments.shared` function is compiled once for all.
     """
 
     def __init__(
@@ -57,7 +57,7 @@ class Program:
         donate: int | None = None,
         tuning: options.Tuning = options.Tuning.USUAL,
         is_repeated: bool = False,
-        shares: bool = False,
+        shares_segments: bool = False,
     ) -> None:
         leaves = list(map(jax.tree.leaves, args))
         self._shardings = [_sharding(leaf) for each in leaves for leaf in each]
@@ -68,7 +68,7 @@ class Program:
         self._donated = [i == donate for i, each in enumerate(leaves) for _ in each]
         self._options = options.wanted(self._device, tuning)
         how = fingerprint.combine(
-            self._placement(), self._donated, self._options, is_repeated, shares
+            self._placement(), self._donated, self._options, is_repeated, shares_segments
         )
         name = names.of(Static(function), *args)
         self._name = name and cache.key(leaves, name, how)
@@ -88,7 +88,7 @@ class Program:
         self._key = None if lasting else cache.key((), graph.fingerprint, how)
         self._code = self._key and self._find(self._key)
         if self._code is None:
-            self._pending = Splitter(graph, is_repeated, shares)
+            self._pending = Splitter(graph, is_repeated, shares_segments)
         elif self._name:
             cache.COMPILED.put(self._name, self._named(self._code))
 

@@ -37,7 +37,8 @@ class Segment:
     """A part of a program that has no pause, and so is one call of XLA.
 
     Args:
-        function: What it computes, from flat arguments to flat results.
+        function: What it computes, from flat arguments to flat results. Except in the joint of a
+            cycle, it is a `Graph`.
         inputs: The abstract values of those arguments.
     """
 
@@ -74,6 +75,7 @@ class Routine(NamedTuple):
     results: list[int]
 
     def run(self, arguments: Sequence[Any]) -> Running:
+        """A generator that takes the steps, yields their questions and returns the results."""
         slots = self.slots.copy()
         for i, value in zip(self.arguments, arguments, strict=True):
             slots[i] = value

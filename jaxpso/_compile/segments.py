@@ -14,7 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._compile import cycles, internals
-from jaxpso._compile.graph import Graph, equations, inner_jaxprs, is_literal, is_shared, part
+from jaxpso._compile.graph import (
+    SHARED_NAME,
+    Graph,
+    equations,
+    inner_jaxprs,
+    is_literal,
+    is_shared,
+    part,
+)
 from jaxpso._compile.routines import Ask, Branch, Question, Routine, Scan, Segment, Step, While
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -32,13 +40,14 @@ def pause(tag: tuple[Any, ...], arrays: Sequence[Any], replies: Sequence[Any]) -
 def shared(function: F) -> F:
     """Mark a function that several programs call right after a pause, and that is slow to compile.
 
-    A splitter that `shares` makes it a segment of its own, which is compiled once for them all.
+    A splitter with `shares_segments` makes it a segment, which is compiled once for them all.
     """
 
-    def jaxpso_shared(*args: Any) -> Any:
+    def marked(*args: Any) -> Any:
         return function(*args)
 
-    return jax.jit(jaxpso_shared)  # type: ignore[return-value]
+    marked.__name__ = SHARED_NAME
+    return jax.jit(marked)  # type: ignore[return-value]
 
 
 @functools.cache
@@ -69,14 +78,16 @@ class Splitter:
         graph: The program.
         is_repeated: Whether its results take the places of its last arguments in its next call.
             Its routine is then a `Cycle`, if it can be.
-        shares: Whether each call of a `shared` function becomes a segment of its own.
+        shares_segments: Whether each call of a `shared` function becomes a segment of its own.
     """
 
-    def __init__(self, graph: Graph, is_repeated: bool = False, shares: bool = False) -> None:
+    def __init__(
+        self, graph: Graph, is_repeated: bool = False, shares_segments: bool = False
+    ) -> None:
         self.segments: list[Segment] = []
         self.questions: list[Question] = []
         self.graph = graph
-        self._shares = shares
+        self._shares_segments = shares_segments
         self.routine: Any
         if _PAUSE in graph.primitives:
             self.routine = self._routine(graph.jaxpr, [])
@@ -121,7 +132,9 @@ class Splitter:
         asking = {id(equation) for equation in jaxpr.eqns if _asks(equation)}
         views = _views(jaxpr, asking)
         others = [each for each in jaxpr.eqns if views.keys().isdisjoint(each.outvars)]
-        apart = {id(equation) for equation in others if self._shares and is_shared(equation)}
+        apart = {
+            id(equation) for equation in others if self._shares_segments and is_shared(equation)
+        }
         groups = list(_groups(others, alone=asking | apart))
         steps = []
         for i, group in enumerate(groups):

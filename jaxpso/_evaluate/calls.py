@@ -11,7 +11,7 @@ import numpy as np
 from jaxpso._evaluate import conditions
 from jaxpso._evaluate.batch import Batch, Outcome
 from jaxpso._evaluate.failure import OF_PICKLE, Failure, Failures, in_words
-from jaxpso._evaluate.point import Call, Success, Task
+from jaxpso._evaluate.point import PointFunctions, Success, Task
 from jaxpso._evaluate.processes import Processes
 from jaxpso._evaluate.user_function import UserFunction
 from jaxpso._evaluate.workers import Halted, count_of, distribute
@@ -30,7 +30,8 @@ def probe(function: UserFunction, points: np.ndarray) -> list[Any]:
     """The numbers of one Python function at a few points, with None where a call has failed."""
     given = function.python
     has_processes = isinstance(given.workers, Processes)
-    call = Call([function.portable()], None if has_processes else given.timeout, tolerates=True)
+    timeout = None if has_processes else given.timeout
+    call = PointFunctions([function.portable()], timeout, tolerates=True)
     tasks = [Task(x, number) for number, x in enumerate(function.inside(points))]
     made: dict[Task, Success | Failure] = {}
     try:
@@ -128,7 +129,8 @@ class _Pass:
         self.asynchronous = given[-1].asynchronous and self.workers is not None
         has_processes = isinstance(self.workers, Processes)  # they are killed, and need no timer
         portable = [each.portable() for each in functions]
-        self._call = Call(portable, None if has_processes else self.timeout, self.tolerates)
+        own_timeout = None if has_processes else self.timeout
+        self._call = PointFunctions(portable, own_timeout, self.tolerates)
         self._numbered = given[-1]
         self._first_task = self._numbered.n_tasks
         self._failures = failures

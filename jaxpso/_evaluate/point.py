@@ -43,8 +43,8 @@ class Success(NamedTuple):
     seconds: float
 
 
-class Call:
-    """The functions, with the caller's settings. A process pool can pickle this."""
+class PointFunctions:
+    """The functions to call at each point, with the caller's settings. A pool can pickle them."""
 
     def __init__(
         self, functions: list[UserFunction], timeout: float | None, tolerates: bool

@@ -178,7 +178,7 @@ def solve_rows(factor: Array, rows: Array) -> Array:
 
 
 def solve_positive(matrix: Array, b: Array) -> Array:
-    """As `solve`, but NaN if `matrix` is not positive definite."""
+    """The x for which `matrix @ x == b`, or NaN if `matrix` is not positive definite."""
 
     def by_library(matrix: Array, b: Array) -> Array:
         return jax.scipy.linalg.cho_solve((_cholesky(matrix), True), b)
@@ -233,7 +233,12 @@ def _orthogonalised(rows: Array) -> tuple[Array, Array]:
         shares = jnp.where(number > k, products / square, 0)
         return rows - shares[:, None] * pivot, jnp.where(number >= k, products / square**0.5, 0)
 
-    rows, upper = lax.scan(remove, rows, number[:-1])
+    in_a_loop = functools.partial(lax.scan, remove, rows, number[:-1])
+    if needs_library(n - 1):
+        rows, upper = in_a_loop()
+    else:  # a CUDA graph cannot hold a loop either
+        unrolled = functools.partial(in_a_loop, unroll=True)
+        rows, upper = by_platform(cpu=in_a_loop, tpu=in_a_loop, default=unrolled)
     last = jnp.where(number == n - 1, jnp.linalg.norm(rows[-1]), 0)
     return jnp.concatenate([upper, last[None]]), rows[-1]
 

@@ -22,6 +22,7 @@ from jaxpso.compat.constraints import Constraints
 from jaxpso.compat.objective import Calling, Function, IsJax
 from jaxpso.compat.polishing import Polisher
 from jaxpso.compat.report import Reporter
+from jaxpso.driver.asking import pools
 from jaxpso.driver.execute import attach
 from jaxpso.driver.run import run
 from jaxpso.driver.watch import Watch
@@ -160,7 +161,7 @@ def minimize(
                 attach(error, report)
                 raise
             finally:
-                workers.release(function.in_python)
+                pools.release_workers(function.in_python)
         return reporter.finished(report)
 
 

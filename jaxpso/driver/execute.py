@@ -12,7 +12,7 @@ from jaxpso._evaluate.batch import Batch, Outcome
 from jaxpso._evaluate.traced import Traces
 from jaxpso._util import checks, interrupts, progress
 from jaxpso.driver import resume
-from jaxpso.driver.asking import varying, workers
+from jaxpso.driver.asking import pools, varying
 from jaxpso.driver.plans.devices import choose_devices
 from jaxpso.driver.plans.modes import make_plan
 from jaxpso.driver.scheduler import Scheduler
@@ -37,11 +37,11 @@ def execute(
     """Run the job to its end, or until a stop of the host, Ctrl-C or an exception in Python."""
     devices = choose_devices(job, traces, n_runs, mesh)
     with contextlib.ExitStack() as stack:
-        stack.callback(workers.release, job.problem)
+        stack.callback(pools.release_workers, job.problem)
         if folder is not None:
             watch.checkpoint = stack.enter_context(Checkpoint(folder, job, n_runs, earlier, mesh))
         clock = progress.compiling if watch.shows_progress else contextlib.nullcontext
-        workers.start(job.problem)
+        pools.start_workers(job.problem)
         with clock():
             calls_back = watch.callback is not None
             plan = make_plan(job, traces, n_runs, devices, mode, watch.needs_all_runs, calls_back)

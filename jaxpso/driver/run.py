@@ -25,7 +25,7 @@ from jaxpso._util import checks, forks, memory, precision
 from jaxpso._util.platforms import platform_of
 from jaxpso._util.trees import PyTree
 from jaxpso.driver import loop, widening
-from jaxpso.driver.asking import workers
+from jaxpso.driver.asking import pools
 from jaxpso.driver.derivatives.rules import differentiable
 from jaxpso.driver.execute import execute
 from jaxpso.driver.plans import placement
@@ -105,7 +105,7 @@ def run(
     n_runs = checks.whole("n_runs", n_runs)
     _require_room_for_answers(problem_keywords, n_runs)
     problem = _as_problem(f, with_start(problem_keywords, x0))
-    workers.release(problem)
+    pools.release_workers(problem)
     record = _recorder(record)
     watch.shows_progress = checks.boolean("progress", progress)
     watch.keeps_state = checks.boolean("keep_state", keep_state)

@@ -137,7 +137,7 @@ class Scheduler:
 
     @property
     def awaits_points(self) -> bool:
-        """Whether the runs will have spent their budget once the points that are out are told."""
+        """Whether some run has not ended because points that it has paid for are still out."""
         if self.reason != Status.RUNNING or not self.block.calls.out:
             return False
         return bool((np.asarray(self.block.so_far().status) == Status.RUNNING).any())

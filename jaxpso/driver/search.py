@@ -408,7 +408,7 @@ class Search:
     def _outcomes(
         self, calls: list[Call], which: str, values: Any, given: dict[str, Any]
     ) -> tuple[list[Outcome], list[str]]:
-        """Also returns the keywords that were `given`."""
+        """The checked outcomes of the calls, and the keywords that were `given` with them."""
         problem, n = self._job.problem, len(calls)
         told = [name for name, rows in given.items() if rows is not None]
         if self._told not in (None, told):
@@ -420,12 +420,11 @@ class Search:
         ]
         if not n:
             return [], told
+        self._scheduler.block.count_residuals(outputs)  # so that a wrong number changes nothing
         if "equalities" in told:
             tolerance = self._tolerance_for(columns[-1])
             columns[-1] = [conditions.band(row, tolerance) for row in columns[-1]]
-        outcomes = list(map(Outcome, outputs, self._summaries(calls, columns)))
-        self._scheduler.block.check_residuals(outputs)
-        return outcomes, told
+        return list(map(Outcome, outputs, self._summaries(calls, columns))), told
 
     def _tolerance_for(self, equalities: list[np.ndarray]) -> Any:
         """The tolerance of told equalities. By default it follows their largest sizes so far."""

@@ -17,7 +17,7 @@ from jaxpso._evaluate.traced import trace_objective
 from jaxpso._util import checks
 from jaxpso._util.kernels import full_precision
 from jaxpso.driver import widening
-from jaxpso.driver.asking import varying, workers
+from jaxpso.driver.asking import pools, varying
 from jaxpso.driver.execute import attach
 from jaxpso.driver.run import PROBLEM_KEYWORDS, check_keywords, run, with_start
 from jaxpso.driver.watch import Occasional, Watch
@@ -137,7 +137,7 @@ def _least_squares(
         attach(error, result)
         raise
     finally:
-        workers.release(problem)
+        pools.release_workers(problem)
     if not np.isfinite(fit.fun):
         checks.warn(report.NOT_FINITE)
     elif not fit.is_minimum or report.violation(fit) > 0:

@@ -49,14 +49,14 @@ def checksum(batch: Batch) -> int:
     return zlib.crc32(batch.points.tobytes(), zlib.crc32(batch.wanted.tobytes()))
 
 
-def as_arrays(group: str, calls: Sequence[Call]) -> Arrays:
-    """A group of calls as a file holds them. Either all have outcomes, or none."""
+def to_arrays(group: str, calls: Sequence[Call]) -> Arrays:
+    """A group of calls as a file holds them. Outcomes are kept only if all have one."""
     if not calls:
         return {}
     columns = {field: [getattr(call, field) for call in calls] for field in _PLAIN_FIELDS}
     columns["row"] = [_NO_ROW if call.row is None else call.row for call in calls]
     arrays = {field: np.array(column) for field, column in columns.items()}
-    if calls[0].outcome is not None:
+    if all(call.outcome is not None for call in calls):
         outputs = [call.outcome.outputs for call in calls]
         arrays["outputs"] = np.concatenate(outputs)
         arrays["n_outputs"] = np.array(list(map(len, outputs)))
@@ -65,7 +65,7 @@ def as_arrays(group: str, calls: Sequence[Call]) -> Arrays:
 
 
 def from_arrays(group: str, arrays: Mapping[str, Any]) -> list[Call]:
-    """The group of calls that `as_arrays` has stored. They are numbered from 0."""
+    """The group of calls that `to_arrays` has stored. They are numbered from 0."""
     stem = f"calls-{group}-"
     columns = {name.removeprefix(stem): arrays[name] for name in arrays if name.startswith(stem)}
     if not columns:

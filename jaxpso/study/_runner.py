@@ -26,7 +26,7 @@ from jaxpso._util.files import Arrays
 from jaxpso._util.folders import Folder
 from jaxpso._util.progress import tqdm
 from jaxpso.driver import widening
-from jaxpso.driver.asking import workers
+from jaxpso.driver.asking import pools
 from jaxpso.driver.run import run as run_cell
 from jaxpso.functions.catalog import competition
 from jaxpso.functions.fronts import known_front
@@ -237,7 +237,7 @@ def _compare(cell: Cell, problem: Problem, about: dict[str, Any], arrays: Arrays
     try:
         return Provenance(cell.variant, problem).compare(settings, about.get("identity"), bests)
     finally:
-        workers.release(problem)
+        pools.release_workers(problem)
 
 
 def _bests(problem: Problem, arrays: Arrays) -> Bests | None:

@@ -76,6 +76,19 @@ def test_an_effect_happens_once_in_each_pass(place):
     assert seen == [1, 2, 3]
 
 
+def test_a_callback_is_not_given_blank_values():
+    def checked(reply):
+        assert (reply > 0).all()
+        return reply
+
+    def with_callback(rate, state):
+        reply = asked(state["kept"] * rate)
+        return state | {"last": jax.pure_callback(checked, reply, reply)}
+
+    found = repeat(Program(with_callback, np.float64(0.3), START, is_repeated=True), 2)
+    np.testing.assert_allclose(found[1], 0.3**2)
+
+
 def test_a_loop_that_blank_values_would_never_end_is_not_given_them():
     def doubling(rate, state):
         reply = asked(state["kept"] * rate)
@@ -93,8 +106,8 @@ def test_a_shared_function_is_compiled_once_for_all_programs(monkeypatch):
     x = np.array([1.0, 2.0])
     background.finish()
     with compilations() as compiled:
-        first = Program(lambda x: -weighted(asked(x)), x, shares=True)
-        second = Program(lambda x: weighted(asked(x)) + 1, x, shares=True)
+        first = Program(lambda x: -weighted(asked(x)), x, shares_segments=True)
+        second = Program(lambda x: weighted(asked(x)) + 1, x, shares_segments=True)
         found = [answered(program.start([x]), squares)[0] for program in (first, second)]
     assert len(compiled) == 3
     np.testing.assert_array_equal(found, [[-2, -14], [3, 15]])

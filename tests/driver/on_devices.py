@@ -34,7 +34,7 @@ def steps():
 
     def spy(plan, *args):
         build(plan, *args)
-        programs.append(plan._steps[0]._code.routine.steps[0][0].compiled.as_text())
+        programs.append(plan._steps[0]._code.routine.steps[0].action._compiled.as_text())
 
     Plan.__init__ = spy
     yield programs

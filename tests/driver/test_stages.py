@@ -54,6 +54,37 @@ def test_each_stage_takes_the_step_of_the_whole_variant(dim, budget, stages):
     assert seen >= stages
 
 
+def test_the_stages_of_a_front_take_the_steps_of_the_plain_mode():
+    """The values are whole, so that rounding cannot change a comparison."""
+
+    def terraces(x):
+        return jnp.floor(50 * jnp.stack([rugged(x), rugged(x - 1)]))
+
+    problem = jaxpso.Problem(terraces, -2, 3, 3, n_objectives=2, front_size=8)
+    auto = jaxpso.auto(n_particles=8)
+    assert len(auto.variants_by_stage(problem)) == 4
+    staged, plain = (
+        jaxpso.run(auto, problem, 0, 1, max_evals=600, execution=mode)
+        for mode in ("apart", "plain")
+    )
+    assert (staged.state.tree.record.lengths > 0).all()  # each member has had a turn
+    np.testing.assert_array_equal(staged.front.f, plain.front.f)
+    np.testing.assert_array_equal(staged.history.evals, plain.history.evals)
+
+
+def test_a_long_job_goes_through_the_loops_of_its_stages_as_through_one(monkeypatch):
+    def solve(by_stage):
+        place_with(monkeypatch, size=1, by_stage=by_stage)
+        problem = jaxpso.Problem(lambda x: jnp.floor(100 * rugged(x)), -2, 3, 3)
+        return jaxpso.run("auto", problem, 0, 2, max_evals=9000, execution="fused")
+
+    staged = solve(by_stage=True)
+    assert (node_state(staged.state, PhaseState).held_for > 0).all()
+    whole = solve(by_stage=False)
+    chex.assert_trees_all_equal(staged.history, whole.history)
+    np.testing.assert_allclose(staged.best_x, whole.best_x, atol=1e-6)
+
+
 def test_beginning_a_generation_early_changes_no_bit(monkeypatch):
     def solve(looks_ahead):
         place_with(monkeypatch, looks_ahead=looks_ahead)

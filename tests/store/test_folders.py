@@ -62,7 +62,7 @@ def printing(kind):
 
 def test_finished_runs_come_from_a_read_only_folder(tmp_path):
     expected = [str(best_values(kind, tmp_path / kind)) for kind in CALLS]
-    no_work = "jaxpso.driver.blocks.Block.advance = None\n"
+    no_work = "jaxpso.driver.block.Block.advance = None\n"
     script = no_work + "".join(map(printing, CALLS))
     done = after_mounting('mount --bind -o ro "$1" "$1"', script, tmp_path)
     assert done.stdout.splitlines() == expected

@@ -1,7 +1,7 @@
 """Letting runs absorb calls that their programs have not seen.
 
 Those are extra points, and the rows of a generation that is not finished. The ledger's own code
-counts them and keeps the best, in a small program of its own.
+keeps the best of them and updates the front, in a small program of its own.
 """
 
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxpso._core.job import Job
 from jaxpso._core.ledger import Ledger
+from jaxpso._core.problem import Problem
 from jaxpso._core.run import Run
 from jaxpso._core.status import Status
 from jaxpso._evaluate.batch import representable
@@ -20,9 +21,9 @@ from jaxpso.driver import resume
 from jaxpso.driver.plans.plan import Plan
 from jaxpso.store.calls import Call
 
-# A run absorbs so many calls at a time, or fewer if their points have more numbers than this.
-_MOST_ROWS = 32
-_MOST_NUMBERS = 2**18
+_USUAL_ROWS = 32  # the calls that a run absorbs at a time
+_MOST_ROWS = 1024
+_MOST_NUMBERS = 2**18  # in their points
 
 
 class Absorber:
@@ -30,7 +31,7 @@ class Absorber:
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self._n_rows = min(_MOST_ROWS, max(_MOST_NUMBERS // plan.job.problem.dim, 1))
+        self._n_rows = _rows_at_a_time(plan.job.problem)
         self._program: Any = None  # most jobs never need it
 
     def with_calls(self, runs: Any, job: Job, calls: Sequence[Call], counts: np.ndarray) -> Run:
@@ -46,7 +47,10 @@ class Absorber:
         return replace(runs, state=replace(runs.state, ledger=ledger), history=history)
 
     def with_extras(self, runs: Any, job: Job, calls: Sequence[Call], counts: np.ndarray) -> Run:
-        """As `with_calls`, for extra points. The runs take up the job's budget, and are told."""
+        """The runs with the `calls` for some extra points, and under the job's budget.
+
+        Their states learn whether those points have gained anything, and what they have cost.
+        """
         runs = resume.with_budget(runs, job)
         before = runs.state.ledger
         was_spent = resume.ends_by_budget(runs)
@@ -105,6 +109,14 @@ def unevaluated(runs: Any) -> Run:
     history = replace(runs.history, evals=np.zeros_like(runs.history.evals))
     status = np.full_like(runs.status, Status.RUNNING)
     return replace(runs, state=replace(runs.state, ledger=ledger), history=history, status=status)
+
+
+def _rows_at_a_time(problem: Problem) -> int:
+    """The calls that a run absorbs at once. A front is thinned each time, and so takes more."""
+    n_rows = _USUAL_ROWS
+    if problem.n_objectives > 1:
+        n_rows = min(max(problem.front_size, n_rows), _MOST_ROWS)
+    return max(min(n_rows, _MOST_NUMBERS // problem.dim), 1)
 
 
 def _absorbed(ledgers: Ledger, points: Any, *found: Any) -> Ledger:

@@ -49,10 +49,9 @@ class AskingBlock(Block):
         self._paused: Iterator[Batch] | None = None
         self._batch: Batch | None = None  # at which the generation has paused
         self._has_new_budget = False
-        self._n_residuals: int | None = None
-        for call in self.calls.rows:
-            if call.keeps_residuals:
-                self.check_residuals(call.outcome.outputs)
+        self._n_residuals: int | None = None  # at the points of a fit's present batch
+        for call in self.calls.batches[-1].ended if self.calls.batches else ():
+            self._n_residuals = self.count_residuals(call.outcome.outputs)
         if saved is not None:
             plan.evaluator.resolution.stop_sampling()
             self.job = self.job._replace(max_evals=int(saved.state.ledger.max_evals.max()))
@@ -77,6 +76,7 @@ class AskingBlock(Block):
         # An exception ends a generator, so the next call then replays the generation.
         generation = self._paused or self._generation()
         self._paused = None
+        self._n_residuals = None
         self._batch = next(generation, None)
         if self._batch is None:
             return False
@@ -89,8 +89,13 @@ class AskingBlock(Block):
         calls = self.calls
         if not calls.batches or count <= 0 or not self.job.problem.objective.f.in_python:
             return []
-        asked = calls.count(calls.rows + [call for call in calls.open if call.row is not None])
-        spent = asked + calls.unpaid + (self.plan.counts(self.arrays)[1] if self.arrays else 0)
+        asked = calls.count(
+            calls.ended_rows + [call for call in calls.open if call.row is not None]
+        )
+        spent = asked + calls.unpaid
+        if self.arrays is not None:
+            _, n_evals = self.plan.counts(self.arrays)
+            spent += n_evals
         left = np.where(asked > 0, self.job.max_evals - spent, 0)  # the others may still ask
         shares = np.zeros(len(left), int)
         for _ in range(min(count, int(left.clip(0).sum()))):
@@ -99,8 +104,8 @@ class AskingBlock(Block):
         for run in np.flatnonzero(shares).tolist():
             pending = np.array([call.x for call in calls.open if call.run == run])
             pending = pending.reshape(-1, self.job.problem.dim)
-            known = self._trials.view(), self.first + run, pending
-            points = extras.proposed(self.job, *known, int(shares[run]))
+            trials = self._trials.view()
+            points = extras.proposed(self.job, trials, self.first + run, pending, int(shares[run]))
             found += [calls.add_extra(run, x) for x in points]
         self._note(*(Event("extra", self.first + call.run, x=call.x) for call in found))
         return found
@@ -125,21 +130,28 @@ class AskingBlock(Block):
             batch.constraints[~is_known] = others.constraints
         return batch
 
-    def check_residuals(self, outputs: np.ndarray) -> None:
-        """Raise unless a fit's outputs, in one row or several, have the residuals seen so far."""
-        if outputs.shape[-1] > self.job.problem.n_objectives:
-            self._n_residuals = checked_count(outputs, self._n_residuals)
+    def count_residuals(self, outputs: np.ndarray) -> int | None:
+        """The number of a fit's residuals, given one more row of outputs or several.
+
+        It raises if those have another number than the rest of the present batch.
+        """
+        if outputs.shape[-1] == self.job.problem.n_objectives:
+            return self._n_residuals
+        return checked_count(outputs, self._n_residuals)
 
     def tell(self, call: Call, outcome: Outcome) -> None:
-        """Take the outcome of a call. Without outputs it is only listed, and stays out."""
+        """Take the outcome of a call.
+
+        An outcome without outputs is an exception. The trials list it, and the call stays open.
+        """
         if outcome.outputs is not None:
             outputs = np.ravel(outcome.outputs)
-            self.check_residuals(outputs)
+            if call.row is not None:
+                self._n_residuals = self.count_residuals(outputs)
             if not call.keeps_residuals:
                 outputs = outputs[: self.job.problem.n_objectives]
-            outcome = Outcome(np.array(outputs, float), *outcome[1:])
-            call.outcome = outcome
-            self.calls.end(call)
+            outcome = outcome._replace(outputs=np.array(outputs, float))
+            self.calls.end(call, outcome)
         run = self.first + call.run
         self._trials.add(call.number, run, call.x, outcome, call.was_asked)
         if self.log is not None:
@@ -209,18 +221,22 @@ class AskingBlock(Block):
             runs = jax.device_get(self.runs)
         else:
             return self.runs
-        rows = sorted(self.calls.rows, key=lambda call: call.number)
+        rows = sorted(self.calls.ended_rows, key=lambda call: call.number)
         return self._absorber.with_calls(runs, self.job, rows, self.calls.count(rows))
 
     def _tell_again(self, run: int, event: Event) -> bool:
-        """Take a logged outcome. If no call is open for it, it counts as an extra point's."""
+        """Take a logged outcome. It returns False if no call was open for that point.
+
+        The outcome then counts as that of an extra point.
+        """
         x = event.x.astype(jnp.result_type(float))
         self.calls.hand_out(None)
         alike = (call for call in self.calls.out if (call.run, call.row) == (run, event.number))
         call = next((call for call in alike if (call.x == x).all()), None)
         if call is None and event.outputs is None:
             return False
-        self.tell(call or self.calls.add_extra(run, x), Outcome(*event[4:]))
+        outcome = Outcome(event.outputs, event.constraints, event.seconds, event.error)
+        self.tell(call or self.calls.add_extra(run, x), outcome)
         return call is not None
 
     def _generation(self) -> Iterator[Batch]:
@@ -246,7 +262,7 @@ class AskingBlock(Block):
                 if is_new:
                     yield batch
                 if not calls.answer(n_batches, batch):
-                    break
+                    break  # the replay has gone another way
                 if is_new:
                     plan.evaluator.resolution.look_at(batch)
                 if known:

@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxpso._evaluate.batch import Batch, Outcome
 from jaxpso._util.files import Arrays
-from jaxpso.store.calls import Call, as_arrays, checksum, from_arrays, key_of
+from jaxpso.store.calls import Call, checksum, from_arrays, key_of, to_arrays
 
 # A swarm may gather on a point that was told, and would then never spend its budget.
 _FREE_ANSWERS = 8
@@ -41,6 +41,7 @@ class Calls:
         self.extras: list[Call] = []  # that have ended
         self.unasked: dict[bytes, Call] = {}  # of all generations, by their points
         # What the runs' ledgers have to add: the extra points, less the rows that cost nothing.
+        # It may be negative.
         self.unpaid = np.zeros(n_runs, np.int32)
         self._free_answers = 1 if noisy else _FREE_ANSWERS
         self._numbers = itertools.count()
@@ -51,7 +52,7 @@ class Calls:
         return [*self.out, *self.waiting]
 
     @property
-    def rows(self) -> list[Call]:
+    def ended_rows(self) -> list[Call]:
         """The calls that have ended for the rows of the generation's batches."""
         return [call for batch in self.batches for call in batch.ended]
 
@@ -77,7 +78,7 @@ class Calls:
         """Make a call for each row. With `shares_values`, an open extra point may serve as one."""
         open_extras = {key_of(call.x): call for call in self.open} if shares_values else {}
         asked = AskedBatch(checksum(batch), len(batch.points), [])
-        self.batches.append(asked)
+        waiting = []
         for row, run in enumerate(batch.runs.tolist()):
             call = self.new(run, batch.points[row], row)
             call.keeps_residuals = row in batch.residuals
@@ -89,11 +90,15 @@ class Calls:
                 asked.ended.append(call)
                 self.unpaid[run] -= 1
             elif (extra := open_extras.pop(key, None)) is not None:
-                self.unpaid[run] -= extra.run == run
+                if extra.run == run:  # which would otherwise pay for the point twice
+                    self.unpaid[run] -= 1
                 extra.run = run
                 extra.row = row
             else:
-                self.waiting.append(call)
+                waiting.append(call)
+        # Last, so that Ctrl-C leaves no batch with only some of its calls.
+        self.waiting.extend(waiting)
+        self.batches.append(asked)
 
     def add_extra(self, run: int, x: np.ndarray) -> Call:
         """Hand out an extra point, which its run must pay for."""
@@ -119,8 +124,9 @@ class Calls:
         self.waiting = collections.deque(call for call in self.waiting if call.row is None)
         self.out = {call: None for call in self.out if call.row is None}
 
-    def end(self, call: Call) -> None:
-        """List a call that has just been given its outcome."""
+    def end(self, call: Call, outcome: Outcome) -> None:
+        """Give a call its outcome, and list it among the ended ones."""
+        call.outcome = outcome
         if call.was_asked:
             del self.out[call]
         else:
@@ -132,7 +138,10 @@ class Calls:
             self.batches[-1].ended.append(call)
 
     def answer(self, number: int, batch: Batch) -> bool:
-        """Fill in the generation's batch with that number. False says that it was another one."""
+        """Fill in the generation's batch with that number, from the calls for its rows.
+
+        It returns False, and fills in nothing, if those calls were for other points.
+        """
         asked = self.batches[number]
         if asked.checksum != checksum(batch):
             return False
@@ -153,13 +162,16 @@ class Calls:
         arrays = {"calls-unpaid": self.unpaid.copy()}
         if self.batches:
             arrays["calls-batches"] = np.array([batch[:2] for batch in self.batches], np.int64)
-        groups = {"rows": self.rows, "extras": self.extras, "unasked": self.unasked.values()}
+        groups = {"rows": self.ended_rows, "extras": self.extras, "unasked": self.unasked.values()}
         for group, calls in (groups | {"out": self.out, "waiting": self.waiting}).items():
-            arrays |= as_arrays(group, list(calls))
+            arrays |= to_arrays(group, list(calls))
         return arrays
 
     def arrays_at_start(self) -> Arrays:
-        """The `arrays` for runs that begin anew, and know only the points that were never asked."""
+        """The `arrays` for runs that begin anew, and know only the points that were never asked.
+
+        Those points get their free answers back.
+        """
         fresh = Calls(len(self.unpaid), noisy=False)
         fresh.unasked = self.unasked
         fresh.extras = list(self.unasked.values())

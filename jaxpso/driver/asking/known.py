@@ -19,10 +19,11 @@ from jaxpso._core.run import Run
 from jaxpso._core.status import Status
 from jaxpso._evaluate.batch import Batch
 from jaxpso._util.files import Arrays
-from jaxpso.store.calls import Call, as_arrays, from_arrays, key_of
+from jaxpso.store.calls import Call, from_arrays, key_of, to_arrays
 
 MAX_BYTES = 2**27  # beyond this, the oldest points are forgotten
 _OVERHEAD_BYTES = 900  # of Python's objects for one point
+_PAYER_BYTES = 32
 _MAX_IDLE = 100  # generations without a new point
 
 
@@ -69,7 +70,7 @@ class KnownPoints:
         return Batch(wanted, *(column[rows] for column in columns))
 
     def add_rows(self, calls: Sequence[Call], unknown: Batch) -> None:
-        """Take the calls that have ended for the rows of an `unknown` batch."""
+        """Take the calls that have ended for the rows of an `unknown` batch, and its points."""
         for call in sorted(calls, key=operator.attrgetter("row")):
             call.x = unknown.points[call.row]  # which a file of an earlier release may lack
             self._new[key_of(call.x)] = _Entry(call)
@@ -88,7 +89,10 @@ class KnownPoints:
             batch.record(slice(None), outputs, [outcome.constraints for outcome in outcomes])
 
     def end_generation(self, before: Any, after: Any) -> Run:
-        """The NumPy runs `after` a generation, repaid for their repeats. `before` may be None."""
+        """The NumPy runs `after` a generation, repaid for their repeats.
+
+        `before` has the runs at its start, or is None for the first swarms.
+        """
         n_paid = self._n_paid
         self._entries |= self._new
         self._n_held += n_paid
@@ -112,17 +116,19 @@ class KnownPoints:
         entries = self._entries.values()
         runs = range(len(self._n_held))
         have_paid = np.array([[run in entry.payers for run in runs] for entry in entries])
-        return as_arrays("known", [entry.call for entry in entries]) | {"calls-payers": have_paid}
+        return to_arrays("known", [entry.call for entry in entries]) | {"calls-payers": have_paid}
 
     def _find(self, key: bytes) -> Any:
+        """The entry of a point, or None if it is not known."""
         return self._new.get(key) or self._entries.get(key)
 
     def _forget_oldest(self) -> None:
+        """Drop the entries beyond `MAX_BYTES`. Their runs must pay for those points again."""
         if not self._entries:
             return
         key, entry = next(iter(self._entries.items()))
-        n_numbers = len(entry.call.outcome.constraints) + 4 * len(self._n_held)
-        most = MAX_BYTES // (_OVERHEAD_BYTES + 2 * len(key) + 8 * n_numbers)
+        of_arrays = len(key) + entry.call.x.nbytes + entry.call.outcome.constraints.nbytes
+        most = MAX_BYTES // (_OVERHEAD_BYTES + of_arrays + _PAYER_BYTES * len(self._n_held))
         for key in list(itertools.islice(self._entries, max(len(self._entries) - most, 0))):
             self._n_held[list(self._entries.pop(key).payers)] -= 1
 

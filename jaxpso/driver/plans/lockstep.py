@@ -43,7 +43,7 @@ class _Single(NamedTuple):
 
 
 class LockstepPlan(Plan):
-    """Its arrays are a `_Single` for each run of the block."""
+    """A plan with a program for each stage. A block's arrays are a `_Single` for each run."""
 
     def begin(self, first: int) -> Running:
         def begin_one(number: int) -> Any:
@@ -63,7 +63,7 @@ class LockstepPlan(Plan):
         return super().advance(arrays, generations)
 
     def wait_for(self, arrays: Any) -> None:
-        """Each run's stage has been read already."""
+        """There is nothing to wait for, as each run's stage has been read already."""
 
     def is_running(self, arrays: Any) -> bool:
         return any(run.stage != stages.STOPPED for run in arrays)
@@ -102,17 +102,22 @@ class LockstepPlan(Plan):
         It is thrown away if the stage has changed. Its evaluations were never counted or seen.
         """
 
-        def following(arrays: Sequence[Any]) -> list[Any]:
-            running = self._steps[run.stage].start([*self._leaves, *arrays])
-            return answered(running, self.evaluator.answer)
-
-        ahead = None
-        while (generations := generations - 1) >= 0 and run.stage != stages.STOPPED:
-            results = ahead or following([*run.leaves, *run.head_start])
-            ahead = following(results) if generations else None
-            stage, run = run.stage, run.after(results)
-            ahead = ahead if run.stage == stage else None
+        ahead = None  # the results of the generation that has been begun early
+        for n_left in reversed(range(generations)):
+            stage = run.stage
+            if stage == stages.STOPPED:
+                break
+            results = ahead or self._begin_generation(stage, [*run.leaves, *run.head_start])
+            ahead = self._begin_generation(stage, results) if n_left else None
+            run = run.after(results)
+            if run.stage != stage:
+                ahead = None
         return run
+
+    def _begin_generation(self, stage: int, arrays: Sequence[Any]) -> list[Any]:
+        """Hand XLA all calls of a generation in a stage. Its results may not be ready yet."""
+        running = self._steps[stage].start([*self._leaves, *arrays])
+        return answered(running, self.evaluator.answer)
 
     def _step_one(self, run: _Single) -> Any:
         if run.stage == stages.STOPPED:

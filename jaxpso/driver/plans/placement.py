@@ -64,7 +64,7 @@ class Sizes(NamedTuple):
 
     @property
     def pairs(self) -> int:
-        """Those that are compared when a batch is offered to it."""
+        """The pairs of points that are compared when a batch is offered to a run's archive."""
         return self.front and (self.front + self.particles) ** 2
 
 
@@ -88,7 +88,7 @@ class Placement(NamedTuple):
     by_columns: bool = False  # the loop stores its arrays with the particles innermost
     by_stage: bool = False  # each run goes through the code of its own stage, without vmap
     joins_calls: bool = False  # one call learns a batch and proposes the next
-    shares: bool = False  # the stages leave the update of the front to one program
+    shares_front: bool = False  # the stages leave the update of the front to one program
     looks_ahead: bool = False  # a generation is begun before the last one's stage is known
     rows: int = 0  # to which small requests are padded
     stride: int = 1  # the generations between two tests for the loop's end
@@ -146,12 +146,11 @@ def stride(traits: Traits, sizes: Sizes, runs: int) -> int:
     numbers = runs * sizes.particles * (sizes.work + _OPTIMIZER_WORK * sizes.dim)
     is_slow = numbers > _QUICK_GENERATION or traits.sequential
     # The members of a recipe are branches, which the host takes if they have a loop or a library.
-    has_open_branch = traits.staged and (
-        sizes.constrained or sizes.is_fit or kernels.needs_library(sizes.dim)
-    )
+    has_open_branch = traits.staged and (sizes.constrained or kernels.needs_library(sizes.dim))
     waits_anyway = has_open_branch or sizes.front or sizes.has_open_loop or sizes.is_watched
     calls_the_host = sizes.in_python or sizes.has_callback
-    is_brief = sizes.is_fit and traits.gradients  # its descents end within a few strides
+    # A fit by descents alone ends within a few strides.
+    is_brief = sizes.is_fit and traits.gradients and not traits.staged
     return 1 if is_slow or waits_anyway or calls_the_host or is_brief else _STRIDE
 
 
@@ -179,13 +178,13 @@ def _tuned_apart(blocks: Placement, traits: Traits, sizes: Sizes) -> Placement:
             return blocks._replace(tuning=Tuning.ARITHMETIC)
         return blocks._replace(tuning=Tuning.HASTY) if is_tiny else blocks
     is_tiny = numbers <= _TINY_NUMBERS and not sizes.constrained
-    shares = traits.staged and sizes.front > 0
-    if shares:  # the dearest part of a generation is then optimised in any case
+    shares_front = traits.staged and sizes.front > 0
+    if shares_front:  # the dearest part of a generation is then optimised in any case
         is_tiny = _is_short_front(sizes)
     alone = blocks._replace(
         by_stage=True,
         joins_calls=not sizes.is_cached,
-        shares=shares,
+        shares_front=shares_front,
         tuning=Tuning.HASTY if is_tiny else Tuning.QUICK,
         first_tuning=Tuning.HASTY if is_tiny or numbers <= _BLOCK_NUMBERS else None,
     )

@@ -27,6 +27,7 @@ from jaxpso.driver.plans import placement
 from jaxpso.driver.plans.devices import DeviceMesh, OneDevice
 
 _REMEDY = "lower n_runs, n_particles or dim, or pass keep_state=False, eval_chunk= or mesh="
+_LARGE_BYTES = 2**23  # of a block's state, above which a later stage's scratch memory may matter
 
 
 class BlocksTooLarge(memory.TooLarge):
@@ -68,7 +69,9 @@ class Plan:
         self._placed = placed
 
         pause: Any = segments.pause
-        self._program: Any = functools.partial(Program, tuning=placed.tuning, shares=placed.shares)
+        self._program: Any = functools.partial(
+            Program, tuning=placed.tuning, shares_segments=placed.shares_front
+        )
         if mode == "plain":
             replay = Replay()
             pause = replay.pause
@@ -158,7 +161,7 @@ class Plan:
         return self._program(self.devices.spread(loop.begin), *first, tuning=tuning)
 
     def _later_programs(self, seen: Job, runs: Run) -> Iterator[tuple[int, Any]]:
-        """With the numbers of their stages."""
+        """The programs that advance the runs, each with the number of its stage."""
         if self.pauses:
             yield 0, self._program(loop.step, seen, runs)
             return
@@ -202,7 +205,9 @@ class Plan:
                     add(each)
             first_programs = first_programs or self.programs.copy()
         if not in_python:
-            self._check_memory(scratch=max(each.wait() for each in first_programs))
+            is_large = memory.bytes_of(self._block_shapes) > _LARGE_BYTES
+            awaited = self.programs if is_large else first_programs
+            self._check_memory(scratch=max(each.wait() for each in awaited))
             if any(each.batches_lapack for each in self.programs):
                 self.threads = 1
 

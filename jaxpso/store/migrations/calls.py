@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpso._evaluate.batch import Batch, Outcome
 from jaxpso._util.files import Arrays
-from jaxpso.store.calls import Call, as_arrays, checksum
+from jaxpso.store.calls import Call, checksum, to_arrays
 
 _EARLIER_NAMES = ("current-", "earlier-", "tally-", "residuals-", "tickets-", "repeats-")
 
@@ -52,7 +52,7 @@ def of_calls(arrays: Arrays, are_all_out: bool = False) -> Arrays:
         place = "out" if are_all_out else "waiting"
         groups[place] = others + groups[place]
     for group, calls in groups.items():
-        kept |= as_arrays(group, calls)
+        kept |= to_arrays(group, calls)
     return kept
 
 
@@ -85,7 +85,8 @@ def _last_rows(arrays: Arrays, batch: Batch, number: int) -> list[Call]:
     for row, run in enumerate(batch.runs):
         call = Call(row, run, batch.points[row], row)
         _give_numbers(call, arrays, number, batch.outputs[row], batch.constraints[row])
-        call.outcome = call.outcome if batch.done[row] else None
+        if not batch.done[row]:  # its numbers were only blanks
+            call.outcome = None
         calls.append(call)
     return calls
 
@@ -93,7 +94,7 @@ def _last_rows(arrays: Arrays, batch: Batch, number: int) -> list[Call]:
 def _earlier_rows(arrays: Arrays) -> list[Call]:
     """The calls of the journal's earlier batches, of whose points it has only a checksum.
 
-    It has only a count of each run's calls too, which is all that their runs are needed for.
+    Nor does it say which run made which call. Only each run's count matters, and that is known.
     """
     if "earlier-count" not in arrays:
         return []
@@ -121,7 +122,7 @@ def _give_numbers(call: Call, arrays: Arrays, number: int, f: Any, constraints: 
 def _best_earlier_points(arrays: Arrays) -> list[Call]:
     """What the journal has of its earlier batches' points: each run's best, or its feasible ones.
 
-    They become points that were never asked, which a ledger absorbs without paying.
+    They become extra points that were never asked, which a ledger absorbs without paying.
     """
     if "tally-f" not in arrays:
         return []

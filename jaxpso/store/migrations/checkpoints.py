@@ -23,7 +23,10 @@ class EarlierJournal:
         self.path = folder / _JOURNAL
 
     def read(self, version: int, last_step: int | None) -> Arrays:
-        """The journal's arrays, or nothing if it is missing or is of another step."""
+        """The journal's arrays, or nothing if it is missing or is of another step.
+
+        If it is found under its name of format 1, that becomes its `path`.
+        """
         path = self.path
         if version == 1 and not path.exists():
             path = path.with_name(_JOURNAL_OF_FORMAT_1)

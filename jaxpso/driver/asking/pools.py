@@ -6,14 +6,14 @@ from jaxpso._core.problem import Problem
 from jaxpso._evaluate.processes import Processes
 
 
-def start(problem: Problem) -> None:
+def start_workers(problem: Problem) -> None:
     """Let the worker processes start in the background, while the optimizer is compiled."""
     for pool, function in _on_processes(problem):
         pool.follow_caller()
         pool.start([function])
 
 
-def release(problem: Problem) -> None:
+def release_workers(problem: Problem) -> None:
     """End the worker processes, as those of one call must not serve the next."""
     for pool, _ in _on_processes(problem):
         pool.release()
