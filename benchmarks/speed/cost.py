@@ -4,63 +4,86 @@ git worktree add ../release COMMIT
 python -m benchmarks.speed.cost ../release auto --cells single front
 python -m benchmarks.speed.cost ../release rlpso ncopso swpso alsqe acpso --cells sphere
 
-Each timing has a process of its own, with no programs on disk, and the checkouts take turns.
+In each round both checkouts get a new process, with no programs on disk, and take turns call by
+call. A warm time is the mean over several keys, as one run's generations vary much between keys.
 """
 
 import argparse
+import contextlib
 import json
 import os
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from benchmarks.harness import describe_machine, print_table
 
-CELLS = {  # the function, its argument, the runs and the budget
-    "single": ("rastrigin", 10, 1, 10_000),
-    "sphere": ("sphere", 30, 30, 100_000),
-    "rastrigin": ("rastrigin", 30, 30, 100_000),
-    "front": ("zdt", 1, 1, 10_000),
+CELLS = {  # the function, its argument, the runs, the budget and the warm calls
+    "single": ("rastrigin", 10, 1, 10_000, 24),
+    "sphere": ("sphere", 30, 30, 100_000, 3),
+    "rastrigin": ("rastrigin", 30, 30, 100_000, 3),
+    "front": ("zdt", 1, 1, 10_000, 4),
 }
 USUAL_CELLS = ["single", "sphere", "rastrigin"]  # which every variant can solve
+# It makes one call for each key that it reads, and prints the seconds.
 TIMING = """
 import json, sys, time
 import jax
 jax.config.update("jax_enable_x64", True)
 import jaxpso
 from jaxpso import functions
+from jaxpso._compile import background
 
 variant, name, argument, runs, budget = json.loads(sys.argv[1])
 problem = getattr(functions, name)(argument)
 if problem.n_objectives == 1:
     problem = functions.shifted(problem, 0)
-seconds = []
-while len(seconds) < 2 or sum(seconds[1:]) < 1:
+print("ready", flush=True)
+for key in map(int, sys.stdin):
     started = time.perf_counter()
-    jax.block_until_ready(jaxpso.run(variant, problem, 0, runs, max_evals=budget).best_f)
-    seconds.append(time.perf_counter() - started)
-print(json.dumps([seconds[0], min(seconds[1:])]))
+    jax.block_until_ready(jaxpso.run(variant, problem, key, runs, max_evals=budget).best_f)
+    seconds = time.perf_counter() - started
+    background.finish()
+    print(seconds, flush=True)
 """
 
 
-def seconds(checkout: Path, variant: str, cell: str) -> list[float]:
-    command = [sys.executable, "-c", TIMING, json.dumps([variant, *CELLS[cell]])]
+def started(checkout: Path, settings: list[Any]) -> Any:
+    """A process that has imported a checkout's jaxpso, and waits for keys."""
     # `-c` puts the working directory first on the path.
-    done = subprocess.run(
-        command,
+    process: Any = subprocess.Popen(
+        [sys.executable, "-c", TIMING, json.dumps(settings)],
         cwd=checkout,
         env=os.environ | {"JAXPSO_CACHE": "off"},
-        check=True,
+        stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
+        text=True,
     )
-    return json.loads(done.stdout)
+    process.stdout.readline()
+    return process
+
+
+def seconds(process: Any, key: int) -> float:
+    """The time of one call in a process from `started`."""
+    print(key, file=process.stdin, flush=True)
+    return float(process.stdout.readline())
+
+
+def one_round(checkouts: list[Path], variant: str, cell: str) -> np.ndarray:
+    """A row for each checkout, with the seconds of its first call and of a warm one."""
+    *job, n_warm_calls = CELLS[cell]
+    with contextlib.ExitStack() as stack:
+        processes = [stack.enter_context(started(each, [variant, *job])) for each in checkouts]
+        calls = [[seconds(each, key) for each in processes] for key in range(1 + n_warm_calls)]
+    return np.column_stack([calls[0], np.mean(calls[1:], axis=0)])
 
 
 def compare(other: Path, variant: str, cell: str, rounds: int) -> list[str]:
-    checkouts = Path(__file__).parents[2], other
-    timings = [[seconds(each, variant, cell) for each in checkouts] for _ in range(rounds)]
+    checkouts = [Path(__file__).parents[2], other]
+    timings = [one_round(checkouts, variant, cell) for _ in range(rounds)]
     ours, theirs = np.median(timings, axis=0)
     columns = zip(ours, theirs, ours / theirs, strict=True)
     return [variant, cell, *(f"{figure:.3g}" for column in columns for figure in column)]

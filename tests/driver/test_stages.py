@@ -54,22 +54,23 @@ def test_each_stage_takes_the_step_of_the_whole_variant(dim, budget, stages):
     assert seen >= stages
 
 
-def test_the_stages_of_a_front_take_the_steps_of_the_plain_mode():
-    """The values are whole, so that rounding cannot change a comparison."""
+def test_each_stage_of_a_front_takes_the_step_of_the_whole_variant():
+    def two(x):
+        return jnp.stack([rugged(x), rugged(x - 1)])
 
-    def terraces(x):
-        return jnp.floor(50 * jnp.stack([rugged(x), rugged(x - 1)]))
-
-    problem = jaxpso.Problem(terraces, -2, 3, 3, n_objectives=2, front_size=8)
+    problem = jaxpso.Problem(two, -2, 3, 3, n_objectives=2, front_size=8)
     auto = jaxpso.auto(n_particles=8)
-    assert len(auto.variants_by_stage(problem)) == 4
-    staged, plain = (
-        jaxpso.run(auto, problem, 0, 1, max_evals=600, execution=mode)
-        for mode in ("apart", "plain")
-    )
-    assert (staged.state.tree.record.lengths > 0).all()  # each member has had a turn
-    np.testing.assert_array_equal(staged.front.f, plain.front.f)
-    np.testing.assert_array_equal(staged.history.evals, plain.history.evals)
+    whole = jax.jit(auto.step)
+    parts = {number: jax.jit(each.step) for number, each in auto.variants_by_stage(problem).items()}
+    state = auto.init(0, problem, 600)
+    seen = set()
+    while state.n_evals < 600:
+        seen.add(stage := int(auto.next_stage_of(state)))
+        found = parts[stage](state, problem)
+        state = whole(state, problem)
+        assert (found.n_evals, found.stage) == (state.n_evals, state.stage)
+        chex.assert_trees_all_close(found.ledger.archive, state.ledger.archive, atol=1e-9)
+    assert seen == {0, 1, 2, 3}
 
 
 def test_a_long_job_goes_through_the_loops_of_its_stages_as_through_one(monkeypatch):
