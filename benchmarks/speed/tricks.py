@@ -94,7 +94,7 @@ def tricks() -> dict[str, Trick]:
         "Stage by stage": Trick(few, four, together, None, True),
         "Stage by stage, warm": Trick(few, four, together),
         "Compiling in the background": Trick(short, auto, in_turn, None, True),
-        "A loop for each stage": Trick(long, cell("auto"), placed(by_stage=False)),
+        "A program for each stage": Trick(long, cell("auto"), placed(by_stage=False)),
         "One update of the front": Trick(one_front, front, placed(shares_front=False)),
         "Learning and proposing in one call": Trick(short, auto, placed(joins_calls=False)),
         "Looking ahead": Trick(short, auto, placed(looks_ahead=False)),

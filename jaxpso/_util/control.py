@@ -48,7 +48,7 @@ def select(condition: Array | bool, chosen: T, other: T) -> T:
         if isinstance(condition, bool) and _are_alike(a, b):
             return a if condition else b
         if _is_flag(condition) and _are_alike(a, b):
-            return lax.select(condition, a, b)  # which is traced in a fifth of the time
+            return lax.select(condition, a, b)  # one equation, and so quicker to trace
         trailing = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
         return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * trailing), a, b)
 

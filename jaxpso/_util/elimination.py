@@ -7,7 +7,7 @@ call must then be taken by the host, which waits for the device to learn its way
 import jax.numpy as jnp
 from jax import Array, lax
 
-LARGEST = 32  # columns. A wider matrix would take longer in so many kernels than in the library
+LARGEST = 32  # columns, each of which is one more kernel to compile and to launch
 
 
 def cholesky(matrix: Array) -> Array:

@@ -121,6 +121,7 @@ def last_at(places: Array, mask: Array, size: int) -> Array:
     index = jnp.where(mask, jnp.arange(len(mask), dtype=jnp.int32), -1)
     if len(mask) > _SMALL_TABLE:
         return jnp.full(size, -1, jnp.int32).at[places].max(index)
+    # Each of these would otherwise be worked out again for every place.
     index = materialize(index)
     places = materialize(places)
     is_here = places == jnp.arange(size, dtype=places.dtype)[:, None]  # a scatter would be a loop
@@ -144,7 +145,7 @@ def rounded(value: Array, exponent_bits: int, mantissa_bits: int) -> Array:
 def needs_library(dim: int) -> bool:
     """Whether a GPU calls a library for `cholesky` and the solves with a matrix of this size.
 
-    A branch around such a call makes it wait for its host. Any other branch costs next to nothing.
+    A branch around such a call makes it wait for its host, as a CUDA graph cannot hold it.
     """
     return dim > elimination.LARGEST
 
