@@ -1,8 +1,8 @@
 """One compiled call that ends a pass of a program, and begins its next pass.
 
 A generation is a program from a state to the next one. Its first segment proposes points, and its
-last learns their values. On a CPU, calling a small segment takes longer than computing it. So the
-last segment of one pass and the first of the next are compiled as one, the joint.
+last learns their values. The last segment of one pass and the first of the next are compiled as
+one, the joint, which saves a call of XLA in each pass.
 
 A first pass has nothing to end. It calls the joint too, with a flag that sets the first half
 aside. So the same machine code proposes all points, however a run is paused and resumed.
@@ -177,6 +177,5 @@ class _Joint:
 
 
 def _has_effects(graph: Graph) -> bool:
-    """Whether a graph does more than compute its results, as a callback does."""
-    has_callback = any("callback" in name for name in graph.primitives)  # a pure one may raise
-    return has_callback or any(equation.effects for equation in graph.jaxpr.eqns)
+    """Whether a graph does more than compute its results, as even a pure callback may."""
+    return graph.has_callback or any(equation.effects for equation in graph.jaxpr.eqns)

@@ -60,6 +60,11 @@ class Graph:
     def primitives(self) -> set[str]:
         return {equation.primitive.name for equation in equations(self.jaxpr)}
 
+    @property
+    def has_callback(self) -> bool:
+        """Whether the graph calls back into Python, even if only to print."""
+        return any("callback" in name or "debug" in name for name in self.primitives)
+
     @functools.cached_property
     def has_derivative_rules(self) -> bool:
         """Whether differentiating it would call code that is not JAX's own."""

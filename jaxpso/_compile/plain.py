@@ -59,7 +59,7 @@ class Replay:
         self._unanswered: list[tuple[Any, Question]] = []
 
     def pause(self, tag: tuple[Any, ...], arrays: Sequence[Any], replies: Sequence[Any]) -> Any:
-        """As `segments.pause`."""
+        """Hand `arrays` to the caller by a callback, for an answer shaped like `replies`."""
         specs = list(map(_spec, arrays))
         self.questions.append(Question(tag, specs))
 
@@ -106,7 +106,7 @@ class PlainProgram:
         self.shapes = jax.tree.map(_spec, lowered.out_info)
 
     def compile(self) -> None:
-        """That was done at once."""
+        """Do nothing, as a plain program is compiled when it is made."""
 
     def wait(self) -> int:
         return getattr(self._compiled.memory_analysis(), "temp_size_in_bytes", 0)

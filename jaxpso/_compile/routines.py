@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxpso._util.control import select_on_host
+
 
 class Question(NamedTuple):
     """What a paused program waits for. Each array has the axes of the enclosing vmaps in front."""
@@ -130,7 +132,7 @@ class While(NamedTuple):
                 return carry
             after = yield from self.body.run([*for_body, *carry])
             if not goes_on.all():  # a plain while_loop under vmap tests each run on its own
-                after = [_by_run(goes_on, new, old) for new, old in zip(after, carry, strict=True)]
+                after = select_on_host(goes_on, after, carry)
             carry = after
 
 
@@ -154,9 +156,3 @@ class Scan(NamedTuple):
             rows[i] = found[self.n_carried :]
         columns = zip(*(rows[i] for i in sorted(rows)), strict=True)
         return [*carry, *map(np.stack, columns)]
-
-
-def _by_run(is_chosen: np.ndarray, chosen: Any, other: Any) -> np.ndarray:
-    """`np.where` with a condition for each run, along the leading axes."""
-    trailing = (1,) * (chosen.ndim - is_chosen.ndim)
-    return np.where(is_chosen.reshape(is_chosen.shape + trailing), chosen, other)

@@ -161,8 +161,8 @@ class Traces(NamedTuple):
 
     @property
     def has_callback(self) -> bool:
-        """Then its cost is not known, and a needless call would be seen."""
-        return any("callback" in name or "debug" in name for name in self.primitives)
+        """Whether a function calls Python, so that its cost is unknown and each call is seen."""
+        return any(function.graph.has_callback for function in self.functions)
 
     @property
     def is_transcendental(self) -> bool:

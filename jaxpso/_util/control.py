@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpso._util.platforms import by_platform
@@ -51,6 +52,16 @@ def select(condition: Array | bool, chosen: T, other: T) -> T:
             return lax.select(condition, a, b)  # one equation, and so quicker to trace
         trailing = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
         return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * trailing), a, b)
+
+    return jax.tree.map(choose, chosen, other)
+
+
+def select_on_host(condition: np.ndarray, chosen: T, other: T) -> T:
+    """`np.where` over PyTrees, with `condition` aligned to the leading axes of each leaf."""
+
+    def choose(a: Any, b: Any) -> np.ndarray:
+        trailing = a.ndim - condition.ndim
+        return np.where(condition.reshape(condition.shape + (1,) * trailing), a, b)
 
     return jax.tree.map(choose, chosen, other)
 

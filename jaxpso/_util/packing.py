@@ -65,7 +65,7 @@ class Packed(NamedTuple):
         return jax.tree.map(read, self.rest, is_leaf=_is_slot)
 
     def shapes(self) -> PyTree:
-        """Those of the tree, given those of its arrays."""
+        """The shapes of the unpacked tree, for a `Packed` that holds shapes in place of arrays."""
 
         def shape(node: Any) -> Any:
             return jax.ShapeDtypeStruct((), node.dtype) if _is_slot(node) else node

@@ -49,10 +49,8 @@ def execute(
         saved = unfinished.to_runs(arrays, plan.shapes, job) if "status" in arrays else None
         listed = Trials.from_arrays(arrays)
         if saved is None and earlier is not None:
-            saved, listed = (
-                resume.from_result(earlier, job, traces, plan.shapes),
-                trials_of(earlier),
-            )
+            saved = resume.from_result(earlier, job, traces, plan.shapes)
+            listed = trials_of(earlier)
         trials = TrialLog(job.problem, listed) if job.problem.in_python else None
         if trials is not None and _spends_its_budget(job, watch):
             trials.reserve(n_runs * job.max_evals - len(listed or ()))

@@ -48,7 +48,7 @@ class Fit:
 
     @property
     def x(self) -> PyTree:
-        """The best parameters."""
+        """The parameters of the best fit, in the containers in which they were given."""
         return self.result.x
 
     @property
@@ -58,7 +58,7 @@ class Fit:
 
     @property
     def names(self) -> list[str]:
-        """Those of the parameters, in the order in which they were written."""
+        """The names of the parameters, in the order in which they were written."""
         return self._parameters.names
 
     @property

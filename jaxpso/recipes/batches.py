@@ -26,13 +26,13 @@ def one_of(proposals: Sequence[Proposal | None], turns: Sequence[Flag]) -> Propo
     if len(given) == 1:
         return replace(given[0], notes=tuple(proposals))
     n = max(len(proposal.x) for proposal in given)
-    x = resized(given[0].x, n)
-    for proposal, turn in offers[1:]:
-        x = select(turn, resized(proposal.x, n), x)
-    masks = [jnp.pad(proposal.mask, (0, n - len(proposal.x))) for proposal in given]
+    given = [filled(proposal, n) for proposal in given]
+    x = given[0].x
+    for proposal, (_, turn) in zip(given[1:], offers[1:], strict=True):
+        x = select(turn, proposal.x, x)
     return Proposal(
         x,
-        functools.reduce(jnp.logical_or, masks),
+        functools.reduce(jnp.logical_or, [each.mask for each in given]),
         notes=tuple(proposals),
         differentiate=functools.reduce(either, [each.differentiate for each in given]),
         paired=functools.reduce(either, [each.paired for each in given]),

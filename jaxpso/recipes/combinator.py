@@ -67,7 +67,7 @@ class CombinatorState(NodeState):
 
     @classmethod
     def fields_at(cls, start: Start, members: list[Any]) -> dict[str, Any]:
-        """These fields for a combinator that begins, with its first member's turn."""
+        """The fields of a combinator's state at a start, where its first member has the turn."""
         return {
             "account": start.account,
             "members": tuple(members),
@@ -134,7 +134,7 @@ class Combinator(Recipe, Node):
     """
 
     def started(self, members: list[Any], start: Start, scope: Scope) -> Any:
-        """Its state at a start, given the states of its members, which are to begin there too."""
+        """The combinator's state at a start, given its members' states at that start."""
         return CombinatorState(**CombinatorState.fields_at(start, members))
 
     def schedule(self, before: Any, state: Any, scope: Scope, scopes: list[Scope]) -> Any:

@@ -27,7 +27,7 @@ from jaxpso.store.trials import Trials
 
 
 class _WithTrials:
-    """They are no part of the PyTree, as their number and their times differ from call to call."""
+    """A slot for a result's trials, outside its PyTree, as their number differs between calls."""
 
     __slots__ = ("_trials",)
 
@@ -87,11 +87,9 @@ class Result(_WithTrials):
         gathered, or `auto` has long found nothing better. It costs no evaluation.
         """
         self._refuse_front()
-        found = (
-            converged.of_runs(stated.minimising(self))
-            if self._converged is None
-            else self._converged
-        )
+        found = self._converged
+        if found is None:
+            found = converged.of_runs(stated.minimising(self))
         return found if self.varies is None else found & ~self.varies
 
     @property

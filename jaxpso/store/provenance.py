@@ -29,7 +29,7 @@ Record = dict[str, Any]  # for JSON
 
 
 class Verdict(NamedTuple):
-    """It is the same question if there is no difference."""
+    """Whether stored work answers the present call. It does if there is no `difference`."""
 
     difference: str | None = None
     can_vouch: bool = False  # the problem's `version` would overrule the difference

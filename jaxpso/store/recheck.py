@@ -120,7 +120,9 @@ def is_within_noise(problem: Any, traces: Traces, bests: Bests) -> bool:
 
 
 def _recheck_runs(problem: Any, traces: Traces, bests: Bests) -> Recheck:
-    """It is another problem if no point agrees. One will do, as others may sit at a jump of f.
+    """Evaluate each run's best point again. The problem has changed if none agrees.
+
+    One point that agrees will do, as others may sit at a jump of f.
 
     A Python function may be slow, so its best run speaks for all if it gives the very same numbers.
     """

@@ -17,6 +17,7 @@ from jaxpso._core.problem import Problem
 from jaxpso._core.run import Run
 from jaxpso._core.status import Status
 from jaxpso._evaluate.batch import representable
+from jaxpso._util.control import select_on_host
 from jaxpso.driver import resume
 from jaxpso.driver.plans.plan import Plan
 from jaxpso.store.calls import Call
@@ -128,11 +129,7 @@ def _absorbed(ledgers: Ledger, points: Any, *found: Any) -> Ledger:
 def _decoded(g: np.ndarray, before: Any, job: Job) -> Any:
     """The best points in the user's containers. A run that has kept its own keeps its `best_x`."""
     has_moved = (g != before.g).any(axis=1)
-
-    def chosen(new: np.ndarray, old: np.ndarray) -> np.ndarray:
-        return np.where(has_moved.reshape(-1, *[1] * (old.ndim - 1)), new, old)
-
-    return jax.tree.map(chosen, job.problem.layout.unravel(g), before.best_x)
+    return select_on_host(has_moved, job.problem.layout.unravel(g), before.best_x)
 
 
 def _updated_history(history: Any, before: Any, after: Any, job: Job) -> Any:

@@ -139,7 +139,7 @@ def _distances(x: np.ndarray, calls: Sequence[Call], unit: np.ndarray) -> np.nda
 
 
 def best_first(calls: Sequence[Call]) -> list[Call]:
-    """Those with values, by their violation and then by how many others dominate them."""
+    """The calls that have values, by their violation and then by how many others dominate them."""
     outcomes: Any = [each.outcome for each in calls]
     f = np.array([each.outputs for each in outcomes])
     violation = np.array([each.constraints[0] for each in outcomes])

@@ -155,7 +155,7 @@ def stride(traits: Traits, sizes: Sizes, runs: int) -> int:
 
 
 def shrunk(placed: Placement, share: float, sizes: Sizes, hardware: Hardware) -> Placement | None:
-    """The same placement with at most `share` of its runs at work, or None if it has just one."""
+    """A placement with at most `share` of the runs that `placed` has at work, or None for one."""
     each = placed.size // hardware.shards
     if each == 1 and placed.threads == 1:
         return None

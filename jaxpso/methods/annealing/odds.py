@@ -59,7 +59,7 @@ class Odds:
         )
 
     def renewed(self) -> Self:
-        """These odds for a new current point, at which no move has failed yet."""
+        """The moves' odds at a new current point, at which no move has failed yet."""
         return replace(self, failures=0 * self.failures)
 
     def is_stuck(self, moves: Moves) -> Array:

@@ -172,7 +172,7 @@ class Levenberg:
         return self._eps * (1 + self.model.magnitude(units) / 10)
 
     def _steps(self, units: Units) -> Array:
-        """Those of the differences. They balance the rounding errors against the curvature."""
+        """The steps of the finite differences, which balance rounding errors and curvature."""
         wide = jnp.where(self.method == WIDE, max(1e-7, 300 * self._eps), 1e-3)
         eps = jnp.where(self.method < WIDE, self._eps, wide).astype(self.trial.dtype)
         # A coordinate near 0 has no size of its own, but needs a step that the residuals show.

@@ -207,7 +207,7 @@ class SQP(Method):
         return swarm.descent.is_planned
 
     def claim(self, swarm: SQPState, context: Context) -> Claim:
-        """It is ready if some coordinate can move, and if the budget covers its next slopes."""
+        """A descent can use a turn if some coordinate can move and the budget covers a gradient."""
         descent = swarm.descent
         needs_slopes = (descent.cursor == 0) | (descent.cursor == 1)
         price = jnp.where(needs_slopes, descent.sides * context.problem.dim + 1, 0)
