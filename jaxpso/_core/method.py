@@ -50,6 +50,8 @@ class Context(NamedTuple):
         spread: With several objectives, how much each one differs among the run's first points.
         noise: On a noisy problem, what the audits have found out, if there are any.
         shape: A function that gives normal numbers the covariance that a peer has learnt.
+        rows: The points that a packed recipe offers it in this generation, or None elsewhere.
+        copy: Its number among copies side by side.
     """
 
     problem: ProblemView
@@ -60,6 +62,12 @@ class Context(NamedTuple):
     spread: Array | None = None
     noise: Noise | None = None
     shape: Callable[[Array], Array] | None = None
+    rows: Array | None = None
+    copy: Array | int = 0
+
+    def offered(self, most: int) -> Array:
+        """The points that a method with room for `most` of them may propose."""
+        return jnp.int32(most) if self.rows is None else jnp.minimum(self.rows, most)
 
 
 @jax.tree_util.register_dataclass
@@ -74,6 +82,7 @@ class Proposal:
         differentiate: Whether the run wants derivatives at the first point now.
         paired: Whether rows 2 i and 2 i + 1 of a noisy problem are to get the same key.
         is_sample: Whether the points are spread like a population, so that `tol` may judge them.
+        n_gradients: The further points at which the copies that made it want derivatives.
         derivatives: Whether derivatives are ever wanted, and what follows if JAX has none.
         is_leading: Whether the wanted rows come first, so that a CPU can skip the others.
     """
@@ -84,6 +93,7 @@ class Proposal:
     differentiate: Flag = False
     paired: Flag = False
     is_sample: Flag = False
+    n_gradients: Array | int = 0
     derivatives: Derivatives = dataclasses.field(
         default=Derivatives.NONE, metadata={"static": True}
     )
@@ -93,6 +103,16 @@ class Proposal:
     def mask(self) -> Array:
         """The mask of the wanted rows, also where all are wanted."""
         return jnp.ones(len(self.x), bool) if self.wanted is None else self.wanted
+
+    @property
+    def gradients_wanted(self) -> Array:
+        """The number of points at which it wants derivatives now."""
+        is_due = self.differentiate & (self.derivatives != Derivatives.NONE)
+        return jnp.asarray(is_due, jnp.int32) + jnp.asarray(self.n_gradients, jnp.int32)
+
+    def price(self, problem: ProblemView) -> Array:
+        """The evaluations that its wanted rows and derivatives cost."""
+        return self.mask.sum(dtype=jnp.int32) + self.gradients_wanted * problem.n_objectives
 
     def within(self, ledger: Ledger, problem: ProblemView) -> Self:
         """This proposal without the rows and derivatives that a ledger cannot pay for."""

@@ -50,6 +50,9 @@ class Request(NamedTuple):
     # For a fit: the next D rows are steps from the first, each in one coordinate. The Jacobian is
     # that of the residuals, for those steps. It is by differences in a run that wants their rows.
     linearises: bool = False
+    # It is for one member of a recipe, beside the generation's batch, and may have an axis of
+    # copies after those of the runs. Unless it linearises, it wants only the derivatives.
+    is_aside: bool = False
 
     @property
     def takes_differences(self) -> Any:

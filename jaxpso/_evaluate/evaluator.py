@@ -20,10 +20,11 @@ from jaxpso._compile.routines import Question
 from jaxpso._evaluate import jacobians
 from jaxpso._evaluate.batch import Batch
 from jaxpso._evaluate.calls import Caller
-from jaxpso._evaluate.evaluation import Derivatives, Request
-from jaxpso._evaluate.objective import Objective, leading_rows, request_of
+from jaxpso._evaluate.evaluation import Derivatives, Evaluation, Request
+from jaxpso._evaluate.objective import Objective, leading_rows, question_of, request_of
 from jaxpso._evaluate.resolution import Resolution
 from jaxpso._evaluate.traced import Traces
+from jaxpso._util.control import in_chunks
 
 _FEW_RUNS = 16
 _CALL_WORK = 400_000  # the numbers that a core could touch in the time of a call from Python
@@ -47,6 +48,10 @@ class Evaluator:
 
     def expect(self, requests: Sequence[Request]) -> Iterator[Any]:
         """Trace the programs for requests of these shapes. Those that take longest come first."""
+        for request in requests:
+            if request.is_aside:
+                yield self._program_aside(request)[0]
+        requests = [request for request in requests if not request.is_aside]
         # A batched f gets the whole batch of a run, as it may share random numbers among them.
         if requests and self._shape is None and not self._traces.source.batched:
             self._shape = _shape(self._traces, requests)
@@ -61,6 +66,9 @@ class Evaluator:
     def answer(self, question: Question) -> list[Any]:
         """The leaves of the evaluation."""
         request = request_of(question)
+        if request.is_aside:
+            program, leaves = self._program_aside(request)
+            return program([*leaves, *question.arrays])
         is_direct = self._shape in (None, request.points.shape) and not request.linearises
         if is_direct and not self._in_python:
             outputs, *rest = self._call(Derivatives.NONE, request)
@@ -187,6 +195,18 @@ class Evaluator:
             self._known[key] = program, jax.tree.leaves(objective)
         return self._known[key]
 
+    def _program_aside(self, like: Request) -> tuple[Any, list[Any]]:
+        """The program that answers such a request for all its runs and copies, and its data."""
+        tag, arrays = question_of(like)
+        if (key := (tag, like.points.shape)) not in self._known:
+            objective = self._traces.objective(differentiated=True)
+            objective = jax.device_put(objective, default_device())
+            shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
+            make = PlainProgram if self._traces.plain else Program
+            program = make(functools.partial(_answer_aside, tag), objective, *shapes)
+            self._known[key] = program, jax.tree.leaves(objective)
+        return self._known[key]
+
 
 def evaluate_points(traces: Traces, points: Any, keys: Any = None) -> Batch:
     return Evaluator(traces).at(points, keys)
@@ -200,7 +220,7 @@ def _shape(traces: Traces, requests: Sequence[Request]) -> tuple[int, ...]:
     if traces.solves_in_turn:  # whatever the runs, so that the program serves the fit's errors too
         return dim + 1, dim
     if traces.has_callback or math.prod(runs) * n * traces.work > _CALL_WORK:
-        rows = leading_rows(dim)
+        rows = leading_rows(n, dim)
         fewest = min(rows if each.leading else each.points.shape[-2] for each in requests)
         n = min(n, max(fewest, rows // math.prod(runs)))
     return *runs, n, dim
@@ -221,6 +241,18 @@ def _values(whole: bool, objective: Objective, points: Any, keys: Any) -> Any:
         return jax.vmap(of_rows)(points, keys)
     rows = jax.tree.map(lambda a: a.reshape(-1, a.shape[-1]), (points, keys))
     return jax.tree.map(lambda a: a.reshape(*points.shape[:-1], -1), of_rows(*rows))
+
+
+def _answer_aside(tag: tuple[Any, ...], objective: Objective, *arrays: Any) -> Evaluation:
+    """The evaluation of a question whose arrays may have axes for runs and copies in front."""
+    request = request_of(Question(tag, arrays))
+    if request.points.ndim == 2:
+        return objective.answer(request)
+
+    def of_one(own_arrays: tuple[Any, ...]) -> Evaluation:
+        return _answer_aside(tag, objective, *own_arrays)
+
+    return in_chunks(of_one, arrays, objective.eval_chunk)
 
 
 def _jacobians(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,14 +19,18 @@ from jaxpso._evaluate.calls import Caller
 from jaxpso._evaluate.evaluation import Derivatives, Evaluation, Request
 from jaxpso._evaluate.resolution import Resolution
 from jaxpso._util import checks
-from jaxpso._util.control import if_any, in_any_run, select
+from jaxpso._util.control import if_any, in_any_run, in_chunks, select
 from jaxpso._util.platforms import by_platform
 
 _LEADING_ROWS, _LEADING_NUMBERS = 8, 2**17
+_FEW_ROWS = 128
+_MOST_CHUNKS = 16  # of a larger batch, as each pass over a chunk copies the values of all
 
 
-def leading_rows(dim: int) -> int:
-    """The rows that a CPU computes at a time, when a request wants only its first few."""
+def leading_rows(n: int, dim: int) -> int:
+    """The rows that a CPU computes at a time, when a request wants only its first few of `n`."""
+    if n > _FEW_ROWS:
+        return math.ceil(n / _MOST_CHUNKS)
     return min(max(_LEADING_NUMBERS // dim, 1), _LEADING_ROWS)
 
 
@@ -63,6 +68,8 @@ class Objective:
         own = self.in_jax()
         if request.linearises and own.f is not None:
             found = own._linearised(request)
+        elif request.is_aside:
+            found = jax.tree.map(jnp.zeros_like, self.shapes(request))
         else:
             found = Evaluation(*own._wanted_values(request))
         if self.in_python:
@@ -123,17 +130,15 @@ class Objective:
         return select(has_rows, of_rows, if_any(~has_rows, by_autodiff, blank))
 
     def _map(self, function: Callable[..., Array], *rows: Any) -> Array:
-        if self.eval_chunk is None:
-            return jax.vmap(function)(*rows)
-        size = self.eval_chunk if self.eval_chunk > 1 else None  # which spares it vmap
-        return lax.map(lambda row: function(*row), rows, batch_size=size)
+        return in_chunks(lambda row: function(*row), rows, self.eval_chunk)
 
     def _wanted_values(self, request: Request) -> tuple[Any, Any]:
         size = self.eval_chunk or len(request.points)
-        if not request.leading or self.batched or self.f is None:
+        has_many_chunks = len(request.points) > max(_FEW_ROWS, _MOST_CHUNKS * size)
+        if not request.leading or self.batched or self.f is None or has_many_chunks:
             return self.values(request.points, request.keys)
         up_to_last = functools.partial(self._up_to_last_wanted, request)
-        if size <= (rows := leading_rows(request.points.shape[1])):
+        if size <= (rows := leading_rows(*request.points.shape)):
             return up_to_last(size)
         in_steps = functools.partial(up_to_last, rows)
         return by_platform(cpu=in_steps, default=lambda: up_to_last(size))
@@ -217,12 +222,14 @@ class Outside:
     n_outputs: int
     rows: int  # to which a smaller request is padded, so that the host need not reshape it
 
+    eval_chunk = None  # the host's own programs keep to it
+
     @classmethod
     def of(cls, problem: Any, pause: Callable[..., list[Array]], rows: int = 0) -> "Outside":
         return cls(pause, problem.constrained, problem.n_objectives, rows)
 
     def answer(self, request: Request) -> Evaluation:
-        if (n := len(request.points)) < self.rows:
+        if (n := len(request.points)) < self.rows and not request.is_aside:
             filled = np.arange(self.rows) % n
             points, wanted, keys = jax.tree.map(lambda a: a[filled], request[:3])
             wanted &= np.arange(self.rows) < n
@@ -235,6 +242,16 @@ class Outside:
     def at(self, x: Array, keys: Array | None) -> Evaluation:
         """At one point. To differentiate this asks for the derivatives."""
         return _at(self, x, keys)
+
+
+@dataclasses.dataclass(frozen=True)
+class Aside:
+    """Stands in for an objective of JAX functions, and marks each request as `is_aside`."""
+
+    objective: Objective | Outside
+
+    def answer(self, request: Request) -> Evaluation:
+        return self.objective.answer(request._replace(is_aside=True))
 
 
 def question_of(request: Request) -> Question:

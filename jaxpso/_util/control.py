@@ -113,6 +113,13 @@ def repeat(condition: Callable[[T], Array], body: Callable[[T], T], operand: T) 
     return lax.while_loop(lambda value: in_any_run(condition(value)), iterate, operand)
 
 
+def in_chunks(function: Callable[[Any], T], rows: Any, size: int | None) -> T:
+    """Map a function over the first axis of a PyTree, `size` rows at a time, or all for None."""
+    if size is None:
+        return jax.vmap(function)(rows)
+    return lax.map(function, rows, batch_size=size if size > 1 else None)  # which spares it vmap
+
+
 class Gated:
     """A PyTree node with side effects, which `when` and `repeat` switch off in masked runs."""
 

@@ -6,12 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso.parts import options, strategies
+from jaxpso.parts import ProblemView, options, strategies
 from jaxpso.parts.kernels import materialize
 from jaxpso.parts.method import Claim, Context, Feedback, Proposal
 from jaxpso.variants.cma_es import CMAES, CMAState, Progress
 from jaxpso.variants.lm_ma_es import LMMAES
 from jaxpso.variants.lshade import FEWEST, LSHADE, Population
+
+LARGE = 128  # above this D, a full covariance matrix costs too much
+WIDE_SIGMA = 0.25  # the first deviation of an evolution strategy, in box widths
 
 _CMA_GENERATIONS = 20  # for each coordinate, that the budget must leave CMA-ES
 _FEWEST_AT_FIRST = 8  # members of L-SHADE
@@ -23,6 +26,11 @@ def affordable_sample(budget: Array, dim: int, most: int) -> Array:
     return jnp.clip(budget // dim // _CMA_GENERATIONS, least, most).astype(jnp.int32)
 
 
+def large_sigma(problem: ProblemView) -> float | None:
+    """The first deviation at a large D, where it falls with D. None leaves it to a `scale`."""
+    return None if problem.scaled else round(min(WIDE_SIGMA, 8 / problem.dim**0.5), 5)
+
+
 class SizedCMAES(CMAES):
     """`cma_es` with as many points as the budget can afford, which gives up when far behind.
 
@@ -30,14 +38,18 @@ class SizedCMAES(CMAES):
         n_particles: The most points in a generation.
         max_lag: It also restarts when it trails the run's best by this many times the spread of
             its own values.
+        fills: It takes `n_particles` points whatever the budget.
     """
 
     name = "sized_cma_es"
 
     doublings: int = options.size(0, least=0)
     max_lag: float = options.positive(30.0)
+    fills: bool = options.flag(False)
 
     def first_size(self, dim: int, budget: Array) -> Array:
+        if self.fills:
+            return super().first_size(dim, budget)
         return affordable_sample(budget, dim, self.least_evals(dim))
 
     def learn(self, swarm: Any, proposal: Proposal, feedback: Feedback, context: Context) -> Any:

@@ -31,7 +31,12 @@ _AVERAGE_BELOW = 3.0  # the spread of a generation's values, over the noise
 
 
 def audited(
-    search: Any, *, period: int = 20, local_from: float = 0.5, paired: bool = False
+    search: Any,
+    *,
+    period: int = 20,
+    local_from: float = 0.5,
+    paired: bool = False,
+    fills: bool = False,
 ) -> Variant:
     """A variant that runs a search on a noisy problem, and returns a recommended point.
 
@@ -49,8 +54,11 @@ def audited(
             recommended point, and its favourite wins unless it is clearly worse.
         paired: The search evaluates pairs of points with one key, and averages its own steps. The
             two rivals of a contest then share their keys too.
+        fills: An audit takes as many points as the search has room for, whatever the budget.
     """
-    return Audited(members=(search,), period=period, local_from=local_from, paired=paired)
+    return Audited(
+        members=(search,), period=period, local_from=local_from, paired=paired, fills=fills
+    )
 
 
 @state
@@ -90,6 +98,7 @@ class Audited(Recipe):
     period: int = options.count(20, least=4)
     local_from: float = options.number(0.5, most=1)
     paired: bool = options.flag(False)
+    fills: bool = options.flag(False)
 
     def node(self, problem: ProblemView) -> Node:
         return node_of(self.members[0], problem)
@@ -147,7 +156,7 @@ class Audited(Recipe):
     def _batch_size(self, run: AuditedState, problem: ProblemView) -> Array:
         """The points in a generation of an audit: as many as in one of the search."""
         n = self.swarm_size(problem.dim)
-        if self.paired:
+        if self.paired or self.fills:
             return jnp.int32(n)
         return affordable_sample(run.ledger.max_evals, problem.dim, n)
 

@@ -12,7 +12,14 @@ from jaxpso.methods.coordinate_search import CoordinateSearch
 from jaxpso.methods.fronts.base import BATCH
 from jaxpso.methods.levenberg import LevenbergMarquardt
 from jaxpso.methods.noisy import NoisyCMAES, PairedLMMAES
-from jaxpso.methods.sized import CentredLMMAES, SizedCMAES, SizedLSHADE
+from jaxpso.methods.sized import (
+    LARGE,
+    WIDE_SIGMA,
+    CentredLMMAES,
+    SizedCMAES,
+    SizedLSHADE,
+    large_sigma,
+)
 from jaxpso.methods.sqp import SQP
 from jaxpso.parts import ProblemView, Seen, Swarm, Traits, Variant, options
 from jaxpso.parts.method import FEWEST_POINTS, usual_batch
@@ -24,10 +31,9 @@ from jaxpso.recipes.phases import with_phase
 from jaxpso.recipes.portfolio import portfolio
 from jaxpso.recipes.restarts import restarts
 from jaxpso.recipes.root import RecipeState
+from jaxpso.recipes.wide import LEAST_WIDTH, wide_recipe
 
-LARGE = 128  # above this D, a full covariance matrix costs too much
 _HUGE = 10_000  # above this D, memory is too dear for a population or a second coordinate search
-_WIDE = 0.25  # the first deviation of an evolution strategy, in box widths
 
 
 class Auto(Variant):
@@ -50,13 +56,14 @@ class Auto(Variant):
 
     Args:
         n_particles: The most points in a generation. None is 16 + 6 D, up to 80, or up to 32
-            with several objectives.
+            with several objectives. A number from 64 up is the width of a GPU or of a pool of
+            workers: the searches then run side by side, and fill it in every generation.
         gradient: None uses autodiff where that works, and finite differences elsewhere. "autodiff"
             is an error if JAX cannot differentiate the problem, "finite" never asks it to, and
             "off" makes no descents.
     """
 
-    revision = 10  # raise it with any change of the algorithm, so that stored runs are not mixed
+    revision = 11  # raise it with any change of the algorithm, so that stored runs are not mixed
 
     n_particles: int = options.size(None, least=FEWEST_POINTS)
     gradient: str | None = options.choice(None, "autodiff", "finite", "off")
@@ -67,12 +74,16 @@ class Auto(Variant):
             raise TypeError(f"problem must be a jaxpso.Problem(f, lower, upper), got {problem!r}")
         n = self.swarm_size(problem.dim)
         is_large = problem.dim > LARGE
+        if problem.noisy and is_large and problem.n_objectives == 1:
+            return self._paired_search(problem)
+        if self.n_particles is not None and self.n_particles >= LEAST_WIDTH:
+            return wide_recipe(problem, self.n_particles, self.gradient)
         if problem.n_objectives > 1:
             return self._front_search(problem)
         if annealing.suits(problem):
             return SimulatedAnnealing(n_particles=self.n_particles, gradient=self.gradient)
         if problem.noisy:
-            return self._paired_search(problem) if is_large else _noisy_search(n)
+            return _noisy_search(n)
         if self.gradient != "off" and levenberg.suits(problem):
             search = self._large_search(problem, descent=None) if is_large else _global_search(n)
             descent = LevenbergMarquardt(gradient=self.gradient)
@@ -88,9 +99,9 @@ class Auto(Variant):
         n = self.swarm_size(dim)
         # Twice the usual sample passes over more local minima. Smooth problems have the descents.
         sample = min(self.n_particles or 2 * usual_size(dim) + 1, n)
-        sigma = _large_sigma(problem)
+        sigma = large_sigma(problem)
         strategy = CentredLMMAES(n_particles=sample, sigma=sigma)
-        restarted = restarts(strategy, radius=NARROW * (sigma or _WIDE))
+        restarted = restarts(strategy, radius=NARROW * (sigma or WIDE_SIGMA))
         # A global search shows no gain until it has caught up, so it needs a larger least share.
         if dim > _HUGE:
             sweeps = CoordinateSearch(n_particles=n, jumps=0.5)
@@ -122,7 +133,7 @@ class Auto(Variant):
 
     def _paired_search(self, problem: ProblemView) -> Variant:
         n = self.n_particles or usual_size(problem.dim) + 1
-        strategy = PairedLMMAES(n_particles=n - n % 2, sigma=_large_sigma(problem))
+        strategy = PairedLMMAES(n_particles=n - n % 2, sigma=large_sigma(problem))
         return audited(strategy, period=50, local_from=0, paired=True)
 
     # All else is left to the recipe.
@@ -162,22 +173,17 @@ class Auto(Variant):
 
 def _global_search(n: int) -> Variant:
     """CMA-ES for rotated, ill-conditioned problems, and L-SHADE for separable, multimodal ones."""
-    return with_phase(SizedCMAES(n_particles=n, sigma=_WIDE), _shrinking_population(n))
+    return with_phase(SizedCMAES(n_particles=n, sigma=WIDE_SIGMA), _shrinking_population(n))
 
 
 def _noisy_search(n: int) -> Variant:
     """The global search for half of the budget, and then CMA-ES around the recommended point."""
-    strategy = NoisyCMAES(n_particles=n, sigma=_WIDE)
+    strategy = NoisyCMAES(n_particles=n, sigma=WIDE_SIGMA)
     return audited(with_phase(strategy, _shrinking_population(n), until=0.5), local_from=0.5)
 
 
 def _shrinking_population(n: int) -> Variant:
     return SizedLSHADE(n_particles=n, elite=0.15, generations=15, last_share=0.15)
-
-
-def _large_sigma(problem: ProblemView) -> float | None:
-    """Across a box, the best deviation falls with D. None leaves it to the user's `scale`."""
-    return None if problem.scaled else round(min(_WIDE, 8 / problem.dim**0.5), 5)
 
 
 def _portfolio_of(members: Sequence[tuple[Variant | None, float]], turn: int) -> Variant:

@@ -8,7 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso.parts import Derivatives, Ledger, ProblemView, select
+from jaxpso._evaluate.evaluation import Request
+from jaxpso._evaluate.objective import Aside
+from jaxpso.parts import Derivatives, Evaluation, Ledger, ProblemView, select
 from jaxpso.parts.method import Feedback, Flag, Proposal
 from jaxpso.recipes.node import either
 
@@ -67,21 +69,27 @@ def side_by_side(proposals: Sequence[Proposal | None]) -> Proposal | None:
     )
 
 
+def aside(problem: ProblemView) -> ProblemView:
+    """The problem for the requests that a member makes beside the generation's batch."""
+    return problem.view(Aside(problem.objective))
+
+
+def derivatives_of(proposal: Proposal, ledger: Ledger, problem: ProblemView) -> Evaluation:
+    """The derivatives that a proposal wants, if it was joined side by side. They are not paid."""
+    first = problem.rounded(proposal.x[:1])
+    is_due = jnp.asarray(proposal.differentiate)
+    request = Request(first, jnp.zeros(1, bool), ledger.noise_keys(1), is_due, proposal.derivatives)
+    return aside(problem).evaluate(request)
+
+
 def with_derivatives(
-    feedback: Feedback, proposal: Proposal, ledger: Ledger, problem: ProblemView
+    feedback: Feedback, derivatives: Evaluation, ledger: Ledger, problem: ProblemView
 ) -> tuple[Feedback, Ledger]:
-    """The feedback on a proposal that was joined side by side, with the derivatives it wants."""
-    if proposal.derivatives == Derivatives.NONE:
-        return feedback, ledger
-    ledger, _, found = ledger.request(
-        problem,
-        proposal.x[:1],
-        jnp.zeros(1, bool),
-        derivatives=proposal.derivatives,
-        differentiate=proposal.differentiate,
-    )
-    found = found._replace(outputs=feedback.found.outputs, constraints=feedback.found.constraints)
-    return feedback._replace(found=found), ledger
+    """The feedback with those `derivatives`, and the ledger that has paid for them."""
+    values = feedback.found
+    found = derivatives._replace(outputs=values.outputs, constraints=values.constraints)
+    price = found.differentiated.sum(dtype=jnp.int32) * problem.n_objectives
+    return feedback._replace(found=found), ledger.charge(price)
 
 
 def allowance(

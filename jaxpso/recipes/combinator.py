@@ -152,6 +152,10 @@ class Combinator(Recipe, Node):
         """The scope of a member, with any limit on its budget."""
         return scope
 
+    def affording(self, scope: Scope, run: Any) -> Scope:
+        """The scope in which a member learns, once the `run` has paid for the batch."""
+        return scope
+
     def node(self, problem: ProblemView) -> Node:
         return self
 
@@ -167,6 +171,9 @@ class Combinator(Recipe, Node):
 
     def requests_alone(self, problem: ProblemView) -> bool:
         return any(node.requests_alone(problem) for node in self.nodes(problem))
+
+    def runs_whole_variants(self, problem: ProblemView) -> bool:
+        return any(node.runs_whole_variants(problem) for node in self.nodes(problem))
 
     def first(self, sample: Swarm, start: Start, scope: Scope) -> Any:
         members = [
@@ -236,7 +243,9 @@ class Combinator(Recipe, Node):
             if own_proposal is not None and feedback is not None:
                 own_feedback, run = self.parted(proposal.notes, number, feedback, run, scope)
             old = before.members[number]
-            new, run = node.learn(old, own_proposal, own_feedback, run, own.in_run(run))
+            new, run = node.learn(
+                old, own_proposal, own_feedback, run, self.affording(own.in_run(run), run)
+            )
             account = state.account.offered(new.account.x, new.account.score, own.turn)
             n_evals = account.n_evals + (new.account.n_evals - old.account.n_evals)
             state = replace(

@@ -1,14 +1,24 @@
 """Copies of one node side by side, under `vmap`, so that their code is compiled once."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso.parts import Derivatives, Evidence, ProblemView, Swarm, select, state
-from jaxpso.parts.method import Feedback, Proposal
+from jaxpso._util.control import in_chunks
+from jaxpso.parts import (
+    Derivatives,
+    Evaluation,
+    Evidence,
+    Ledger,
+    ProblemView,
+    Swarm,
+    select,
+    state,
+)
+from jaxpso.parts.method import Feedback, Flag, Proposal
 from jaxpso.recipes import batches
 from jaxpso.recipes.node import Account, Node, NodeState, Scope, Start, both
 
@@ -28,6 +38,13 @@ class CopiesState(NodeState):
         return found.any(axis=0) if xp.ndim(found) > evidence.f.ndim else found
 
 
+class _Notes(NamedTuple):
+    """What the copies need again when they learn."""
+
+    proposals: Proposal  # stacked
+    fits: Array  # a mask of the copies that take part in this generation
+
+
 class Copies(Node):
     """A node that takes part `count` times in every generation, each time with its own state."""
 
@@ -41,16 +58,19 @@ class Copies(Node):
     def requests_alone(self, problem: ProblemView) -> bool:
         return not problem.in_python or self.node.requests_alone(problem)
 
+    def runs_whole_variants(self, problem: ProblemView) -> bool:
+        return self.node.runs_whole_variants(problem)
+
     def first(self, sample: Swarm, start: Start, scope: Scope) -> CopiesState:
         def first_of(number: Array) -> Any:
-            own = scope.for_member(number, turn=False)
+            own = _of_copy(scope, number, turn=False)
             return self.node.first(sample, _start_of(number, start, own), own)
 
         return CopiesState(account=start.account, copies=jax.vmap(first_of)(self._numbers))
 
     def begin(self, state: CopiesState, start: Start, scope: Scope) -> CopiesState:
         def begun(number: Array, copy: Any) -> Any:
-            own = scope.for_member(number, turn=False)
+            own = _of_copy(scope, number, turn=False)
             return self.node.begin(copy, _start_of(number, start, own), own)
 
         return CopiesState(
@@ -61,7 +81,7 @@ class Copies(Node):
         """Only the first copy goes on from a better point, or they would all do the same."""
 
         def adopted(number: Array, copy: Any) -> Any:
-            own = scope.for_member(number, turn=False)
+            own = _of_copy(scope, number, turn=False)
             is_due = (number == 0) & (best.score < state.account.score)
             return select(is_due, self.node.adopt(copy, best, own), copy)
 
@@ -69,6 +89,8 @@ class Copies(Node):
         return CopiesState(account=state.account.offered(best.x, best.score), copies=copies)
 
     def propose(self, state: CopiesState, scope: Scope) -> tuple[CopiesState, Proposal | None]:
+        """Where the rows are limited, as many copies take part as fit, and the others wait."""
+
         def proposed(number: Array, copy: Any) -> tuple[Any, Proposal | None]:
             return self.node.propose(copy, self._scope(number, copy, scope))
 
@@ -76,30 +98,55 @@ class Copies(Node):
         state = replace(state, copies=copies)
         if proposals is None:
             return state, None
-        x = proposals.x.reshape(-1, scope.problem.dim)
-        wanted = proposals.mask.ravel()
-        is_sample = jnp.any(proposals.is_sample)
-        return state, Proposal(x, wanted, proposals, is_sample=is_sample, is_leading=False)
+        fits = jnp.ones(self.count, bool)
+        if scope.context.rows is not None:
+            fits = jnp.cumsum(jax.vmap(lambda each: each.price(scope.problem))(proposals))
+            fits = (fits <= scope.context.rows) | (self._numbers == 0)
+        proposals = replace(
+            proposals,
+            wanted=jax.vmap(lambda each: each.mask)(proposals) & fits[:, None],
+            differentiate=proposals.differentiate & fits,
+        )
+        return state, Proposal(
+            proposals.x.reshape(-1, scope.problem.dim),
+            proposals.mask.ravel(),
+            notes=_Notes(proposals, fits),
+            is_sample=jnp.any(proposals.is_sample),
+            is_leading=False,
+            n_gradients=jax.vmap(lambda each: each.gradients_wanted)(proposals).sum(
+                dtype=jnp.int32
+            ),
+        )
 
     def learn(
         self, state: CopiesState, proposal: Any, feedback: Feedback | None, run: Any, scope: Scope
     ) -> tuple[CopiesState, Any]:
-        proposals: Any = None if proposal is None else proposal.notes
+        problem = scope.problem
+        proposals, fits = (None, jnp.ones(self.count, bool)) if proposal is None else proposal.notes
         feedbacks = None
         if feedback is not None:
-            feedbacks, run = self._parted(proposals, feedback, run, scope.problem)
+            feedbacks, run = self._parted(proposals, feedback, run, problem)
 
-        def learnt(run: Any, entries: tuple[Any, ...]) -> tuple[Any, Any]:
-            number, copy, own_proposal, own_feedback = entries
+        def learnt(run: Any, entries: tuple[Any, ...], scope: Scope = scope) -> tuple[Any, Any]:
+            number, copy, takes_part, own_proposal, own_feedback = entries
             own = self._scope(number, copy, scope).in_run(run)
+            own = own._replace(turn=both(own.turn, takes_part))
             copy, run = self.node.learn(copy, own_proposal, own_feedback, run, own)
             return run, copy
 
-        entries = self._numbers, state.copies, proposals, feedbacks
-        if self.node.requests_alone(scope.problem):  # a request is for one batch of one run
-            run, copies = lax.scan(learnt, run, entries)
-        else:
+        def learnt_aside(entries: tuple[Any, ...]) -> tuple[Ledger, Any]:
+            context = scope.context._replace(problem=batches.aside(problem))
+            after, copy = learnt(run, entries, scope._replace(context=context))
+            return after.ledger, copy
+
+        entries = self._numbers, state.copies, fits, proposals, feedbacks
+        if not self.node.requests_alone(problem):
             copies = jax.vmap(lambda own_entries: learnt(run, own_entries)[1])(entries)
+        elif problem.in_python or self.node.runs_whole_variants(problem):
+            run, copies = lax.scan(learnt, run, entries)  # a request is for one batch of one run
+        else:
+            ledgers, copies = in_chunks(learnt_aside, entries, problem.objective.eval_chunk)
+            run = replace(run, ledger=_merged(run.ledger, ledgers, problem))
 
         accounts = copies.account
         best = accounts.score.argmin()
@@ -116,7 +163,7 @@ class Copies(Node):
         size = self.node.size(scope.problem)
         share = batches.allowance(scope.left, scope.left, self.count, size, scope.problem)
         left = jnp.clip(scope.left - number * share, 0, share)
-        own = scope.for_member(number, both(scope.turn, left > 0))._replace(is_beside=True)
+        own = _of_copy(scope, number, both(scope.turn, left > 0))._replace(is_beside=True)
         return own.with_own_budget(copy.account.n_evals, left)
 
     def _parted(
@@ -133,12 +180,35 @@ class Copies(Node):
         if proposals.derivatives == Derivatives.NONE:
             return feedbacks, run
 
-        def differentiated(ledger: Any, entries: tuple[Feedback, Proposal]) -> tuple[Any, Feedback]:
-            own_feedback, ledger = batches.with_derivatives(*entries, ledger, problem)
-            return ledger, own_feedback
+        def derivatives_of(proposal: Proposal) -> Evaluation:
+            return batches.derivatives_of(proposal, run.ledger, problem)
 
-        ledger, feedbacks = lax.scan(differentiated, run.ledger, (feedbacks, proposals))
+        prices = jnp.cumsum(proposals.differentiate, dtype=jnp.int32) * problem.n_objectives
+        is_paid = proposals.differentiate & (prices <= run.ledger.left)
+        paid = replace(proposals, differentiate=is_paid)
+        derivatives = in_chunks(derivatives_of, paid, problem.objective.eval_chunk)
+        feedbacks, ledger = batches.with_derivatives(feedbacks, derivatives, run.ledger, problem)
         return feedbacks, replace(run, ledger=ledger)
+
+
+def _of_copy(scope: Scope, number: Array, turn: Flag) -> Scope:
+    """The scope of the copy with that number. The rows on offer are for all copies together."""
+    own = scope.for_member(number, turn)
+    return own._replace(context=own.context._replace(rows=None, copy=number))
+
+
+def _merged(before: Ledger, ledgers: Ledger, problem: ProblemView) -> Ledger:
+    """The run's ledger with what all copies have found and spent, each from `before` on."""
+    best = ledgers.fg.argmin()
+    return replace(
+        before,
+        g=ledgers.g[best],
+        fg=ledgers.fg[best],
+        best_x=problem.decode(ledgers.g[best]),
+        n_evals=before.n_evals + (ledgers.n_evals - before.n_evals).sum(dtype=jnp.int32),
+        n_gradients=before.n_gradients
+        + (ledgers.n_gradients - before.n_gradients).sum(dtype=jnp.int32),
+    )
 
 
 def _start_of(number: Array, start: Start, scope: Scope) -> Start:

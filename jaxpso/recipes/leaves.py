@@ -196,6 +196,9 @@ class VariantLeaf(Node):
     def requests_alone(self, problem: ProblemView) -> bool:
         return True
 
+    def runs_whole_variants(self, problem: ProblemView) -> bool:
+        return True
+
     def first(self, sample: Swarm, start: Start, scope: Scope) -> LeafState:
         """Until its first turn it has zeros and worst scores: a first swarm costs evaluations."""
 

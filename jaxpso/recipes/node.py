@@ -125,6 +125,10 @@ class NodeState:
         """The points that the leaves below this node remember, with their scores."""
         return []
 
+    def sample_rows(self, n: int) -> Flag:
+        """Which of the `n` rows of the last batch `tol` may judge."""
+        return True
+
     def has_settled(self, evidence: Evidence) -> Any:
         """For a batch of finished runs, whether a leaf shows that the best point is a minimum."""
         return False
@@ -143,6 +147,10 @@ class Node:
 
     def requests_alone(self, problem: ProblemView) -> bool:
         """Whether its `learn` may make requests, beside the one that has answered `propose`."""
+        return False
+
+    def runs_whole_variants(self, problem: ProblemView) -> bool:
+        """Whether a leaf below it is no method, and so may make any number of requests."""
         return False
 
     def first(self, sample: Swarm, start: Start, scope: Scope) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso.parts import ProblemView, Variant, state
+from jaxpso.parts import Derivatives, ProblemView, Variant, state
 from jaxpso.parts.method import Feedback, Proposal
 from jaxpso.recipes import batches
 from jaxpso.recipes.combinator import Combinator, CombinatorState
@@ -81,7 +81,10 @@ class Parallel(Combinator):
     ) -> tuple[Feedback, Any]:
         start = sum(len(each.x) for each in proposals[:number] if each is not None)
         own = feedback.rows(start, len(proposals[number].x))
-        own, ledger = batches.with_derivatives(own, proposals[number], run.ledger, scope.problem)
+        if proposals[number].derivatives == Derivatives.NONE:
+            return own, run
+        derivatives = batches.derivatives_of(proposals[number], run.ledger, scope.problem)
+        own, ledger = batches.with_derivatives(own, derivatives, run.ledger, scope.problem)
         return own, replace(run, ledger=ledger)
 
     def schedule(

@@ -71,6 +71,8 @@ class RecipeState(Swarm):
     def population(self, before: Self) -> tuple[Array, Score, Array]:
         """The best point, and the feasible points of the last batch if that was a population's."""
         members = self.fx.is_sound & self.is_sample
+        if self.x.shape[1] <= _LARGEST_SHOWN:
+            members &= self.tree.sample_rows(len(self.x))
         members &= members.sum() >= min(FEWEST_POINTS, len(self.x))
         rows = self.x, self.fx, members
         best = self.g, self.ledger.fg, jnp.ones((), bool)
@@ -104,6 +106,10 @@ class Root(Variant):
     def least_evals(self, dim: int) -> int:
         return FEWEST_POINTS
 
+    def first_count(self) -> int | None:
+        """The random points of the first batch. None is as many as a small budget can spare."""
+        return None
+
     def workload(self, problem: ProblemView) -> tuple[Traits, int]:
         takes_turns = self.count_stages(problem) > 1
         return self.traits._replace(staged=takes_turns), self.node(problem).size(problem)
@@ -126,7 +132,7 @@ class Root(Variant):
 
     def first_state(self, problem: ProblemView, key: Array, max_evals: Any, x0: Any) -> RecipeState:
         n = max(self.swarm_size(problem.dim), FEWEST_POINTS, 0 if x0 is None else len(x0))
-        sample = first_sample(problem, key, n, max_evals, x0)
+        sample = first_sample(problem, key, n, max_evals, x0, self.first_count())
         if x0 is None:
             return self.prepare(sample, problem)
         return self.begun(sample, problem, radius=AT_SCALE if problem.scaled else NARROW)

@@ -1,7 +1,7 @@
 """CMA-ES with negative weights, on a Cholesky factor in place of an eigendecomposition."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -53,8 +53,11 @@ class _Rates(NamedTuple):
     kept: Any  # the share of the old covariance
 
     @classmethod
-    def of(cls, most: int, dim: int) -> Self:
-        """For each sample size from 0 to `most`, which spares the program much scalar work."""
+    def of(cls, most: int, dim: int, is_hurried: bool) -> Self:
+        """For each sample size from 0 to `most`, which spares the program much scalar work.
+
+        Hansen's rates hold a large sample back, to save evaluations. Hurried ones save generations.
+        """
         size = np.maximum(np.arange(most + 1), 2)
         parents, middle = size // 2, np.log((size + 1) / 2)
         logs = np.log(np.arange(most + 1).clip(1))
@@ -65,10 +68,14 @@ class _Rates(NamedTuple):
 
         c_1 = np.minimum(2 / ((dim + 1.3) ** 2 + mass), 0.5)
         c_mu = 2 * (mass - 1.75 + 1 / mass) / ((dim + 2.0) ** 2 + mass)
+        if is_hurried:
+            c_mu *= 1 + 0.5 * mass / (mass + dim)
         c_mu = np.minimum(c_mu, 0.9 - c_1)
         c_c = (4 + mass / dim) / (dim + 4 + 2 * mass / dim)
         c_s = (mass + 2) / (dim + mass + 5)
-        damping = 1 + c_s + 2 * np.maximum(0, np.sqrt((mass - 1).clip(0) / (dim + 1)) - 1)
+        damping = 1 + c_s
+        if not is_hurried:
+            damping += 2 * np.maximum(0, np.sqrt((mass - 1).clip(0) / (dim + 1)) - 1)
         # The second limit keeps the covariance positive definite.
         negative = np.minimum(1 + c_1 / c_mu, (1 - c_1 - c_mu) / (dim * c_mu))
         return cls(
@@ -138,14 +145,22 @@ class Gaussian:
         return if_any(bent.any(), as_taken, (z, y), cheap=self._has_cheap_solves)
 
     def learn(
-        self, z: Array, y: Array, rank: Array, count: Array, box: Box, refactors: Array | bool
+        self,
+        z: Array,
+        y: Array,
+        rank: Array,
+        count: Array,
+        box: Box,
+        refactors: Array | bool,
+        is_hurried: bool = False,
     ) -> Self:
         """Update from the rows whose `rank` is below `count`.
 
         The covariance changes slowly at a large D, so its factor need not follow every time.
         """
         dim = len(self.mean)
-        rates = _Rates(*lookup(jnp.asarray(np.transpose(_Rates.of(len(z), dim)), y.dtype), count))
+        table = np.transpose(_Rates.of(len(z), dim, is_hurried))
+        rates = _Rates(*lookup(jnp.asarray(table, y.dtype), count))
         c_1, c_mu, c_c, c_s = rates.c_1, rates.c_mu, rates.c_c, rates.c_s
         log_rank = jnp.log(rank.astype(y.dtype) + 1)
         raw = materialize(jnp.where(rank < count, rates.log_middle - log_rank, 0))
@@ -223,13 +238,15 @@ class CMAState(StrategyState):
             size=size,
         )
 
-    def updated(self, z: Array, y: Array, fx: Score, box: Box) -> tuple[Self, Progress]:
+    def updated(
+        self, z: Array, y: Array, fx: Score, box: Box, is_hurried: bool = False
+    ) -> tuple[Self, Progress]:
         """The state after the steps `y`, made from the normal numbers `z`, have scored `fx`."""
         rank = fx.rank()
         dim = z.shape[1]
-        period = 1 + dim // 12
+        period = 1 if is_hurried else 1 + dim // 12
         refactors = period == 1 or self.rng.every(period)
-        distribution = self.distribution.learn(z, y, rank, self.size, box, refactors)
+        distribution = self.distribution.learn(z, y, rank, self.size, box, refactors, is_hurried)
 
         def score_of(row: Array) -> Score:
             return jax.tree.map(lambda leaf: lookup(leaf, row), fx)
@@ -269,6 +286,8 @@ class CMAES(Strategy):
 
     adopts = True
     counts_stall = False
+    # Whether its rates are for a sample so large that generations count, and not evaluations.
+    is_hurried: ClassVar[bool] = False
 
     def swarm_size(self, dim: int) -> int:
         return self.least_evals(dim) << self.doublings
@@ -298,7 +317,7 @@ class CMAES(Strategy):
         self, swarm: CMAState, proposal: Proposal, feedback: Feedback, context: Context
     ) -> CMAState:
         z, y = proposal.notes
-        swarm, progress = swarm.updated(z, y, feedback.scores, context.problem.box)
+        swarm, progress = swarm.updated(z, y, feedback.scores, context.problem.box, self.is_hurried)
         is_over = materialize(self.is_over(swarm, progress, context) & (swarm.ledger.left > 0))
         if is_small(swarm.distribution.factor):  # a test would cost more than the restart
             return select(is_over, self.restart(swarm, context), swarm)

@@ -143,7 +143,10 @@ class LockstepPlan(Plan):
 
     def _questions(self, program: Any) -> list[Question]:
         axes = (self.block_size,) * (self.block_size > 1)
-        return [Question(tag, _with_axes(axes, arrays)) for tag, arrays in program.questions]
+        return [
+            each if request_of(each).is_aside else Question(each.tag, _with_axes(axes, each.arrays))
+            for each in program.questions
+        ]
 
     @functools.cached_property
     def _block_shapes(self) -> Run:
@@ -164,7 +167,10 @@ def _together(runs: Sequence[Running], constrained: bool) -> Running:
         requests = {}
         for number, reply in replies.items():
             try:
-                requests[number] = request_of(runs[number].send(reply))
+                question = runs[number].send(reply)
+                while request_of(question).is_aside:  # its shape is its own, so it joins no other
+                    question = runs[number].send((yield question))
+                requests[number] = request_of(question)
             except StopIteration as end:
                 results[number] = end.value
         if not requests:

@@ -122,7 +122,8 @@ class Breeding(FrontMethod):
         frame = frame_of(context)
         x = _children(context, frame, swarm.rng, moves)
         archive: Any = context.run.archive
-        return Proposal(x, jnp.ones(len(x), bool), notes=(moves, frame, archive.f))
+        wanted = jnp.arange(len(x)) < context.offered(len(x))
+        return Proposal(x, wanted, notes=(moves, frame, archive.f))
 
     def learn(
         self, swarm: BreedingState, proposal: Proposal, feedback: Feedback, context: Context

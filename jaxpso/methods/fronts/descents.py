@@ -83,6 +83,10 @@ class FrontSQP(FrontMethod):
             slow=jnp.int32(0),
         )
 
+    def begin(self, swarm: FrontSQPState, context: Context, radius: Any) -> FrontSQPState:
+        """Copies side by side share out the opening, and the others go to the gaps at once."""
+        return replace(swarm, count=jnp.maximum(swarm.count, context.copy))
+
     def plan(self, swarm: FrontSQPState, context: Context, due: Flag) -> FrontSQPState:
         return when(due & ~swarm.descent.active, lambda idle: self._aimed(idle, context), swarm)
 

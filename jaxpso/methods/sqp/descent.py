@@ -3,6 +3,9 @@
 Without constraints it is projected BFGS. An iteration measures the slopes and then searches along
 a line. `propose` gives the next batch of either kind, and `learn` takes its values, so runs that
 are at different places in an iteration can share a batch.
+
+A descent that looks ahead takes its finite differences around each trial of its line search, as one
+by autodiff does. An iteration whose first trial is accepted then needs one batch and not two.
 """
 
 from dataclasses import replace
@@ -161,12 +164,19 @@ class Descent:
         """The points that its finite differences take for each coordinate."""
         return self.method - CENTRAL * (self.method > CENTRAL)
 
-    def stencil(self, units: Units) -> Stencil:
+    def stencil(self, units: Units, looks_ahead: bool = False) -> Stencil:
         size = materialize(self._steps(units) * units.width)
-        return Stencil.around(self.x, size, self.sides == CENTRAL, units.box)
+        centre = self.x
+        if looks_ahead:
+            centre = jnp.where(self.searching, self._along(self.line.trial, units), centre)
+        return Stencil.around(centre, size, self.sides == CENTRAL, units.box)
 
-    def propose(self, stencil: Stencil, units: Units, n: int) -> tuple[Array, Array]:
+    def propose(
+        self, stencil: Stencil, units: Units, n: int, looks_ahead: bool = False
+    ) -> tuple[Array, Array]:
         """`n` points, and which of them to evaluate."""
+        if looks_ahead:
+            return stencil.points(jnp.maximum(self.cursor, 0), n)
         x, wanted = stencil.points(self.cursor, n)
         tried = self._tried(n)
         steps = jnp.pad(self.line.trials(len(tried)), (0, n - len(tried)))
@@ -174,15 +184,25 @@ class Descent:
         return x, jnp.where(self.searching, jnp.pad(tried, (0, n - len(tried))), wanted)
 
     def learn(
-        self, found: Evaluation, stencil: Stencil, units: Units, due: Any, thorough: Array
+        self,
+        found: Evaluation,
+        stencil: Stencil,
+        units: Units,
+        due: Any,
+        thorough: Array,
+        looks_ahead: bool = False,
     ) -> Self:
         """Take the values of `propose`'s points. A `thorough` descent tries harder to go on."""
         values = found.f[:, None]
         if found.constraints is not None:
             values = jnp.concatenate([values, found.constraints[:, 1:]], axis=1)
-        searched, at_first, failed = self._search(values, units)
-        measured = self._measure(values, stencil, units)
-        descent = select(self.searching, searched, measured)
+        searched, at_first, failed = self._search(values, units, looks_ahead)
+        if looks_ahead:
+            at_centre = select(self.searching, replace(searched, cursor=jnp.int32(0)), self)
+            measured = at_centre._measure(values, stencil, units)
+            descent = select(self.searching & ~at_first, searched, measured)
+        else:
+            descent = select(self.searching, searched, self._measure(values, stencil, units))
         if found.differentiated is not None:
             differentiated = self.differentiates & (at_first | ~self.searching)
             descent = descent._take(found, units, differentiated)
@@ -277,9 +297,9 @@ class Descent:
     def _penalty(self, constraints: Array) -> Array:
         return (self.penalties * jnp.maximum(constraints, 0)).sum(axis=-1)
 
-    def _search(self, values: Array, units: Units) -> tuple[Self, Array, Array]:
+    def _search(self, values: Array, units: Units, looks_ahead: bool) -> tuple[Self, Array, Array]:
         """Also returns whether it stepped to the batch's first point, and whether it failed."""
-        tried = self._tried(len(values))
+        tried = self._tried(1 if looks_ahead else len(values))
         values = values[: len(tried)]
         changes = values[:, 0] - self.values[0]
         if self.constrained:
@@ -289,7 +309,7 @@ class Descent:
         line_values = jnp.where(row >= 0, values[jnp.maximum(row, 0)], self.line_values)
 
         # A dear gradient repays a closer search.
-        worth = jnp.where(self.method == AUTODIFF, 1, 0.03)
+        worth = jnp.where(looks_ahead | (self.method == AUTODIFF), 1, 0.03)
         close = ~(promise > worth * line.gain) | self.constrained | (line.batches >= _MAX_BATCHES)
         accepted = close & (line.best > 0)
         hopeless = (line.batches >= _MAX_BATCHES) | ~(-line.slope * line.trial > self._noise)

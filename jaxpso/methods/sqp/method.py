@@ -7,6 +7,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._core.bounds import mirror
 from jaxpso.methods import gradients
 from jaxpso.methods.sqp.descent import AUTODIFF, MOST_TRIALS, Descent, first_method
 from jaxpso.methods.sqp.units import Units
@@ -44,6 +45,7 @@ FAR = 0.3
 NEAR = 1e-3
 
 _LEAST_KEPT = 0.4  # of the best point's coordinates, in a start that is drawn at random
+_SHORTEST_HOP, _LONGEST_HOP = 0.02, 0.2  # the deviations of a coordinate, in box widths
 _SMALL_BUDGET = 100  # evaluations for each coordinate
 _FEW_COORDINATES = 64  # up to which a line search may cost as much as a whole batch
 
@@ -96,11 +98,17 @@ class SQP(Method):
             is an error if JAX cannot differentiate the problem, and "finite" never asks it to.
         keeps: A new start keeps at least 40% of the best point's coordinates, and draws the others.
             False draws them all.
+        hops: The share of the new starts that are instead a random step from the best point, as in
+            basin hopping. Its deviation lies between 2% and 20% of the box.
+        looks_ahead: Take finite differences around each trial of a line search. That spends more
+            evaluations, but needs half as many generations.
     """
 
     n_particles: int = options.size(None, least=FEWEST_POINTS)
     gradient: str | None = options.choice(None, "autodiff", "finite")
     keeps: bool = options.flag(True)
+    hops: float = options.number(0.0, most=1)
+    looks_ahead: bool = options.flag(False)
 
     counts_stall = False
 
@@ -158,6 +166,8 @@ class SQP(Method):
 
         def begun(descent: Descent) -> Descent:
             elsewhere = scattered(swarm.g, context.problem.start_box, swarm.rng, self.keeps)
+            nearby = hopped(swarm.g, context.problem.box, swarm.rng)
+            elsewhere = jnp.where(swarm.rng.uniform("hops") < self.hops, nearby, elsewhere)
             return descent.begin(jnp.where(swarm.leads, swarm.g, elsewhere))
 
         begins = due & swarm.descent.is_planned
@@ -174,8 +184,8 @@ class SQP(Method):
         if context.stage == Stage.DIFFERENCES:
             derivatives = Derivatives.NONE
         units = Units.of(problem)
-        stencil = swarm.descent.stencil(units)
-        x, wanted = swarm.descent.propose(stencil, units, rows)
+        stencil = swarm.descent.stencil(units, self.looks_ahead)
+        x, wanted = swarm.descent.propose(stencil, units, rows, self.looks_ahead)
         differentiate = swarm.descent.differentiates
         return Proposal(x, wanted, stencil, differentiate=differentiate, derivatives=derivatives)
 
@@ -185,7 +195,12 @@ class SQP(Method):
         problem = context.problem
         leads = swarm.leads | (swarm.ledger.fg < swarm.reached)
         descent = swarm.descent.learn(
-            feedback.found, proposal.notes, Units.of(problem), due=True, thorough=leads
+            feedback.found,
+            proposal.notes,
+            Units.of(problem),
+            due=True,
+            thorough=leads,
+            looks_ahead=self.looks_ahead,
         )
         # A small budget cannot afford wider differences in the hope that they show more.
         has_small_budget = context.budget <= _SMALL_BUDGET * problem.dim
@@ -246,3 +261,10 @@ def scattered(best: Array, box: Box, rng: Rng, keeps: bool) -> Array:
     share = _LEAST_KEPT + (1 - _LEAST_KEPT) * shares[0]
     is_kept = keeps & (lots < jnp.minimum(share, lots.max()))
     return jnp.where(is_kept, best, box.at(places))
+
+
+def hopped(best: Array, box: Box, rng: Rng) -> Array:
+    """A normal step from the best point, of a size that is drawn evenly on a log scale."""
+    deviation = _LONGEST_HOP * (_SHORTEST_HOP / _LONGEST_HOP) ** rng.uniform("hop size")
+    step = deviation * box.width * rng.normal("hop", best.shape)
+    return mirror(best + step.astype(best.dtype), box)
