@@ -25,6 +25,15 @@ _OVERDRAFT = 1.5  # times the allowance, at which a descent that does not lead i
 _PERIOD = 20  # generations between two chances for a random start
 _LAST_STEPS = 15  # of the last descent, beside two for each coordinate
 
+# With autodiff, descents may open with so many more evaluations for each coordinate, up to a share
+# of the budget. Once the global search has had as many without beating them, they get a multiple
+# of what it goes on to spend.
+_CHEAP_OPENING = 300
+_CHEAP_SHARE = 0.6
+_CHEAP_LATER = 3
+_CHEAP_SURE = 7  # the `confidence` that ends this. It is higher, as a short hop often comes back
+_STEP_EVALUATIONS = 2  # a value and its gradient
+
 # A descent that leads is paused after this share of the budget, or after so many evaluations for
 # each coordinate if that is more. The global search then gets as many, and often overtakes it.
 _LONGEST_SHARE = 0.1
@@ -233,7 +242,22 @@ class Memetic(Combinator):
         tie = jnp.finfo(budget.dtype).eps ** 0.5 * jnp.abs(best.f)
         is_beaten = replace(best, f=best.f + tie) < state.found
         later = jnp.where(is_beaten, 0, self.unbeaten * scope.spent) + self.late * state.late
-        return opening + jnp.where(state.confidence < _SURE, later, 0)
+        cheap = self._for_cheap_gradients(state, scope, is_beaten)
+        later = jnp.where(state.confidence < _SURE, later, 0)
+        return opening + later + jnp.where(state.confidence < _CHEAP_SURE, cheap, 0)
+
+    def _for_cheap_gradients(self, state: MemeticState, scope: Scope, is_beaten: Array) -> Any:
+        """The further allowance of descents that have shown autodiff to work."""
+        if self._is_fit or not self.members[_DESCENT].uses_autodiff(scope.problem):  # type: ignore[attr-defined]
+            return 0
+        dim = scope.problem.dim
+        trial = jnp.minimum(_CHEAP_OPENING * dim, _CHEAP_SHARE * scope.context.budget)
+        searched = state.members[_SEARCH].account.n_evals
+        later = jnp.where(is_beaten, 0, _CHEAP_LATER * jnp.maximum(searched - trial, 0))
+        ledger = state.members[_DESCENT].swarm.ledger
+        has_autodiff = _STEP_EVALUATIONS * ledger.n_gradients > ledger.n_evals // 2
+        effort_of_step = dim + _STEP_EVALUATIONS
+        return has_autodiff * (trial + later) * effort_of_step / _STEP_EVALUATIONS
 
     def _longest_turn(self, scope: Scope) -> Array:
         """The evaluations for which a descent that leads may keep the global search waiting."""
@@ -249,7 +273,7 @@ class Memetic(Combinator):
         if not isinstance(descent, SQP) or not descent.uses_autodiff(scope.problem):
             return jnp.zeros((), bool)
         steps = _LAST_STEPS + 2 * scope.problem.dim
-        reserve = 2 * steps + self.size(scope.problem)  # a step takes two evaluations
+        reserve = _STEP_EVALUATIONS * steps + self.size(scope.problem)
         return scope.left <= jnp.minimum(reserve, scope.context.budget // 4)
 
 

@@ -22,6 +22,8 @@ from jaxpso.recipes.packed import packed
 from jaxpso.recipes.restarts import restarts
 
 LEAST_WIDTH = 64
+HOPS = 0.6  # the options of `sqp` where many descents are affordable
+GIVES_UP = 3e-4
 
 _ROOM = 1.5  # the rows that a member can take while it gains, over those of its share
 _MOST_NUMBERS = 2**24  # in the states of one crowd
@@ -67,7 +69,9 @@ def _descents(problem: ProblemView, width: int, gradient: str | None) -> list[Me
         share = 0.35
         rows = FEWEST_POINTS
         price = 2  # a value and its gradient
-    descent = SQP(n_particles=rows, gradient=gradient, hops=0.5, looks_ahead=True)
+    descent = SQP(
+        n_particles=rows, gradient=gradient, hops=HOPS, gives_up=GIVES_UP, looks_ahead=True
+    )
     copies = _copies(problem, _ROOM * share * width, price)
     return [*members, (crowd(descent, copies, follows=0.5), share)]
 

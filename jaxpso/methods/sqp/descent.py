@@ -149,6 +149,13 @@ class Descent:
         has_differences = (self.method != AUTODIFF) & jnp.isfinite(self.values[0])
         return has_differences & (is_stuck | is_noisy) & (not self.constrained)
 
+    def has_slowed(self, before: Self, gain: Array) -> Array:
+        """Whether a step since `before` gained less than `gain`, and the next promises less too."""
+        has_stepped = (self.iterations > before.iterations) & (self.iterations > 1)
+        largest = jnp.maximum(before.values[0] - self.values[0], -self.line.slope)
+        is_by_autodiff = self.method == AUTODIFF
+        return has_stepped & is_by_autodiff & (largest < gain) & (not self.constrained)
+
     @property
     def differentiates(self) -> Array:
         """Whether it wants the derivatives at the first point of its batch."""

@@ -100,6 +100,8 @@ class SQP(Method):
             False draws them all.
         hops: The share of the new starts that are instead a random step from the best point, as in
             basin hopping. Its deviation lies between 2% and 20% of the box.
+        gives_up: Without constraints, a descent by autodiff ends once its last gain and the one that
+            it expects next are both below this share of its lag behind the best value.
         looks_ahead: Take finite differences around each trial of a line search. That spends more
             evaluations, but needs half as many generations.
     """
@@ -108,6 +110,7 @@ class SQP(Method):
     gradient: str | None = options.choice(None, "autodiff", "finite")
     keeps: bool = options.flag(True)
     hops: float = options.number(0.0, most=1)
+    gives_up: float = options.number(0.0, most=1)
     looks_ahead: bool = options.flag(False)
 
     counts_stall = False
@@ -205,7 +208,9 @@ class SQP(Method):
         # A small budget cannot afford wider differences in the hope that they show more.
         has_small_budget = context.budget <= _SMALL_BUDGET * problem.dim
         is_blind = has_small_budget & descent.is_blind(swarm.first_values)
-        has_ended = materialize(~descent.active | is_blind)
+        lag = descent.values[0] - swarm.ledger.fg.f
+        is_hopeless = descent.has_slowed(swarm.descent, self.gives_up * lag) & ~leads
+        has_ended = materialize(~descent.active | is_blind | is_hopeless)
         # Of all attempts of a recipe, only the best one's end can show that the run has converged.
         is_best_end = has_ended & leads & ~(swarm.best_end < swarm.ledger.fg)
         swarm = replace(
