@@ -20,6 +20,7 @@ from jaxpso._util.trees import PyTree, jax_setting
 
 # A TPU gathers single numbers slowly. Up to this length of table it compares with every entry.
 _SMALL_TABLE = 128
+_TINY_MATRIX = 4  # columns, up to which elimination is faster on a CPU than a call of LAPACK
 _FEW_ROWS = 129  # up to which Gram-Schmidt's method is faster than a library's QR decomposition
 _UNWRAPPED: dict[str, Any] = {
     "wrap_negative_indices": False
@@ -261,7 +262,8 @@ def _run_by_run(
     def apply(matrix: Array, *rest: Array) -> Array:
         if if_small is None or needs_library(len(matrix)):
             return by_platform(matrix, *rest, cpu=in_turn, default=routine)
-        return by_platform(matrix, *rest, cpu=in_turn, tpu=routine, default=if_small)
+        on_cpu = if_small if len(matrix) <= _TINY_MATRIX else in_turn
+        return by_platform(matrix, *rest, cpu=on_cpu, tpu=routine, default=if_small)
 
     return apply
 

@@ -32,7 +32,7 @@ from jaxpso.recipes.phases import with_phase
 from jaxpso.recipes.portfolio import portfolio
 from jaxpso.recipes.restarts import restarts
 from jaxpso.recipes.root import RecipeState
-from jaxpso.recipes.wide import GIVES_UP, HOPS, LEAST_WIDTH, wide_recipe
+from jaxpso.recipes.wide import HOPPING, LEAST_WIDTH, wide_recipe
 
 _HUGE = 10_000  # above this D, memory is too dear for a population or a second coordinate search
 
@@ -91,7 +91,7 @@ class Auto(Variant):
             return memetic(descent, search, least=450, unbeaten=0.5)
         sqp = None if self.gradient == "off" else SQP(n_particles=n, gradient=self.gradient)
         if sqp is not None and sqp.uses_autodiff(problem) and not is_large:
-            sqp = replace(sqp, hops=HOPS, gives_up=GIVES_UP)
+            sqp = replace(sqp, **HOPPING)
         if is_large:
             return self._large_search(problem, sqp)
         return _global_search(n) if sqp is None else memetic(sqp, _global_search(n))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from jaxpso._evaluate.conditions import capacity
 from jaxpso.methods import annealing, fronts, gradients, levenberg
@@ -22,8 +23,8 @@ from jaxpso.recipes.packed import packed
 from jaxpso.recipes.restarts import restarts
 
 LEAST_WIDTH = 64
-HOPS = 0.6  # the options of `sqp` where many descents are affordable
-GIVES_UP = 3e-4
+# The options of `sqp` where many descents are affordable.
+HOPPING: dict[str, Any] = {"hops": 0.6, "gives_up": 3e-4, "stiff": 0.35}
 
 _ROOM = 1.5  # the rows that a member can take while it gains, over those of its share
 _MOST_NUMBERS = 2**24  # in the states of one crowd
@@ -69,9 +70,7 @@ def _descents(problem: ProblemView, width: int, gradient: str | None) -> list[Me
         share = 0.35
         rows = FEWEST_POINTS
         price = 2  # a value and its gradient
-    descent = SQP(
-        n_particles=rows, gradient=gradient, hops=HOPS, gives_up=GIVES_UP, looks_ahead=True
-    )
+    descent = SQP(n_particles=rows, gradient=gradient, looks_ahead=True, **HOPPING)
     copies = _copies(problem, _ROOM * share * width, price)
     return [*members, (crowd(descent, copies, follows=0.5), share)]
 

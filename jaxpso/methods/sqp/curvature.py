@@ -15,7 +15,8 @@ from jaxpso.parts.kernels import inner, lookup, materialize, product
 
 DENSE_LIMIT = 128  # above this D, the memory is limited
 # The first step meets the stiffest direction, and BFGS is slow to correct a B that is too large.
-_SOFTER = 1e-4
+SOFT = 1e-4
+STIFF = 0.2  # with which the steps follow the slope more closely, and need fewer trials
 
 
 @state
@@ -29,13 +30,22 @@ class Dense:
     def times(self, v: Array) -> Array:
         return (self.matrix * v).sum(axis=1)
 
-    def learnt(self, s: Array, y: Array, bs: Array, first: Array, reset: Array) -> Self:
+    def learnt(
+        self,
+        s: Array,
+        y: Array,
+        bs: Array,
+        first: Array,
+        reset: Array,
+        stiffness: Array | float = SOFT,
+    ) -> Self:
         """After the step s, which changed the gradient by y. `bs` is B s.
 
         That is the BFGS update if s.y > 0. A `reset` above 0 makes B that multiple of I instead.
+        The `first` update scales B to `stiffness` times the curvature along s.
         """
         sy, sbs = (s * y).sum(), (s * bs).sum()
-        scale = jnp.where(first, _SOFTER * sy / sbs, 1)
+        scale = jnp.where(first, stiffness * sy / sbs, 1)
         rest = self.matrix - jnp.outer(bs, bs / sbs)
         updated = jnp.where(sy > 0, scale * rest + jnp.outer(y, y / sy), self.matrix)
         unit = jnp.eye(len(s), dtype=s.dtype)
@@ -71,7 +81,15 @@ class LimitedMemory:
         weights = kernels.solve(self._m(), self._u_times(v))
         return self.scale * (v - product(weights * self._factors, self.pairs))
 
-    def learnt(self, s: Array, y: Array, bs: Array, first: Array, reset: Array) -> Self:
+    def learnt(
+        self,
+        s: Array,
+        y: Array,
+        bs: Array,
+        first: Array,
+        reset: Array,
+        stiffness: Array | float = SOFT,
+    ) -> Self:
         length, m = jnp.linalg.norm(s), len(self.numbers)
         s, y = s / length, y / length
         scale = (y * (y / (s * y).sum())).sum()

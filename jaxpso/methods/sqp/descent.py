@@ -198,6 +198,7 @@ class Descent:
         due: Any,
         thorough: Array,
         looks_ahead: bool = False,
+        stiffness: Array | float = curvature.SOFT,
     ) -> Self:
         """Take the values of `propose`'s points. A `thorough` descent tries harder to go on."""
         values = found.f[:, None]
@@ -224,7 +225,7 @@ class Descent:
                 age=jnp.where(widens, 0, descent.age),
             )
         aiming = descent, jnp.zeros((), bool)
-        descent, arrived = when(ready, lambda both: both[0]._aim(units, ready), aiming)
+        descent, arrived = when(ready, lambda both: both[0]._aim(units, ready, stiffness), aiming)
         return descent._recover((self.searching & failed) | arrived, thorough, units)
 
     @property
@@ -345,7 +346,7 @@ class Descent:
     def _lagrangian_gradient(self, multipliers: Array) -> Array:
         return self.slopes[0] + (multipliers[:, None] * self.slopes[1:]).sum(axis=0)
 
-    def _learnt_hessian(self) -> curvature.Curvature:
+    def _learnt_hessian(self, stiffness: Array | float) -> curvature.Curvature:
         s, y = self.direction, self._lagrangian_gradient(self.multipliers) - self.gradient
         bs = s
         if self.constrained or isinstance(self.hessian, curvature.Dense):
@@ -357,11 +358,12 @@ class Descent:
         s, y = materialize((s, y))
         force = jnp.linalg.norm(self.slopes[0])
         reset = jnp.where(self.age == 0, jnp.where(force > 0, force, 1) / self.reach, 0)
-        return self.hessian.learnt(s, y, bs, (self.age == 1) & (not self.constrained), reset)
+        is_first = (self.age == 1) & (not self.constrained)
+        return self.hessian.learnt(s, y, bs, is_first, reset, stiffness)
 
-    def _aim(self, units: Units, due: Array) -> tuple[Self, Array]:
+    def _aim(self, units: Units, due: Array, stiffness: Array | float) -> tuple[Self, Array]:
         """Update B and begin a line search. Also returns whether there is nothing to gain."""
-        hessian, g = materialize(self._learnt_hessian()), self.slopes[0]
+        hessian, g = materialize(self._learnt_hessian(stiffness)), self.slopes[0]
         farthest = units.farthest(self.direction)
         room = units.room(self.x, farthest)
         aimed = replace(self, hessian=hessian, cursor=jnp.int32(-1))

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxpso._core.bounds import mirror
 from jaxpso.methods import gradients
+from jaxpso.methods.sqp import curvature
 from jaxpso.methods.sqp.descent import AUTODIFF, MOST_TRIALS, Descent, first_method
 from jaxpso.methods.sqp.units import Units
 from jaxpso.parts import (
@@ -102,6 +103,8 @@ class SQP(Method):
             basin hopping. Its deviation lies between 2% and 20% of the box.
         gives_up: Without constraints, a descent by autodiff ends once its last gain and the one that
             it expects next are both below this share of its lag behind the best value.
+        stiff: The share of the descents whose first estimate of the Hessian is nearly as large as
+            the curvature that they meet. The others take far less, which suits a narrow valley.
         looks_ahead: Take finite differences around each trial of a line search. That spends more
             evaluations, but needs half as many generations.
     """
@@ -111,6 +114,7 @@ class SQP(Method):
     keeps: bool = options.flag(True)
     hops: float = options.number(0.0, most=1)
     gives_up: float = options.number(0.0, most=1)
+    stiff: float = options.number(0.0, most=1)
     looks_ahead: bool = options.flag(False)
 
     counts_stall = False
@@ -197,6 +201,8 @@ class SQP(Method):
     ) -> SQPState:
         problem = context.problem
         leads = swarm.leads | (swarm.ledger.fg < swarm.reached)
+        is_stiff = swarm.rng.uniform("stiff") < self.stiff
+        stiffness = jnp.where(is_stiff, curvature.STIFF, curvature.SOFT).astype(swarm.g.dtype)
         descent = swarm.descent.learn(
             feedback.found,
             proposal.notes,
@@ -204,15 +210,16 @@ class SQP(Method):
             due=True,
             thorough=leads,
             looks_ahead=self.looks_ahead,
+            stiffness=stiffness,
         )
         # A small budget cannot afford wider differences in the hope that they show more.
         has_small_budget = context.budget <= _SMALL_BUDGET * problem.dim
         is_blind = has_small_budget & descent.is_blind(swarm.first_values)
-        lag = descent.values[0] - swarm.ledger.fg.f
-        is_hopeless = descent.has_slowed(swarm.descent, self.gives_up * lag) & ~leads
+        lag = descent.values[0] - context.run.fg.f
+        is_hopeless = descent.has_slowed(swarm.descent, self.gives_up * lag)
         has_ended = materialize(~descent.active | is_blind | is_hopeless)
         # Of all attempts of a recipe, only the best one's end can show that the run has converged.
-        is_best_end = has_ended & leads & ~(swarm.best_end < swarm.ledger.fg)
+        is_best_end = has_ended & ~is_hopeless & leads & ~(swarm.best_end < swarm.ledger.fg)
         swarm = replace(
             swarm,
             descent=replace(descent, rest=select(is_best_end, descent.rest, swarm.descent.rest)),
