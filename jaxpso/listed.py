@@ -39,6 +39,7 @@ from jaxpso.variants.smpso import SMPSO as smpso
 from jaxpso.variants.cmopso import CMOPSO as cmopso
 from jaxpso.methods.sqp import SQP as sqp
 from jaxpso.methods.levenberg import LevenbergMarquardt as levenberg
+from jaxpso.methods.adam import Adam as adam
 from jaxpso.methods.coordinate_search import CoordinateSearch as coordinate_search
 from jaxpso.methods.annealing import SimulatedAnnealing as annealing
 

@@ -159,7 +159,7 @@ def test_own_loop_in_one_dimension(name):
     """A float32 sweep of options and data under jit, vmap and scan, with one hopeless run."""
     options = {"n_particles": 20} if name == "cmopso" else {}  # its hundred are slow to thin
     # In one dimension, a generation of these has only one to three points.
-    length = 2000 if name in ("sqp", "levenberg", "coordinate_search") else 500
+    length = 2000 if name in ("sqp", "levenberg", "adam", "coordinate_search") else 500
 
     @jax.jit
     @jax.vmap

@@ -1,0 +1,471 @@
+"""`adam`: gradient steps without a line search, for losses with kinks.
+
+At a kink the gradient jumps, so a line search along it finds no gain although the point is no
+minimum. Adam steps across the kink and back, and its momentum averages the gradients of both sides.
+"""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso.methods import gradients
+from jaxpso.methods.sqp import Stencil, Units
+from jaxpso.methods.sqp.method import scattered
+from jaxpso.parts import (
+    Derivatives,
+    Evidence,
+    ProblemView,
+    Score,
+    Swarm,
+    Traits,
+    is_small,
+    options,
+    select,
+    state,
+    when,
+)
+from jaxpso.parts.method import (
+    FEWEST_POINTS,
+    Claim,
+    Context,
+    Feedback,
+    Flag,
+    Method,
+    Proposal,
+    Turn,
+    first_sample,
+    usual_batch,
+)
+
+# Learning rates, in box widths: the first from a random point and from a good one, and the largest.
+FAR = 0.03
+NEAR = 1e-3
+_LARGEST_RATE = 0.25
+
+_MOMENTUM_DECAY = 0.95  # Adam's beta 1
+_VARIANCE_DECAY = 0.99  # its beta 2
+_EPSILON = 1e-15  # beside a gradient whose largest entry is 1
+
+_FIRST_EPOCH = 10  # steps; every second epoch is one step longer
+_GROWTH = 1.3  # of the learning rate after an epoch
+_DECAY = 0.5
+_PATIENCE = 2  # epochs in a row without a gain, after which the learning rate decays
+_FLAT = 8  # rounding errors of f; an epoch whose values differ by less ends the attempt
+
+_DIFFERENCE = 0.01  # the step of a finite difference, as a share of the learning rate
+_LEAST_DIFFERENCE = 16  # and at least, in rounding errors of x
+
+_LONGEST_TURN = 500  # steps without a gain, in a portfolio
+_LONGEST_SHARE = 0.1  # and at most, of its budget
+
+
+@state
+class Schedule:
+    """The learning rate, and the statistics by which it changes after each epoch of steps."""
+
+    rate: Array  # in box widths
+    steps: Array  # in this epoch so far
+    best: Score  # of this epoch
+    worst: Score
+    previous_best: Score  # of the last epoch
+    previous_mean: Array  # the mean point of the last epoch
+    previous_drift: Array  # from the mean point before that one, in box widths
+    offsets: Array  # the sum of this epoch's points, measured from `previous_mean` in box widths
+    idle: Array  # epochs in a row without a gain
+
+    @classmethod
+    def start(cls, x: Array, rate: Any, like: Score) -> Self:
+        """The schedule of an attempt that begins at `x`. `like` is any score of the problem."""
+        return cls(
+            rate=jnp.asarray(rate, x.dtype),
+            steps=jnp.int32(0),
+            best=like.worst(),
+            worst=like.worst(),
+            previous_best=like.worst(),
+            previous_mean=x,
+            previous_drift=jnp.zeros_like(x),
+            offsets=jnp.zeros_like(x),
+            idle=jnp.int32(0),
+        )
+
+    def noting(self, x: Array, score: Score, units: Units) -> Self:
+        """The schedule with one more evaluated point in its epoch."""
+        is_first = self.steps == 0
+        return replace(
+            self,
+            steps=self.steps + 1,
+            best=select(is_first | (score < self.best), score, self.best),
+            worst=select(is_first | (self.worst < score), score, self.worst),
+            offsets=self.offsets + units.measure(x - self.previous_mean),
+        )
+
+    def next_epoch(self, units: Units) -> Self:
+        """The schedule with a new learning rate, after an epoch has ended.
+
+        Steps that are too long circle a minimum, so the mean point goes back and forth. Steps that
+        are too short carry it on in one direction, to ever better values.
+        """
+        drift = self.offsets / self.steps.astype(self.offsets.dtype)
+        has_gained = self.best < self.previous_best
+        idle = jnp.where(has_gained, 0, self.idle + 1)
+        has_turned = (drift * self.previous_drift).sum() < 0
+        rate = jnp.where(has_gained, _GROWTH * self.rate, self.rate)
+        rate = jnp.where(has_turned | (idle >= _PATIENCE), _DECAY * self.rate, rate)
+        return replace(
+            self,
+            rate=jnp.minimum(rate, _LARGEST_RATE * units.box.span),
+            steps=jnp.int32(0),
+            previous_best=self.best,
+            previous_mean=self.previous_mean + drift * units.width,
+            previous_drift=drift,
+            offsets=jnp.zeros_like(drift),
+            idle=idle,
+        )
+
+    @property
+    def is_exhausted(self) -> Array:
+        """Whether rounding hides the steps, or has hidden the changes of f for a whole epoch."""
+        eps = jnp.finfo(self.rate.dtype).eps
+        lowest = self.best.level(self.worst)
+        highest = self.worst.level(self.worst)
+        is_flat = highest - lowest <= _FLAT * eps * jnp.abs(lowest)
+        return (self.rate < eps) | ((self.steps == 0) & is_flat)
+
+
+@state
+class Attempt:
+    """Adam's path from one start."""
+
+    x: Array  # the point whose gradient is due
+    score: Score  # of that point, once it has been evaluated
+    cursor: Array  # the next point of its stencil; 0 is the point itself
+    gradient: Array  # in box widths, as far as it is known
+    count: Array  # of the steps taken
+    momentum: Array  # the first moment of the gradients
+    variance: Array  # their second moment
+    schedule: Schedule
+    is_independent: Array  # whether its first steps were long enough to forget an earlier end
+
+    @classmethod
+    def start(cls, x: Array, rate: Any, like: Score) -> Self:
+        """An attempt that is to begin at `x`. `like` is any score of the problem."""
+        return cls(
+            x=x,
+            score=like.worst(),
+            cursor=jnp.int32(0),
+            gradient=jnp.zeros_like(x),
+            count=jnp.int32(0),
+            momentum=jnp.zeros_like(x),
+            variance=jnp.zeros_like(x),
+            schedule=Schedule.start(x, rate, like),
+            is_independent=jnp.asarray(rate >= FAR),
+        )
+
+    def stencil(self, units: Units) -> Stencil:
+        """Forward differences around the point. They narrow with the steps, to resolve a kink."""
+        size = _DIFFERENCE * self.schedule.rate * units.width
+        least = _LEAST_DIFFERENCE * units.rounding(self.x) * units.width
+        return Stencil.around(self.x, jnp.maximum(size, least), jnp.asarray(False), units.box)
+
+    def stepped(self, units: Units) -> Self:
+        """The attempt after one step of Adam against its gradient, which must not be all 0."""
+        import optax  # only now, as importing jaxpso should not wait for it
+
+        # This frees the steps of the scale of f, and puts f and the violation on an equal footing.
+        direction = self.gradient / jnp.abs(self.gradient).max()
+        rule = optax.scale_by_adam(_MOMENTUM_DECAY, _VARIANCE_DECAY, _EPSILON)
+        moments = optax.ScaleByAdamState(self.count, self.momentum, self.variance)
+        step, moments = rule.update(direction, moments)
+        return replace(
+            self,
+            x=units.box.clip(self.x - self.schedule.rate * units.width * step),
+            cursor=jnp.int32(0),
+            count=moments.count,
+            momentum=moments.mu,
+            variance=moments.nu,
+            schedule=self.schedule.noting(self.x, self.score, units),
+        )
+
+    def retreated(self, x: Array) -> Self:
+        """The attempt back at `x` with shorter steps, after a point without a value or gradient."""
+        return replace(
+            self,
+            x=x,
+            cursor=jnp.int32(0),
+            momentum=jnp.zeros_like(x),
+            schedule=replace(self.schedule, rate=_DECAY * self.schedule.rate),
+        )
+
+
+@state
+class AdamState(Swarm):
+    """The state of `adam`.
+
+    x and fx have one row: the last point with a gradient. p and fp have two: the best ends of
+    independent attempts.
+    """
+
+    attempt: Attempt
+    epochs: Array  # of all attempts, so that a later one takes more care
+    reached: Score  # the best score after the last generation; a better one has come from outside
+    has_ended: Array  # whether the last generation has ended an attempt
+    has_stepped: Array  # whether any attempt has had a gradient to follow
+    has_failed: Array  # whether any attempt has ended at its start, for want of one
+
+    def population(self, before: Self) -> tuple[Array, Score, Array]:
+        """The ends of the two best attempts, once none has gone further than they did."""
+        has_two = ~(self.ledger.fg < before.ledger.fg) & self.has_ended
+        return self.p, self.fp, jnp.full(2, has_two)
+
+    def has_settled(self, evidence: Evidence) -> Any:
+        """Steps can die away short of a minimum, so two attempts must end at the best value."""
+        ends = evidence.xp.asarray(self.fp.f)
+        return evidence.is_best(ends[..., 0]) & evidence.is_best(ends[..., 1])
+
+
+class Adam(Method):
+    """Adam with a learning rate that adapts: for losses with kinks, where line searches stall.
+
+    It suits absolute values, maxima, hinges and ReLUs. With g the gradient in box widths, divided
+    by its largest entry, a step is that of Kingma and Ba (2015):
+
+        m = 0.95 m + 0.05 g,    v = 0.99 v + 0.01 g^2,    x = x - rate m / sqrt(v)
+
+    with their correction of the bias, and then clipped to the box. At an infeasible point, g is the
+    gradient of the violation. Whole numbers stay as they are within an attempt.
+
+    The rate changes after each epoch, which is ten steps at first and slowly lengthens. It grows by
+    30% if the epoch has found a better value than the last one. It is halved if the mean point has
+    turned back, or after two epochs without such a gain. An attempt ends when rounding hides its
+    steps, and the next begins at a new point. The first begins at `x0`, or at the best of a few
+    random points.
+
+    On smooth problems and with equality constraints, `sqp` is far better. A noisy problem is
+    refused, because the best value would be a lucky draw.
+
+    Args:
+        n_particles: The most points in a generation of finite differences. None is D + 1, up to 80.
+            With autodiff a generation is one point.
+        gradient: None uses autodiff where that works, and finite differences elsewhere. "autodiff"
+            is an error if JAX cannot differentiate the problem, and "finite" never asks it to.
+        fallback: Where autodiff gives no gradient, or one that is all 0 or not finite, it takes
+            finite differences, a point at a time. False never does: if its first gradient is of no
+            use, the attempt ends, and a portfolio gives it no further turns.
+    """
+
+    n_particles: int = options.size(None, least=FEWEST_POINTS)
+    gradient: str | None = options.choice(None, "autodiff", "finite")
+    fallback: bool = options.flag(True)
+
+    owns_points = True
+    counts_stall = False
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(gradients=gradients.may_use_autodiff(self.gradient), light=True)
+
+    def swarm_size(self, dim: int) -> int:
+        return self.n_particles or max(min(dim + 1, usual_batch(dim)), FEWEST_POINTS)
+
+    def least_evals(self, dim: int) -> int:
+        return FEWEST_POINTS
+
+    def workload(self, problem: ProblemView) -> tuple[Traits, int]:
+        return self.traits, self._batch_size(problem)
+
+    def check_problem(self, problem: ProblemView) -> None:
+        super().check_problem(problem)
+        if problem.noisy:
+            raise ValueError(
+                "adam judges its steps by their values, and under noise its best value would be a "
+                "lucky draw; use auto with noisy=True, or fix the sample on which f is computed"
+            )
+
+    def uses_autodiff(self, problem: ProblemView) -> bool:
+        """Whether each of its steps on this problem first tries autodiff."""
+        return gradients.derivatives_for(self.gradient, problem) != Derivatives.NONE
+
+    def first_state(self, problem: ProblemView, key: Array, max_evals: Any, x0: Any) -> AdamState:
+        sample = first_sample(problem, key, self.swarm_size(problem.dim), max_evals, x0)
+        swarm = self.prepare(sample, problem)
+        return swarm if x0 is None else _started(swarm, swarm.g, NEAR)
+
+    def prepare(self, swarm: Swarm, problem: ProblemView) -> AdamState:
+        best = swarm.ledger.fg
+        twice = jnp.zeros(2, int)
+        swarm = replace(
+            swarm,
+            x=swarm.g[None],
+            fx=best[None],
+            p=swarm.g[None][twice],
+            fp=best.worst()[None][twice],
+        )
+        return swarm.without("v").extend(
+            AdamState,
+            attempt=Attempt.start(swarm.g, FAR, best),
+            epochs=jnp.int32(0),
+            reached=best,
+            has_ended=jnp.zeros((), bool),
+            has_stepped=jnp.zeros((), bool),
+            has_failed=jnp.zeros((), bool),
+        )
+
+    def begin(self, swarm: AdamState, context: Context, radius: Any) -> AdamState:
+        swarm = replace(swarm, epochs=jnp.int32(0), has_ended=jnp.zeros((), bool))
+        return _started(swarm, swarm.g, jnp.where(radius > 0, radius, FAR))
+
+    def restart(self, swarm: AdamState, context: Context) -> AdamState:
+        start = scattered(swarm.g, context.problem.start_box, swarm.rng, keeps=True)
+        return _started(swarm, start, FAR)
+
+    def adopt(self, swarm: AdamState, context: Context) -> AdamState:
+        """An attempt that is under way moves there with its learning rate and its moments."""
+        attempt = swarm.attempt
+        moved = replace(attempt, x=swarm.g, cursor=jnp.int32(0), is_independent=jnp.zeros((), bool))
+        begun = Attempt.start(swarm.g, NEAR, swarm.ledger.fg)
+        return replace(swarm, attempt=select(attempt.count == 0, begun, moved))
+
+    def plan(self, swarm: AdamState, context: Context, due: Flag) -> AdamState:
+        """Go on from a better point that the host has evaluated, unless a recipe sees to that."""
+        if context.is_member or not context.problem.in_python:
+            return swarm
+        return select(swarm.ledger.fg < swarm.reached, self.adopt(swarm, context), swarm)
+
+    def propose(self, swarm: AdamState, context: Context) -> Proposal:
+        problem = context.problem
+        attempt = swarm.attempt
+        derivatives = gradients.derivatives_for(self.gradient, problem)
+        # A value and a gradient cost one evaluation each.
+        differentiate = (attempt.cursor == 0) & (swarm.ledger.left >= 2)
+        x = attempt.x[None]
+        wanted = None
+        if self._may_take_differences(problem):
+            stencil = attempt.stencil(Units.of(problem))
+            x, wanted = stencil.points(attempt.cursor, self._batch_size(problem))
+        return Proposal(x, wanted, differentiate=differentiate, derivatives=derivatives)
+
+    def learn(
+        self, swarm: AdamState, proposal: Proposal, feedback: Feedback, context: Context
+    ) -> AdamState:
+        problem = context.problem
+        attempt, is_complete = self._measured(swarm.attempt, proposal, feedback, problem)
+        swarm = replace(swarm, attempt=attempt, reached=swarm.ledger.fg)
+        swarm = replace(swarm, has_ended=jnp.zeros((), bool))
+        swarm = select(is_complete, _after_gradient(swarm, Units.of(problem)), swarm)
+
+        def restarted(ended: AdamState) -> AdamState:
+            is_evidence = ended.attempt.is_independent & (ended.attempt.count > 0)
+            score = select(is_evidence, attempt.score, attempt.score.worst())
+            return self.restart(ended.offer(ended.fp.argmax(), attempt.x, score), context)
+
+        return when(swarm.has_ended, restarted, swarm, cheap=is_small(swarm.g))
+
+    def is_done(self, swarm: AdamState, context: Context) -> Flag:
+        return swarm.has_ended
+
+    def claim(self, swarm: AdamState, context: Context) -> Claim:
+        """It can use a turn if some coordinate can move and the budget covers a step."""
+        problem = context.problem
+        is_mid_stencil = swarm.attempt.cursor > 0
+        can_pay = is_mid_stencil | (swarm.ledger.left > self._price(problem))
+        is_ready = Units.of(problem).movable & can_pay
+        if not self._may_take_differences(problem):
+            is_ready &= swarm.has_stepped | ~swarm.has_failed
+        return Claim(is_ready)
+
+    def ends_turn(self, swarm: AdamState, context: Context, turn: Turn) -> Flag:
+        """A turn ends between two steps.
+
+        The first steps from a good point lead uphill, and only the decay of the learning rate
+        brings a gain. So a turn without one lasts longer.
+        """
+        longest = jnp.minimum(
+            float(_LONGEST_TURN * self._price(context.problem)), _LONGEST_SHARE * context.budget
+        )
+        has_had_time = (turn.spent >= turn.length) & (turn.has_gained | (turn.spent >= longest))
+        return swarm.has_ended | (has_had_time & (swarm.attempt.cursor == 0))
+
+    def _measured(
+        self, attempt: Attempt, proposal: Proposal, feedback: Feedback, problem: ProblemView
+    ) -> tuple[Attempt, Array]:
+        """The attempt with what a batch shows of its gradient, and whether that is all of it."""
+        units = Units.of(problem)
+        is_first_batch = attempt.cursor == 0
+        score = select(is_first_batch, feedback.scores[0], attempt.score)
+        gradient = jnp.where(is_first_batch, 0, attempt.gradient)
+        cursor = attempt.cursor
+        is_complete = ~jnp.isfinite(score.f)
+        if self._may_take_differences(problem):
+            values = feedback.scores.level(score)[:, None]
+            stencil = attempt.stencil(units)
+            gradient += stencil.slopes(cursor, values, score.level(score), units.width)[0]
+            cursor += len(values)
+            is_complete |= cursor > problem.dim
+        if self.uses_autodiff(problem):
+            exact = _autodiff_gradient(feedback, score, units)
+            is_taken = jnp.asarray(proposal.differentiate)
+            if self.fallback:
+                is_taken &= _is_useful(exact)
+            gradient = jnp.where(is_taken, exact, gradient)
+            is_complete |= is_taken
+        measured = replace(attempt, score=score, gradient=gradient, cursor=cursor)
+        return measured, is_complete
+
+    def _may_take_differences(self, problem: ProblemView) -> bool:
+        return self.fallback or not self.uses_autodiff(problem)
+
+    def _batch_size(self, problem: ProblemView) -> int:
+        return 1 if self.uses_autodiff(problem) else self.swarm_size(problem.dim)
+
+    def _price(self, problem: ProblemView) -> int:
+        """The evaluations that a step usually costs."""
+        return 2 if self.uses_autodiff(problem) else problem.dim + 1
+
+
+def _started(swarm: AdamState, x: Array, rate: Any) -> AdamState:
+    """The state in which the next generation begins an attempt at `x`."""
+    return replace(swarm, attempt=Attempt.start(x, rate, swarm.ledger.fg))
+
+
+def _after_gradient(swarm: AdamState, units: Units) -> AdamState:
+    """The state after the step that a whole gradient calls for, which may end the attempt."""
+    attempt = swarm.attempt
+    is_sound = jnp.isfinite(attempt.score.f) & jnp.isfinite(attempt.gradient).all()
+    can_step = is_sound & attempt.gradient.any()
+
+    stepped = attempt.stepped(units)
+    schedule = stepped.schedule
+    ends_epoch = can_step & (schedule.steps >= _FIRST_EPOCH + swarm.epochs // 2)
+    stepped = replace(stepped, schedule=select(ends_epoch, schedule.next_epoch(units), schedule))
+    following = select(can_step, stepped, attempt.retreated(swarm.x[0]))
+
+    has_failed = ~can_step & (attempt.count == 0)
+    is_stationary = is_sound & ~can_step
+    x, fx = select(can_step, (attempt.x[None], attempt.score[None]), (swarm.x, swarm.fx))
+    return replace(
+        swarm,
+        x=x,
+        fx=fx,
+        attempt=following,
+        epochs=swarm.epochs + ends_epoch,
+        has_ended=has_failed | is_stationary | following.schedule.is_exhausted,
+        has_stepped=swarm.has_stepped | can_step,
+        has_failed=swarm.has_failed | has_failed,
+    )
+
+
+def _autodiff_gradient(feedback: Feedback, score: Score, units: Units) -> Array:
+    """The gradient of f, or of the violation if infeasible, in box widths. NaN if JAX has none."""
+    found = feedback.found
+    gradient = found.output_jacobian[0]
+    if found.constraint_jacobian is not None:
+        gradient = jnp.where(score.feasible, gradient, found.constraint_jacobian[0])
+    gradient = jnp.where(units.width > 0, gradient * units.width, 0)
+    return jnp.where(found.differentiated, gradient, jnp.nan)
+
+
+def _is_useful(gradient: Array) -> Array:
+    """Whether a gradient gives a direction."""
+    return jnp.isfinite(gradient).all() & gradient.any()
