@@ -264,7 +264,7 @@ class Adam(Method):
 
     @property
     def traits(self) -> Traits:
-        return Traits(gradients=gradients.may_use_autodiff(self.gradient), light=True)
+        return Traits(gradients=gradients.may_use_autodiff(self.gradient))
 
     def swarm_size(self, dim: int) -> int:
         return self.n_particles or max(min(dim + 1, usual_batch(dim)), FEWEST_POINTS)
