@@ -7,6 +7,7 @@ minimum. Adam steps across the kink and back, and its momentum averages the grad
 from dataclasses import replace
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -39,23 +40,26 @@ from jaxpso.parts.method import (
     usual_batch,
 )
 
-# Learning rates, in box widths: the first from a random point and from a good one, and the largest.
+# Learning rates, in box widths: the first from a random point and from a good one, and the limits.
 FAR = 0.03
 NEAR = 1e-3
 _LARGEST_RATE = 0.25
+_LEAST_RATE = 1e-12  # or the rounding error, if that is more
 
 _MOMENTUM_DECAY = 0.95  # Adam's beta 1
 _VARIANCE_DECAY = 0.99  # its beta 2
 _EPSILON = 1e-15  # beside a gradient whose largest entry is 1
 
-_FIRST_EPOCH = 10  # steps; every second epoch is one step longer
+_FIRST_EPOCH = 10  # steps, in the first attempt; every second epoch is one step longer
 _GROWTH = 1.3  # of the learning rate after an epoch
 _DECAY = 0.5
 _PATIENCE = 2  # epochs in a row without a gain, after which the learning rate decays
 _FLAT = 8  # rounding errors of f; an epoch whose values differ by less ends the attempt
 
-_DIFFERENCE = 0.01  # the step of a finite difference, as a share of the learning rate
-_LEAST_DIFFERENCE = 16  # and at least, in rounding errors of x
+# The step of a finite difference is far below the learning rate, so that it seldom crosses a kink.
+_NARROWEST_DIFFERENCE = 0.001
+_WIDEST_DIFFERENCE = 0.03
+_LEAST_DIFFERENCE = 16  # rounding errors of x
 
 _LONGEST_TURN = 500  # steps without a gain, in a portfolio
 _LONGEST_SHARE = 0.1  # and at most, of its budget
@@ -66,6 +70,7 @@ class Schedule:
     """The learning rate, and the statistics by which it changes after each epoch of steps."""
 
     rate: Array  # in box widths
+    epochs: Array  # that have ended
     steps: Array  # in this epoch so far
     best: Score  # of this epoch
     worst: Score
@@ -80,6 +85,7 @@ class Schedule:
         """The schedule of an attempt that begins at `x`. `like` is any score of the problem."""
         return cls(
             rate=jnp.asarray(rate, x.dtype),
+            epochs=jnp.int32(0),
             steps=jnp.int32(0),
             best=like.worst(),
             worst=like.worst(),
@@ -116,6 +122,7 @@ class Schedule:
         return replace(
             self,
             rate=jnp.minimum(rate, _LARGEST_RATE * units.box.span),
+            epochs=self.epochs + 1,
             steps=jnp.int32(0),
             previous_best=self.best,
             previous_mean=self.previous_mean + drift * units.width,
@@ -126,12 +133,12 @@ class Schedule:
 
     @property
     def is_exhausted(self) -> Array:
-        """Whether rounding hides the steps, or has hidden the changes of f for a whole epoch."""
+        """Whether the steps have died away, or rounding has hidden their effect for an epoch."""
         eps = jnp.finfo(self.rate.dtype).eps
         lowest = self.best.level(self.worst)
         highest = self.worst.level(self.worst)
         is_flat = highest - lowest <= _FLAT * eps * jnp.abs(lowest)
-        return (self.rate < eps) | ((self.steps == 0) & is_flat)
+        return (self.rate < max(eps, _LEAST_RATE)) | ((self.steps == 0) & is_flat)
 
 
 @state
@@ -165,9 +172,11 @@ class Attempt:
 
     def stencil(self, units: Units) -> Stencil:
         """Forward differences around the point. They narrow with the steps, to resolve a kink."""
-        size = _DIFFERENCE * self.schedule.rate * units.width
-        least = _LEAST_DIFFERENCE * units.rounding(self.x) * units.width
-        return Stencil.around(self.x, jnp.maximum(size, least), jnp.asarray(False), units.box)
+        rate = self.schedule.rate
+        usual = jnp.finfo(rate.dtype).eps ** 0.5
+        size = jnp.clip(usual, _NARROWEST_DIFFERENCE * rate, _WIDEST_DIFFERENCE * rate)
+        size = jnp.maximum(size, _LEAST_DIFFERENCE * units.rounding(self.x))
+        return Stencil.around(self.x, size * units.width, central=jnp.asarray(False), box=units.box)
 
     def stepped(self, units: Units) -> Self:
         """The attempt after one step of Adam against its gradient, which must not be all 0."""
@@ -208,16 +217,18 @@ class AdamState(Swarm):
     """
 
     attempt: Attempt
-    epochs: Array  # of all attempts, so that a later one takes more care
+    first_epoch: Array  # the steps in the first epoch of this attempt
     reached: Score  # the best score after the last generation; a better one has come from outside
     has_ended: Array  # whether the last generation has ended an attempt
     has_stepped: Array  # whether any attempt has had a gradient to follow
     has_failed: Array  # whether any attempt has ended at its start, for want of one
 
     def population(self, before: Self) -> tuple[Array, Score, Array]:
-        """The ends of the two best attempts, once none has gone further than they did."""
-        has_two = ~(self.ledger.fg < before.ledger.fg) & self.has_ended
-        return self.p, self.fp, jnp.full(2, has_two)
+        """The best point, and the best two ends of attempts."""
+        ends = self.p, self.fp
+        best = self.g[None], self.ledger.fg[None]
+        x, scores = jax.tree.map(lambda *rows: jnp.concatenate(rows), ends, best)
+        return x, scores, jnp.ones(len(x), bool)
 
     def has_settled(self, evidence: Evidence) -> Any:
         """Steps can die away short of a minimum, so two attempts must end at the best value."""
@@ -238,9 +249,9 @@ class Adam(Method):
 
     The rate changes after each epoch, which is ten steps at first and slowly lengthens. It grows by
     30% if the epoch has found a better value than the last one. It is halved if the mean point has
-    turned back, or after two epochs without such a gain. An attempt ends when rounding hides its
-    steps, and the next begins at a new point. The first begins at `x0`, or at the best of a few
-    random points.
+    turned back, or after two epochs without such a gain. An attempt ends when its steps have died
+    away, and the next begins at a new point, with a first epoch that is twice as long. The first
+    attempt begins at `x0`, or at the best of a few random points.
 
     On smooth problems and with equality constraints, `sqp` is far better. A noisy problem is
     refused, because the best value would be a lucky draw.
@@ -305,7 +316,7 @@ class Adam(Method):
         return swarm.without("v").extend(
             AdamState,
             attempt=Attempt.start(swarm.g, FAR, best),
-            epochs=jnp.int32(0),
+            first_epoch=jnp.int32(_FIRST_EPOCH),
             reached=best,
             has_ended=jnp.zeros((), bool),
             has_stepped=jnp.zeros((), bool),
@@ -313,7 +324,7 @@ class Adam(Method):
         )
 
     def begin(self, swarm: AdamState, context: Context, radius: Any) -> AdamState:
-        swarm = replace(swarm, epochs=jnp.int32(0), has_ended=jnp.zeros((), bool))
+        swarm = replace(swarm, first_epoch=jnp.int32(_FIRST_EPOCH), has_ended=jnp.zeros((), bool))
         return _started(swarm, swarm.g, jnp.where(radius > 0, radius, FAR))
 
     def restart(self, swarm: AdamState, context: Context) -> AdamState:
@@ -356,9 +367,7 @@ class Adam(Method):
         swarm = select(is_complete, _after_gradient(swarm, Units.of(problem)), swarm)
 
         def restarted(ended: AdamState) -> AdamState:
-            is_evidence = ended.attempt.is_independent & (ended.attempt.count > 0)
-            score = select(is_evidence, attempt.score, attempt.score.worst())
-            return self.restart(ended.offer(ended.fp.argmax(), attempt.x, score), context)
+            return self.restart(_after_attempt(ended, attempt), context)
 
         return when(swarm.has_ended, restarted, swarm, cheap=is_small(swarm.g))
 
@@ -437,7 +446,7 @@ def _after_gradient(swarm: AdamState, units: Units) -> AdamState:
 
     stepped = attempt.stepped(units)
     schedule = stepped.schedule
-    ends_epoch = can_step & (schedule.steps >= _FIRST_EPOCH + swarm.epochs // 2)
+    ends_epoch = can_step & (schedule.steps >= swarm.first_epoch + schedule.epochs // 2)
     stepped = replace(stepped, schedule=select(ends_epoch, schedule.next_epoch(units), schedule))
     following = select(can_step, stepped, attempt.retreated(swarm.x[0]))
 
@@ -449,11 +458,20 @@ def _after_gradient(swarm: AdamState, units: Units) -> AdamState:
         x=x,
         fx=fx,
         attempt=following,
-        epochs=swarm.epochs + ends_epoch,
         has_ended=has_failed | is_stationary | following.schedule.is_exhausted,
         has_stepped=swarm.has_stepped | can_step,
         has_failed=swarm.has_failed | has_failed,
     )
+
+
+def _after_attempt(swarm: AdamState, ended: Attempt) -> AdamState:
+    """The state that remembers where an attempt has ended, and gives the next one more time."""
+    is_evidence = ended.is_independent & (ended.count > 0)
+    is_replaced = is_evidence & (jnp.arange(len(swarm.p)) == swarm.fp.argmax())
+    swarm = swarm.remember(ended.x[None], select(is_replaced, ended.score[None], swarm.fp))
+    # Longer epochs follow a narrower valley. An attempt that has ended at once had no use for them.
+    factor = jnp.where(ended.schedule.epochs > _PATIENCE, 2, 1)
+    return replace(swarm, first_epoch=factor * swarm.first_epoch)
 
 
 def _autodiff_gradient(feedback: Feedback, score: Score, units: Units) -> Array:

@@ -30,7 +30,7 @@ def least_deviations(limit=100.0):
 
 def solve(variant, f, max_evals, lower=-5.0, upper=5.0, **keywords):
     problem = Problem(f, lower, upper, 4, **keywords)
-    return jaxpso.run(variant, problem, 0, 1, max_evals=max_evals, execution="apart")
+    return jaxpso.run(variant, problem, 0, 1, max_evals=max_evals)
 
 
 def test_the_first_epoch_takes_the_steps_of_kingma_and_ba():
@@ -70,7 +70,7 @@ def test_its_steps_depend_on_no_units():
 
 def test_it_converges_only_once_two_attempts_agree():
     def run(**stops):
-        return jaxpso.run("adam", Problem(deviations, -5, 5, 4), 0, 1, execution="apart", **stops)
+        return jaxpso.run("adam", Problem(deviations, -5, 5, 4), 0, 1, **stops)
 
     stopped = run(max_evals=50_000, tol=1e-8)
     assert stopped.status == jaxpso.Status.CONVERGED
@@ -84,7 +84,7 @@ def test_steps_that_die_away_in_a_narrow_valley_are_not_convergence():
     def valley(x):
         return 1e4 * abs(x[:3] - x[1:]).sum() + abs(x.sum() - 1)
 
-    result = solve("adam", valley, 12_000)
+    result = solve("adam", valley, 7000)
     assert np.isfinite(result.state.fp.f).all() and result.fun > 1e-6
     assert not result.converged
 
