@@ -53,12 +53,12 @@ _EPSILON = 1e-15  # beside a gradient whose largest entry is 1
 _FIRST_EPOCH = 10  # steps, in the first attempt; every second epoch is one step longer
 _GROWTH = 1.3  # of the learning rate after an epoch
 _DECAY = 0.5
-_PATIENCE = 2  # epochs in a row without a gain, after which the learning rate decays
+_PATIENCE = 3  # epochs in a row without a gain, after which the learning rate decays
 _FLAT = 8  # rounding errors of f; an epoch whose values differ by less ends the attempt
 
 # The step of a finite difference is far below the learning rate, so that it seldom crosses a kink.
 _NARROWEST_DIFFERENCE = 0.001
-_WIDEST_DIFFERENCE = 0.03
+_WIDEST_DIFFERENCE = 0.01
 _LEAST_DIFFERENCE = 16  # rounding errors of x
 
 _LONGEST_TURN = 500  # steps without a gain, in a portfolio
@@ -249,7 +249,7 @@ class Adam(Method):
 
     The rate changes after each epoch, which is ten steps at first and slowly lengthens. It grows by
     30% if the epoch has found a better value than the last one. It is halved if the mean point has
-    turned back, or after two epochs without such a gain. An attempt ends when its steps have died
+    turned back, or after three epochs without such a gain. An attempt ends when its steps have died
     away, and the next begins at a new point, with a first epoch that is twice as long. The first
     attempt begins at `x0`, or at the best of a few random points.
 
