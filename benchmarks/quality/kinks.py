@@ -1,7 +1,7 @@
 """`adam`, `sqp`, `auto` and a tuned Adam from optax on losses with kinks, at equal evaluations.
 
 python -m benchmarks.quality.kinks
-python -m benchmarks.quality.kinks --only adam sqp sequence portfolio --max-evals 2000
+python -m benchmarks.quality.kinks --only auto sequence portfolio --losses minimax-20 --runs 3
 python -m benchmarks.quality.kinks --only adam sqp --losses lad-10 hinge-50 --gradient finite
 
 A value and a gradient by autodiff count as one evaluation each. The peer is given its best learning
@@ -226,10 +226,10 @@ def rows(given: argparse.Namespace) -> Iterator[list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     columns = [*variants(None), PEER]
-    parser.add_argument("--only", nargs="+", choices=columns, default=["adam", "sqp", "auto", PEER])
+    parser.add_argument("--only", nargs="+", choices=columns, default=["adam", "sqp", PEER])
     parser.add_argument("--losses", nargs="+", choices=LOSSES, default=list(LOSSES))
     parser.add_argument("--max-evals", type=int, default=10_000)
-    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--runs", type=int, default=1)
     parser.add_argument("--seed", type=int, default=0, help="of the data and of the runs")
     parser.add_argument("--gradient", choices=["finite"], help="for all but the peer")
     given = parser.parse_args()
