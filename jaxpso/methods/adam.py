@@ -134,7 +134,7 @@ class Schedule:
     @property
     def is_exhausted(self) -> Array:
         """Whether the steps have died away, or rounding has hidden their effect for an epoch."""
-        eps = jnp.finfo(self.rate.dtype).eps
+        eps = float(jnp.finfo(self.rate.dtype).eps)
         lowest = self.best.level(self.worst)
         highest = self.worst.level(self.worst)
         is_flat = highest - lowest <= _FLAT * eps * jnp.abs(lowest)
@@ -221,7 +221,7 @@ class AdamState(Swarm):
     reached: Score  # the best score after the last generation; a better one has come from outside
     has_ended: Array  # whether the last generation has ended an attempt
     has_stepped: Array  # whether any attempt has had a gradient to follow
-    has_failed: Array  # whether any attempt has ended at its start, for want of one
+    has_failed: Array  # whether any start has had a value, but no such gradient
 
     def population(self, before: Self) -> tuple[Array, Score, Array]:
         """The best point, and the best two ends of attempts."""
@@ -450,7 +450,7 @@ def _after_gradient(swarm: AdamState, units: Units) -> AdamState:
     stepped = replace(stepped, schedule=select(ends_epoch, schedule.next_epoch(units), schedule))
     following = select(can_step, stepped, attempt.retreated(swarm.x[0]))
 
-    has_failed = ~can_step & (attempt.count == 0)
+    is_false_start = ~can_step & (attempt.count == 0)
     is_stationary = is_sound & ~can_step
     x, fx = select(can_step, (attempt.x[None], attempt.score[None]), (swarm.x, swarm.fx))
     return replace(
@@ -458,9 +458,9 @@ def _after_gradient(swarm: AdamState, units: Units) -> AdamState:
         x=x,
         fx=fx,
         attempt=following,
-        has_ended=has_failed | is_stationary | following.schedule.is_exhausted,
+        has_ended=is_false_start | is_stationary | following.schedule.is_exhausted,
         has_stepped=swarm.has_stepped | can_step,
-        has_failed=swarm.has_failed | has_failed,
+        has_failed=swarm.has_failed | (is_false_start & jnp.isfinite(attempt.score.f)),
     )
 
 
