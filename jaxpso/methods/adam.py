@@ -61,7 +61,7 @@ _NARROWEST_DIFFERENCE = 0.001
 _WIDEST_DIFFERENCE = 0.01
 _LEAST_DIFFERENCE = 16  # rounding errors of x
 
-_LONGEST_TURN = 500  # steps without a gain, in a portfolio
+_LONGEST_WAIT = 500  # steps without a gain, in a portfolio's turn
 _LONGEST_SHARE = 0.1  # and at most, of its budget
 
 
@@ -387,13 +387,15 @@ class Adam(Method):
     def ends_turn(self, swarm: AdamState, context: Context, turn: Turn) -> Flag:
         """A turn ends between two steps.
 
-        The first steps from a good point lead uphill, and only the decay of the learning rate
-        brings a gain. So a turn without one lasts longer.
+        The first steps from a good point lead uphill, so a turn waits long for its first gain. With
+        autodiff it then keeps the turn for up to half of what is left, as `sqp` does.
         """
-        longest = jnp.minimum(
-            float(_LONGEST_TURN * self._price(context.problem)), _LONGEST_SHARE * context.budget
-        )
-        has_had_time = (turn.spent >= turn.length) & (turn.has_gained | (turn.spent >= longest))
+        problem = context.problem
+        longest_wait = float(_LONGEST_WAIT * self._price(problem))
+        wait = jnp.minimum(longest_wait, _LONGEST_SHARE * context.budget)
+        after_gain = swarm.ledger.left if self.uses_autodiff(problem) else 0
+        limit = jnp.where(turn.has_gained, after_gain, wait)
+        has_had_time = turn.spent >= jnp.maximum(limit, turn.length)
         return swarm.has_ended | (has_had_time & (swarm.attempt.cursor == 0))
 
     def _measured(
