@@ -226,7 +226,7 @@ def rows(given: argparse.Namespace) -> Iterator[list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     columns = [*variants(None), PEER]
-    parser.add_argument("--only", nargs="+", choices=columns, default=["adam", "sqp", PEER])
+    parser.add_argument("--only", nargs="+", choices=columns, default=["auto", "adam", "sqp", PEER])
     parser.add_argument("--losses", nargs="+", choices=LOSSES, default=list(LOSSES))
     parser.add_argument("--max-evals", type=int, default=10_000)
     parser.add_argument("--runs", type=int, default=1)

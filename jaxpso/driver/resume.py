@@ -135,7 +135,7 @@ def _check_precision(was: Any, now: Any) -> None:
 
 def _check_swarms(given: Any, like: Any, job: Job) -> None:
     was, now = given.x, like.x
-    if migrations.is_taken_up(given, like) and was.shape[-1] == now.shape[-1]:
+    if migrations.is_taken_up(given, like, job.variant) and was.shape[-1] == now.shape[-1]:
         return
     if was.shape[1:] != now.shape[1:]:
         raise StoredWorkMismatch(

@@ -32,7 +32,7 @@ from jaxpso.recipes.phases import with_phase
 from jaxpso.recipes.portfolio import portfolio
 from jaxpso.recipes.restarts import restarts
 from jaxpso.recipes.root import RecipeState
-from jaxpso.recipes.wide import HOPPING, LEAST_WIDTH, wide_recipe
+from jaxpso.recipes.wide import HOPPING, LEAST_WIDTH, method_at_kinks, wide_recipe
 
 _HUGE = 10_000  # above this D, memory is too dear for a population or a second coordinate search
 
@@ -41,9 +41,10 @@ class Auto(Variant):
     """The one to pick when unsure: quasi-Newton descents, CMA-ES with restarts, and L-SHADE.
 
     It begins with descents, which solve a smooth problem in few evaluations. Then CMA-ES and
-    L-SHADE search the whole box, and a descent refines what they find. With constraints, a descent
-    is sequential quadratic programming, and in a fit it is Levenberg-Marquardt. On a noisy problem
-    it makes no descents, and returns a recommended point with an estimate of its mean value.
+    L-SHADE search the whole box, and a descent refines what they find. With autodiff the descents
+    also hop between basins, and `adam` takes over where they stall at a kink. With constraints, a
+    descent is sequential quadratic programming, and in a fit it is Levenberg-Marquardt. On a noisy
+    problem it makes no descents, and returns a recommended point with an estimate of its mean.
 
     Above D = 128 it is a portfolio of L-BFGS, coordinate search, LM-MA-ES and L-SHADE, which gives
     most of the budget to the one that is gaining fastest.
@@ -90,11 +91,14 @@ class Auto(Variant):
             descent = LevenbergMarquardt(gradient=self.gradient)
             return memetic(descent, search, least=450, unbeaten=0.5)
         sqp = None if self.gradient == "off" else SQP(n_particles=n, gradient=self.gradient)
-        if sqp is not None and sqp.uses_autodiff(problem) and not is_large:
-            sqp = replace(sqp, **HOPPING)
         if is_large:
             return self._large_search(problem, sqp)
-        return _global_search(n) if sqp is None else memetic(sqp, _global_search(n))
+        if sqp is None:
+            return _global_search(n)
+        if not sqp.uses_autodiff(problem):
+            return memetic(sqp, _global_search(n))
+        at_kinks = method_at_kinks(problem, self.gradient)
+        return memetic(replace(sqp, **HOPPING), _global_search(n), at_kinks)
 
     def _large_search(self, problem: ProblemView, descent: Variant | None) -> Variant:
         """No one method suits all large problems, and a budget seldom lets several finish."""
@@ -105,13 +109,15 @@ class Auto(Variant):
         sigma = large_sigma(problem)
         strategy = CentredLMMAES(n_particles=sample, sigma=sigma)
         restarted = restarts(strategy, radius=NARROW * (sigma or WIDE_SIGMA))
+        at_kinks = None if descent is None else method_at_kinks(problem, self.gradient)
         # A global search shows no gain until it has caught up, so it needs a larger least share.
         if dim > _HUGE:
             sweeps = CoordinateSearch(n_particles=n, jumps=0.5)
-            members = [(descent, 0.03), (sweeps, 0.06), (restarted, 0.15)]
+            members = [(descent, 0.03), (at_kinks, 0.01), (sweeps, 0.06), (restarted, 0.15)]
         else:
             members = [
                 (descent, 0.03),
+                (at_kinks, 0.01),
                 (CoordinateSearch(n_particles=n, jumps=0), 0.03),
                 (restarted, 0.15),
                 (CoordinateSearch(n_particles=n, jumps=1), 0.03),

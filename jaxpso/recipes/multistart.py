@@ -12,17 +12,18 @@ from jaxpso.methods.sqp import SQP, Units
 from jaxpso.methods.sqp.method import NEAR
 from jaxpso.parts import Evidence, Score, Variant, options, select, state
 from jaxpso.parts.kernels import materialize
-from jaxpso.parts.method import Flag
+from jaxpso.parts.method import Flag, Turn
 from jaxpso.recipes.combinator import Combinator, CombinatorState
 from jaxpso.recipes.leaves import MethodLeaf
 from jaxpso.recipes.node import Scope, Start, both, either
 
-_DESCENT, _SEARCH = range(2)
+_DESCENT, _SEARCH, _AT_KINKS = range(3)
 
 _SAME = 1e-3  # in box widths: minima this close count as one
 _SURE = 3  # at this `confidence`, only the opening allowance is left for random starts
 _OVERDRAFT = 1.5  # times the allowance, at which a descent that does not lead is cut short
 _PERIOD = 20  # generations between two chances for a random start
+_KINKS_BACK_OFF = 4  # times the evaluations so far, after a turn at a kink that gained nothing
 _LAST_STEPS = 15  # of the last descent, beside two for each coordinate
 
 # With autodiff, descents may open with so many more evaluations for each coordinate, up to a share
@@ -43,6 +44,7 @@ _LONGEST_TURN = 150
 def memetic(
     descent: Any,
     search: Any,
+    at_kinks: Any = None,
     *,
     opening: float = 0.04,
     least: float = 50.0,
@@ -57,6 +59,8 @@ def memetic(
     Args:
         descent: `sqp` or `levenberg`.
         search: The global search. Each time that it restarts, a descent may refine its best point.
+        at_kinks: A method such as `adam`. It gets a turn at the best point when a descent of `sqp`
+            has ended there on a slope, or has been paused.
         opening: The share of the budget that descents may spend from the start.
         least: Raises that allowance to `least` x D evaluations, up to half the budget.
         unbeaten: The further share of the evaluations so far that they may spend, while the global
@@ -64,9 +68,8 @@ def memetic(
         late: The evaluations that descents earn for each one that the search spends after the
             phase of its `with_phase` has ended.
     """
-    return Memetic(
-        members=(descent, search), opening=opening, least=least, unbeaten=unbeaten, late=late
-    )
+    members = (descent, search) if at_kinks is None else (descent, search, at_kinks)
+    return Memetic(members=members, opening=opening, least=least, unbeaten=unbeaten, late=late)
 
 
 @state
@@ -83,6 +86,7 @@ class MemeticState(CombinatorState):
     found: Score  # as `polished`, but without help from the global search
     confidence: Array  # gains 1 when a random start comes back to the best point, or else loses 2
     late: Array  # the evaluations of the global search since it has only repeated itself
+    kinks_wait_until: Array | None = None  # the evaluations before the next turn at a kink
 
     @property
     def leads(self) -> Array:
@@ -110,6 +114,8 @@ class Memetic(Combinator):
     def check(self) -> None:
         if not isinstance(descent := self.members[_DESCENT], SQP | LevenbergMarquardt):
             raise TypeError(f"the descent of memetic must be sqp or levenberg, got {descent.name}")
+        if self._has_method_at_kinks and self._is_fit:
+            raise TypeError("at_kinks needs sqp as the descent of memetic, got levenberg")
 
     def started(self, members: list[Any], start: Start, scope: Scope) -> MemeticState:
         worst = start.score.worst()
@@ -125,6 +131,7 @@ class Memetic(Combinator):
             found=worst,
             confidence=jnp.int32(_SURE - 1),
             late=jnp.int32(0),
+            kinks_wait_until=jnp.int32(0) if self._has_method_at_kinks else None,
         )
         can_move = Units.of(scope.problem).movable
         return replace(state, turn=jnp.where(can_move, jnp.int32(_DESCENT), jnp.int32(_SEARCH)))
@@ -144,7 +151,11 @@ class Memetic(Combinator):
         search_restarts: Flag = False
         if descended is not False:
             after = self._after_descent(before, state, scope, scopes[_DESCENT])
+            if self._has_method_at_kinks:
+                after = self._turned_to_kinks(after, scope, scopes[_AT_KINKS])
             state = select(descended, after, state)
+        if self._has_method_at_kinks and (own := scopes[_AT_KINKS]).turn is not False:
+            state = select(own.turn, self._after_kinks(state, scope, own), state)
         if searched is not False:
             search = self.nodes(scope.problem)[_SEARCH]
             search_restarts = both(searched, search.is_done(state.members[_SEARCH], scope))
@@ -178,6 +189,35 @@ class Memetic(Combinator):
         pauses = state.leads & (scope.spent >= state.pauses_at) & (scope.left > 2 * longest_turn)
         paused = replace(_ended(state), resumes_at=scope.spent + longest_turn)
         return select(is_over, ended, select(pauses, paused, state))
+
+    def _turned_to_kinks(self, state: MemeticState, scope: Scope, own: Scope) -> MemeticState:
+        """Give the turn to the method for kinks, if the leading descent has just stalled."""
+        node = self.nodes(scope.problem)[_AT_KINKS]
+        best = state.account
+        has_stalled = (state.resumes_at > 0) | state.members[_DESCENT].swarm.has_ended_on_slope
+        is_due = (state.turn == _SEARCH) & state.leads & has_stalled
+        is_due &= (scope.spent >= state.kinks_wait_until) & ~self._is_closing(scope)
+        is_due &= self._has_autodiff(state)
+        begun = node.begin(state.members[_AT_KINKS], Start(best.x, best.score, NEAR), own)
+        turned = replace(state.with_member(_AT_KINKS, begun), turn=jnp.int32(_AT_KINKS))
+        return select(materialize(is_due), turned, state)
+
+    def _after_kinks(self, state: MemeticState, scope: Scope, own: Scope) -> MemeticState:
+        """End the turn of the method for kinks if it is over. Without a gain it must wait long."""
+        node = self.nodes(scope.problem)[_AT_KINKS]
+        member = state.members[_AT_KINKS]
+        spent = member.account.n_evals
+        has_gained = member.account.score < state.polished
+        turn = Turn(spent, jnp.int32(0), has_gained, gained_before=jnp.zeros((), bool))
+        is_over = node.ends_turn(member, own, turn) | self._is_closing(scope)
+        pause = jnp.where(has_gained, spent, _KINKS_BACK_OFF * scope.spent.astype(float))
+        ended = replace(
+            state,
+            turn=jnp.int32(_SEARCH),
+            found=select(has_gained & ~state.polishes, state.account.score, state.found),
+            kinks_wait_until=scope.spent + jnp.minimum(pause, scope.left).astype(jnp.int32),
+        )
+        return select(is_over, ended, state)
 
     def _with_next_descent(
         self, state: MemeticState, scope: Scope, own: Scope, may_scatter: Flag, may_polish: Flag
@@ -218,6 +258,17 @@ class Memetic(Combinator):
     def _is_fit(self) -> bool:
         return isinstance(self.members[_DESCENT], LevenbergMarquardt)
 
+    @property
+    def _has_method_at_kinks(self) -> bool:
+        return len(self.members) > _AT_KINKS
+
+    def _has_autodiff(self, state: MemeticState) -> Array:
+        """Whether the descents have had most of their slopes from autodiff."""
+        ledger = state.members[_DESCENT].swarm.ledger
+        if ledger.n_gradients is None:
+            return jnp.zeros((), bool)
+        return _STEP_EVALUATIONS * ledger.n_gradients > ledger.n_evals // 2
+
     def _effort(self, before: MemeticState, state: MemeticState) -> Array:
         """What a descent's generation costs of the allowance.
 
@@ -254,10 +305,8 @@ class Memetic(Combinator):
         trial = jnp.minimum(_CHEAP_OPENING * dim, _CHEAP_SHARE * scope.context.budget)
         searched = state.members[_SEARCH].account.n_evals
         later = jnp.where(is_beaten, 0, _CHEAP_LATER * jnp.maximum(searched - trial, 0))
-        ledger = state.members[_DESCENT].swarm.ledger
-        has_autodiff = _STEP_EVALUATIONS * ledger.n_gradients > ledger.n_evals // 2
         effort_of_step = dim + _STEP_EVALUATIONS
-        return has_autodiff * (trial + later) * effort_of_step / _STEP_EVALUATIONS
+        return self._has_autodiff(state) * (trial + later) * effort_of_step / _STEP_EVALUATIONS
 
     def _longest_turn(self, scope: Scope) -> Array:
         """The evaluations for which a descent that leads may keep the global search waiting."""

@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxpso._evaluate.conditions import capacity
 from jaxpso.methods import annealing, fronts, gradients, levenberg
+from jaxpso.methods.adam import Adam
 from jaxpso.methods.annealing import SimulatedAnnealing
 from jaxpso.methods.coordinate_search import CoordinateSearch
 from jaxpso.methods.elastic import ElasticCMAES
@@ -52,6 +53,12 @@ def wide_recipe(problem: ProblemView, width: int, gradient: str | None) -> Varia
     return _packed(members, width)
 
 
+def method_at_kinks(problem: ProblemView, gradient: str | None) -> Variant | None:
+    """`adam`, where it has autodiff and no constraints to slow it down."""
+    adam = Adam(gradient=gradient, fallback=False)
+    return adam if adam.uses_autodiff(problem) and not problem.constrained else None
+
+
 def _descents(problem: ProblemView, width: int, gradient: str | None) -> list[Member]:
     """Crowds of `levenberg` for a fit, and otherwise of `sqp`."""
     if gradient == "off":
@@ -63,6 +70,8 @@ def _descents(problem: ProblemView, width: int, gradient: str | None) -> list[Me
         members.append((crowd(LevenbergMarquardt(gradient=gradient), copies, follows=0.5), 0.0))
         if not problem.in_python:
             return members
+    if (at_kinks := method_at_kinks(problem, gradient)) is not None:
+        members.append((at_kinks, 0.0))
     if gradients.derivatives_for(gradient, problem) == Derivatives.NONE:
         share = 0.15
         rows = price = _stencil_rows(problem, width)

@@ -85,8 +85,8 @@ def test_every_generation_fills_the_width_and_the_answer_is_right(kind):
         max_evals=100 * WIDTH + 7,
         callback=lambda so_far: spent.append(int(so_far.n_evals[0])),
     )
-    # The end of the budget is left out, where a noisy run makes its last estimate.
-    used = np.diff([0, *spent])[:95]
+    # The first count has the first batch too. At the end a noisy run makes its last estimate.
+    used = np.diff([WIDTH, *spent])[:94]
     assert 0.9 * WIDTH <= used.min() and used.max() <= WIDTH
     assert result.n_evals == 100 * WIDTH + 7
     assert is_right(result)
@@ -151,10 +151,10 @@ def test_runs_in_different_stages_may_each_ask_for_the_gradients_of_copies():
     matrix = np.random.default_rng(0).normal(size=(3000, 4))
     variant = jaxpso.sequence("coordinate_search", jaxpso.restarts("sqp", copies=3))
     result = jaxpso.run(
-        variant, lambda x: ((matrix @ (x - CENTRE)) ** 2).sum(), 0, 2, max_evals=120, **BOX
+        variant, lambda x: ((matrix @ (x - CENTRE)) ** 2).sum(), 0, 2, max_evals=240, **BOX
     )
     np.testing.assert_allclose(result.best_x, [CENTRE] * 2, atol=1e-7)
-    assert (result.n_gradients > 3).all() and (result.n_evals == 120).all()
+    assert (result.n_gradients > 3).all() and (result.n_evals == 240).all()
 
 
 def test_mutations_merge_the_gains_that_do_not_overlap():

@@ -75,6 +75,13 @@ class SQPState(Swarm):
         twice = jnp.zeros(2, int)
         return self.g[None][twice], self.ledger.fg[None][twice], jnp.full(2, has_ended)
 
+    @property
+    def has_ended_on_slope(self) -> Array:
+        """Whether the best descent has ended where f is not level, as at a kink."""
+        rest: Any = self.descent.rest
+        highest = self.first_values.max(where=self.first_values < jnp.inf, initial=rest.f)
+        return rest.least_range > jnp.abs(rest.f) + highest - rest.f
+
     def has_settled(self, evidence: Evidence) -> Any:
         return self.descent.has_found_minimum(evidence)
 

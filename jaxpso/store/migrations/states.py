@@ -1,7 +1,8 @@
-"""The states of `auto` up to revision 9, before it was a recipe.
+"""The states of earlier revisions of `auto`, whose recipes were other ones or none.
 
 A result keeps such a state whole. Runs that go on keep their ledgers, with their best points and
-fronts, and a noisy run's recommended point. Their recipe begins anew at the best point.
+fronts, and a noisy run's recommended point. Their recipe begins anew at the best point, unless it
+has only gained `adam` as its last member.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,17 +16,24 @@ from jaxpso._core.evidence import Evidence
 from jaxpso._core.job import Job
 from jaxpso._core.score import Score
 from jaxpso._core.swarm import Swarm
+from jaxpso._core.variant import Variant
 from jaxpso._util import checks
 from jaxpso._util.files import Arrays
 from jaxpso._util.trees import PyTree, pytree_dataclass
 from jaxpso.methods import settled
+from jaxpso.methods.annealing.search import DiscreteState
 from jaxpso.recipes.audit import Audit
+from jaxpso.recipes.auto import Auto
 from jaxpso.recipes.root import RecipeState
+from jaxpso.recipes.wide import LEAST_WIDTH
 
 # The fields of `AutoState` up to revision 2.
 _RENAMED = {"cloud": "distribution", "f_flight": "cma_best", "differing": "in_shade"}
 # Each earlier state has one of these arrays, and no state of today has any.
 _MARKS = {"state-phase_end", "state-turns-method", "state-lead_noise"}
+# The ends of the names of an array that only `packed` has, and of one that only `adam` has.
+_PACKED_MARK = "-last_rows"
+_ADAM_MARK = "-first_epoch"
 # The beginnings of the names of the arrays that mean the same in a recipe's state.
 _KEPT = ("state-ledger-", "state-rng-", "state-stall", "state-audit-", "state-spread")
 
@@ -81,9 +89,11 @@ EARLIER_STATES = dict.fromkeys(
 )
 
 
-def is_taken_up(stored: Swarm, like: Swarm) -> bool:
+def is_taken_up(stored: Swarm, like: Swarm, variant: Variant) -> bool:
     """Whether a result's state is of an earlier `auto`, and a recipe is to go on from it."""
-    return isinstance(stored, EarlierAutoState) and isinstance(like, RecipeState)
+    was_wide = isinstance(stored, DiscreteState) and stored.x.shape[1] >= LEAST_WIDTH
+    is_earlier = isinstance(stored, EarlierAutoState) or (was_wide and _has_auto(variant))
+    return is_earlier and isinstance(like, RecipeState)
 
 
 def of_outline(tree: dict[str, Any]) -> dict[str, Any]:
@@ -105,7 +115,9 @@ def of_runs(arrays: Arrays, like: Any, job: Job, names_of: Callable[[Any], list[
     """
     names = names_of(like)
     shapes = dict(zip(names, jax.tree.leaves(like), strict=True))
-    if not _is_superseded(arrays, shapes):
+    if _has_auto(job.variant):
+        arrays = _with_adam(arrays, shapes)
+    if not _is_superseded(arrays, shapes, job.variant):
         return _with_later_fields(arrays, shapes)
     stored = [_stored(arrays, name, shapes[name]) for name in names]
     runs = jax.tree.unflatten(jax.tree.structure(like), stored)
@@ -120,15 +132,43 @@ def _is_kept(name: str) -> bool:
     return not name.startswith("state-") or name.startswith(_KEPT)
 
 
-def _is_superseded(arrays: Arrays, shapes: Mapping[str, Any]) -> bool:
+def _is_superseded(arrays: Arrays, shapes: Mapping[str, Any], variant: Variant) -> bool:
     """Whether the runs are of an earlier `auto`, and a recipe can go on from their ledgers."""
-    if _MARKS.isdisjoint(arrays) or "state-stage" not in shapes:
+    is_of_revision_10 = _has_auto(variant) and _lacks_members(arrays, shapes)
+    if (_MARKS.isdisjoint(arrays) and not is_of_revision_10) or "state-stage" not in shapes:
         return False
     stored, wanted = (
         {name: array.shape[1:] for name, array in side.items() if name.startswith("state-ledger-")}
         for side in (arrays, shapes)
     )
     return stored == wanted
+
+
+def _has_auto(variant: Variant) -> bool:
+    """Whether a variant is `auto`, or holds it."""
+    parts = jax.tree.leaves(variant, is_leaf=lambda node: isinstance(node, Auto))
+    return any(isinstance(each, Auto) for each in parts)
+
+
+def _lacks_members(arrays: Arrays, shapes: Mapping[str, Any]) -> bool:
+    """Whether the stored recipe is not wide, or has no `adam`, where that of revision 11 differs."""
+    if any(name.endswith(_PACKED_MARK) for name in arrays):
+        return False
+    is_noisy_with_phase = {"state-audit-x", "state-tree-held_for"} <= arrays.keys()
+    if is_noisy_with_phase and "state-tree-swarm-is_local" in shapes:
+        return True
+    return any(name.endswith((_PACKED_MARK, _ADAM_MARK)) for name in shapes.keys() - arrays.keys())
+
+
+def _with_adam(arrays: Arrays, shapes: Mapping[str, Any]) -> Arrays:
+    """Revision 10 had no third member in `memetic`. A blank one serves, as each turn begins it."""
+    added = {}
+    for name in shapes.keys() - arrays.keys():
+        node = name.removesuffix("kinks_wait_until")
+        if node != name and f"{node}confidence" in arrays:
+            own = [each for each in shapes if each.startswith(f"{node}members-2-")]
+            added |= {each: _stored(arrays, each, shapes[each]) for each in [name, *own]}
+    return arrays | added
 
 
 def _with_later_fields(arrays: Arrays, shapes: Mapping[str, Any]) -> Arrays:
