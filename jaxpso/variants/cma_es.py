@@ -50,6 +50,7 @@ class _Rates(NamedTuple):
     mean_gain: Any  # of a step in its path
     sigma_gain: Any
     sigma_speed: Any  # c_s over the damping
+    most_growth: Any  # of the logarithm of sigma, in a generation
     kept: Any  # the share of the old covariance
 
     @classmethod
@@ -74,6 +75,8 @@ class _Rates(NamedTuple):
         c_c = (4 + mass / dim) / (dim + 4 + 2 * mass / dim)
         c_s = (mass + 2) / (dim + mass + 5)
         damping = 1 + c_s
+        # A large sample's path is long on the least slope, and its covariance can grow by itself.
+        most_growth = np.minimum(dim / mass, 1) ** 2 if is_hurried else np.ones_like(mass)
         if not is_hurried:
             damping += 2 * np.maximum(0, np.sqrt((mass - 1).clip(0) / (dim + 1)) - 1)
         # The second limit keeps the covariance positive definite.
@@ -89,6 +92,7 @@ class _Rates(NamedTuple):
             mean_gain=np.sqrt(c_c * (2 - c_c) * mass),
             sigma_gain=np.sqrt(c_s * (2 - c_s) * mass),
             sigma_speed=c_s / damping,
+            most_growth=most_growth,
             kept=1 - c_1 - c_mu * (1 - negative),
         )
 
@@ -180,10 +184,11 @@ class Gaussian:
         factor = when(
             refactors, lambda _: cholesky(covariance), self.factor, cheap=self._has_cheap_solves
         )
+        growth = jnp.minimum(rates.sigma_speed * (length - 1), rates.most_growth)
         learnt = replace(
             self,
             mean=box.clip(self.mean + self.sigma * box.width * step),
-            sigma=self.sigma * jnp.exp(jnp.minimum(rates.sigma_speed * (length - 1), 1)),
+            sigma=self.sigma * jnp.exp(growth),
             covariance=covariance,
             factor=factor,
             sigma_path=sigma_path,
