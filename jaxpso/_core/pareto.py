@@ -11,8 +11,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso._core.score import Score
-from jaxpso._util.control import in_any_run
-from jaxpso._util.kernels import inverse, lookup, materialize, places
+from jaxpso._core.sorted_ranks import peel, sorted_ranks
+from jaxpso._util.kernels import (
+    are_few,
+    count_ahead,
+    inverse,
+    lookup,
+    map_rows,
+    materialize,
+    places,
+    sorting_order,
+)
 
 
 def count(mask: Array, axis: int | None = None) -> Array:
@@ -34,6 +43,28 @@ def dominates(a: Score, b: Score) -> Array:
     return jnp.where(a.feasible & b.feasible, better, a.violation < b.violation)
 
 
+def nondominated(f: Array) -> Array:
+    """A mask of the rows of `f` that no other dominates, and that equal no earlier one.
+
+    It is meant for many rows. Its time grows as n log n up to two objectives, and else as n x n.
+    """
+    n, n_objectives = f.shape
+    order = sorting_order(*f.T)
+    # In this order, only an earlier row can dominate a row, and none is worse in the first column.
+    ordered = materialize(lookup(f, order))
+    number = jnp.arange(n, dtype=jnp.int32)
+
+    def is_first_to_cover(row: Array) -> Array:
+        return count(covers(ordered[:, 1:], ordered[row, 1:]) & (number < row)) == 0
+
+    if n_objectives > 2:
+        is_kept = map_rows(is_first_to_cover, number, width=n)
+    else:
+        last = ordered[:, -1]
+        is_kept = (number == 0) | (last < jnp.roll(lax.cummin(last), 1))
+    return lookup(is_kept, inverse(order))
+
+
 def ranks(score: Score, enough: Array | int | None = None) -> Array:
     """0 for the points that none dominates, 1 for those that only they dominate, and so on.
 
@@ -41,21 +72,13 @@ def ranks(score: Score, enough: Array | int | None = None) -> Array:
     a rank is the number of better points.
     """
     n = len(score.f)
-    beats = materialize(dominates(score[None, :], score[:, None]))
     enough = n if enough is None else enough
+    if not are_few(n):
+        return sorted_ranks(score, enough)
+    beats = materialize(dominates(score[None, :], score[:, None]))
     if score.objectives is None:  # the number of better points will do, and needs no loop
         return jnp.where((ahead := count(beats, axis=1)) < enough, ahead, n)
-
-    def next_rank(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rank, number = carry
-        is_next = (rank == n) & (count(beats & (rank == n), axis=1) == 0) & is_short(rank)
-        return jnp.where(is_next, number, rank), number + 1
-
-    def is_short(rank: Array) -> Array:
-        return count(rank < n) < enough
-
-    start = jnp.full(n, n, jnp.int32), jnp.int32(0)
-    return lax.while_loop(lambda carry: in_any_run(is_short(carry[0])), next_rank, start)[0]
+    return peel(lambda among: count(beats & among, axis=1) > 0, n, enough)
 
 
 def extent(f: Array, live: Array) -> tuple[Array, Array]:
@@ -76,7 +99,11 @@ def normalised(f: Array, live: Array, among: Array | None = None) -> Array:
 def nth(mask: Array, n: Array) -> Array:
     """The rows where `mask` holds for the n-th time, from 0; the last row if it does not."""
     so_far = materialize(jnp.cumsum(mask, dtype=jnp.int32))
-    return jnp.minimum(count(so_far <= n[..., None], axis=-1), len(mask) - 1)
+    if are_few(len(mask)):
+        rows = count(so_far <= n[..., None], axis=-1)
+    else:
+        rows = jnp.searchsorted(so_far, n, side="right")
+    return jnp.minimum(rows, len(mask) - 1)
 
 
 def cut(rank: Array) -> tuple[Array, Array]:
@@ -88,8 +115,7 @@ def cut(rank: Array) -> tuple[Array, Array]:
 def crowding(f: Array, rank: Array) -> Array:
     """Deb's distance between a point's neighbours in its rank, summed over the objectives."""
     n, total = len(f), jnp.zeros_like(f[:, 0])
-    before, peers = count(rank < rank[:, None], axis=1), count(rank == rank[:, None], axis=1)
-    ends = before, before + peers - 1
+    ends = count_ahead(rank), n - 1 - count_ahead(-rank)
     for column in f.T:
         place = places(column, rank)
         ordered = materialize(lookup(column, inverse(place)))

@@ -1,7 +1,7 @@
 """Cutting a front to a size, by what each point is worth to it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,7 +9,15 @@ from jax import Array, lax
 from jaxpso._core.pareto import corners, count, nearest
 from jaxpso._util.control import in_any_run
 from jaxpso._util.indicators import REFERENCE
-from jaxpso._util.kernels import inverse, lookup, lookup_by_column, materialize, places
+from jaxpso._util.kernels import (
+    are_few,
+    inverse,
+    lookup,
+    lookup_by_column,
+    map_rows,
+    materialize,
+    places,
+)
 
 # What each live point is worth to its front, and rows of the points whose loss would change that.
 Worth = Callable[[Array], tuple[Array, Array]]
@@ -123,16 +131,71 @@ def _by_shifted_distance(f: Array) -> Worth:
 
 def by_distance(f: Array) -> Worth:
     """SPEA2's: the distance to the nearest point, and among equals that to the second nearest."""
-    squares = _to_others(sum((column - column[:, None]) ** 2 for column in f.T))
-    own = jnp.arange(len(f))
+    n = len(f)
+    if are_few(n):
+        squares = _to_others(sum((column - column[:, None]) ** 2 for column in f.T))
+        return lambda live: _TwoNearest.of(squares, live).worth()
+    if f.shape[1] <= 2:
+        return _by_distance_on_a_curve(f)
+    own = jnp.arange(n)
 
     def worth(live: Array) -> tuple[Array, Array]:
-        first, neighbour = nearest(squares, live)
-        second, other = nearest(squares, live & (own != neighbour[:, None]))
+        def search(row: Array) -> _TwoNearest:
+            squares = sum((column - column[row]) ** 2 for column in f.T)
+            return _TwoNearest.of(materialize(squares), live & (own != row))
+
+        return map_rows(search, own, width=n).worth()
+
+    return worth
+
+
+class _TwoNearest(NamedTuple):
+    """The squared distances from each point to the two nearest others, and their rows."""
+
+    first: Array
+    neighbour: Array
+    second: Array
+    other: Array
+
+    @classmethod
+    def of(cls, squares: Array, among: Array) -> "_TwoNearest":
+        """Search the last axis of `squares`, which has the distances to all points."""
+        first, neighbour = nearest(squares, among)
+        is_another = jnp.arange(len(among)) != neighbour[..., None]
+        second, other = nearest(squares, among & is_another)
+        return cls(first, neighbour, second, other)
+
+    def worth(self) -> tuple[Array, Array]:
+        """What each point is worth, and rows of the points whose loss would change that."""
+        first, neighbour, second, other = self
+        own = jnp.arange(len(first))
         # Two points that are each other's nearest tie. Any other is worth more than its nearest.
         is_spared = (lookup(neighbour, neighbour) != own) | (second > lookup(second, neighbour))
         deciding = jnp.stack([neighbour, other, lookup(other, neighbour)])
         return first * (1 + is_spared * 4 * jnp.finfo(first.dtype).eps), deciding
+
+
+def _by_distance_on_a_curve(f: Array) -> Worth:
+    """`by_distance` for a front of up to two objectives, along which distances only grow.
+
+    So the two nearest points are among the two before a point and the two after it.
+    """
+    order = Neighbours(places(-f[:, -1], f[:, 0])[:, None])
+    own = jnp.arange(len(f), dtype=jnp.int32)
+
+    def worth(live: Array) -> tuple[Array, Array]:
+        (before,), (after,) = order.among(live)
+        rows = jnp.stack([before, after, lookup(before, before), lookup(after, after)], axis=1)
+        squares = materialize(sum((lookup(column, rows) - column[:, None]) ** 2 for column in f.T))
+        is_other = rows != own[:, None]
+        first, place = nearest(squares, is_other)
+        neighbour = lookup_by_column(rows.T, place[None])[0]
+        second, place = nearest(squares, is_other & (rows != neighbour[:, None]))
+        other = lookup_by_column(rows.T, place[None])[0]
+        values, deciding = _TwoNearest(first, neighbour, second, other).worth()
+        # All but the last of equal points can go in one round, where each would take its own.
+        is_repeated = (after != own) & (squares[:, 1] == 0)
+        return values, jnp.where(is_repeated, own, deciding)
 
     return worth
 

@@ -21,6 +21,8 @@ from jaxpso._util.trees import PyTree, jax_setting
 # A TPU gathers single numbers slowly. Up to this length of table it compares with every entry.
 _SMALL_TABLE = 128
 _TINY_MATRIX = 4  # columns, up to which elimination is faster on a CPU than a call of LAPACK
+_FEW_POINTS = 512  # up to which comparing all pairs is about as fast as XLA's sort, or faster
+_PAIRS_AT_ONCE = 2**20  # that `map_rows` holds in memory
 _FEW_ROWS = 129  # up to which Gram-Schmidt's method is faster than a library's QR decomposition
 _UNWRAPPED: dict[str, Any] = {
     "wrap_negative_indices": False
@@ -79,14 +81,57 @@ def lookup_by_column(table: Array, index: Array) -> Array:
     return by_platform(tpu=lambda: _compared(table[:, None], index), default=gathered)
 
 
+def are_few(n: int) -> bool:
+    """Whether `n` points are best compared in all pairs. More are sorted, or taken in chunks."""
+    return n <= _FEW_POINTS
+
+
+def map_rows(function: Callable[[Any], Any], rows: PyTree, width: int) -> Any:
+    """Apply to each row a function that compares it with `width` others, in bounded memory."""
+    return lax.map(function, rows, batch_size=max(_PAIRS_AT_ONCE // width, 1))
+
+
+def sorting_order(*keys: Array) -> Array:
+    """The indices that sort by the first key, then by the second, and so on, and last by index."""
+    index = jnp.arange(len(keys[0]), dtype=jnp.int32)
+    return lax.sort((*keys, index), num_keys=len(keys), is_stable=True)[-1]
+
+
+def count_ahead(*keys: Array) -> Array:
+    """For each entry, the number of those that sort strictly before it by the keys, in turn."""
+    if len(keys) == 1 and are_few(len(keys[0])):
+        return materialize((keys[0] < keys[0][:, None]).sum(axis=1, dtype=jnp.int32))
+    order = sorting_order(*keys)
+    ordered = [lookup(key, order) for key in keys]
+    differs = jnp.stack([key != jnp.roll(key, 1) for key in ordered]).any(axis=0)
+    first_equal = lax.cummax(jnp.where(differs, jnp.arange(len(order), dtype=jnp.int32), 0))
+    return materialize(lookup(first_equal, inverse(order)))
+
+
 def places(values: Array, rank: Array | None = None) -> Array:
     """Each one's place in rising order, by `rank` first. Ties go to the lower index."""
+    if not are_few(len(values)):
+        keys = [values] if rank is None else [rank, values]
+        return inverse(sorting_order(*keys))
     index = jnp.arange(len(values), dtype=jnp.int32)
     own = values[:, None]
     ahead = jnp.where(index < index[:, None], values <= own, values < own)
     if rank is not None:
         ahead = jnp.where(rank == rank[:, None], ahead, rank < rank[:, None])
     return materialize(ahead.sum(axis=1, dtype=jnp.int32))
+
+
+def places_in_group(values: Array, group: Array) -> Array:
+    """Each entry's place in rising order among those of its `group`, where all values differ."""
+    if not are_few(len(values)):
+        return places(values, group) - count_ahead(group)
+    ahead = (group == group[:, None]) & (values < values[:, None])
+    return materialize(ahead.sum(axis=1, dtype=jnp.int32))
+
+
+def least_in_group(values: Array, group: Array, n_groups: int) -> Array:
+    """For each entry, the least of the values in its `group`, which is below `n_groups`."""
+    return lookup(jax.ops.segment_min(values, group, n_groups), group)
 
 
 def inverse(permutation: Array) -> Array:

@@ -10,7 +10,16 @@ from jax import Array, lax
 
 from jaxpso._core import pareto
 from jaxpso._core.random import Rng
-from jaxpso._util.kernels import lookup, materialize, places, solve
+from jaxpso._util.kernels import (
+    are_few,
+    least_in_group,
+    lookup,
+    map_rows,
+    materialize,
+    places,
+    places_in_group,
+    solve,
+)
 from jaxpso._util.trees import pytree_dataclass
 
 _OFF_AXIS = 1e6  # the weight of the other objectives, in the search for an axis's extreme point
@@ -71,14 +80,24 @@ def niched(rng: Rng, f: Array, safe: Array, tied: Array, size: int) -> Array:
     """
     f, rays = materialize(f.astype(jnp.float32)), directions(f.shape[1], size)
     rays = (rays / np.linalg.norm(rays, axis=1, keepdims=True)).astype(f.dtype)
-    along = sum(column[:, None] * ray for column, ray in zip(f.T, rays.T, strict=True))
-    offsets = (column[:, None] - along * ray for column, ray in zip(f.T, rays.T, strict=True))
-    distance, niche = pareto.nearest(materialize(sum(offset**2 for offset in offsets)))
+    if are_few(len(f)):
+        distance, niche = _nearest_ray(f, rays)
+        rivals = (niche == niche[:, None]) & (safe | (tied & (distance < distance[:, None])))
+        is_first = pareto.count(rivals, axis=1) == 0
+    else:
+        distance, niche = map_rows(lambda point: _nearest_ray(point, rays), f, width=len(rays))
+        claims = jnp.where(safe, -1, jnp.where(tied, distance, jnp.inf))
+        is_first = distance <= least_in_group(claims, niche, len(rays))
 
-    together = niche == niche[:, None]
-    is_first = pareto.count(together & (safe | (tied & (distance < distance[:, None]))), 1) == 0
     lots = jnp.where(safe | is_first, -1.0 - safe, rng.uniform("queue", tied.shape))
     queue = places(materialize(jnp.where(safe | tied, lots, 1)))
-    turn = pareto.count(together & (queue < queue[:, None]), axis=1)
+    turn = places_in_group(queue, niche)
     turn = jnp.where(tied, turn + rng.uniform("turn", tied.shape), jnp.where(safe, -1, jnp.inf))
     return tied & (places(materialize(turn)) < size)
+
+
+def _nearest_ray(f: Array, rays: np.ndarray) -> tuple[Array, Array]:
+    """For one point or for rows of them, the squared distance to the nearest ray, and its index."""
+    along = sum(column[..., None] * ray for column, ray in zip(f.T, rays.T, strict=True))
+    offsets = (column[..., None] - along * ray for column, ray in zip(f.T, rays.T, strict=True))
+    return pareto.nearest(materialize(sum(offset**2 for offset in offsets)))

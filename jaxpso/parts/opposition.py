@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpso._core.box import Box
 from jaxpso._core.random import Rng
-from jaxpso._util.kernels import materialize, product
+from jaxpso.parts.topologies import mean_of_informants
 
 
 def extent(x: Array) -> Box:
@@ -34,8 +34,7 @@ def centroid(x: Array, links: Array | None, box: Box, rng: Rng) -> Array:
     """2 k M - x, with M the neighbourhood's mean position and one k for each particle."""
     (a, b), mean = extent(x), x.mean(axis=0)  # NCOPSO's eq. 6
     if links is not None:
-        weights = materialize(links.astype(x.dtype))
-        mean = product(weights, x) / materialize(weights.sum(axis=1))[:, None]
+        mean = mean_of_informants(links, x)
     opposite = 2 * rng.uniform("k", (len(x), 1)) * mean - x  # eq. 8
     r = rng.uniform("opposite", x.shape)
     redrawn = jnp.where(opposite < a, a + r * (mean - a), mean + r * (b - mean))  # eq. 7

@@ -1,17 +1,19 @@
 """Dynamic multi-swarm PSO with local search."""
 
+import functools
 import math
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpso.local import GRADIENTS, Gradient, bfgs, finite, refine
 from jaxpso.parts import ProblemView, Swarm, Traits, Variant, options, rarely, repeat, select, state
 from jaxpso.parts.bounds import RULES, BoundRule
 from jaxpso.parts.options import Coefficient
-from jaxpso.parts.topologies import best_informant, shuffle
+from jaxpso.parts.topologies import best_in_group, shuffle
 
 _LAST_PHASE = 0.95  # of the budget
 
@@ -64,22 +66,23 @@ class DMSLPSO(Variant):
         return swarm.extend(DMSLPSOState, group=group, merged=jnp.zeros((), bool))
 
     def generation(self, swarm: DMSLPSOState, problem: ProblemView) -> DMSLPSOState:
-        rng, links = swarm.rng, (swarm.group[:, None] == swarm.group) | swarm.merged
-        v = swarm.velocity(self.inertia, self.c1, self.c2, swarm.p[best_informant(links, swarm.fp)])
+        rng = swarm.rng
+        group = jnp.where(swarm.merged, 0, swarm.group)
+        v = swarm.velocity(self.inertia, self.c1, self.c2, swarm.p[best_in_group(group, swarm.fp)])
         x, v = swarm.stepped(problem, v, self.vmax, self.bounds)
         returns = (rng.uniform("returns", v.shape) < 0.5) & ~swarm.merged
         x = swarm.limit_outside(problem, jnp.where(returns, swarm.p, x))
-        swarm = self._search(replace(swarm, v=v).visit(problem, x), problem, links)
+        swarm = self._search(replace(swarm, v=v).visit(problem, x), problem, group)
         shuffled = shuffle(rng, self.n_particles) // self.group_size
         return replace(swarm, group=jnp.where(rng.every(self.regroup_every), shuffled, swarm.group))
 
-    def _search(self, swarm: DMSLPSOState, problem: ProblemView, links: Array) -> DMSLPSOState:
+    def _search(self, swarm: DMSLPSOState, problem: ProblemView, group: Array) -> DMSLPSOState:
         last = swarm.progress >= _LAST_PHASE
         count = jnp.where(last, 1, math.ceil(self.n_particles / self.group_size / 4))
         allowance = jnp.where(last, swarm.ledger.max_evals // 20, self.search_evals)
 
         def from_leaders(start: Any) -> Any:
-            leads = best_informant(links, swarm.fp) == jnp.arange(self.n_particles)
+            leads = best_in_group(group, swarm.fp) == jnp.arange(self.n_particles)
             leaders = select(leads, swarm.fp, swarm.fp.worst()).argsort()
 
             def from_one(carry: Any) -> Any:
@@ -87,8 +90,10 @@ class DMSLPSO(Variant):
                 i = leaders[done]
                 start = ledger, p[i], fp[i]
                 ledger, x, fx = refine(bfgs, start, problem, allowance, self.gradient)
-                better = replace(swarm, p=p, fp=fp).offer(i, x, fx)
-                return done + 1, ledger, better.p, better.fp
+                better = select(fx < fp[i], (x, fx), (p[i], fp[i]))
+                put = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
+                p, fp = jax.tree.map(put, (p, fp), better)
+                return done + 1, ledger, p, fp
 
             return repeat(lambda carry: carry[0] < count, from_one, (jnp.int32(0), *start))[1:]
 

@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxpso.parts import ProblemView, Swarm, Variant, options, state
 from jaxpso.parts.bounds import RULES, BoundRule
-from jaxpso.parts.topologies import best_informant
+from jaxpso.parts.kernels import lookup
+from jaxpso.parts.topologies import best_among, best_in_group
 from jaxpso.variants.constriction import constriction_factor
 
 
@@ -50,24 +51,42 @@ class MTPSO(Variant):
         return swarm.extend(MTPSOState, slot=slot, ring_stall=jnp.zeros_like(slot))
 
     def generation(self, swarm: MTPSOState, problem: ProblemView) -> MTPSOState:
-        ring, first_slot = self._seats()
-        size, levels = np.bincount(ring)[ring].astype(np.int32), np.abs(ring[:, None] - ring)
-        steps = np.abs(first_slot[:, None] - first_slot)
-        beside = (levels == 0) & (np.minimum(steps, size - steps) <= 1)
-        links = beside | ((levels == 1) & (swarm.slot[:, None] == swarm.slot))
+        ring = self._seats()[0]
+        size = np.bincount(ring)[ring].astype(np.int32)
+        informant = best_among(self._informants(swarm.slot), swarm.fp)
+        edge = self.global_edges & ((ring == 0) | (ring == ring[-1]))
+        if self.global_edges:
+            informant = jnp.where(edge, swarm.fp.argmin(), informant)
 
-        edge = (self.global_edges & ((ring == 0) | (ring == ring[-1])))[:, None]
         chi = constriction_factor(self.phi)
-        w, c = jnp.where(edge, 0.729, chi), jnp.where(edge, 1.454, chi * self.phi / 2)
-        v = swarm.velocity(w, c, c, swarm.p[best_informant(links | edge, swarm.fp)])
+        w = jnp.where(edge[:, None], 0.729, chi)
+        c = jnp.where(edge[:, None], 1.454, chi * self.phi / 2)
+        v = swarm.velocity(w, c, c, swarm.p[informant])
         moved = swarm.move(problem, v, self.vmax, self.bounds)
 
-        near = jnp.asarray(levels == 0)
-        before, after = (s.fp[best_informant(near, s.fp)] for s in (swarm, moved))
+        before, after = (s.fp[best_in_group(ring, s.fp)] for s in (swarm, moved))
         stall = jnp.where(after < before, 0, swarm.ring_stall + 1)
         turns = stall >= self.turn_after
         slot = jnp.where(turns, (swarm.slot + size // 2) % size, swarm.slot)
         return replace(moved, slot=slot, ring_stall=jnp.where(turns, 0, stall))
+
+    def _informants(self, slot: Array) -> Array:
+        """A column for each particle: itself, and its neighbours beside, below and above it.
+
+        The particle stands in for a neighbour that it lacks.
+        """
+        ring, first_slot = self._seats()
+        sizes = np.bincount(ring).astype(np.int32)
+        index = np.arange(self.n_particles, dtype=np.int32)
+        beside = [index - first_slot + (first_slot + step) % sizes[ring] for step in (-1, 0, 1)]
+
+        next_rings = np.clip([ring - 1, ring + 1], 0, ring[-1])
+        start = next_rings * sizes[0]
+        size = sizes[next_rings]
+        # A ring turns as a whole, so the slot of its first particle is how far it has turned.
+        seat = slot - lookup(slot, jnp.asarray(start))
+        in_slot = start + jnp.where(seat < 0, seat + size, seat)
+        return jnp.concatenate([np.stack(beside), jnp.where(slot < size, in_slot, index)])
 
     def _seats(self) -> tuple[np.ndarray, np.ndarray]:
         """Each particle's ring and first slot."""

@@ -3,10 +3,11 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpso.parts import Coefficient, ProblemView, Swarm, Variant, options
 from jaxpso.parts.bounds import RULES, BoundRule
-from jaxpso.parts.topologies import best_informant, ring
+from jaxpso.parts.topologies import best_among
 
 
 class UPSO(Variant):
@@ -35,8 +36,9 @@ class UPSO(Variant):
     bounds: BoundRule = options.part("fly", RULES)
 
     def generation(self, swarm: Swarm, problem: ProblemView) -> Swarm:
-        others = ring(swarm.rng, self.n_particles) & ~jnp.eye(self.n_particles, dtype=bool)
-        neighbour = swarm.p[best_informant(others, swarm.fp)]
+        index = np.arange(self.n_particles, dtype=np.int32)
+        beside = jnp.asarray(np.stack([np.roll(index, 1), np.roll(index, -1)]))
+        neighbour = swarm.p[best_among(beside, swarm.fp)]
         v_global = swarm.velocity(self.inertia, self.c, self.c, swarm.g)
         redrawn = replace(swarm, rng=swarm.rng.fold(0))
         v_local = redrawn.velocity(self.inertia, self.c, self.c, neighbour)

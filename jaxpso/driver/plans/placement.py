@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 
 from jaxpso._compile.options import Tuning
+from jaxpso._core.archive import chunk_size
 from jaxpso._core.variant import Traits
 from jaxpso._util import kernels
 
@@ -64,8 +65,11 @@ class Sizes(NamedTuple):
 
     @property
     def pairs(self) -> int:
-        """The pairs of points that are compared when a batch is offered to a run's archive."""
-        return self.front and (self.front + self.particles) ** 2
+        """The most pairs of points that are compared when a batch is offered to a run's archive."""
+        if not self.front:
+            return 0
+        rows = min(self.particles, chunk_size(self.front))
+        return math.ceil(self.particles / rows) * (self.front + rows) ** 2
 
 
 class Hardware(NamedTuple):

@@ -26,6 +26,7 @@ from jaxpso.recipes.audit import Audit
 from jaxpso.recipes.auto import Auto
 from jaxpso.recipes.root import RecipeState
 from jaxpso.recipes.wide import LEAST_WIDTH
+from jaxpso.store.migrations.links import with_compact_links
 
 # The fields of `AutoState` up to revision 2.
 _RENAMED = {"cloud": "distribution", "f_flight": "cma_best", "differing": "in_shade"}
@@ -118,7 +119,7 @@ def of_runs(arrays: Arrays, like: Any, job: Job, names_of: Callable[[Any], list[
     if _has_auto(job.variant):
         arrays = _with_adam(arrays, shapes)
     if not _is_superseded(arrays, shapes, job.variant):
-        return _with_later_fields(arrays, shapes)
+        return _with_later_fields(with_compact_links(arrays, shapes), shapes)
     stored = [_stored(arrays, name, shapes[name]) for name in names]
     runs = jax.tree.unflatten(jax.tree.structure(like), stored)
     begun = replace(runs, state=_begun_anew(runs.state, arrays, job))
