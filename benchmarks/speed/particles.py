@@ -29,7 +29,6 @@ BUDGET = 10**9
 SLOW = {
     ("fdr", 1): 8192,
     ("rlpso", 1): 8192,
-    ("annealing", 1): 8192,
     ("nsga2", 3): 8192,
     ("smpso", 3): 8192,
     ("cmopso", 3): 1024,

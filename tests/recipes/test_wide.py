@@ -87,7 +87,7 @@ def test_every_generation_fills_the_width_and_the_answer_is_right(kind):
     )
     # The first count has the first batch too. At the end a noisy run makes its last estimate.
     used = np.diff([WIDTH, *spent])[:94]
-    assert 0.9 * WIDTH <= used.min() and used.max() <= WIDTH
+    assert used.min() >= 0.9 * WIDTH and used.max() <= WIDTH
     assert result.n_evals == 100 * WIDTH + 7
     assert is_right(result)
 

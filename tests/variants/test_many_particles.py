@@ -12,6 +12,7 @@ import jaxpso
 from jaxpso._compile import graph
 from jaxpso._core import variant as contract
 from jaxpso._util import kernels, platforms
+from jaxpso.methods.annealing import opening
 from jaxpso.parts import Archive, Rng, Score, niching, pareto, topologies
 from jaxpso.variants import REGISTRY
 from tests.variants.test_pareto import on_a_sphere, with_ties
@@ -36,7 +37,6 @@ DEMANDED = [
     ("smpso", 3, {}),
     ("cmopso", 3, {}),
 ]
-WITH_A_MATRIX = [("annealing", 1, {})]
 
 
 def operations(jaxpr, passes=1):
@@ -69,9 +69,9 @@ def test_only_the_named_variants_work_on_all_pairs(case, monkeypatch):
 
     found = list(operations(jax.make_jaxpr(first_generation)(jax.random.key(0)).jaxpr))
     limit = N * N // 8
-    assert (max(size for size, _ in found) > limit) == (case in WITH_A_MATRIX)
+    assert max(size for size, _ in found) <= limit
     work = max(size * passes for size, passes in found)
-    assert (work > limit) == (case in DEMANDED + WITH_A_MATRIX)
+    assert (work > limit) == (case in DEMANDED)
 
 
 @pytest.fixture
@@ -178,3 +178,9 @@ def test_chunks_fill_an_archive_as_well_as_one_thinning_in_each_run():
     at_once = jax.jit(lambda: pareto.thinned(f, wanted[0], 30, pareto.by_volume))()
     volume = moocore.hypervolume(archives.f[0], ref=1.1)
     assert volume == pytest.approx(moocore.hypervolume(f[at_once], ref=1.1), rel=0.005)
+
+
+def test_annealing_finds_the_known_rows_of_a_large_batch():
+    x, known = np.random.default_rng(0).integers(0, 12, (2, 600, 3)).astype(float)
+    expected = (x[:, None] == known).all(axis=2).any(axis=1)
+    np.testing.assert_array_equal(opening._are_among(jnp.asarray(x), jnp.asarray(known)), expected)

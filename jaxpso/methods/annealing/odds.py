@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxpso.methods.annealing.moves import Moves
 from jaxpso.parts import Rng, state
-from jaxpso.parts.kernels import lookup, materialize
+from jaxpso.parts.kernels import lookup, materialize, places_in_group
 
 _MEMORY = 0.98  # for each batch with a win
 _LEAST_SHARES = 0.03, 0.15  # the second with reals, whose many small wins would starve other moves
@@ -37,9 +37,7 @@ class Odds:
         edges = jnp.cumsum(jnp.where(is_open, self._shares(moves), 1e-6))
         lots = edges[-1] * rng.uniform("moves", (n, 1))
         chosen = materialize((edges[:-1] < lots).sum(axis=1, dtype=jnp.int32))
-        earlier = ((chosen[:, None] == chosen) & np.tri(n, k=-1, dtype=bool)).sum(
-            1, dtype=jnp.int32
-        )
+        earlier = places_in_group(jnp.arange(n), chosen)
         tables = self.cursor, jnp.asarray(_strides(moves)), jnp.asarray(_sizes(moves))
         cursor, stride, size = (lookup(table, chosen) for table in tables)
         return chosen, materialize((cursor + earlier * stride) % size)[:, None]

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxpso.methods.annealing.moves import encoding_of
 from jaxpso.parts import ProblemView, Swarm, select
-from jaxpso.parts.kernels import lookup, lookup_by_column
+from jaxpso.parts.kernels import are_few, lookup, lookup_by_column
 
 _LENGTH = 50  # evaluations for each coordinate
 _WIDE, _NARROW = 0.25, 0.04  # the first and the last deviation, in box widths
@@ -48,8 +48,20 @@ def blends(problem: ProblemView, swarm: Swarm) -> Array:
 
 def with_best(swarm: Any) -> Any:
     """p takes in the last batch, without the points that it has already."""
-    is_known = (swarm.x[:, None] == swarm.p).all(axis=2).any(axis=1)
+    is_known = _are_among(swarm.x, swarm.p)
     new = swarm.x, select(is_known, swarm.fx.worst(), swarm.fx)
     x, fx = jax.tree.map(lambda *both: jnp.concatenate(both), (swarm.p, swarm.fp), new)
     best = fx.argsort()[: len(swarm.p)]
     return replace(swarm, p=lookup(x, best), fp=fx[best])
+
+
+def _are_among(x: Array, known: Array) -> Array:
+    """Which rows of `x` are rows of `known`."""
+    if are_few(len(known)):
+        return (x[:, None] == known).all(axis=2).any(axis=1)
+    # Equal rows have the same weighted sum, and others next to never do.
+    weights = np.random.default_rng(0).uniform(1, 2, x.shape[1]).astype(x.dtype)
+    sums, known_sums = jnp.split((jnp.concatenate([x, known]) * weights).sum(axis=1), [len(x)])
+    order = jnp.argsort(known_sums)
+    places = jnp.searchsorted(known_sums[order], sums, method="sort").clip(max=len(known) - 1)
+    return (x == known[order[places]]).all(axis=1)
