@@ -67,7 +67,8 @@ def _descents(problem: ProblemView, width: int, gradient: str | None) -> list[Me
     if levenberg.suits(problem):
         # Python would get a batch for each copy, one after another.
         copies = 1 if problem.in_python else _copies(problem, 0.3 * width, problem.dim + 1)
-        members.append((crowd(LevenbergMarquardt(gradient=gradient), copies, follows=0.5), 0.0))
+        fitter = LevenbergMarquardt(n_particles=problem.dim + 1, gradient=gradient)
+        members.append((crowd(fitter, copies, follows=0.5), 0.0))
         if not problem.in_python:
             return members
     if (at_kinks := method_at_kinks(problem, gradient)) is not None:

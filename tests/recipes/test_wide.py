@@ -115,12 +115,13 @@ def test_a_python_function_gets_whole_batches_and_rows_move_to_what_gains():
 
 
 def test_a_member_that_gains_gets_more_rows_than_its_equal_that_does_not():
-    """On a slope, a Gaussian that is too narrow for rounding never gains."""
-    stuck = recipes.elastic_cma_es(n_particles=100, sigma=1e-30)
-    moving = recipes.elastic_cma_es(n_particles=100, sigma=1e-9)
-    variant = recipes.packed(stuck, moving, shares=(0.5, 0.5), n_particles=100)
-    result = jaxpso.run(variant, jnp.sum, 0, 1, max_evals=1200, **BOX)
-    assert np.diff(result.state.tree.last_rows[0]) >= 65
+    """From equal coordinates, no change of a single one lowers their maximum."""
+    members = recipes.mutations(n_particles=100), recipes.elastic_cma_es(n_particles=100)
+    variant = recipes.packed(*members, shares=(0.5, 0.5), n_particles=100)
+    result = jaxpso.run(variant, jnp.max, 0, 1, x0=np.full(4, 3.0), max_evals=401, **BOX)
+    weight = 0.4 + 0.6 * 0.8**3  # in the fourth generation, beside a weight of 1
+    first_row, end = result.state.tree.last_rows[0]
+    assert (first_row, end) == (int(100 * weight / (weight + 1)), 100)
 
 
 @pytest.mark.parametrize("eval_chunk", [None, 2])

@@ -108,8 +108,8 @@ class SQP(Method):
             False draws them all.
         hops: The share of the new starts that are instead a random step from the best point, as in
             basin hopping. Its deviation lies between 2% and 20% of the box.
-        gives_up: Without constraints, a descent by autodiff ends once its last gain and the one that
-            it expects next are both below this share of its lag behind the best value.
+        gives_up: Without constraints, a descent by autodiff ends once its last gain and the one
+            that it expects next are both below this share of its lag behind the best value.
         stiff: The share of the descents whose first estimate of the Hessian is nearly as large as
             the curvature that they meet. The others take far less, which suits a narrow valley.
         looks_ahead: Take finite differences around each trial of a line search. That spends more

@@ -152,7 +152,7 @@ def _has_auto(variant: Variant) -> bool:
 
 
 def _lacks_members(arrays: Arrays, shapes: Mapping[str, Any]) -> bool:
-    """Whether the stored recipe is not wide, or has no `adam`, where that of revision 11 differs."""
+    """Whether the job's recipe is wide or has `adam`, and the stored one is of before that."""
     if any(name.endswith(_PACKED_MARK) for name in arrays):
         return False
     is_noisy_with_phase = {"state-audit-x", "state-tree-held_for"} <= arrays.keys()
