@@ -45,6 +45,13 @@ KINDS: dict[Callable[[str | None], Figures], dict[str, Expected]] = {
         "x": Expected(1e-2, truth=problems.DECAY),
         "logarithms of the errors": Expected(1e-2),
     },
+    solutions.wide: {
+        "value": Expected(1e-3, truth=1),
+        "x": Expected(1e-2, truth=problems.CENTRE),
+        "generations": Expected(1, truth=60),  # more would mean that rows had gone unused
+    },
+    solutions.wide_fit: {"x": Expected(1e-2, truth=problems.DECAY)},
+    solutions.wide_front: {"hypervolume": Expected(0.02, truth=2 / 3)},
     solutions.gradient: {"slope": Expected(5e-3, truth=problems.CENTRE - 0.4 / 2)},
 }
 

@@ -25,6 +25,15 @@ def bowl(x: Array) -> Array:
     return 1 + (np.arange(1, x.shape[-1] + 1) * (x - CENTRE) ** 2).sum(axis=-1)
 
 
+def rippled() -> jaxpso.Problem:
+    """`bowl` with a local minimum near each whole step from its centre. The least value is 1."""
+
+    def height(x: Array) -> Array:
+        return bowl(x) + 5 * (1 - jnp.cos(2 * np.pi * (x - CENTRE))).sum()
+
+    return jaxpso.Problem(height, -3, 4, 6)
+
+
 def constrained() -> jaxpso.Problem:
     """The least value is 1, where every coordinate is 0.5."""
     return jaxpso.Problem(lambda x: x @ x, -3, 4, 4, constraints=lambda x: 2 - x.sum())

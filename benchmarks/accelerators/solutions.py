@@ -18,6 +18,7 @@ Figures = dict[str, Any]
 
 RUNS = 16
 BUDGET = 6007  # a prime, so that the last generation is cut short
+WIDTH = 1024
 BOWL = jaxpso.Problem(problems.bowl, -3, 4, 8)
 
 # A fall back to the plain mode would otherwise pass for a test of the programs that users get.
@@ -67,6 +68,30 @@ def noisy(execution: str | None) -> Figures:
     result = jaxpso.run("auto", problems.noisy(), 0, 8, max_evals=5000, execution=execution)
     true_values = problems.bowl(np.asarray(result.best_x))
     return {"true value": np.median(true_values), "estimate": np.median(result.best_f)}
+
+
+def wide(execution: str | None) -> Figures:
+    """`auto` on 1,024 rows for 60 generations, on a bowl with ripples."""
+    result = _in_wide_batches(problems.rippled(), execution, generations=60)
+    return {"value": result.fun, "x": result.x, "generations": result.state.rng.generation}
+
+
+def wide_fit(execution: str | None) -> Figures:
+    result = _in_wide_batches(problems.fit(), execution, generations=20)
+    return {"x": result.x}
+
+
+def wide_front(execution: str | None) -> Figures:
+    result = _in_wide_batches(jaxpso.functions.zdt(1, 5), execution, generations=30)
+    return {"hypervolume": result.front.hypervolume([1, 1])}
+
+
+def _in_wide_batches(
+    problem: jaxpso.Problem, execution: str | None, generations: int
+) -> jaxpso.Result:
+    variant = jaxpso.auto(n_particles=WIDTH)
+    budget = (generations + 1) * WIDTH  # the first batch is no generation
+    return jaxpso.run(variant, problem, 0, 1, max_evals=budget, execution=execution)
 
 
 def gradient(execution: str | None) -> Figures:

@@ -27,6 +27,8 @@ CELLS = {
     "runs-10000": _cell(Workload(runs=10_000), runs=200),
     "particles-4096": _cell(Workload(runs=1, particles=4096, evals=4_096_000), evals=819_200),
     "particles-65536": _cell(Workload(runs=1, particles=65_536, evals=65_536_000), evals=1_310_720),
+    "auto-1024": _cell(Workload("auto", runs=1, particles=1024, evals=204_800), evals=51_200),
+    "auto-65536": _cell(Workload("auto", 1, particles=65_536, evals=13_107_200), evals=327_680),
     "dim-100000": _cell(Workload(runs=4, dim=100_000, evals=40_000), evals=400),
     "fits": _cell(Workload(FITS, runs=10_000, dim=3, evals=200), runs=1000),
 }

@@ -15,7 +15,7 @@ def ablated(change: Callable[..., Variant]) -> Callable[[str | None], Variant]:
     class Ablated(jaxpso.auto):
         def recipe(self, problem: ProblemView) -> Variant:
             whole: Any = super().recipe(problem)
-            return change(whole, *whole.members)
+            return change(whole, *whole.members[:2])
 
     return lambda gradient: Ablated(gradient=gradient)
 
@@ -25,17 +25,18 @@ def without_later_descents(recipe: Any, descent: Any, search: Any) -> Variant:
 
 
 def without_kept_coordinates(recipe: Any, descent: Any, search: Any) -> Variant:
-    return replace(recipe, members=(replace(descent, keeps=False), search))
+    return replace(recipe, members=(replace(descent, keeps=False), *recipe.members[1:]))
 
 
 def without_lshade(recipe: Any, descent: Any, search: Any) -> Variant:
-    return replace(recipe, members=(descent, search.members[0]))
+    return replace(recipe, members=(descent, search.members[0], *recipe.members[2:]))
 
 
 def with_lsrtde(recipe: Any, descent: Any, search: Any) -> Variant:
     strategy = search.members[0]
     phase = jaxpso.lsrtde(n_particles=strategy.n_particles)
-    return replace(recipe, members=(descent, recipes.with_phase(strategy, phase)))
+    search = recipes.with_phase(strategy, phase)
+    return replace(recipe, members=(descent, search, *recipe.members[2:]))
 
 
 ABLATIONS: dict[str, Callable[[str | None], Any]] = {

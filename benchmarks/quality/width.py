@@ -173,7 +173,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=CONTESTANTS, help="these contestants")
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES))
     parser.add_argument("--store", type=Path, default=Path("quality"))
-    parser.add_argument("--out", type=Path, default=Path("docs/width.png"))
+    parser.add_argument("--out", type=Path, default=Path("docs/images/width.png"))
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
 

@@ -56,7 +56,8 @@ def test_it_depends_on_no_origin_unit_offset_or_scale():
 
 def test_turns_go_to_the_fastest_method_but_starve_none():
     are_ready = jnp.array([True, True, True, True, False])
-    least = jnp.array(jaxpso.auto().recipe(jaxpso.functions.sphere(DIM)).shares)
+    recipe = jaxpso.auto(gradient="finite").recipe(jaxpso.functions.sphere(DIM))
+    least = jnp.array(recipe.shares)
     gains = jnp.array([1.0, 5.0, 0.0, 2.0, 9.0])
 
     def turn(carry, _):
@@ -87,7 +88,7 @@ def test_every_mode_keeps_the_rules(execution):
     np.testing.assert_allclose(result.best_x, [wanted] * 2, atol=1e-5)
     np.testing.assert_allclose(result.best_f, terrain(wanted, -2), rtol=1e-12)
     assert (result.n_evals == budget).all() and (np.diff(result.history.best_f) <= 0).all()
-    assert set(result.history.recorded.ravel()) == set(range(5))
+    assert set(result.history.recorded.ravel()) == set(range(6))
 
     hopeless = solve(problem.replace(args=np.inf), 0, "auto", 2, **keywords)
     assert (hopeless.n_evals == budget).all() and np.isfinite(hopeless.best_x).all()
@@ -126,7 +127,11 @@ def test_float32_holds_a_very_large_problem_in_few_arrays():
         "auto", lambda x: ((x - 1) ** 2).sum(), 0, 1, x0=np.zeros(dim), scale=1e-3, max_evals=400
     )
     assert result.fun < 1e-3
-    assert sum(leaf.size for leaf in jax.tree.leaves(result.state)) < 65 * dim
+    whole, of_adam = (
+        sum(leaf.size for leaf in jax.tree.leaves(part))
+        for part in (result.state, result.state.tree.members[1])
+    )
+    assert whole - of_adam < 65 * dim and of_adam < 12 * dim
 
 
 def test_noise_that_a_shared_key_cancels_does_not_hinder_the_search():
