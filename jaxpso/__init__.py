@@ -22,7 +22,7 @@ from jaxpso.recipes.portfolio import portfolio
 from jaxpso.recipes.restarts import restarts
 from jaxpso.recipes.sequence import sequence
 from jaxpso.results.front import Front
-from jaxpso.results.optima import Optimum
+from jaxpso.results.optima import Optima, Optimum
 from jaxpso.results.result import Result
 from jaxpso.store.migrations import register_earlier_modules as _register_earlier_modules
 from jaxpso.variants.acpso import spectral_radius
@@ -32,11 +32,12 @@ if TYPE_CHECKING:
     from jaxpso.compat.method import scipy_method
     from jaxpso.compat.minimize import minimize
     from jaxpso.compat.optuna import OptunaSampler as OptunaSampler
+    from jaxpso.optima.find import find_optima
 
 __version__ = "0.2.0"
 
 __all__ = ["Choice", "Fit", "Front", "Integer", "Optimum", "Problem", "Real", "Result", "Search"]
-__all__ += ["Binary", "Permutation", "Status"]
+__all__ += ["Binary", "Optima", "Permutation", "Status", "find_optima"]
 __all__ += ["animate", "curve_fit", "from_python", "least_squares", "minimize", "polish", "run"]
 __all__ += ["functions", "local", "parts", "scipy_method", "spectral_radius", "variants"]
 __all__ += ["parallel", "portfolio", "recipes", "restarts", "sequence"]
@@ -56,6 +57,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("jaxpso.compat.curve_fit").curve_fit
     if name == "scipy_method":
         return importlib.import_module("jaxpso.compat.method").scipy_method
+    if name == "find_optima":
+        return importlib.import_module("jaxpso.optima.find").find_optima
     if name == "OptunaSampler":
         return importlib.import_module("jaxpso.compat.optuna").OptunaSampler
     raise AttributeError(f"module 'jaxpso' has no attribute {name!r}")

@@ -96,6 +96,7 @@ def of_item(name: str, item: Any, level: int = 2, members: str = "") -> str:
 
 WITHOUT_SIGNATURE = {"Result", "Status", "Variant", "Swarm", "Ledger", "Rng", "Score"}
 WITHOUT_SIGNATURE |= {"ProblemView", "Derivatives", "Fit", "Front", "Optimum", "Archive"}
+WITHOUT_SIGNATURE |= {"Optima"}
 MEMBERS = {
     "Problem": "replace",
     "Fit": "x fun stderr correlation names optima alternatives as_point plot",

@@ -11,7 +11,7 @@ from jaxpso._util import checks
 from jaxpso._util.trees import PyTree, pytree_dataclass
 from jaxpso.fitting import report
 from jaxpso.fitting.agreement import are_tied
-from jaxpso.results.optima import Optimum, grouped
+from jaxpso.results.optima import Optima, are_same, grouped
 from jaxpso.results.result import Result
 
 
@@ -79,7 +79,7 @@ class Fit:
             return xp.clip(self.covariance / errors[..., None] / errors[..., None, :], -1, 1)
 
     @property
-    def optima(self) -> list[Optimum]:
+    def optima(self) -> Optima:
         """The distinct fits that the runs found, best first, told apart by standard errors."""
         self._require_single("optima")
         x, widths = self.result.flat_points(), np.asarray(self.result.widths[0])
@@ -88,17 +88,17 @@ class Fit:
         is_loose[self._parameters.coordinates] = self.undetermined
         is_best = are_tied(self.result)
 
-        def are_same(run: int, bests: Any) -> Any:
-            is_near = np.abs(x[bests] - x[run]) <= resolution
-            return (is_near | (is_loose & (is_best[bests] & is_best[run])[:, None])).all(axis=1)
+        def matches(run: int, bests: np.ndarray) -> np.ndarray:
+            is_level = is_loose & (is_best[bests] & is_best[run])[:, None]
+            return are_same(x[run], x[bests], resolution, is_level)
 
-        return grouped(self.result, are_same)
+        return grouped(self.result, matches)
 
     @property
-    def alternatives(self) -> list[Optimum]:
+    def alternatives(self) -> Optima:
         """The other optima that are as good as the best, such as one with two rates exchanged."""
         is_best = are_tied(self.result)
-        return [each for each in self.optima[1:] if is_best[each.runs[0]]]
+        return Optima(each for each in self.optima[1:] if is_best[each.runs[0]])
 
     def as_point(self, values: Any) -> PyTree:
         """A vector that follows `names` as a point, or a matrix as a point of points."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpso._util import checks
 from jaxpso.fitting.agreement import are_tied
+from jaxpso.results.printing import visible
 
 UNFINISHED = (
     "The slopes at this point are not zero, so the errors are unsure. Either the search had not "
@@ -46,13 +47,11 @@ class Table(NamedTuple):
 
     def text(self) -> str:
         rows = (
-            [_HEADER, *((_visible(a), _visible(b), c) for a, b, c in self.rows)]
-            if self.rows
-            else []
+            [_HEADER, *((visible(a), visible(b), c) for a, b, c in self.rows)] if self.rows else []
         )
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [f"  {a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}" for a, b, c in rows]
-        return "\n".join([self.title, *lines, *map(_visible, self.notes)])
+        return "\n".join([self.title, *lines, *map(visible, self.notes)])
 
     def html(self) -> str:
         def row(tag: str, cells: Any) -> str:
@@ -217,8 +216,3 @@ def _some(items: list[str]) -> str:
 
 def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def _visible(text: str) -> str:
-    """A name with a line break or a terminal's escape must not change the table."""
-    return text if text.isprintable() else repr(text)[1:-1]

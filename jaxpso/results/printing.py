@@ -25,6 +25,11 @@ def as_text(result: Any, statuses: type[enum.IntEnum]) -> str:
     return "\n".join(lines)
 
 
+def visible(text: str) -> str:
+    """The text with its line breaks and terminal escapes spelt out, so that it fits in a table."""
+    return text if text.isprintable() else repr(text)[1:-1]
+
+
 def _lines_on_values(result: Any, f: np.ndarray) -> list[str]:
     if f.ndim > 1:  # the values of different problems have no median in common
         return [f"  fun          {_of_each_problem(np.asarray(result.fun, float))}"]

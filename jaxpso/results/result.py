@@ -21,7 +21,7 @@ from jaxpso._util.order import KeyOrder, in_order, order_of
 from jaxpso._util.trees import PyTree, pytree_dataclass
 from jaxpso.results import converged, printing, stated
 from jaxpso.results.front import Archives, Front, as_python
-from jaxpso.results.optima import Optimum, grouped
+from jaxpso.results.optima import Optima, are_same, grouped
 from jaxpso.store import results
 from jaxpso.store.trials import Trials
 
@@ -122,7 +122,7 @@ class Result(_WithTrials):
             )
         return trials.table(self.best_x, self._order)
 
-    def optima(self, tolerance: float = 1e-3) -> list[Optimum]:
+    def optima(self, tolerance: float = 1e-3) -> Optima:
         """The distinct points at which the runs have ended, best first, as `Optimum` objects.
 
         Runs without a finite value are left out. A run that had not converged is one of its own.
@@ -136,11 +136,9 @@ class Result(_WithTrials):
         x = self.flat_points()
         widths = np.maximum(np.abs(x).max(axis=0), 1) if self.widths is None else self.widths[0]
         reach = checks.real("tolerance", tolerance, 0) * np.asarray(widths)
-        found = grouped(
-            stated.minimising(self),
-            lambda run, bests: (np.abs(x[bests] - x[run]) <= reach).all(axis=1),
-        )
-        return [replace(each, fun=float(self.best_f[each.runs[0]])) for each in found]
+        minimised = stated.minimising(self)
+        found = grouped(minimised, lambda run, bests: are_same(x[run], x[bests], reach))
+        return Optima(replace(each, fun=float(self.best_f[each.runs[0]])) for each in found)
 
     def point(self, run: int) -> PyTree:
         """The best point of one run."""
