@@ -10,7 +10,7 @@ from jaxpso.methods import settled
 from jaxpso.methods.levenberg.method import LevenbergMarquardt, RestartedState
 from jaxpso.methods.sqp import SQP, Units
 from jaxpso.methods.sqp.method import NEAR
-from jaxpso.parts import Evidence, Score, Variant, options, select, state
+from jaxpso.parts import Evidence, ProblemView, Score, Variant, options, select, state
 from jaxpso.parts.kernels import materialize
 from jaxpso.parts.method import Flag, Turn
 from jaxpso.recipes.combinator import Combinator, CombinatorState
@@ -28,7 +28,7 @@ _LAST_STEPS = 15  # of the last descent, beside two for each coordinate
 
 # With autodiff, descents may open with so many more evaluations for each coordinate, up to a share
 # of the budget. Once the global search has had as many without beating them, they get a multiple
-# of what it goes on to spend.
+# of what it goes on to spend, but only of as much as the run had spent at their last gain.
 _CHEAP_OPENING = 300
 _CHEAP_SHARE = 0.6
 _CHEAP_LATER = 3
@@ -86,6 +86,8 @@ class MemeticState(CombinatorState):
     found: Score  # as `polished`, but without help from the global search
     confidence: Array  # gains 1 when a random start comes back to the best point, or else loses 2
     late: Array  # the evaluations of the global search since it has only repeated itself
+    # These two are None without autodiff, and the second also without a method for kinks.
+    gained_at: Array | None = None  # the evaluations at which descents last bettered `found`
     kinks_wait_until: Array | None = None  # the evaluations before the next turn at a kink
 
     @property
@@ -131,6 +133,7 @@ class Memetic(Combinator):
             found=worst,
             confidence=jnp.int32(_SURE - 1),
             late=jnp.int32(0),
+            gained_at=jnp.int32(0) if self._tries_autodiff(scope.problem) else None,
             kinks_wait_until=jnp.int32(0) if self._has_method_at_kinks else None,
         )
         can_move = Units.of(scope.problem).movable
@@ -188,7 +191,11 @@ class Memetic(Combinator):
         longest_turn = self._longest_turn(scope)
         pauses = state.leads & (scope.spent >= state.pauses_at) & (scope.left > 2 * longest_turn)
         paused = replace(_ended(state), resumes_at=scope.spent + longest_turn)
-        return select(is_over, ended, select(pauses, paused, state))
+        after = select(is_over, ended, select(pauses, paused, state))
+        if state.gained_at is None:
+            return after
+        has_gained = _is_clearly_better(after.found, state.found)
+        return replace(after, gained_at=jnp.where(has_gained, scope.spent, state.gained_at))
 
     def _turned_to_kinks(self, state: MemeticState, scope: Scope, own: Scope) -> MemeticState:
         """Give the turn to the method for kinks, if the leading descent has just stalled."""
@@ -262,6 +269,11 @@ class Memetic(Combinator):
     def _has_method_at_kinks(self) -> bool:
         return len(self.members) > _AT_KINKS
 
+    def _tries_autodiff(self, problem: ProblemView) -> bool:
+        """Whether the descents are those of `sqp`, and first ask JAX for their slopes."""
+        descent = self.members[_DESCENT]
+        return isinstance(descent, SQP) and descent.uses_autodiff(problem)
+
     def _has_autodiff(self, state: MemeticState) -> Array:
         """Whether the descents have had most of their slopes from autodiff."""
         ledger = state.members[_DESCENT].swarm.ledger
@@ -288,10 +300,7 @@ class Memetic(Combinator):
         budget = scope.context.budget.astype(float)
         opening = jnp.minimum(self.least * scope.problem.dim, budget / 2)
         opening = jnp.maximum(self.opening * budget, opening)
-        # The global search does not beat a descent by finding the same minimum to another digit.
-        best = state.account.score
-        tie = jnp.finfo(budget.dtype).eps ** 0.5 * jnp.abs(best.f)
-        is_beaten = replace(best, f=best.f + tie) < state.found
+        is_beaten = _is_clearly_better(state.account.score, state.found)
         later = jnp.where(is_beaten, 0, self.unbeaten * scope.spent) + self.late * state.late
         cheap = self._for_cheap_gradients(state, scope, is_beaten)
         later = jnp.where(state.confidence < _SURE, later, 0)
@@ -299,12 +308,13 @@ class Memetic(Combinator):
 
     def _for_cheap_gradients(self, state: MemeticState, scope: Scope, is_beaten: Array) -> Any:
         """The further allowance of descents that have shown autodiff to work."""
-        if self._is_fit or not self.members[_DESCENT].uses_autodiff(scope.problem):  # type: ignore[attr-defined]
+        if state.gained_at is None:
             return 0
         dim = scope.problem.dim
         trial = jnp.minimum(_CHEAP_OPENING * dim, _CHEAP_SHARE * scope.context.budget)
         searched = state.members[_SEARCH].account.n_evals
-        later = jnp.where(is_beaten, 0, _CHEAP_LATER * jnp.maximum(searched - trial, 0))
+        earned = jnp.clip(searched - trial, 0, state.gained_at)
+        later = jnp.where(is_beaten, 0, _CHEAP_LATER * earned)
         effort_of_step = dim + _STEP_EVALUATIONS
         return self._has_autodiff(state) * (trial + later) * effort_of_step / _STEP_EVALUATIONS
 
@@ -318,12 +328,17 @@ class Memetic(Combinator):
 
         A derivative through `run` needs a point at which a descent has ended.
         """
-        descent = self.members[_DESCENT]
-        if not isinstance(descent, SQP) or not descent.uses_autodiff(scope.problem):
+        if not self._tries_autodiff(scope.problem):
             return jnp.zeros((), bool)
         steps = _LAST_STEPS + 2 * scope.problem.dim
         reserve = _STEP_EVALUATIONS * steps + self.size(scope.problem)
         return scope.left <= jnp.minimum(reserve, scope.context.budget // 4)
+
+
+def _is_clearly_better(score: Score, other: Score) -> Array:
+    """Whether a score is better than another by more than the last digits of one minimum."""
+    tie = jnp.finfo(score.f.dtype).eps ** 0.5 * jnp.abs(score.f)
+    return replace(score, f=score.f + tie) < other
 
 
 def _ended(state: MemeticState) -> MemeticState:

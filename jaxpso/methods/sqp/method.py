@@ -46,7 +46,7 @@ FAR = 0.3
 NEAR = 1e-3
 
 _LEAST_KEPT = 0.4  # of the best point's coordinates, in a start that is drawn at random
-_SHORTEST_HOP, _LONGEST_HOP = 0.02, 0.2  # the deviations of a coordinate, in box widths
+_SHORTEST_HOP, _LONGEST_HOP = 0.035, 0.35  # the limits of a coordinate's step, in box widths
 _SMALL_BUDGET = 100  # evaluations for each coordinate
 _FEW_COORDINATES = 64  # up to which a line search may cost as much as a whole batch
 
@@ -107,7 +107,7 @@ class SQP(Method):
         keeps: A new start keeps at least 40% of the best point's coordinates, and draws the others.
             False draws them all.
         hops: The share of the new starts that are instead a random step from the best point, as in
-            basin hopping. Its deviation lies between 2% and 20% of the box.
+            basin hopping. The limit of its coordinates lies between 3.5% and 35% of the box.
         gives_up: Without constraints, a descent by autodiff ends once its last gain and the one
             that it expects next are both below this share of its lag behind the best value.
         stiff: The share of the descents whose first estimate of the Hessian is nearly as large as
@@ -283,7 +283,6 @@ def scattered(best: Array, box: Box, rng: Rng, keeps: bool) -> Array:
 
 
 def hopped(best: Array, box: Box, rng: Rng) -> Array:
-    """A normal step from the best point, of a size that is drawn evenly on a log scale."""
-    deviation = _LONGEST_HOP * (_SHORTEST_HOP / _LONGEST_HOP) ** rng.uniform("hop size")
-    step = deviation * box.width * rng.normal("hop", best.shape)
-    return mirror(best + step.astype(best.dtype), box)
+    """A uniform step from the best point, within a limit that is drawn evenly on a log scale."""
+    limit = _LONGEST_HOP * (_SHORTEST_HOP / _LONGEST_HOP) ** rng.uniform("hop size")
+    return mirror(best + limit * box.width * rng.signed("hop", best.shape), box)

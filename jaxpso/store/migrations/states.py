@@ -173,8 +173,13 @@ def _with_adam(arrays: Arrays, shapes: Mapping[str, Any]) -> Arrays:
 
 
 def _with_later_fields(arrays: Arrays, shapes: Mapping[str, Any]) -> Arrays:
-    """Up to result format 5, a descent did not note where it had come to rest."""
-    missing = [name for name in shapes if "-descent-rest-" in name and name not in arrays]
+    """The arrays with blanks for the fields that came later.
+
+    Up to result format 5, a descent did not note where it had come to rest. Up to revision 10 of
+    `auto`, `memetic` did not note when its descents had last gained.
+    """
+    later = [name for name in shapes if "-descent-rest-" in name or name.endswith("-gained_at")]
+    missing = [name for name in later if name not in arrays]
     return arrays | {name: _stored(arrays, name, shapes[name]) for name in missing}
 
 
