@@ -122,7 +122,8 @@ class Copies(Node):
         self, state: CopiesState, proposal: Any, feedback: Feedback | None, run: Any, scope: Scope
     ) -> tuple[CopiesState, Any]:
         problem = scope.problem
-        proposals, fits = (None, jnp.ones(self.count, bool)) if proposal is None else proposal.notes
+        notes: Any = (None, jnp.ones(self.count, bool)) if proposal is None else proposal.notes
+        proposals, fits = notes
         feedbacks = None
         if feedback is not None:
             feedbacks, run = self._parted(proposals, feedback, run, problem)

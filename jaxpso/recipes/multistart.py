@@ -12,18 +12,17 @@ from jaxpso.methods.sqp import SQP, Units
 from jaxpso.methods.sqp.method import NEAR
 from jaxpso.parts import Evidence, ProblemView, Score, Variant, options, select, state
 from jaxpso.parts.kernels import materialize
-from jaxpso.parts.method import Flag, Turn
+from jaxpso.parts.method import Flag
+from jaxpso.recipes import kinks
 from jaxpso.recipes.combinator import Combinator, CombinatorState
+from jaxpso.recipes.kinks import AT_KINKS, DESCENT, SEARCH
 from jaxpso.recipes.leaves import MethodLeaf
 from jaxpso.recipes.node import Scope, Start, both, either
-
-_DESCENT, _SEARCH, _AT_KINKS = range(3)
 
 _SAME = 1e-3  # in box widths: minima this close count as one
 _SURE = 3  # at this `confidence`, only the opening allowance is left for random starts
 _OVERDRAFT = 1.5  # times the allowance, at which a descent that does not lead is cut short
 _PERIOD = 20  # generations between two chances for a random start
-_KINKS_BACK_OFF = 4  # times the evaluations so far, after a turn at a kink that gained nothing
 _LAST_STEPS = 15  # of the last descent, beside two for each coordinate
 
 # With autodiff, descents may open with so many more evaluations for each coordinate, up to a share
@@ -96,7 +95,7 @@ class MemeticState(CombinatorState):
         return self.polishes | (self.account.score < self.before)
 
     def has_settled(self, evidence: Evidence) -> Any:
-        descents = self.members[_DESCENT].swarm
+        descents = self.members[DESCENT].swarm
         if isinstance(descents, RestartedState):
             has_ended = ~evidence.xp.asarray(descents.restarts.is_improving)
             has_descended = has_ended & evidence.is_best(self.polished.f)
@@ -114,7 +113,7 @@ class Memetic(Combinator):
     late: float = options.number(1.0)
 
     def check(self) -> None:
-        if not isinstance(descent := self.members[_DESCENT], SQP | LevenbergMarquardt):
+        if not isinstance(descent := self.members[DESCENT], SQP | LevenbergMarquardt):
             raise TypeError(f"the descent of memetic must be sqp or levenberg, got {descent.name}")
         if self._has_method_at_kinks and self._is_fit:
             raise TypeError("at_kinks needs sqp as the descent of memetic, got levenberg")
@@ -137,44 +136,47 @@ class Memetic(Combinator):
             kinks_wait_until=jnp.int32(0) if self._has_method_at_kinks else None,
         )
         can_move = Units.of(scope.problem).movable
-        return replace(state, turn=jnp.where(can_move, jnp.int32(_DESCENT), jnp.int32(_SEARCH)))
+        return replace(state, turn=jnp.where(can_move, jnp.int32(DESCENT), jnp.int32(SEARCH)))
 
     def passed_on(self, state: MemeticState, scope: Scope) -> MemeticState:
         """The global search goes on from the point. A descent must not take it for its own gain."""
-        search = self.nodes(scope.problem)[_SEARCH]
-        adopted = search.adopt(state.members[_SEARCH], state.account, scope)
-        return replace(state.with_member(_SEARCH, adopted), before=state.account.score)
+        search = self.nodes(scope.problem)[SEARCH]
+        adopted = search.adopt(state.members[SEARCH], state.account, scope)
+        return replace(state.with_member(SEARCH, adopted), before=state.account.score)
 
     def schedule(
         self, before: MemeticState, state: MemeticState, scope: Scope, scopes: list[Scope]
     ) -> MemeticState:
-        descended = scopes[_DESCENT].turn
-        searched = scopes[_SEARCH].turn
+        nodes = self.nodes(scope.problem)
+        descended = scopes[DESCENT].turn
+        searched = scopes[SEARCH].turn
         state = replace(state, is_done=jnp.zeros((), bool))
         search_restarts: Flag = False
         if descended is not False:
-            after = self._after_descent(before, state, scope, scopes[_DESCENT])
+            after = self._after_descent(before, state, scope, scopes[DESCENT])
             if self._has_method_at_kinks:
-                after = self._turned_to_kinks(after, scope, scopes[_AT_KINKS])
+                may_begin = self._has_autodiff(after) & ~self._is_closing(scope)
+                after = kinks.with_turn_begun(after, nodes[AT_KINKS], scopes[AT_KINKS], may_begin)
             state = select(descended, after, state)
-        if self._has_method_at_kinks and (own := scopes[_AT_KINKS]).turn is not False:
-            state = select(own.turn, self._after_kinks(state, scope, own), state)
+        if self._has_method_at_kinks and (own := scopes[AT_KINKS]).turn is not False:
+            after = kinks.with_turn_ended(state, nodes[AT_KINKS], own, self._is_closing(scope))
+            state = select(own.turn, after, state)
         if searched is not False:
-            search = self.nodes(scope.problem)[_SEARCH]
-            search_restarts = both(searched, search.is_done(state.members[_SEARCH], scope))
-            is_late = both(searched, search.is_exhausted(before.members[_SEARCH], scope))
+            search = nodes[SEARCH]
+            search_restarts = both(searched, search.is_done(state.members[SEARCH], scope))
+            is_late = both(searched, search.is_exhausted(before.members[SEARCH], scope))
             spent = state.account.n_evals - before.account.n_evals
             is_done = jnp.asarray(both(is_late, search_restarts))
             state = replace(state, late=state.late + is_late * spent, is_done=is_done)
         may_scatter = either(either(descended, search_restarts), scope.rng.every(_PERIOD))
-        return self._with_next_descent(state, scope, scopes[_DESCENT], may_scatter, search_restarts)
+        return self._with_next_descent(state, scope, scopes[DESCENT], may_scatter, search_restarts)
 
     def _after_descent(
         self, before: MemeticState, state: MemeticState, scope: Scope, own: Scope
     ) -> MemeticState:
         """Charge a descent's generation to the allowance, and end its turn if it is over."""
-        node = self.nodes(scope.problem)[_DESCENT]
-        member = state.members[_DESCENT]
+        node = self.nodes(scope.problem)[DESCENT]
+        member = state.members[DESCENT]
         state = replace(state, effort=state.effort + self._effort(before, state))
         is_over = jnp.asarray(node.is_done(member, own))
         if self._is_fit:  # its starts keep much of the best point, so to come back proves little
@@ -197,46 +199,17 @@ class Memetic(Combinator):
         has_gained = _is_clearly_better(after.found, state.found)
         return replace(after, gained_at=jnp.where(has_gained, scope.spent, state.gained_at))
 
-    def _turned_to_kinks(self, state: MemeticState, scope: Scope, own: Scope) -> MemeticState:
-        """Give the turn to the method for kinks, if the leading descent has just stalled."""
-        node = self.nodes(scope.problem)[_AT_KINKS]
-        best = state.account
-        has_stalled = (state.resumes_at > 0) | state.members[_DESCENT].swarm.has_ended_on_slope
-        is_due = (state.turn == _SEARCH) & state.leads & has_stalled
-        is_due &= (scope.spent >= state.kinks_wait_until) & ~self._is_closing(scope)
-        is_due &= self._has_autodiff(state)
-        begun = node.begin(state.members[_AT_KINKS], Start(best.x, best.score, NEAR), own)
-        turned = replace(state.with_member(_AT_KINKS, begun), turn=jnp.int32(_AT_KINKS))
-        return select(materialize(is_due), turned, state)
-
-    def _after_kinks(self, state: MemeticState, scope: Scope, own: Scope) -> MemeticState:
-        """End the turn of the method for kinks if it is over. Without a gain it must wait long."""
-        node = self.nodes(scope.problem)[_AT_KINKS]
-        member = state.members[_AT_KINKS]
-        spent = member.account.n_evals
-        has_gained = member.account.score < state.polished
-        turn = Turn(spent, jnp.int32(0), has_gained, gained_before=jnp.zeros((), bool))
-        is_over = node.ends_turn(member, own, turn) | self._is_closing(scope)
-        pause = jnp.where(has_gained, spent, _KINKS_BACK_OFF * scope.spent.astype(float))
-        ended = replace(
-            state,
-            turn=jnp.int32(_SEARCH),
-            found=select(has_gained & ~state.polishes, state.account.score, state.found),
-            kinks_wait_until=scope.spent + jnp.minimum(pause, scope.left).astype(jnp.int32),
-        )
-        return select(is_over, ended, state)
-
     def _with_next_descent(
         self, state: MemeticState, scope: Scope, own: Scope, may_scatter: Flag, may_polish: Flag
     ) -> MemeticState:
         """Give the next generation to a new descent or to a paused one, if either is due."""
-        node = MethodLeaf(self.members[_DESCENT])  # type: ignore[arg-type]
-        member = state.members[_DESCENT]
+        node = MethodLeaf(self.members[DESCENT])  # type: ignore[arg-type]
+        member = state.members[DESCENT]
         best = state.account
         is_closing = self._is_closing(scope)
         is_beaten = best.score < state.polished
         is_paused = state.resumes_at > 0
-        is_free = (state.turn == _SEARCH) & node.claim(member, own).is_ready & (scope.left > 2)
+        is_free = (state.turn == SEARCH) & node.claim(member, own).is_ready & (scope.left > 2)
 
         # After a pause, a new descent takes over if the global search has found a better point.
         has_waited = is_paused & ((scope.spent >= state.resumes_at) | is_closing)
@@ -250,33 +223,33 @@ class Memetic(Combinator):
 
         refining = node.begin(member, Start(best.x, best.score, NEAR), own)
         scattering = node.restart(member, best, own)
-        begun = state.with_member(_DESCENT, select(polishes, refining, scattering))
+        begun = state.with_member(DESCENT, select(polishes, refining, scattering))
         begun = replace(begun, polishes=polishes, anchor=best.x, before=best.score)
         state = select(begins, begun, state)
         descends = begins | resumes
         return replace(
             state,
-            turn=jnp.where(descends, _DESCENT, state.turn),
+            turn=jnp.where(descends, DESCENT, state.turn),
             pauses_at=jnp.where(descends, scope.spent + self._longest_turn(scope), state.pauses_at),
             resumes_at=jnp.where(descends, 0, state.resumes_at),
         )
 
     @property
     def _is_fit(self) -> bool:
-        return isinstance(self.members[_DESCENT], LevenbergMarquardt)
+        return isinstance(self.members[DESCENT], LevenbergMarquardt)
 
     @property
     def _has_method_at_kinks(self) -> bool:
-        return len(self.members) > _AT_KINKS
+        return len(self.members) > AT_KINKS
 
     def _tries_autodiff(self, problem: ProblemView) -> bool:
         """Whether the descents are those of `sqp`, and first ask JAX for their slopes."""
-        descent = self.members[_DESCENT]
+        descent = self.members[DESCENT]
         return isinstance(descent, SQP) and descent.uses_autodiff(problem)
 
     def _has_autodiff(self, state: MemeticState) -> Array:
         """Whether the descents have had most of their slopes from autodiff."""
-        ledger = state.members[_DESCENT].swarm.ledger
+        ledger = state.members[DESCENT].swarm.ledger
         if ledger.n_gradients is None:
             return jnp.zeros((), bool)
         return _STEP_EVALUATIONS * ledger.n_gradients > ledger.n_evals // 2
@@ -286,8 +259,8 @@ class Memetic(Combinator):
 
         A gradient by autodiff that serves a new best point earns one for a later start.
         """
-        old = before.members[_DESCENT].swarm.ledger
-        new = state.members[_DESCENT].swarm.ledger
+        old = before.members[DESCENT].swarm.ledger
+        new = state.members[DESCENT].swarm.ledger
         spent = (new.n_evals - old.n_evals).astype(state.effort.dtype)
         if self._is_fit or new.n_gradients is None:  # a fit's Jacobian is charged in full
             return spent
@@ -312,7 +285,7 @@ class Memetic(Combinator):
             return 0
         dim = scope.problem.dim
         trial = jnp.minimum(_CHEAP_OPENING * dim, _CHEAP_SHARE * scope.context.budget)
-        searched = state.members[_SEARCH].account.n_evals
+        searched = state.members[SEARCH].account.n_evals
         earned = jnp.clip(searched - trial, 0, state.gained_at)
         later = jnp.where(is_beaten, 0, _CHEAP_LATER * earned)
         effort_of_step = dim + _STEP_EVALUATIONS
@@ -346,7 +319,7 @@ def _ended(state: MemeticState) -> MemeticState:
     best = state.account.score
     return replace(
         state,
-        turn=jnp.int32(_SEARCH),
+        turn=jnp.int32(SEARCH),
         polished=select(state.leads, best, state.polished),
         found=select(state.leads & ~state.polishes, best, state.found),
     )

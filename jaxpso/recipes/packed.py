@@ -98,7 +98,7 @@ class Packed(Parallel):
         problem = scope.problem
         weights = jnp.array(self.shares) * (_LEAST_WEIGHT + (1 - _LEAST_WEIGHT) * state.gains)
         free = jnp.int32(self.n_particles)
-        proposals = []
+        proposals: list[Any] = []
         for number, node, own in self.taking_part(self.scopes(state, scope)):
             rows = (free * (weights[number] / weights[number:].sum())).astype(jnp.int32)
             own = own._replace(context=own.context._replace(rows=rows))

@@ -165,3 +165,45 @@ def test_a_descent_that_creeps_does_not_keep_the_global_search_waiting():
     first_turn_of_the_search = result.history.evals[0][result.history.recorded[0].argmax()]
     assert result.history.recorded[0].argmax() > 0 and first_turn_of_the_search < 0.35 * budget
     assert result.history.recorded[0][70] == 0  # the descent, which still leads, has gone on
+
+
+def test_with_cheap_gradients_descents_take_most_of_a_small_budget_and_hop():
+    """A funnel of rings, whose minima a population cannot tell apart in so few evaluations."""
+
+    def rings(x):
+        radius = jnp.linalg.norm(x - 1.5)
+        return radius**2 / 20 + 1 - jnp.cos(2 * np.pi * radius)
+
+    def share_of_descents(f):
+        result = jaxpso.run("auto", f, 0, 1, max_evals=2000, lower=-5, upper=5, dim=6)
+        return 2 * result.n_gradients[0] / 2000
+
+    assert share_of_descents(rings) > 0.5
+    # On one basin, the starts keep coming back, and the descents stop.
+    assert share_of_descents(lambda x: ((x - 1.5) ** 2).sum()) < 0.2
+
+
+def test_a_hop_stays_near_the_best_point():
+    starts = []
+    f = jaxpso.from_python(lambda x: starts.append(np.array(x)) or 0.0)
+    jaxpso.run(jaxpso.sqp(hops=1), f, 0, 1, x0=[50.0], max_evals=600, lower=0, upper=100, dim=1)
+    distances = np.abs(np.ravel(starts) - 50)
+    assert 20 < distances.max() <= 35.1 and np.median(distances) < 8
+
+
+def test_adam_takes_over_at_a_kink_and_only_there():
+    """The largest of 60 planes and their mirror images, which is least at x = 0.5."""
+    planes = np.random.default_rng(0).normal(size=(60, 20))
+    box = {"lower": -3, "upper": 3, "dim": 20, "max_evals": 6000}
+
+    def turns_and_value(f):
+        result = jaxpso.run("auto", f, 0, 1, record=lambda state: state.tree.turn, **box)
+        return set(result.history.recorded.ravel().tolist()), result.fun
+
+    def kinked(x):
+        return jnp.abs(planes @ (x - 0.5)).max()
+
+    turns, value = turns_and_value(kinked)
+    assert 2 in turns and value < jaxpso.run("sqp", kinked, 0, 1, **box).fun
+    turns, value = turns_and_value(lambda x: ((planes @ (x - 0.5)) ** 2).sum())
+    assert 2 not in turns and value < 1e-15

@@ -163,7 +163,7 @@ def _lacks_members(arrays: Arrays, shapes: Mapping[str, Any]) -> bool:
 
 def _with_adam(arrays: Arrays, shapes: Mapping[str, Any]) -> Arrays:
     """Revision 10 had no third member in `memetic`. A blank one serves, as each turn begins it."""
-    added = {}
+    added: Arrays = {}
     for name in shapes.keys() - arrays.keys():
         node = name.removesuffix("kinks_wait_until")
         if node != name and f"{node}confidence" in arrays:
