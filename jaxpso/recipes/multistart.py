@@ -25,13 +25,14 @@ _OVERDRAFT = 1.5  # times the allowance, at which a descent that does not lead i
 _PERIOD = 20  # generations between two chances for a random start
 _LAST_STEPS = 15  # of the last descent, beside two for each coordinate
 
-# With autodiff, descents may open with so many more evaluations for each coordinate, up to a share
-# of the budget. Once the global search has had as many without beating them, they get a multiple
-# of what it goes on to spend, but only of as much as the run had spent at their last gain.
-_CHEAP_OPENING = 300
-_CHEAP_SHARE = 0.6
-_CHEAP_LATER = 3
-_CHEAP_SURE = 7  # the `confidence` that ends this. It is higher, as a short hop often comes back
+# With autodiff, descents get a trial of so many more evaluations for each coordinate, up to a share
+# of the budget. It grows towards the longest while they gain.
+_CHEAP_TRIAL, _LONGEST_CHEAP_TRIAL = 300, 500
+_CHEAP_SHARE = 0.85
+# The multiple of the run's evaluations at their last gain that they may reach in the trial. They
+# get it again once the global search has had as long without beating them.
+_CHEAP_MULTIPLE = 3
+_CHEAP_SURE = 25  # the `confidence` that ends this. It is high, as a short hop often comes back
 _STEP_EVALUATIONS = 2  # a value and its gradient
 
 # A descent that leads is paused after this share of the budget, or after so many evaluations for
@@ -284,10 +285,14 @@ class Memetic(Combinator):
         if state.gained_at is None:
             return 0
         dim = scope.problem.dim
-        trial = jnp.minimum(_CHEAP_OPENING * dim, _CHEAP_SHARE * scope.context.budget)
+        gained_at = state.gained_at.astype(state.effort.dtype)
+        trial = jnp.clip(
+            _CHEAP_MULTIPLE * gained_at, _CHEAP_TRIAL * dim, _LONGEST_CHEAP_TRIAL * dim
+        )
+        trial = jnp.minimum(trial, _CHEAP_SHARE * scope.context.budget)
         searched = state.members[SEARCH].account.n_evals
-        earned = jnp.clip(searched - trial, 0, state.gained_at)
-        later = jnp.where(is_beaten, 0, _CHEAP_LATER * earned)
+        earned = jnp.clip(searched - trial, 0, gained_at)
+        later = jnp.where(is_beaten, 0, _CHEAP_MULTIPLE * earned)
         effort_of_step = dim + _STEP_EVALUATIONS
         return self._has_autodiff(state) * (trial + later) * effort_of_step / _STEP_EVALUATIONS
 

@@ -25,7 +25,7 @@ from jaxpso.recipes.restarts import restarts
 
 LEAST_WIDTH = 64
 # The options of `sqp` where many descents are affordable.
-HOPPING: dict[str, Any] = {"hops": 0.6, "gives_up": 3e-4, "stiff": 0.35}
+HOPPING: dict[str, Any] = {"hops": 0.6, "gives_up": 3e-4, "stiff": 0.5}
 
 _ROOM = 1.5  # the rows that a member can take while it gains, over those of its share
 _MOST_NUMBERS = 2**24  # in the states of one crowd

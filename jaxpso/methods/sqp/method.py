@@ -47,6 +47,7 @@ NEAR = 1e-3
 
 _LEAST_KEPT = 0.4  # of the best point's coordinates, in a start that is drawn at random
 _SHORTEST_HOP, _LONGEST_HOP = 0.035, 0.35  # the limits of a coordinate's step, in box widths
+_WALKS = 1 / 3  # the share of the hops that are from the last descent's end, to leave a funnel
 _SMALL_BUDGET = 100  # evaluations for each coordinate
 _FEW_COORDINATES = 64  # up to which a line search may cost as much as a whole batch
 
@@ -106,8 +107,8 @@ class SQP(Method):
             is an error if JAX cannot differentiate the problem, and "finite" never asks it to.
         keeps: A new start keeps at least 40% of the best point's coordinates, and draws the others.
             False draws them all.
-        hops: The share of the new starts that are instead a random step from the best point, as in
-            basin hopping. The limit of its coordinates lies between 3.5% and 35% of the box.
+        hops: The share of the new starts that are instead a uniform step of up to 35% of the box,
+            as in basin hopping. It is from the best point, or one time in three from the last end.
         gives_up: Without constraints, a descent by autodiff ends once its last gain and the one
             that it expects next are both below this share of its lag behind the best value.
         stiff: The share of the descents whose first estimate of the Hessian is nearly as large as
@@ -180,7 +181,8 @@ class SQP(Method):
 
         def begun(descent: Descent) -> Descent:
             elsewhere = scattered(swarm.g, context.problem.start_box, swarm.rng, self.keeps)
-            nearby = hopped(swarm.g, context.problem.box, swarm.rng)
+            walks = swarm.rng.uniform("walks") < _WALKS
+            nearby = hopped(jnp.where(walks, descent.x, swarm.g), context.problem.box, swarm.rng)
             elsewhere = jnp.where(swarm.rng.uniform("hops") < self.hops, nearby, elsewhere)
             return descent.begin(jnp.where(swarm.leads, swarm.g, elsewhere))
 
@@ -282,7 +284,7 @@ def scattered(best: Array, box: Box, rng: Rng, keeps: bool) -> Array:
     return jnp.where(is_kept, best, box.at(places))
 
 
-def hopped(best: Array, box: Box, rng: Rng) -> Array:
-    """A uniform step from the best point, within a limit that is drawn evenly on a log scale."""
+def hopped(x: Array, box: Box, rng: Rng) -> Array:
+    """A uniform step from `x`, within a limit that is drawn evenly on a log scale."""
     limit = _LONGEST_HOP * (_SHORTEST_HOP / _LONGEST_HOP) ** rng.uniform("hop size")
-    return mirror(best + limit * box.width * rng.signed("hop", best.shape), box)
+    return mirror(x + limit * box.width * rng.signed("hop", x.shape), box)
