@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso.methods.sized import SizedCMAES
-from jaxpso.parts import ProblemView, Score, Swarm, state
+from jaxpso.parts import ProblemView, Score, Swarm, select, state
 from jaxpso.parts.method import FEWEST_POINTS, Context, Flag
 from jaxpso.variants.cma_es import CMAState, Progress
 
@@ -50,12 +50,13 @@ class ElasticCMAES(SizedCMAES):
 
     def plan(self, swarm: ElasticCMAState, context: Context, due: Flag) -> ElasticCMAState:
         leader = context.run.fg
-        return replace(
+        planned = replace(
             swarm,
             size=jnp.maximum(context.offered(self.n_particles), FEWEST_POINTS),
             leader=leader,
             leader_age=jnp.where(leader < swarm.leader, 0, swarm.leader_age + 1),
         )
+        return select(due, planned, swarm)
 
     def is_over(self, swarm: Any, progress: Progress, context: Context) -> Array:
         is_outdone = (swarm.leader_age >= _SETTLED) & (swarm.leader < swarm.cma_best)

@@ -78,8 +78,8 @@ class Auto(Variant):
         is_large = problem.dim > LARGE
         if problem.noisy and is_large and problem.n_objectives == 1:
             return self._paired_search(problem)
-        if self.n_particles is not None and self.n_particles >= LEAST_WIDTH:
-            return wide_recipe(problem, self.n_particles, self.gradient)
+        if self._is_wide:
+            return wide_recipe(problem, n, self.gradient)
         if problem.n_objectives > 1:
             return self._front_search(problem)
         if annealing.suits(problem):
@@ -99,6 +99,10 @@ class Auto(Variant):
             return memetic(sqp, _global_search(n))
         at_kinks = method_at_kinks(problem, self.gradient)
         return memetic(replace(sqp, **HOPPING), _global_search(n), at_kinks)
+
+    @property
+    def _is_wide(self) -> bool:
+        return self.n_particles is not None and self.n_particles >= LEAST_WIDTH
 
     def _large_search(self, problem: ProblemView, descent: Variant | None) -> Variant:
         """No one method suits all large problems, and a budget seldom lets several finish."""
@@ -177,6 +181,8 @@ class Auto(Variant):
         return swarm.next_stage if isinstance(swarm, RecipeState) else 0
 
     def extra_points(self, seen: Seen, count: int, rng: np.random.Generator) -> np.ndarray:
+        if self._is_wide:  # a fit then has two batches in a generation
+            return self.recipe(seen.problem).extra_points(seen, count, rng)
         return extra.points(seen, count, rng)
 
 

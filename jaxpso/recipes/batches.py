@@ -85,7 +85,7 @@ def derivatives_of(proposal: Proposal, ledger: Ledger, problem: ProblemView) -> 
 def with_derivatives(
     feedback: Feedback, derivatives: Evaluation, ledger: Ledger, problem: ProblemView
 ) -> tuple[Feedback, Ledger]:
-    """The feedback with those `derivatives`, and the ledger that has paid for them."""
+    """A member's feedback with its Jacobians added, and the ledger charged for them."""
     values = feedback.found
     found = derivatives._replace(outputs=values.outputs, constraints=values.constraints)
     price = found.differentiated.sum(dtype=jnp.int32) * problem.n_objectives

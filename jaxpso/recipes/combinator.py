@@ -89,6 +89,14 @@ class CombinatorState(NodeState):
     def known_points(self) -> list[tuple[Array, Score]]:
         return [points for member in self.members for points in member.known_points()]
 
+    def sample_rows(self, n: int) -> Flag:
+        """The rows that the member in turn names, as it has mostly had the last generation too."""
+        rows: Flag = True
+        for number, member in enumerate(self.members):
+            if (own := member.sample_rows(n)) is not True:
+                rows = jnp.where(self.turn == number, own, rows)
+        return rows
+
     def has_settled(self, evidence: Evidence) -> Any:
         return functools.reduce(either, [member.has_settled(evidence) for member in self.members])
 
@@ -150,10 +158,6 @@ class Combinator(Recipe, Node):
 
     def limited(self, state: Any, number: int, scope: Scope) -> Scope:
         """The scope of a member, with any limit on its budget."""
-        return scope
-
-    def affording(self, scope: Scope, run: Any) -> Scope:
-        """The scope in which a member learns, once the `run` has paid for the batch."""
         return scope
 
     def node(self, problem: ProblemView) -> Node:
@@ -243,9 +247,7 @@ class Combinator(Recipe, Node):
             if own_proposal is not None and feedback is not None:
                 own_feedback, run = self.parted(proposal.notes, number, feedback, run, scope)
             old = before.members[number]
-            new, run = node.learn(
-                old, own_proposal, own_feedback, run, self.affording(own.in_run(run), run)
-            )
+            new, run = node.learn(old, own_proposal, own_feedback, run, own.in_run(run))
             account = state.account.offered(new.account.x, new.account.score, own.turn)
             n_evals = account.n_evals + (new.account.n_evals - old.account.n_evals)
             state = replace(

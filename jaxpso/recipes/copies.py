@@ -100,8 +100,8 @@ class Copies(Node):
             return state, None
         fits = jnp.ones(self.count, bool)
         if scope.context.rows is not None:
-            fits = jnp.cumsum(jax.vmap(lambda each: each.price(scope.problem))(proposals))
-            fits = (fits <= scope.context.rows) | (self._numbers == 0)
+            total_prices = jnp.cumsum(jax.vmap(lambda each: each.price(scope.problem))(proposals))
+            fits = (total_prices <= scope.context.rows) | (self._numbers == 0)
         proposals = replace(
             proposals,
             wanted=jax.vmap(lambda each: each.mask)(proposals) & fits[:, None],
@@ -137,7 +137,9 @@ class Copies(Node):
 
         def learnt_aside(entries: tuple[Any, ...]) -> tuple[Ledger, Any]:
             context = scope.context._replace(problem=batches.aside(problem))
-            after, copy = learnt(run, entries, scope._replace(context=context))
+            after, copy = learnt(
+                run, entries, scope._replace(context=context).within(run.ledger.left)
+            )
             return after.ledger, copy
 
         entries = self._numbers, state.copies, fits, proposals, feedbacks

@@ -52,7 +52,7 @@ class Crowd(Combinator):
             return state
         run = scope.context.run
         # The followers are spread among the others, as the last copies often wait for rows.
-        is_follower = scope.context.copy * self.follows % 1 < self.follows
+        is_follower = (scope.context.copy * self.follows) % 1 < self.follows
         is_behind = run.fg < state.account.score
         turns_to_leader = self.member_is_done(state, scopes) & is_follower & is_behind
         leader = Account(x=run.g, score=run.fg, n_evals=state.account.n_evals)

@@ -133,7 +133,8 @@ class MethodLeaf(Node):
         def learnt(before: Any) -> Any:
             swarm = self._opened(before, scope)
             if feedback is None:
-                swarm = self.method.advance(_able_to_evaluate(swarm, scope), scope.context)
+                swarm = _able_to_evaluate(swarm, scope.within(run.ledger.left))
+                swarm = self.method.advance(swarm, scope.context)
             else:
                 swarm = replace(swarm, ledger=_paid(swarm.ledger, proposal, feedback, scope))
                 swarm = self.method.learn(swarm, proposal, feedback, scope.context)
@@ -248,14 +249,14 @@ class VariantLeaf(Node):
             seen = problem if feedback is None else intercept.answered(problem, feedback.found)
             return step(self.variant, seen, swarm)
 
-        after = _able_to_evaluate(state.swarm, scope)
+        # The run has paid for a request that was joined.
+        paid = 0 if feedback is None else (feedback.counted & scope.turn).sum(dtype=jnp.int32)
+        after = _able_to_evaluate(state.swarm, scope.within(run.ledger.left + paid))
         after = when(both(scope.turn, is_new), first_swarm, after)
         after = when(both(scope.turn, ~is_new), generation, after).with_points(lambda _: None)
 
         ledger = _charged(run.ledger, state.swarm.ledger, after.ledger, scope)
-        if feedback is not None:  # the run has paid for the request that was joined
-            paid = (feedback.counted & scope.turn).sum(dtype=jnp.int32)
-            ledger = replace(ledger, n_evals=ledger.n_evals - paid)
+        ledger = replace(ledger, n_evals=ledger.n_evals - paid)
         run = replace(run, ledger=ledger).showing(after.x, after.fx, True, scope.turn)
         return LeafState(swarm=after, is_new=is_new & ~jnp.asarray(scope.turn)), run
 

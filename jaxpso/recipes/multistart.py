@@ -25,14 +25,15 @@ _OVERDRAFT = 1.5  # times the allowance, at which a descent that does not lead i
 _PERIOD = 20  # generations between two chances for a random start
 _LAST_STEPS = 15  # of the last descent, beside two for each coordinate
 
-# With autodiff, descents get a trial of so many more evaluations for each coordinate, up to a share
-# of the budget. It grows towards the longest while they gain.
-_CHEAP_TRIAL, _LONGEST_CHEAP_TRIAL = 300, 500
-_CHEAP_SHARE = 0.85
-# The multiple of the run's evaluations at their last gain that they may reach in the trial. They
-# get it again once the global search has had as long without beating them.
-_CHEAP_MULTIPLE = 3
-_CHEAP_SURE = 25  # the `confidence` that ends this. It is high, as a short hop often comes back
+# With autodiff, descents first get a trial of basin hopping. It is limited in starts, as a step
+# takes a generation, and many small basins are better left to a population.
+_TRIAL_STARTS, _TRIAL_STARTS_PER_COORDINATE = 20, 2
+_TRIAL_SHARE = 0.85  # of the budget, at most
+_TRIAL_SURE = 25  # the `confidence` that ends hopping. It is high, as a short hop often comes back
+# They hop on if the global search has not beaten them in so many evaluations for each coordinate.
+# They then get a multiple of what it spends, or of what the run had spent at their last gain.
+_SEARCH_TRIAL = 500
+_HOPPING_MULTIPLE = 3
 _STEP_EVALUATIONS = 2  # a value and its gradient
 
 # A descent that leads is paused after this share of the budget, or after so many evaluations for
@@ -54,7 +55,8 @@ def memetic(
     """A variant that opens with descents, and then lets them refine what a global search finds.
 
     Further descents begin at random points, as far as their allowance goes. For that allowance a
-    gradient counts as D evaluations, however it was found.
+    gradient counts as D evaluations, however it was found. Descents of `sqp` by autodiff first get
+    20 + 2 D starts beyond it, and more later if the global search does not beat them.
 
     Args:
         descent: `sqp` or `levenberg`.
@@ -86,7 +88,8 @@ class MemeticState(CombinatorState):
     found: Score  # as `polished`, but without help from the global search
     confidence: Array  # gains 1 when a random start comes back to the best point, or else loses 2
     late: Array  # the evaluations of the global search since it has only repeated itself
-    # These two are None without autodiff, and the second also without a method for kinks.
+    # These are None without autodiff, and the last also without a method for kinks.
+    n_descents: Array | None = None  # that have ended
     gained_at: Array | None = None  # the evaluations at which descents last bettered `found`
     kinks_wait_until: Array | None = None  # the evaluations before the next turn at a kink
 
@@ -133,6 +136,7 @@ class Memetic(Combinator):
             found=worst,
             confidence=jnp.int32(_SURE - 1),
             late=jnp.int32(0),
+            n_descents=jnp.int32(0) if self._tries_autodiff(scope.problem) else None,
             gained_at=jnp.int32(0) if self._tries_autodiff(scope.problem) else None,
             kinks_wait_until=jnp.int32(0) if self._has_method_at_kinks else None,
         )
@@ -178,7 +182,11 @@ class Memetic(Combinator):
         """Charge a descent's generation to the allowance, and end its turn if it is over."""
         node = self.nodes(scope.problem)[DESCENT]
         member = state.members[DESCENT]
-        state = replace(state, effort=state.effort + self._effort(before, state))
+        effort = state.effort + self._effort(before, state)
+        # The trial of basin hopping leaves no debt.
+        affordable = jnp.maximum(state.effort, self._allowance(state, scope))
+        effort = select(self._is_in_trial(state, scope), jnp.minimum(effort, affordable), effort)
+        state = replace(state, effort=effort)
         is_over = jnp.asarray(node.is_done(member, own))
         if self._is_fit:  # its starts keep much of the best point, so to come back proves little
             return select(is_over, _ended(state), state)
@@ -198,7 +206,8 @@ class Memetic(Combinator):
         if state.gained_at is None:
             return after
         has_gained = _is_clearly_better(after.found, state.found)
-        return replace(after, gained_at=jnp.where(has_gained, scope.spent, state.gained_at))
+        gained_at = jnp.where(has_gained, scope.spent, state.gained_at)
+        return replace(after, gained_at=gained_at, n_descents=state.n_descents + is_over)
 
     def _with_next_descent(
         self, state: MemeticState, scope: Scope, own: Scope, may_scatter: Flag, may_polish: Flag
@@ -216,7 +225,8 @@ class Memetic(Combinator):
         has_waited = is_paused & ((scope.spent >= state.resumes_at) | is_closing)
         resumes = is_free & has_waited & ~is_beaten
         polishes = is_beaten & (has_waited | is_closing | may_polish)
-        scatters = (state.effort < self._allowance(state, scope)) & may_scatter & ~is_closing
+        can_afford = state.effort < self._allowance(state, scope)
+        scatters = (can_afford | self._is_in_trial(state, scope)) & may_scatter & ~is_closing
         if not self._is_fit:  # a small budget gets no more once values have proved flat or noisy
             scatters &= ~member.swarm.is_blind
         # Many arrays depend on this, and the kernel of each would work it out again.
@@ -278,23 +288,27 @@ class Memetic(Combinator):
         later = jnp.where(is_beaten, 0, self.unbeaten * scope.spent) + self.late * state.late
         cheap = self._for_cheap_gradients(state, scope, is_beaten)
         later = jnp.where(state.confidence < _SURE, later, 0)
-        return opening + later + jnp.where(state.confidence < _CHEAP_SURE, cheap, 0)
+        return opening + later + jnp.where(state.confidence < _TRIAL_SURE, cheap, 0)
 
     def _for_cheap_gradients(self, state: MemeticState, scope: Scope, is_beaten: Array) -> Any:
-        """The further allowance of descents that have shown autodiff to work."""
+        """The further allowance of descents by autodiff, while the global search is no better."""
         if state.gained_at is None:
             return 0
         dim = scope.problem.dim
-        gained_at = state.gained_at.astype(state.effort.dtype)
-        trial = jnp.clip(
-            _CHEAP_MULTIPLE * gained_at, _CHEAP_TRIAL * dim, _LONGEST_CHEAP_TRIAL * dim
-        )
-        trial = jnp.minimum(trial, _CHEAP_SHARE * scope.context.budget)
         searched = state.members[SEARCH].account.n_evals
-        earned = jnp.clip(searched - trial, 0, gained_at)
-        later = jnp.where(is_beaten, 0, _CHEAP_MULTIPLE * earned)
-        effort_of_step = dim + _STEP_EVALUATIONS
-        return self._has_autodiff(state) * (trial + later) * effort_of_step / _STEP_EVALUATIONS
+        earned = jnp.clip(searched - _SEARCH_TRIAL * dim, 0, state.gained_at)
+        effort_of_evaluation = (dim + _STEP_EVALUATIONS) / _STEP_EVALUATIONS
+        effort = _HOPPING_MULTIPLE * effort_of_evaluation * earned.astype(state.effort.dtype)
+        return jnp.where(self._has_autodiff(state) & ~is_beaten, effort, 0)
+
+    def _is_in_trial(self, state: MemeticState, scope: Scope) -> Flag:
+        """Whether descents may begin whatever their allowance, as basin hopping is on trial."""
+        if state.n_descents is None:
+            return False
+        most_starts = _TRIAL_STARTS + _TRIAL_STARTS_PER_COORDINATE * scope.problem.dim
+        has_room = scope.spent < _TRIAL_SHARE * scope.context.budget
+        is_unsure = state.confidence < _TRIAL_SURE
+        return (state.n_descents < most_starts) & has_room & is_unsure & self._has_autodiff(state)
 
     def _longest_turn(self, scope: Scope) -> Array:
         """The evaluations for which a descent that leads may keep the global search waiting."""

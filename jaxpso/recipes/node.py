@@ -108,6 +108,10 @@ class Scope(NamedTuple):
         context = self.context._replace(budget=spent + left)
         return self._replace(context=context, left=left, has_own_budget=True)
 
+    def within(self, left: Array) -> "Scope":
+        """This scope with at most `left` to spend, as a peer may have taken more than its share."""
+        return self._replace(left=jnp.minimum(self.left, left)) if self.is_beside else self
+
     def in_run(self, run: Swarm) -> "Scope":
         """This scope after the run's ledger has changed."""
         return self._replace(context=self.context._replace(run=run.ledger))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso.parts import ProblemView, Traits, Variant, options, pareto, select, state
+from jaxpso.parts import Evaluation, ProblemView, Traits, Variant, options, pareto, select, state
 from jaxpso.parts.kernels import lookup
 from jaxpso.parts.method import FEWEST_POINTS, Feedback, Flag, Proposal
 from jaxpso.recipes import batches
@@ -25,7 +25,8 @@ def packed(*members: Any, shares: Any, n_particles: int) -> Variant:
 
     Each member is offered rows by its share, and more of them while it gains. The last one gets all
     that the others have left, so it should have room for nearly all. A gradient by autodiff takes
-    the place of a row. The members are told of the best point in every fifth generation.
+    the place of a row. With one objective, the members are told of the best point in every fifth
+    generation.
 
     Args:
         *members: Methods, or crowds of them. `crowd`, `elastic_cma_es`, `mutations` and `breeding`
@@ -105,7 +106,8 @@ class Packed(Parallel):
             member, proposal = node.propose(state.members[number], own)
             state = state.with_member(number, member)
             proposals.append(proposal)
-            free -= node.size(problem) if proposal is None else proposal.price(problem)
+            price = node.size(problem) if proposal is None else proposal.price(problem)
+            free = jnp.maximum(free - price, 0)
 
         joined: Any = batches.side_by_side(proposals)
         places = jnp.cumsum(joined.mask, dtype=jnp.int32) - 1
@@ -114,7 +116,7 @@ class Packed(Parallel):
         first_of_last = count - proposals[-1].mask.sum(dtype=jnp.int32)
         return replace(state, last_rows=jnp.stack([first_of_last, count])), Proposal(
             lookup(joined.x, sources),
-            jnp.arange(self.n_particles) < count,
+            jnp.arange(self.n_particles) < jnp.minimum(count, scope.left),
             notes=_Packing(joined, places),
             is_sample=joined.is_sample,
             is_leading=False,
@@ -130,9 +132,6 @@ class Packed(Parallel):
         have_gained = self._have_gained(before, state, joined.notes, feedback, run)
         gains = _MEMORY * state.gains + (1 - _MEMORY) * have_gained
         return replace(state, gains=select(scope.turn, gains, state.gains)), run
-
-    def affording(self, scope: Scope, run: Any) -> Scope:
-        return scope._replace(left=jnp.minimum(scope.left, run.ledger.left))
 
     def schedule(  # type: ignore[override]
         self, before: PackedState, state: PackedState, scope: Scope, scopes: list[Scope]
@@ -167,7 +166,9 @@ def _unpacked(feedback: Feedback, wanted: Array, places: Array) -> Feedback:
     """The feedback on a batch, with a row again for each row of the members."""
     width = len(feedback.counted)
     rows = jnp.clip(places, 0, width - 1)
-    scores, found, counted = jax.tree.map(lambda leaf: lookup(leaf, rows), feedback)
+    # A request that was joined with another member's may have had derivatives.
+    values = feedback._replace(found=Evaluation(feedback.found.outputs, feedback.found.constraints))
+    scores, found, counted = jax.tree.map(lambda leaf: lookup(leaf, rows), values)
     counted &= wanted & (places < width)
     outputs = jnp.where(counted[:, None], found.outputs, jnp.nan)
     scores = select(counted, scores, scores.worst())

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso.parts import Derivatives, ProblemView, Variant, state
-from jaxpso.parts.method import Feedback, Proposal
+from jaxpso.parts.method import Feedback, Flag, Proposal
 from jaxpso.recipes import batches
 from jaxpso.recipes.combinator import Combinator, CombinatorState
 from jaxpso.recipes.node import Scope, Start, both
@@ -33,6 +33,9 @@ class ParallelState(CombinatorState):
     """The state of members side by side."""
 
     were_done: Array  # for each member, whether it has ended an attempt since they began
+
+    def sample_rows(self, n: int) -> Flag:
+        return True
 
 
 class Parallel(Combinator):
@@ -83,7 +86,9 @@ class Parallel(Combinator):
         own = feedback.rows(start, len(proposals[number].x))
         if proposals[number].derivatives == Derivatives.NONE:
             return own, run
-        derivatives = batches.derivatives_of(proposals[number], run.ledger, scope.problem)
+        is_paid = proposals[number].differentiate & (run.ledger.left >= scope.problem.n_objectives)
+        paid = replace(proposals[number], differentiate=is_paid)
+        derivatives = batches.derivatives_of(paid, run.ledger, scope.problem)
         own, ledger = batches.with_derivatives(own, derivatives, run.ledger, scope.problem)
         return own, replace(run, ledger=ledger)
 

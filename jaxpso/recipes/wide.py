@@ -46,10 +46,11 @@ def wide_recipe(problem: ProblemView, width: int, gradient: str | None) -> Varia
         return audited(strategy, fills=True)
     elif annealing.suits(problem):
         members = _for_discrete_space(problem, width, gradient)
+    elif problem.dim > LARGE:
+        mutations = Mutations(n_particles=width), 0.3
+        members = [*_on_fixed_rows(problem, width), *_descents(problem, width, gradient), mutations]
     else:
-        is_large = problem.dim > LARGE
-        search = _large_search(problem, width) if is_large else _global_search(problem, width)
-        members = [*_descents(problem, width, gradient), *search]
+        members = [*_descents(problem, width, gradient), *_global_search(problem, width)]
     return _packed(members, width)
 
 
@@ -95,12 +96,12 @@ def _global_search(problem: ProblemView, width: int) -> list[Member]:
     return [*members, (ElasticCMAES(n_particles=width, sigma=WIDE_SIGMA), 0.65)]
 
 
-def _large_search(problem: ProblemView, width: int) -> list[Member]:
-    """LM-MA-ES and coordinate search on fixed rows, and mutations on all others."""
+def _on_fixed_rows(problem: ProblemView, width: int) -> list[Member]:
+    """For a large D: LM-MA-ES and coordinate search, which cannot change their sizes."""
     sigma = large_sigma(problem)
     strategy = restarts(CentredLMMAES(n_particles=width // 3, sigma=sigma), radius=1e-3)
     sweeps = CoordinateSearch(n_particles=min(2 * problem.dim + 1, width // 5), jumps=0)
-    return [(strategy, 0.33), (sweeps, 0.2), (Mutations(n_particles=width), 0.3)]
+    return [(strategy, 0.33), (sweeps, 0.2)]
 
 
 def _for_discrete_space(problem: ProblemView, width: int, gradient: str | None) -> list[Member]:

@@ -211,3 +211,25 @@ def test_a_wide_recipe_prints_as_its_code():
 def test_a_crowd_refuses_what_is_no_method():
     with pytest.raises(TypeError, match="a crowd needs a method such as sqp, got pso"):
         recipes.crowd("pso", 4)
+
+
+@pytest.mark.parametrize("budget", [331, 400])
+def test_as_a_member_it_keeps_to_the_budget(budget):
+    calls = []
+
+    def counted(x):
+        calls.append(x)
+        return np.asarray(x) - [1.0, 2.0]
+
+    beside = jaxpso.parallel("levenberg", jaxpso.auto(n_particles=WIDTH, gradient="off"))
+    box = {"lower": 0, "upper": 5, "dim": 2, "residuals": True}
+    result = jaxpso.run(beside, jaxpso.from_python(counted), 0, 1, max_evals=budget, **box)
+    assert result.n_evals == len(calls) == budget
+
+
+def test_it_can_share_a_request_with_a_member_that_wants_derivatives():
+    variant = jaxpso.sequence("sqp", jaxpso.auto(n_particles=WIDTH))
+    problem, _ = KINDS["rugged"]
+    state = jax.eval_shape(lambda: variant.init(0, problem, 1000))
+    after = jax.eval_shape(lambda state: variant.step(state, problem), state)
+    assert after.x.shape == (WIDTH, 4)

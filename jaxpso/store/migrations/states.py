@@ -5,7 +5,7 @@ fronts, and a noisy run's recommended point. Their recipe begins anew at the bes
 has only gained `adam` as its last member.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -24,6 +24,8 @@ from jaxpso.methods import settled
 from jaxpso.methods.annealing.search import DiscreteState
 from jaxpso.recipes.audit import Audit
 from jaxpso.recipes.auto import Auto
+from jaxpso.recipes.multistart import MemeticState
+from jaxpso.recipes.packed import PackedState
 from jaxpso.recipes.root import RecipeState
 from jaxpso.recipes.wide import LEAST_WIDTH
 from jaxpso.store.migrations.links import with_compact_links
@@ -92,8 +94,12 @@ EARLIER_STATES = dict.fromkeys(
 
 def is_taken_up(stored: Swarm, like: Swarm, variant: Variant) -> bool:
     """Whether a result's state is of an earlier `auto`, and a recipe is to go on from it."""
-    was_wide = isinstance(stored, DiscreteState) and stored.x.shape[1] >= LEAST_WIDTH
-    is_earlier = isinstance(stored, EarlierAutoState) or (was_wide and _has_auto(variant))
+    was_discrete = isinstance(stored, DiscreteState) and stored.x.shape[1] >= LEAST_WIDTH
+    # A fit kept D + 1 rows, if that was more than its particles.
+    was_fit = isinstance(getattr(stored, "tree", None), MemeticState)
+    was_fit = was_fit and stored.x.shape[1] == stored.x.shape[2] + 1 > LEAST_WIDTH
+    is_wide = _has_auto(variant) and isinstance(getattr(like, "tree", None), PackedState)
+    is_earlier = isinstance(stored, EarlierAutoState) or (is_wide and (was_discrete or was_fit))
     return is_earlier and isinstance(like, RecipeState)
 
 
@@ -152,13 +158,19 @@ def _has_auto(variant: Variant) -> bool:
 
 
 def _lacks_members(arrays: Arrays, shapes: Mapping[str, Any]) -> bool:
-    """Whether the job's recipe is wide or has `adam`, and the stored one is of before that."""
-    if any(name.endswith(_PACKED_MARK) for name in arrays):
+    """Whether the stored recipe predates the `packed` or the `adam` that the job needs."""
+
+    def has(names: Iterable[str], mark: str) -> bool:
+        return any(name.endswith(mark) for name in names)
+
+    # Only revision 11 has these.
+    if any(has(arrays, mark) for mark in (_PACKED_MARK, _ADAM_MARK, "-gained_at")):
         return False
-    is_noisy_with_phase = {"state-audit-x", "state-tree-held_for"} <= arrays.keys()
-    if is_noisy_with_phase and "state-tree-swarm-is_local" in shapes:
-        return True
-    return any(name.endswith((_PACKED_MARK, _ADAM_MARK)) for name in shapes.keys() - arrays.keys())
+    if "state-audit-x" in arrays:  # a wide search under noise has lost its phase of L-SHADE
+        return "state-tree-held_for" in arrays and "state-tree-swarm-is_local" in shapes
+    had_autodiff = has(arrays, "-members-0-swarm-ledger-n_gradients")
+    is_portfolio = has(arrays, "-record-rates")
+    return has(shapes, _PACKED_MARK) or (has(shapes, _ADAM_MARK) and is_portfolio and had_autodiff)
 
 
 def _with_adam(arrays: Arrays, shapes: Mapping[str, Any]) -> Arrays:
@@ -176,9 +188,10 @@ def _with_later_fields(arrays: Arrays, shapes: Mapping[str, Any]) -> Arrays:
     """The arrays with blanks for the fields that came later.
 
     Up to result format 5, a descent did not note where it had come to rest. Up to revision 10 of
-    `auto`, `memetic` did not note when its descents had last gained.
+    `auto`, `memetic` neither counted its descents nor noted their last gain.
     """
-    later = [name for name in shapes if "-descent-rest-" in name or name.endswith("-gained_at")]
+    of_memetic = "-gained_at", "-n_descents"
+    later = [name for name in shapes if "-descent-rest-" in name or name.endswith(of_memetic)]
     missing = [name for name in later if name not in arrays]
     return arrays | {name: _stored(arrays, name, shapes[name]) for name in missing}
 
