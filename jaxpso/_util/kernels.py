@@ -20,7 +20,7 @@ from jaxpso._util.trees import PyTree, jax_setting
 
 # A TPU gathers single numbers slowly. Up to this length of table it compares with every entry.
 _SMALL_TABLE = 128
-_TINY_MATRIX = 4  # columns, up to which elimination is faster on a CPU than a call of LAPACK
+_TINY_MATRIX = 4  # columns, up to which a CPU eliminates in many faster than it calls LAPACK
 _FEW_POINTS = 512  # up to which comparing all pairs is about as fast as XLA's sort, or faster
 _PAIRS_AT_ONCE = 2**20  # that `map_rows` holds in memory
 _FEW_ROWS = 129  # up to which Gram-Schmidt's method is faster than a library's QR decomposition
@@ -307,10 +307,22 @@ def _run_by_run(
     def apply(matrix: Array, *rest: Array) -> Array:
         if if_small is None or needs_library(len(matrix)):
             return by_platform(matrix, *rest, cpu=in_turn, default=routine)
-        on_cpu = if_small if len(matrix) <= _TINY_MATRIX else in_turn
+        on_cpu = _if_batched(if_small, routine) if len(matrix) <= _TINY_MATRIX else in_turn
         return by_platform(matrix, *rest, cpu=on_cpu, tpu=routine, default=if_small)
 
     return apply
+
+
+def _if_batched(batched: Callable[..., Array], alone: Callable[..., Array]) -> Callable[..., Array]:
+    """The function `alone`, whose place `batched` takes under `vmap`."""
+    function = jax.custom_batching.custom_vmap(alone)
+
+    @function.def_vmap
+    def under_vmap(size: int, are_batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        axes = [0 if is_batched else None for is_batched in are_batched]
+        return jax.vmap(batched, axes)(*arrays), True
+
+    return function
 
 
 def _compared(entries: Array, index: Array) -> Array:

@@ -23,6 +23,15 @@ DATACLASSES: dict[str, type] = {}  # by name, as stored files know them
 def pytree_dataclass(cls: type[T]) -> type[T]:
     """A frozen `chex.dataclass` that type checkers understand."""
     kind = chex.dataclass(cls, frozen=True, mappable_dataclass=False)
+    restore = kind.__setstate__
+
+    def restore_with_defaults(self: T, fields: dict[str, Any]) -> None:
+        """A pickle lacks the fields that were added after it was made."""
+        declared = dataclasses.fields(kind)
+        optional = [field.name for field in declared if field.default is None]
+        restore(self, dict.fromkeys(optional) | fields)
+
+    kind.__setstate__ = restore_with_defaults
     DATACLASSES[kind.__name__] = kind
     return kind
 

@@ -61,7 +61,10 @@ class ElasticCMAES(SizedCMAES):
     def is_over(self, swarm: Any, progress: Progress, context: Context) -> Array:
         is_outdone = (swarm.leader_age >= _SETTLED) & (swarm.leader < swarm.cma_best)
         is_narrow = swarm.distribution.reach < _ONE_BASIN
-        return super().is_over(swarm, progress, context) | (is_outdone & is_narrow)
+        # An attempt around the best point goes on until it has gathered, which `tol` waits for.
+        is_from_anywhere = swarm.n_restarts % 2 == 0
+        is_cut_short = is_from_anywhere & is_outdone & is_narrow
+        return super().is_over(swarm, progress, context) | is_cut_short
 
     def restart(self, swarm: Any, context: Context) -> ElasticCMAState:
         problem = context.problem

@@ -95,7 +95,7 @@ class Auto(Variant):
             return self._large_search(problem, sqp)
         if sqp is None:
             return _global_search(n)
-        if not sqp.uses_autodiff(problem):
+        if not sqp.uses_autodiff(problem) or problem.constrained:
             return memetic(sqp, _global_search(n))
         at_kinks = method_at_kinks(problem, self.gradient)
         return memetic(replace(sqp, **HOPPING), _global_search(n), at_kinks)

@@ -137,9 +137,8 @@ class Copies(Node):
 
         def learnt_aside(entries: tuple[Any, ...]) -> tuple[Ledger, Any]:
             context = scope.context._replace(problem=batches.aside(problem))
-            after, copy = learnt(
-                run, entries, scope._replace(context=context).within(run.ledger.left)
-            )
+            aside = scope._replace(context=context).within(run.ledger.left)
+            after, copy = learnt(run, entries, aside)
             return after.ledger, copy
 
         entries = self._numbers, state.copies, fits, proposals, feedbacks

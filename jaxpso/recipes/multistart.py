@@ -55,8 +55,8 @@ def memetic(
     """A variant that opens with descents, and then lets them refine what a global search finds.
 
     Further descents begin at random points, as far as their allowance goes. For that allowance a
-    gradient counts as D evaluations, however it was found. Descents of `sqp` by autodiff first get
-    20 + 2 D starts beyond it, and more later if the global search does not beat them.
+    gradient counts as D evaluations, however it was found. Without constraints, descents of `sqp`
+    by autodiff first get 20 + 2 D starts beyond it, and more if the search does not beat them.
 
     Args:
         descent: `sqp` or `levenberg`.
@@ -88,7 +88,7 @@ class MemeticState(CombinatorState):
     found: Score  # as `polished`, but without help from the global search
     confidence: Array  # gains 1 when a random start comes back to the best point, or else loses 2
     late: Array  # the evaluations of the global search since it has only repeated itself
-    # These are None without autodiff, and the last also without a method for kinks.
+    # The first two are None unless descents may hop, and the last without a method for kinks.
     n_descents: Array | None = None  # that have ended
     gained_at: Array | None = None  # the evaluations at which descents last bettered `found`
     kinks_wait_until: Array | None = None  # the evaluations before the next turn at a kink
@@ -124,6 +124,8 @@ class Memetic(Combinator):
 
     def started(self, members: list[Any], start: Start, scope: Scope) -> MemeticState:
         worst = start.score.worst()
+        # A step under constraints takes many solves, however cheap its gradient is.
+        may_hop = self._tries_autodiff(scope.problem) and not scope.problem.constrained
         state = MemeticState(
             **CombinatorState.fields_at(start, members),
             effort=jnp.zeros_like(worst.f),
@@ -136,8 +138,8 @@ class Memetic(Combinator):
             found=worst,
             confidence=jnp.int32(_SURE - 1),
             late=jnp.int32(0),
-            n_descents=jnp.int32(0) if self._tries_autodiff(scope.problem) else None,
-            gained_at=jnp.int32(0) if self._tries_autodiff(scope.problem) else None,
+            n_descents=jnp.int32(0) if may_hop else None,
+            gained_at=jnp.int32(0) if may_hop else None,
             kinks_wait_until=jnp.int32(0) if self._has_method_at_kinks else None,
         )
         can_move = Units.of(scope.problem).movable
@@ -195,7 +197,8 @@ class Memetic(Combinator):
         is_over |= ~state.leads & (is_overdrawn | self._is_closing(scope))
         is_over |= ~jnp.asarray(node.claim(member, own).is_ready)
         distance = jnp.abs(Units.of(scope.problem).measure(member.swarm.descent.x - state.anchor))
-        change = jnp.where(distance.max() < _SAME, jnp.int32(1), jnp.int32(-2))
+        has_come_back = distance.max() < _SAME
+        change = jnp.where(has_come_back, jnp.int32(1), jnp.int32(-2))
         confidence = state.confidence + jnp.where(state.polishes, 0, change)
         ended = replace(_ended(state), confidence=confidence)
 
@@ -205,7 +208,7 @@ class Memetic(Combinator):
         after = select(is_over, ended, select(pauses, paused, state))
         if state.gained_at is None:
             return after
-        has_gained = _is_clearly_better(after.found, state.found)
+        has_gained = _is_clearly_better(after.found, state.found) & ~has_come_back
         gained_at = jnp.where(has_gained, scope.spent, state.gained_at)
         return replace(after, gained_at=gained_at, n_descents=state.n_descents + is_over)
 

@@ -167,28 +167,28 @@ def test_a_descent_that_creeps_does_not_keep_the_global_search_waiting():
     assert result.history.recorded[0][70] == 0  # the descent, which still leads, has gone on
 
 
-def test_with_cheap_gradients_descents_take_most_of_a_small_budget_and_hop():
-    """A funnel of rings, whose minima a population cannot tell apart in so few evaluations."""
-
+def test_cheap_gradients_buy_a_trial_of_hopping_unless_the_starts_keep_coming_back():
     def rings(x):
         radius = jnp.linalg.norm(x - 1.5)
         return radius**2 / 20 + 1 - jnp.cos(2 * np.pi * radius)
 
-    def share_of_descents(f):
-        result = jaxpso.run("auto", f, 0, 1, max_evals=2000, lower=-5, upper=5, dim=6)
-        return 2 * result.n_gradients[0] / 2000
+    def count_descents(f):
+        result = jaxpso.run("auto", f, 0, 1, max_evals=4000, lower=-5, upper=5, dim=20)
+        return result.state.tree.n_descents[0]
 
-    assert share_of_descents(rings) > 0.5
-    # On one basin, the starts keep coming back, and the descents stop.
-    assert share_of_descents(lambda x: ((x - 1.5) ** 2).sum()) < 0.2
+    assert count_descents(rings) >= 20 + 2 * 20
+    assert count_descents(lambda x: ((x - 1.5) ** 2).sum()) < 30
 
 
-def test_a_hop_stays_near_the_best_point():
-    starts = []
-    f = jaxpso.from_python(lambda x: starts.append(np.array(x)) or 0.0)
-    jaxpso.run(jaxpso.sqp(hops=1), f, 0, 1, x0=[50.0], max_evals=600, lower=0, upper=100, dim=1)
-    distances = np.abs(np.ravel(starts) - 50)
-    assert 20 < distances.max() <= 35.1 and np.median(distances) < 8
+def test_a_hop_is_from_the_best_point_or_from_the_last_end():
+    """On a plateau each descent ends where it began, and the first point stays the best."""
+    points = []
+    f = jaxpso.from_python(lambda x: points.append(x[0]) or 0.0)
+    jaxpso.run(jaxpso.sqp(hops=1), f, 0, 1, x0=[500.0], max_evals=900, lower=0, upper=1000, dim=1)
+    from_best = np.abs(np.array(points) - 500)
+    from_last = np.abs(np.diff(points, prepend=500))
+    assert 200 < np.minimum(from_best, from_last).max() <= 351
+    assert from_best.max() > 351 and np.median(from_best) < 120
 
 
 def test_adam_takes_over_at_a_kink_and_only_there():
