@@ -206,7 +206,7 @@ class Memetic(Combinator):
         pauses = state.leads & (scope.spent >= state.pauses_at) & (scope.left > 2 * longest_turn)
         paused = replace(_ended(state), resumes_at=scope.spent + longest_turn)
         after = select(is_over, ended, select(pauses, paused, state))
-        if state.gained_at is None:
+        if state.gained_at is None or state.n_descents is None:
             return after
         has_gained = _is_clearly_better(after.found, state.found) & ~has_come_back
         gained_at = jnp.where(has_gained, scope.spent, state.gained_at)
