@@ -68,7 +68,7 @@ class Request(NamedTuple):
         return cls(x[None], jnp.zeros(1, bool), keys, differentiate, Derivatives.REQUIRED)
 
     def shapes(self, constrained: bool, n_outputs: int) -> Evaluation:
-        """Those of its evaluation. The request may have axes for several runs in front."""
+        """The shapes of this request's evaluation, with any axes of runs that it has in front."""
         *runs, n, dim = self.points.shape
         columns = 1 + conditions.capacity(dim)
 

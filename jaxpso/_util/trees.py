@@ -83,7 +83,7 @@ def freeze(tree: PyTree) -> PyTree:
 
 
 def thaw(tree: PyTree) -> PyTree:
-    """Undo `freeze`."""
+    """The tree with the Python objects that `freeze` has wrapped in static nodes."""
     leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, Static))
     return jax.tree.unflatten(structure, [a.value if isinstance(a, Static) else a for a in leaves])
 
@@ -154,7 +154,7 @@ class Layout:
         return xp.concatenate(pieces, axis=-1)
 
     def unravel(self, x: Any) -> PyTree:
-        """Undo `ravel`."""
+        """Flat points in the structure of the user's, which is the inverse of `ravel`."""
         if self.is_vector:
             return x
         leaves = []

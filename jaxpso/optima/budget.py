@@ -65,7 +65,7 @@ class Budget:
             program.compile()
 
     def evaluate(self, x: np.ndarray) -> Points:
-        """Evaluate valid points."""
+        """The rows of `x` with their values and violations. They must be valid points."""
         numbers = self._numbers(x)
         violation = numbers[:, 1] if self._constrained else np.zeros(len(x))
         return Points.of(x, numbers[:, 0], violation)

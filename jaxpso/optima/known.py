@@ -72,7 +72,7 @@ class Known:
         return Points(self.table["x"][rows], f, np.zeros(len(f)))
 
     def good(self, rows: np.ndarray) -> np.ndarray:
-        """Those of `rows` that are no more than `within` worse than the best of them."""
+        """The optima among `rows` that are no more than `within` worse than the best of them."""
         if not len(rows):
             return rows
         f = self.table["f"][rows]

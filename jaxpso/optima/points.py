@@ -50,7 +50,7 @@ class Points:
         return np.where(is_as_feasible, self.f < others.f, self.violation < others.violation)
 
     def followed_by(self, others: "Points") -> "Points":
-        """These points and then the others."""
+        """One set of evaluated points, in which `others` come after these."""
         return Points(
             np.concatenate([self.x, others.x]),
             np.concatenate([self.f, others.f]),

@@ -111,7 +111,7 @@ class Twins:
     def _shortest_links(
         self, first: np.ndarray, second: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
-        """Those of some pairs that are closer than any that was tried between their floors.
+        """The pairs of optima that are closer than any pair tried between their floors.
 
         It is dear to follow a floor, and the closest pair has the best chance.
         """

@@ -107,15 +107,14 @@ class Copies(Node):
             wanted=jax.vmap(lambda each: each.mask)(proposals) & fits[:, None],
             differentiate=proposals.differentiate & fits,
         )
+        gradients_wanted = jax.vmap(lambda each: each.gradients_wanted)(proposals)
         return state, Proposal(
             proposals.x.reshape(-1, scope.problem.dim),
             proposals.mask.ravel(),
             notes=_Notes(proposals, fits),
             is_sample=jnp.any(proposals.is_sample),
             is_leading=False,
-            n_gradients=jax.vmap(lambda each: each.gradients_wanted)(proposals).sum(
-                dtype=jnp.int32
-            ),
+            n_gradients=gradients_wanted.sum(dtype=jnp.int32),
         )
 
     def learn(

@@ -170,13 +170,13 @@ class Node:
         raise NotImplementedError
 
     def propose(self, state: Any, scope: Scope) -> tuple[Any, Proposal | None]:
-        """Its state and its points for this generation. None says that it has none to join."""
+        """The node's state, and its points for the generation's batch, or None if it has none."""
         raise NotImplementedError
 
     def learn(
         self, state: Any, proposal: Any, feedback: Feedback | None, run: Any, scope: Scope
     ) -> tuple[Any, Any]:
-        """Its state after the generation, and that of the `run`, which pays for any own request."""
+        """The node's state after the generation, and the `run` that has paid for its requests."""
         raise NotImplementedError
 
     def next_stage(self, state: Any, problem: ProblemView) -> Any:

@@ -57,7 +57,7 @@ class Parallel(Combinator):
         return 0
 
     def requests_alone(self, problem: ProblemView) -> bool:
-        """It asks for its members' derivatives after the values."""
+        """Whether `learn` may make requests, as it does for the members' derivatives."""
         may_differentiate = self.traits.gradients and not problem.in_python
         return may_differentiate or super().requests_alone(problem)
 

@@ -212,5 +212,5 @@ def _in_words(problem: Any, place: str, differs: Any, old: Any, new: Any, dtype:
 
 
 def _finite(numbers: np.ndarray) -> np.ndarray:
-    """Their sizes, and 0 for those that have none."""
+    """The absolute values of some numbers, with 0 for those that are not finite."""
     return np.where(np.isfinite(numbers), np.abs(numbers), 0)

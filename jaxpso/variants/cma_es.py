@@ -225,7 +225,7 @@ class CMAState(StrategyState):
         return self.x, self.fx, jnp.arange(len(self.x)) < before.size
 
     def has_settled(self, evidence: Evidence) -> Any:
-        """Its sample has gathered, or the best point is where an earlier attempt has ended."""
+        """Whether the sample has gathered, or an earlier attempt has ended at the best point."""
         if self.x is None:  # in a recipe, where the best point may be another member's
             return False
         xp = evidence.xp

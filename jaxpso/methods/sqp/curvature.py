@@ -128,7 +128,7 @@ class LimitedMemory:
 
     @property
     def _factors(self) -> Array:
-        """They turn the rows of `pairs` into those of U."""
+        """The factors that turn the rows of `pairs` into those of U."""
         both = jnp.stack([jnp.ones_like(self.scales), self.scales / self.scale])
         return jnp.where(self.numbers > 0, both, 0).ravel()
 

@@ -235,7 +235,7 @@ class Descent:
         return jnp.where(self.method > CENTRAL, rounding.SINGLE_EPS, own).astype(self.x.dtype)
 
     def _steps(self, units: Units) -> Array:
-        """Those of the differences. They balance f's rounding errors against its curvature."""
+        """The steps of finite differences, which balance f's rounding against its curvature."""
         central, eps = self.sides == CENTRAL, self._eps
         squared = jnp.clip(jnp.abs(self.values[0]) / self.hessian.diagonal, 1e-10, 1e4)
         known = (self.age > 0) & (squared > 0) & (not self.constrained)
